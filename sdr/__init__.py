@@ -1,0 +1,1 @@
+"""Everything that touches the outside: commands, configs, processes, sockets, radios, files and views."""
