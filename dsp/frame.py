@@ -1,0 +1,95 @@
+"""The preamble that opens each frame: its training symbols and its header. See docs/frame.md."""
+
+import binascii
+import hashlib
+import struct
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from dsp import fec
+from dsp.kernel import Bytes, Floats, Indices, Samples
+from dsp.modulation import constellation, to_labels
+from dsp.waveform import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS, Waveform
+
+FRAME_VERSION = 1
+FRAME_NUMBERS = 2**32
+
+_FIELDS = struct.Struct(">BBI")
+_CODED_BITS = 2 * (8 * (_FIELDS.size + 2) + fec.TAIL_BITS)
+# The waveform's settings that the header repeats: name, values, first bit, bits.
+_SETTINGS: tuple[tuple[str, tuple[object, ...], int, int], ...] = (
+    ("modulation", tuple(BITS_PER_CARRIER), 6, 2),
+    ("code_length", CODE_LENGTHS, 3, 3),
+    ("shift", SHIFTS, 2, 1),
+    ("fec", FECS, 1, 1),
+    ("empty_dc", (False, True), 0, 1),
+)
+
+
+def pseudo_random_bytes(name: bytes, count: int) -> Bytes:
+    """A fixed sequence that any language can rebuild: the SHAKE-128 digest of its name."""
+    return np.frombuffer(hashlib.shake_128(name).digest(count), np.uint8)
+
+
+@dataclass(frozen=True)
+class Header:
+    number: int
+    filler: bool  # the frame holds no payload, so all its bits are known
+    settings: int
+    version: int = FRAME_VERSION
+
+
+@cache
+def pack_settings(waveform: Waveform) -> int:
+    return sum(values.index(getattr(waveform, name)) << first for name, values, first, _ in _SETTINGS)
+
+
+def unpack_settings(settings: int) -> dict[str, object]:
+    """The sender's settings by the names of `Waveform`; None for a value that this version lacks."""
+    return {name: dict(enumerate(values)).get((settings >> first) % 2**bits) for name, values, first, bits in _SETTINGS}
+
+
+@cache
+def training(waveform: Waveform) -> Samples:
+    """[symbol, carrier]. The first symbol is the mark: a chirp, whose even envelope a tag can time."""
+    carriers = len(waveform.carriers)
+    mark = np.exp(1j * np.pi * (np.arange(carriers) - carriers / 2) ** 2 / carriers)
+    count = (waveform.training_symbols - 1) * carriers
+    rest = constellation(2)[to_labels(pseudo_random_bytes(b"ofc training", count), 2)[:count]]
+    return (np.vstack([mark, rest.reshape(-1, carriers)]) * waveform.active).astype(np.complex64)
+
+
+@cache
+def _header_layout(waveform: Waveform) -> tuple[Indices, Floats]:
+    """For each [symbol, carrier] of the header: which coded bit it repeats, and its scrambling sign."""
+    shape = waveform.header_symbols, len(waveform.carriers)
+    count = shape[0] * shape[1]
+    signs = 1 - 2.0 * np.unpackbits(pseudo_random_bytes(b"ofc header", count))[:count]
+    # The stride parts neighbouring coded bits, so that one fade does not take them all.
+    bit = (np.arange(count) * 37 % _CODED_BITS).reshape(shape)
+    return bit, (signs.reshape(shape) * waveform.active).astype(np.float32)
+
+
+def header_symbols(waveform: Waveform, header: Header) -> Floats:
+    """[symbol, carrier], BPSK."""
+    fields = _FIELDS.pack(header.version << 4 | header.filler, header.settings, header.number)
+    coded = fec.encode(np.unpackbits(np.frombuffer(fields + _crc(fields), np.uint8)))
+    bit, signs = _header_layout(waveform)
+    return (2 * coded.astype(np.float32) - 1)[bit] * signs
+
+
+def decode_header(waveform: Waveform, evidence: Floats) -> Header | None:
+    """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
+    bit, signs = _header_layout(waveform)
+    coded = np.bincount(bit.ravel(), (evidence * signs).ravel(), _CODED_BITS).astype(np.float32)
+    data = np.packbits(fec.decode(coded)).tobytes()
+    if _crc(data[:-2]) != data[-2:]:
+        return None
+    first, settings, number = _FIELDS.unpack(data[:-2])
+    return Header(number, bool(first & 1), settings, first >> 4)
+
+
+def _crc(data: bytes) -> bytes:
+    return binascii.crc_hqx(data, 0xFFFF).to_bytes(2)

@@ -1,0 +1,80 @@
+"""The transmitter: payload in, CP-OFDM samples out."""
+
+import numpy as np
+import scipy.fft
+
+from dsp import frame
+from dsp.kernel import Indices, Samples
+from dsp.modulation import constellation, to_labels
+from dsp.packets import PacketFormat
+from dsp.waveform import GAP_SYMBOLS, Waveform
+
+TX_RMS = 0.125  # 18 dB under full scale, which leaves room for OFDM's peaks and the tags' echoes
+
+
+def carrier_amplitude(waveform: Waveform) -> float:
+    """The amplitude, in the transmitted samples, of one subcarrier that holds a unit-size point."""
+    return TX_RMS / float(np.sqrt(waveform.active_carriers))
+
+
+def modulate(waveform: Waveform, points: Samples) -> Samples:
+    """x[n] = a sum_k X[k] exp(j 2 pi k n / N) over the even k, after a cyclic prefix.
+
+    Args:
+        points: X, [symbol, carrier], for each of `waveform.carriers`.
+
+    Returns:
+        [symbol, sample].
+    """
+    # With the odd subcarriers empty, a symbol is one half-length transform played twice.
+    half, cp, below = waveform.fft_samples // 2, waveform.cp_samples, waveform.fft_size // 4
+    bins = np.zeros((len(points), half), np.complex64)
+    scaled = points * np.float32(carrier_amplitude(waveform))
+    bins[:, -below:], bins[:, : points.shape[1] - below] = scaled[:, :below], scaled[:, below:]
+    period = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
+    return np.concatenate([period[:, -cp:], period, period], axis=1)
+
+
+def block_starts(waveform: Waveform, start: int, stop: int) -> Indices:
+    """The first sample of each transmitted block that ends after sample `start` and no later than `stop`."""
+    frames = np.arange(start // waveform.frame_samples, stop // waveform.frame_samples + 1)
+    starts = (frames[:, None] * waveform.frame_samples + waveform.block_offsets).ravel()
+    ends = starts + waveform.block_samples
+    return starts[(ends > start) & (ends <= stop)]
+
+
+class Transmitter:
+    """An endless stream of frames. Frame 0 starts at sample 0; the payload is sent once, and filler follows."""
+
+    def __init__(self, waveform: Waveform, payload: bytes | memoryview = b"") -> None:
+        self.waveform = waveform
+        self.packets = PacketFormat(waveform)
+        self.payload_frames = self.packets.frames_for(len(payload))
+        self._payload = payload
+        self._next_frame = 0
+        self._unread = np.empty(0, np.complex64)
+
+    def frame_points(self, number: int) -> Samples:
+        """[symbol, carrier]: the whole frame, from its gap on."""
+        waveform, bits = self.waveform, self.waveform.bits_per_carrier
+        on_air = number % frame.FRAME_NUMBERS
+        header = frame.Header(on_air, number >= self.payload_frames, frame.pack_settings(waveform))
+        air_bytes = self.packets.air_bytes(on_air, b"" if header.filler else self._payload)
+        data = constellation(bits).take(to_labels(air_bytes, bits)).reshape(-1, waveform.active_carriers)
+        if waveform.empty_dc:
+            data = np.insert(data, waveform.fft_size // 4, 0, axis=1)
+        gap = np.zeros((GAP_SYMBOLS, len(waveform.carriers)), np.complex64)
+        return np.concatenate([gap, frame.training(waveform), frame.header_symbols(waveform, header), data])
+
+    def read(self, count: int) -> Samples:
+        """The next `count` samples."""
+        parts = [self._unread]
+        ready = len(self._unread)
+        while ready < count:
+            parts.append(modulate(self.waveform, self.frame_points(self._next_frame)).ravel())
+            ready += self.waveform.frame_samples
+            self._next_frame += 1
+        parts = [part for part in parts if len(part)] or parts
+        samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self._unread = samples[count:]
+        return samples[:count]
