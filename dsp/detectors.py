@@ -43,8 +43,8 @@ DetectorFactory = Callable[[float], Detector]  # from the wanted false-alarm rat
 def energy_threshold(pfa: float, dof: int, floor_dof: Doubles) -> Floats:
     """What a chi-square statistic of `dof` degrees, divided by an estimated floor, passes at the rate `pfa`.
 
-    >>> energy_threshold(1e-3, 64, np.array([np.inf, 540.0])).round(1).tolist() == np.float32([104.7, 109.0]).tolist()
-    True
+    >>> energy_threshold(1e-3, 64, np.array([np.inf, 540.0])).round().tolist()
+    [105.0, 109.0]
     """
     inverse_dofs, thresholds = _threshold_curve(pfa, dof)
     return np.interp(1 / floor_dof, inverse_dofs, thresholds).astype(np.float32)

@@ -8,7 +8,7 @@ from dsp.packets import Packet
 
 @dataclass(slots=True)
 class ReceivedFrame:
-    """One verified frame. The `block` axis lists only the blocks that were decided; `tag` follows the listened codes."""
+    """One verified frame. The `block` axis lists only the decided blocks; `tag` follows the listened codes."""
 
     number: int  # from the header; it starts again at 0 when the transmitter does
     start: float  # the first sample of the frame's gap, in the receiver's input

@@ -13,7 +13,7 @@ _RUN = 8  # outputs that share one set of taps: at 50 ppm the error is about -80
 
 
 def _interpolators() -> Floats:
-    """[phase, tap]: a Kaiser-windowed sinc, flat within -70 dB up to 0.3 of the sample rate."""
+    """[phase, tap]: a Kaiser-windowed sinc, good to -60 dB or better up to a quarter of the sample rate."""
     offset = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
     window = np.i0(7.5 * np.sqrt(np.clip(1 - (2 * offset / _TAPS) ** 2, 0, 1))) / np.i0(7.5)
     return (np.sinc(offset) * window).astype(np.float32)
