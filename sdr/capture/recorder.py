@@ -1,0 +1,263 @@
+"""A streaming SigMF writer whose recording can be replayed however the program ends."""
+
+import json
+import os
+import re
+import secrets
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
+from io import RawIOBase
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dsp.kernel import Indices, Samples
+from sdr.capture.sigmf import FORMAT_VERSION, recording_paths
+from sdr.capture.sigmf_json import MAX_CAPTURES, MAX_VALUE_CHARS
+from sdr.errors import InputError, OfcError
+
+# Up to this many captures and notes, each change is published at once. Past it, rewriting gets 1/50 of the time.
+_PROMPT_ENTRIES, _PAUSE_PER_REWRITE = 200, 50
+_SPOOL_READ_BYTES = 16 * 4096
+
+
+class Recorder:
+    """Writes cf32_le samples bit for bit, and keeps valid metadata beside them from the start.
+
+    Nothing is buffered, so a kill loses no sample. Block annotations wait in a nameless file and join the metadata
+    at `close`; replay does not need them. A failed write raises OfcError, and leaves what came before replayable.
+
+    Attributes:
+        samples: how many were written, which is the index in the file of the next one.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        rate_hz: float,
+        *,
+        carrier_hz: float | None = None,
+        config: dict[str, Any] | None = None,
+        extras: dict[str, Any] | None = None,
+        description: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        self.meta_path, self.data_path = recording_paths(path)
+        self.samples = 0
+        self._global: dict[str, Any] = {
+            "core:datatype": "cf32_le",
+            "core:sample_rate": float(rate_hz),
+            "core:version": "1.2.0",
+            "core:recorder": "ofc-backscatter",
+            "core:extensions": [{"name": "ofc", "version": f"{FORMAT_VERSION}.0.0", "optional": True}],
+            "ofc:version": FORMAT_VERSION,
+        }
+        if description is not None:
+            self._global["core:description"] = description
+        if config is not None:
+            self._global["ofc:config"] = config
+        self._set_extras(extras or {})
+        self._tuning = {} if carrier_hz is None else {"core:frequency": float(carrier_hz)}
+        self._began = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        self._captures = [(0, 0)]  # (index in the file, index in the stream)
+        self._notes: list[tuple[int, str]] = []
+        self._last_block = 0
+        self._stale = self._failed = self._closed = False
+        self._publish_after_s = 0.0
+        self._create(overwrite)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._failed |= kind is not None
+        self.close()
+
+    def write(self, samples: Samples) -> None:
+        with self._reporting():
+            self._publish_if_due()
+            _write_all(self._data, np.ascontiguousarray(samples, "<c8"))
+        self.samples += len(samples)
+
+    def skip(self, lost_samples: int) -> None:
+        """Mark that so many samples were lost before the next one written."""
+        if lost_samples < 0:
+            raise ValueError(f"Cannot lose {lost_samples} samples.")
+        if not lost_samples:
+            return
+        start, index = self._captures[-1]
+        if start == self.samples:
+            self._captures.pop()
+        elif len(self._captures) == MAX_CAPTURES:
+            raise OfcError(f"{self.meta_path} has reached its limit of {MAX_CAPTURES:,} gaps. Start a new recording.")
+        self._captures.append((self.samples, index + self.samples - start + int(lost_samples)))
+        self._changed()
+
+    def annotate_blocks(self, starts: ArrayLike, length: int) -> None:
+        """Mark code blocks by their first samples' indices in the file, in rising order from call to call.
+
+        The samples may be written before or after. Marks end where the samples do.
+        """
+        starts = np.asarray(starts, np.int64).reshape(-1)
+        if not len(starts):
+            return
+        if starts[0] < self._last_block or (starts[1:] < starts[:-1]).any():
+            raise ValueError("Blocks must be annotated in rising order, from sample 0 on.")
+        self._last_block = int(starts[-1])
+        rows = np.empty((len(starts), 2), np.int64)
+        rows[:, 0], rows[:, 1] = starts, length
+        with self._reporting():
+            _write_all(self._spool, rows)
+
+    def note(self, text: str) -> None:
+        """Annotate the next sample to be written."""
+        annotation = {"core:sample_start": self.samples, "core:sample_count": 0, "core:label": "note"}
+        self._notes.append((self.samples, _to_json(annotation | {"core:comment": text})))
+        self._changed()
+
+    def update_extras(self, extras: dict[str, Any]) -> None:
+        """Add or replace `ofc:` globals, named without the prefix."""
+        self._set_extras(extras)
+        self._changed()
+
+    def close(self) -> None:
+        """Complete the metadata. After an earlier error this is only tried, so that the first cause is reported."""
+        if self._closed:
+            return
+        self._closed = True
+        ignored = [OfcError] if self._failed else []
+        with self._files, suppress(*ignored), self._reporting():
+            if self._failed:
+                self.samples = self._data.tell() // 8
+                self._data.truncate(8 * self.samples)
+            self._publish(self._all_annotations())
+
+    def _create(self, overwrite: bool) -> None:
+        for path in (self.meta_path, self.data_path):
+            if os.path.isdir(path):
+                raise InputError(f"{path} is a folder. Choose another name for the recording.")
+            if os.path.lexists(path) and not overwrite:
+                raise InputError(f"{path} already exists. Choose another name, or give --force to overwrite it.")
+        try:
+            with ExitStack() as files, ExitStack() as undo:
+                self._spool = files.enter_context(tempfile.TemporaryFile(buffering=0, dir=self.meta_path.parent))
+                if overwrite:
+                    # Unlinking spares whatever else the old name was linked to.
+                    self.data_path.unlink(missing_ok=True)
+                self._data = files.enter_context(self.data_path.open("xb", buffering=0))
+                undo.callback(self.data_path.unlink)
+                self._publish([])
+                undo.pop_all()
+                self._files = files.pop_all()
+        except OSError as error:
+            raise InputError(
+                f"Cannot create {self.meta_path}: {error.strerror}. Choose a folder that exists, is yours and has room."
+            ) from error
+
+    def _set_extras(self, extras: dict[str, Any]) -> None:
+        if extras.keys() & {"version", "config"}:
+            raise ValueError("'version' and 'config' cannot be names of extras.")
+        header = self._global | {f"ofc:{key}": value for key, value in extras.items()}
+        text = _to_json(header, indent=2)
+        if len(text) > MAX_VALUE_CHARS:
+            raise InputError(f"The recording's config and extras are over {MAX_VALUE_CHARS >> 20} MiB. Shorten them.")
+        self._global, self._global_json = header, text
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._failed = True
+            raise OfcError(
+                f"Cannot write the recording {self.meta_path}: {error.strerror}. What was written can be replayed. "
+                "Free some space, or record to another disk."
+            ) from error
+
+    def _changed(self) -> None:
+        self._stale = True
+        with self._reporting():
+            self._publish_if_due()
+
+    def _publish_if_due(self) -> None:
+        if self._stale and (
+            len(self._captures) + len(self._notes) <= _PROMPT_ENTRIES or time.monotonic() >= self._publish_after_s
+        ):
+            began_s = time.monotonic()
+            self._publish(text for _, text in self._notes)
+            self._publish_after_s = began_s + _PAUSE_PER_REWRITE * (time.monotonic() - began_s)
+
+    def _publish(self, annotations: Iterable[str]) -> None:
+        """Replace the metadata in one step. Annotations come last, so that our reader never has to pass them."""
+        draft = self.meta_path.with_name(f".ofc-{secrets.token_hex(8)}.tmp")
+        try:
+            with draft.open("x", encoding="ascii") as file:
+                file.write(f'{{"global": {self._global_json},\n"captures": [')
+                file.writelines(_separated(self._capture_entries()))
+                file.write('\n],\n"annotations": [')
+                file.writelines(_separated(annotations))
+                file.write("\n]}\n")
+            draft.replace(self.meta_path)
+        finally:
+            draft.unlink(missing_ok=True)
+        self._stale = False
+
+    def _capture_entries(self) -> Iterator[str]:
+        for start, index in self._captures:
+            when = {} if start else {"core:datetime": self._began}
+            yield json.dumps({"core:sample_start": start, "core:global_index": index} | self._tuning | when)
+
+    def _all_annotations(self) -> Iterator[str]:
+        """Blocks and notes, merged in order of their first sample as SigMF requires."""
+        notes = deque(self._notes)
+        self._spool.seek(0)
+        while stored := self._spool.read(_SPOOL_READ_BYTES):
+            rows = np.frombuffer(stored, np.int64, len(stored) // 16 * 2).reshape(-1, 2)
+            starts, lengths = rows[rows[:, 0] < self.samples].T
+            lengths = np.minimum(lengths, self.samples - starts)
+            while notes and len(starts) and notes[0][0] <= starts[-1]:
+                sample, text = notes.popleft()
+                before = np.searchsorted(starts, sample)
+                yield from _block_entries(starts[:before], lengths[:before])
+                yield text
+                starts, lengths = starts[before:], lengths[before:]
+            yield from _block_entries(starts, lengths)
+        yield from (text for _, text in notes)
+
+
+def _block_entries(starts: Indices, lengths: Indices) -> Iterator[str]:
+    """One text for each run of blocks of equal length: a single join is far cheaper than `json`."""
+    opening = '{"core:sample_start":'
+    run_starts = np.flatnonzero(np.diff(lengths, prepend=-1)).tolist()
+    for first, end in pairwise([*run_starts, len(starts)]):
+        closing = f',"core:sample_count":{lengths[first]},"core:label":"block"}}'
+        yield opening + f"{closing},\n{opening}".join(map(str, starts[first:end].tolist())) + closing
+
+
+def _separated(entries: Iterable[str]) -> Iterator[str]:
+    for number, entry in enumerate(entries):
+        yield ",\n" if number else "\n"
+        yield entry
+
+
+def _write_all(file: RawIOBase, values: NDArray[Any]) -> None:
+    rest = values.reshape(-1).view(np.uint8).data
+    while len(rest):
+        rest = rest[file.write(rest) :]
+
+
+def _to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON. That has no infinity, but 1e999 reads back as one; NaN becomes null."""
+    text = json.dumps(value, indent=indent, default=_plain)
+    strict = {"Infinity": "1e999", "NaN": "null"}
+    return re.sub(r'"(?:[^"\\]++|\\.)*+"|Infinity|NaN', lambda found: strict.get(found[0], found[0]), text)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else os.fspath(value)
