@@ -1,0 +1,38 @@
+"""The `radios` section: where the two Plutos are, and how they are driven."""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from sdr.config.fields import Decibels, Integer, KeyProblem, Section, Text
+from sdr.radio.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
+
+
+class Radio(Section):
+    uri: Annotated[Text, AfterValidator(check_uri)] | None = Field(
+        None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
+    )
+    tx_gain_db: Decibels = Field(
+        -30.0,
+        ge=TX_GAIN_DB[0],
+        le=TX_GAIN_DB[1],
+        description="Transmit gain; 0 is the most. On a cable, stay under -10 and use an attenuator.",
+    )
+    rx_gain_db: Decibels = Field(
+        45.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
+    )
+
+
+class Radios(Section):
+    a: Radio = Field(Radio(), description="Sends the primary signal. In pluto-tag it receives as well.")
+    b: Radio = Field(Radio(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes.")
+    buffer_samples: Integer = Field(32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio.")
+    buffers: Integer = Field(
+        12, ge=4, le=64, description="Transfers that a radio queues. More ride out longer hold-ups, and add delay."
+    )
+
+    @model_validator(mode="after")
+    def _two_radios(self) -> Self:
+        if self.a.uri is not None and self.a.uri == self.b.uri:
+            raise KeyProblem("b.uri", "is radio A's address too; the second Pluto needs one of its own")
+        return self
