@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.kernel import Floats, Samples, cos_sin, kernel
+from dsp.kernel import Floats, Samples, kernel
 from dsp.resample import ClockResampler
 from dsp.transmitter import TX_RMS
+from dsp.trig import cos_sin
 from dsp.waveform import Waveform
 
 

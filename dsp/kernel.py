@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,17 +23,8 @@ def kernel(function: Function) -> Function:
     """Compile `function` with Numba on first use, and cache it on disk.
 
     Numba's cache only notices changes in the kernel's own file, so a kernel calls no kernel of another file,
-    apart from `cos_sin`.
+    apart from those of `dsp.trig`.
     """
+    import numba  # here, so that the types above cost a config's validation no half second
+
     return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
-
-
-@numba.njit(inline="always")
-def cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
-    """Cosine and sine of an angle in turns, within 1e-6. Unlike the C library's, it lets a kernel's loop vectorise."""
-    f = np.float32
-    half = f(np.pi) * (turns - np.floor(turns + f(0.5)))
-    x2 = half * half
-    sin = half * (f(1) + x2 * (f(-0.16666657) + x2 * (f(8.3330173e-3) + x2 * (f(-1.9806615e-4) + x2 * f(2.600055e-6)))))
-    cos = f(1) + x2 * (f(-0.49999932) + x2 * (f(4.1663989e-2) + x2 * (f(-1.3855927e-3) + x2 * f(2.3194386e-5))))
-    return cos * cos - sin * sin, f(2) * sin * cos

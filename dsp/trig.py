@@ -1,0 +1,32 @@
+"""Trigonometry that a kernel's loop can vectorise, unlike the C library's."""
+
+import numba
+import numpy as np
+
+
+@numba.njit(inline="always")
+def cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Cosine and sine of an angle in turns, within 1e-6."""
+    f = np.float32
+    half = f(np.pi) * (turns - np.floor(turns + f(0.5)))
+    x2 = half * half
+    sin = half * (f(1) + x2 * (f(-0.16666657) + x2 * (f(8.3330173e-3) + x2 * (f(-1.9806615e-4) + x2 * f(2.600055e-6)))))
+    cos = f(1) + x2 * (f(-0.49999932) + x2 * (f(4.1663989e-2) + x2 * (f(-1.3855927e-3) + x2 * f(2.3194386e-5))))
+    return cos * cos - sin * sin, f(2) * sin * cos
+
+
+@numba.njit(inline="always")
+def phasor(turns: np.float32) -> np.complex64:
+    cos, sin = cos_sin(turns)
+    return np.complex64(complex(cos, sin))
+
+
+@numba.njit(inline="always")
+def power(value: np.complex64) -> np.float32:
+    return value.real * value.real + value.imag * value.imag
+
+
+@numba.njit(inline="always")
+def scaled(value: np.complex64, factor: np.float32) -> np.complex64:
+    """Numba would widen a real factor to a complex one, and multiply four times."""
+    return np.complex64(complex(value.real * factor, value.imag * factor))
