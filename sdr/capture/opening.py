@@ -7,13 +7,25 @@ from pathlib import Path
 
 from sdr.capture import sigmf
 from sdr.capture.capture import Capture, frequency_or_none, quoted, refusing_unreadable
+from sdr.capture.mat import open_mat
+from sdr.capture.npy import open_npy
 from sdr.capture.raw import RAW_FORMATS, open_raw
+from sdr.capture.sdriq import open_sdriq
+from sdr.capture.text import open_text
+from sdr.capture.wav import open_wav
 from sdr.errors import InputError
 
 _READERS: dict[str, Callable[[Path], Capture]] = {
     sigmf.META: sigmf.open_pair,
     sigmf.DATA: sigmf.open_pair,
     ".sigmf": sigmf.open_archive,
+    ".wav": open_wav,
+    ".sdriq": open_sdriq,
+    ".npy": open_npy,
+    ".mat": open_mat,
+    ".csv": open_text,
+    ".tsv": open_text,
+    ".txt": open_text,
 }
 _COMPRESSED = (".gz", ".xz", ".bz2", ".zst", ".zip", ".7z", ".npz")
 
@@ -42,7 +54,8 @@ def open_capture(path: str | os.PathLike[str], *, rate_hz: float | None = None, 
             )
         capture.rate_hz = float(rate_hz)
     if not capture.rate_hz:
-        raise InputError(f"{path} does not state a valid sample rate. Give it with --rate, as in --rate 2.4e6.")
+        cause = " ".join([*capture.warnings[-1:], f"{path} does not state a valid sample rate."])
+        raise InputError(f"{cause} Give it with --rate, as in --rate 2.4e6.")
     return capture
 
 

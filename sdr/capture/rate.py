@@ -9,12 +9,14 @@ from sdr.errors import InputError
 MAX_RATE_RISE, MAX_RATE_FALL = 64, 10_000
 # soxr passes 91% of the narrower band. Below this ratio of input to output rate, that would cut into our signal.
 _TIGHT_RATIO = 0.8
+# No radio gives more, and a filter's sums of much more would overflow.
+_MAX_VALUE = 1e20
 
 
 class RateConverter:
     """y[n] = x(t) exp(-2 pi j offset t) at t = n / output rate: a shift, then resampling without delay.
 
-    With equal rates and no offset, chunks pass through untouched. Otherwise a NaN or infinite sample counts as 0.
+    With equal rates and no offset, chunks pass through untouched. Otherwise a NaN or overflowing sample counts as 0.
     """
 
     def __init__(self, input_rate_hz: float, output_rate_hz: float, offset_hz: float = 0.0) -> None:
@@ -38,13 +40,14 @@ class RateConverter:
         if not (self._mixer or self._doubler or self._resampler):
             return chunk
         chunk = np.ascontiguousarray(chunk, np.complex64)
-        if not np.isfinite(chunk.view(np.float32)).all():
-            chunk = np.where(np.isfinite(chunk), chunk, np.complex64(0))
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._mixer:
-                chunk = self._mixer.process(chunk)
-            if self._doubler:
-                chunk = self._doubler.process(chunk)
+        values = chunk.view(np.float32)
+        if len(values) and not -_MAX_VALUE < values.min() <= values.max() < _MAX_VALUE:
+            sound = (np.abs(chunk.real) < _MAX_VALUE) & (np.abs(chunk.imag) < _MAX_VALUE)
+            chunk = np.where(sound, chunk, np.complex64(0))
+        if self._mixer:
+            chunk = self._mixer.process(chunk)
+        if self._doubler:
+            chunk = self._doubler.process(chunk)
         return self._resample(chunk, last=False)
 
     def flush(self) -> Samples:
