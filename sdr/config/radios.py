@@ -19,7 +19,7 @@ class Radio(Section):
         description="Transmit gain; 0 is the most. On a cable, stay under -10 and use an attenuator.",
     )
     rx_gain_db: Decibels = Field(
-        45.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
+        50.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
     )
 
 

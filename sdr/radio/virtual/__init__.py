@@ -1,0 +1,1 @@
+"""Two emulated Plutos that speak the real one's network protocol and share one emulated air."""
