@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
@@ -31,6 +31,13 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    # Groups of keys of which only one may be given. `--set` on one of them drops the others that the file gave.
+    ALTERNATIVES: ClassVar[tuple[tuple[str, ...], ...]] = ()
+
+    @classmethod
+    def rivals_of(cls, key: str) -> list[str]:
+        return [other for group in cls.ALTERNATIVES if key in group for other in group if other != key]
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
@@ -41,6 +48,14 @@ class Section(BaseModel):
                 if key not in cls.model_fields:
                     raise UnknownKey(str(key), list(cls.model_fields))
         return given
+
+    @model_validator(mode="after")
+    def _one_alternative(self) -> Self:
+        for group in self.ALTERNATIVES:
+            given = [key for key in group if getattr(self, key) is not None]
+            if len(given) > 1:
+                raise KeyProblem(given[1], f"cannot be given together with {given[0]}; remove one")
+        return self
 
 
 class UnknownKey(KeyProblem):
@@ -130,6 +145,12 @@ def one_of(*names: str) -> BeforeValidator:
 
     return BeforeValidator(choose)
 
+
+def _off_is_none(value: object) -> object:
+    return None if isinstance(value, str) and value.strip().lower() in ("off", "none") else value
+
+
+OR_OFF = BeforeValidator(_off_is_none)  # for `Annotated[Decibels | None, OR_OFF]`
 
 HERTZ_UNITS = {"Hz": 0, "kHz": 3, "MHz": 6, "GHz": 9}
 

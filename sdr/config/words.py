@@ -1,5 +1,6 @@
 """Wording for messages about a config."""
 
+import re
 from collections.abc import Iterable, Mapping
 from difflib import SequenceMatcher
 
@@ -28,3 +29,13 @@ def nearest(word: str, valid: Iterable[str]) -> str:
     """
     word = word[:_SHOWN_CHARACTERS].lower()
     return max(valid, key=lambda name: SequenceMatcher(None, word, name).ratio() + 0.5 * name.startswith(word))
+
+
+def dotted(path: Iterable[str | int]) -> str:
+    """A key as `--set` takes it. A part that is not a plain name is quoted.
+
+    >>> dotted(["tags", 0, "level db"])
+    "tags.0.'level db'"
+    """
+    parts = [str(part) for part in path]
+    return ".".join(part if re.fullmatch(r"[\w*-]{1,60}", part) else shown(part) for part in parts)

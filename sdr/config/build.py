@@ -1,0 +1,48 @@
+"""From a config to the objects of the signal processing. Heavy modules load only when a function needs them."""
+
+from typing import TYPE_CHECKING
+
+from dsp.waveform import Waveform
+from sdr.config.detectors import BUILT_IN, find_factory
+from sdr.config.model import Config
+from sdr.config.tags import tag_specs
+
+if TYPE_CHECKING:
+    from dsp.channel import Propagation
+    from dsp.detectors import Detector
+    from dsp.faults import Faults
+
+__all__ = ["detector", "faults", "propagation", "tag_specs", "waveform"]
+
+_PROPAGATION_KEYS = {"path_gains_db", "path_delays_us", "fading", "doppler_hz"}
+
+
+def waveform(config: Config) -> Waveform:
+    section = config.waveform
+    same_names = section.model_dump(exclude={"cp_length", "subcarrier_spacing"})
+    return Waveform(cp_length=section.cp, subcarrier_spacing_hz=section.subcarrier_spacing, **same_names)
+
+
+def propagation(config: Config) -> "Propagation":
+    from dsp.channel import Propagation
+
+    channel = config.channel
+    delays_s = None if channel.path_delays_us is None else tuple(delay / 1e6 for delay in channel.path_delays_us)
+    return Propagation(channel.path_gains_db, delays_s, channel.fading, channel.doppler_hz)
+
+
+def faults(config: Config) -> "Faults":
+    from dsp.faults import Faults
+
+    config.check_emulation()
+    return Faults(carrier_hz=config.carrier, **config.channel.model_dump(exclude=_PROPAGATION_KEYS))
+
+
+def detector(config: Config) -> "Detector":
+    """A new detector. A `kind` of the form `module:Name` is imported here, and nowhere else."""
+    kind, pfa = config.detector.kind, config.detector.pfa
+    if kind in BUILT_IN:
+        return find_factory(kind)(pfa)
+    from sdr.config.user_detector import UserDetector
+
+    return UserDetector(kind, find_factory(kind), pfa)

@@ -1,0 +1,79 @@
+"""The whole config, and the checks that span its sections."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from sdr.config.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
+from sdr.config.links import Links
+from sdr.config.radios import Radios
+from sdr.config.signal import ChannelSection, DetectorSection, WaveformSection
+from sdr.config.tags import Tag, TagKeys
+from sdr.errors import InputError
+
+CONFIG_VERSION = 1
+MODES = ("loopback", "pluto-mixed", "pluto-tag")
+
+
+class _SignalKeys(Section):
+    version: Integer = Field(CONFIG_VERSION, ge=1, description="Of the config format.")
+    seed: Integer = Field(
+        1, ge=0, le=2**64, description="Of the emulated channel, the noise and the tags' random bits."
+    )
+    mode: Annotated[str, one_of(*MODES)] = Field(
+        "loopback", description="loopback (no hardware), pluto-mixed or pluto-tag."
+    )
+    carrier: Hertz = Field(2.45e9, ge=1e6, le=100e9, description="In Hz, of the radios and of the emulated channel.")
+    waveform: WaveformSection = Field(WaveformSection(), description="The signal on the air. tx and rx must agree.")
+
+
+class Config(TagKeys, _SignalKeys):
+    """One experiment: validated, and frozen. Its attributes are the keys of a config file."""
+
+    channel: ChannelSection = Field(ChannelSection(), description="The emulated paths and radio faults.")
+    detector: DetectorSection = Field(DetectorSection(), description="How rx decides the tags' bits.")
+    links: Links = Field(Links(), description="Addresses for `ofc tx`, `ofc bd` and `ofc rx` when they run alone.")
+    radios: Radios = Field(Radios(), description="The Plutos of the modes pluto-mixed and pluto-tag.")
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _version_first(cls, given: Any, validate: Any) -> Self:
+        """A newer config may well have keys that are unknown here, so its version is what to complain of."""
+        try:
+            version = parse_integer(given.get("version")) if isinstance(given, Mapping) else CONFIG_VERSION
+        except ValueError:
+            version = CONFIG_VERSION
+        if version > CONFIG_VERSION:
+            raise KeyProblem("version", f"is newer than this release reads ({CONFIG_VERSION}); upgrade ofc-backscatter")
+        return validate(given)
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        self.channel.check_against(self.waveform)
+        self.expand_tags(self.waveform)
+        return self
+
+    @property
+    def all_tags(self) -> tuple[Tag, ...]:
+        """Every tag, emulated or physical, one by one."""
+        return self.expand_tags(self.waveform)
+
+    @property
+    def codes(self) -> tuple[int, ...]:
+        """The codes that the receiver listens to, in the order of `all_tags`."""
+        return tuple(tag.code for tag in self.all_tags)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key as JSON-ready data, which loads back to an equal config."""
+        return self.model_dump(mode="json")
+
+    def check_emulation(self) -> None:
+        """Refuse what a receiver could take, but the channel emulator cannot make."""
+        channel = self.channel
+        clock_moves = (channel.ppm or channel.drift_hz_s) if channel.clock_ppm is None else channel.clock_ppm
+        if self.waveform.oversampling == 1 and clock_moves:
+            raise InputError(
+                "waveform.oversampling: 1 leaves no room to resample, so a crystal error cannot be emulated. "
+                "Use 2, or set channel.clock_ppm to 0."
+            )
