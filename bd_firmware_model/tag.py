@@ -1,0 +1,35 @@
+"""The description of one emulated tag."""
+
+from dataclasses import dataclass, field
+
+from bd_firmware_model.packet import MAX_MESSAGE_BYTES
+from bd_firmware_model.patterns import PATTERNS
+from bd_firmware_model.switch import SWITCHES, Circuit
+
+TIMINGS = ("firmware", "ideal")
+DEFAULT_LEVEL_DB = -25.0
+
+
+@dataclass(frozen=True)
+class TagSpec:
+    code: int
+    level_db: float | None = None  # the wanted sideband against the direct link; DEFAULT_LEVEL_DB without `alpha`
+    alpha: float | None = None  # or the factor on the reflection coefficient, as in the paper
+    switch: str = "ssb4"
+    message: bytes | None = None  # sent again and again
+    pattern: str | None = None  # with neither, random bits
+    clock_ppm: float = 0.0
+    timing: str = "firmware"  # ideal: the tag is told where the frames are, and its clock is perfect
+    circuit: Circuit = field(default_factory=Circuit)
+
+    def __post_init__(self) -> None:
+        for holds, problem in (
+            (self.level_db is None or self.alpha is None, "give level_db or alpha, not both"),
+            (self.message is None or self.pattern is None, "give message or pattern, not both"),
+            (len(self.message or b"") <= MAX_MESSAGE_BYTES, f"message must be at most {MAX_MESSAGE_BYTES} bytes"),
+            (self.pattern is None or self.pattern in PATTERNS, "pattern must be " + " or ".join(PATTERNS)),
+            (self.switch in SWITCHES, "switch must be one of " + ", ".join(SWITCHES)),
+            (self.timing in TIMINGS, "timing must be " + " or ".join(TIMINGS)),
+        ):
+            if not holds:
+                raise ValueError(problem)
