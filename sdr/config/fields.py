@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar, Self
@@ -81,8 +82,9 @@ def parse_number(value: object, units: Mapping[str, int] | None = None) -> float
                 number = float(Decimal(digits).scaleb(powers[_fold(unit)]))
             elif unit.startswith(","):
                 raise ValueError(f"must be one number, with a point for decimals and no comma, not {shown(value)}")
-    elif isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308:
-        number = float(value)
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            number = float(value)
     if not math.isfinite(number):
         hint = f", bare or in {', '.join(units)}" if units else ""
         raise ValueError(f"must be a finite number{hint}, not {shown(value)}")

@@ -27,9 +27,9 @@ Address = Annotated[Text, AfterValidator(check_address)]
 
 
 class Links(Section):
-    tx: Address = Field("tcp://127.0.0.1:5601", description="Where tx listens.")
-    bd: Address = Field("tcp://127.0.0.1:5602", description="Where bd listens.")
-    rx: Address = Field("tcp://127.0.0.1:5603", description="Where rx listens.")
+    tx: Address = Field(default="tcp://127.0.0.1:5601", description="Where tx listens.")
+    bd: Address = Field(default="tcp://127.0.0.1:5602", description="Where bd listens.")
+    rx: Address = Field(default="tcp://127.0.0.1:5603", description="Where rx listens.")
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -17,24 +17,30 @@ MODES = ("loopback", "pluto-mixed", "pluto-tag")
 
 
 class _SignalKeys(Section):
-    version: Integer = Field(CONFIG_VERSION, ge=1, description="Of the config format.")
+    version: Integer = Field(default=CONFIG_VERSION, ge=1, description="Of the config format.")
     seed: Integer = Field(
-        1, ge=0, le=2**64, description="Of the emulated channel, the noise and the tags' random bits."
+        default=1, ge=0, le=2**64, description="Of the emulated channel, the noise and the tags' random bits."
     )
     mode: Annotated[str, one_of(*MODES)] = Field(
-        "loopback", description="loopback (no hardware), pluto-mixed or pluto-tag."
+        default="loopback", description="loopback (no hardware), pluto-mixed or pluto-tag."
     )
-    carrier: Hertz = Field(2.45e9, ge=1e6, le=100e9, description="In Hz, of the radios and of the emulated channel.")
-    waveform: WaveformSection = Field(WaveformSection(), description="The signal on the air. tx and rx must agree.")
+    carrier: Hertz = Field(
+        default=2.45e9, ge=1e6, le=100e9, description="In Hz, of the radios and of the emulated channel."
+    )
+    waveform: WaveformSection = Field(
+        default=WaveformSection(), description="The signal on the air. tx and rx must agree."
+    )
 
 
 class Config(TagKeys, _SignalKeys):
     """One experiment: validated, and frozen. Its attributes are the keys of a config file."""
 
-    channel: ChannelSection = Field(ChannelSection(), description="The emulated paths and radio faults.")
-    detector: DetectorSection = Field(DetectorSection(), description="How rx decides the tags' bits.")
-    links: Links = Field(Links(), description="Addresses for `ofc tx`, `ofc bd` and `ofc rx` when they run alone.")
-    radios: Radios = Field(Radios(), description="The Plutos of the modes pluto-mixed and pluto-tag.")
+    channel: ChannelSection = Field(default=ChannelSection(), description="The emulated paths and radio faults.")
+    detector: DetectorSection = Field(default=DetectorSection(), description="How rx decides the tags' bits.")
+    links: Links = Field(
+        default=Links(), description="Addresses for `ofc tx`, `ofc bd` and `ofc rx` when they run alone."
+    )
+    radios: Radios = Field(default=Radios(), description="The Plutos of the modes pluto-mixed and pluto-tag.")
 
     @model_validator(mode="wrap")
     @classmethod

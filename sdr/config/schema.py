@@ -41,3 +41,10 @@ def all_keys(section: type[Section], prefix: str = "") -> Iterator[tuple[str, Fi
         yield prefix + name, field
         if inner := section_of(field):
             yield from all_keys(inner, f"{prefix}{name}.{'N.' if is_list(field) else ''}")
+
+
+def bounds_of(field: FieldInfo) -> dict[str, float]:
+    """The limits of a field's numbers, under pydantic's names: ge, gt, le and lt."""
+    fields = [field, *(part for part in _parts(field.annotation) if isinstance(part, FieldInfo))]
+    limits = [limit for each in fields for limit in each.metadata]
+    return {name: getattr(limit, name) for limit in limits for name in ("ge", "gt", "le", "lt") if hasattr(limit, name)}

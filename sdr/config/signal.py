@@ -32,25 +32,31 @@ _LevelOrOff = Annotated[_Level | None, OR_OFF]
 
 
 class WaveformSection(Section):
-    fft_size: Integer = Field(64, ge=16, le=1024, description="Subcarriers, an even number. The odd ones stay empty.")
-    cp_length: Integer | None = Field(
-        None, ge=1, description="Cyclic prefix, before oversampling: fft_size / 8 unless given, at most fft_size / 4."
+    fft_size: Integer = Field(
+        default=64, ge=16, le=1024, description="Subcarriers, an even number. The odd ones stay empty."
     )
-    subcarrier_spacing: Hertz = Field(15e3, ge=100, le=10e6, description="In Hz. Also the tags' frequency shift.")
+    cp_length: Integer | None = Field(
+        default=None,
+        ge=1,
+        description="Cyclic prefix, before oversampling: fft_size / 8 unless given, at most fft_size / 4.",
+    )
+    subcarrier_spacing: Hertz = Field(
+        default=15e3, ge=100, le=10e6, description="In Hz. Also the tags' frequency shift."
+    )
     oversampling: Integer = Field(
-        2, ge=1, le=16, description="The sample rate is fft_size x subcarrier_spacing x oversampling."
+        default=2, ge=1, le=16, description="The sample rate is fft_size x subcarrier_spacing x oversampling."
     )
     modulation: Annotated[str, one_of(*BITS_PER_CARRIER)] = Field(
-        "qpsk", description="Of the primary data: bpsk, qpsk, 16qam or 64qam."
+        default="qpsk", description="Of the primary data: bpsk, qpsk, 16qam or 64qam."
     )
-    code_length: Integer = Field(16, description="Symbols in one tag bit: a power of two from 4 to 256.")
+    code_length: Integer = Field(default=16, description="Symbols in one tag bit: a power of two from 4 to 256.")
     shift: Annotated[str, one_of(*SHIFTS)] = Field(
-        "restart", description="The phase of every tag's shift at each symbol: restart or free."
+        default="restart", description="The phase of every tag's shift at each symbol: restart or free."
     )
     fec: Annotated[str, one_of(*FECS)] = Field(
-        "none", description="Error correction for the payload: none or convolutional."
+        default="none", description="Error correction for the payload: none or convolutional."
     )
-    empty_dc: Flag = Field(False, description="Leave the subcarrier at 0 Hz empty; it is poor on a Pluto.")
+    empty_dc: Flag = Field(default=False, description="Leave the subcarrier at 0 Hz empty; it is poor on a Pluto.")
 
     @property
     def cp(self) -> int:
@@ -74,48 +80,55 @@ class WaveformSection(Section):
 
 class ChannelSection(Section):
     snr_db: Annotated[Annotated[Decibels, Field(ge=-100, le=300)] | None, OR_OFF] = Field(
-        30.0, description="Of the direct link, per data subcarrier. null adds no noise."
+        default=30.0, description="Of the direct link, per data subcarrier. null adds no noise."
     )
     ppm: Ppm = Field(
-        38.0,
+        default=38.0,
         ge=-MAX_PPM,
         le=MAX_PPM,
         description="The receiver's crystal against the transmitter's. It moves the carrier and the sample clock.",
     )
     clock_ppm: Ppm | None = Field(
-        None, ge=-MAX_PPM, le=MAX_PPM, description="The sample clock's error, where it differs from ppm."
+        default=None, ge=-MAX_PPM, le=MAX_PPM, description="The sample clock's error, where it differs from ppm."
     )
-    drift_hz_s: HertzPerSecond = Field(0.0, ge=-1e5, le=1e5, description="Drift of the carrier offset, in Hz/s.")
+    drift_hz_s: HertzPerSecond = Field(
+        default=0.0, ge=-1e5, le=1e5, description="Drift of the carrier offset, in Hz/s."
+    )
     path_gains_db: tuple[_Level, ...] = Field(
-        (0.0, -9.0, -15.0),
+        default=(0.0, -9.0, -15.0),
         min_length=1,
         max_length=MAX_PATHS,
         description="Relative gain of each path, for the direct link and for each tag's forward link.",
     )
     path_delays_us: tuple[Annotated[Microseconds, Field(ge=0)], ...] | None = Field(
-        None, description="One delay for each path, rounded to whole samples. null: a sixteenth of the CP apart."
+        default=None,
+        description="One delay for each path, rounded to whole samples. null: a sixteenth of the CP apart.",
     )
     fading: Annotated[str, one_of("none", "rayleigh")] = Field(
-        "none", description="none: each path keeps its size. rayleigh: each is complex Gaussian."
+        default="none", description="none: each path keeps its size. rayleigh: each is complex Gaussian."
     )
-    doppler_hz: Hertz = Field(0.0, ge=0, le=1e3, description="Largest Doppler shift. At 0 the channel stands still.")
-    phase_noise_deg: Degrees = Field(0.0, ge=0, le=90, description="Rms phase noise of both radios together.")
-    phase_noise_bandwidth_hz: Hertz = Field(200e3, gt=0, description="The phase noise is flat up to here.")
-    image_dbc: _LevelOrOff = Field(None, description="The receiver's I/Q image, against the direct signal.")
-    dc_dbc: _LevelOrOff = Field(None, description="The receiver's DC offset, against the direct signal.")
-    gain_db: _Level = Field(0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
+    doppler_hz: Hertz = Field(
+        default=0.0, ge=0, le=1e3, description="Largest Doppler shift. At 0 the channel stands still."
+    )
+    phase_noise_deg: Degrees = Field(default=0.0, ge=0, le=90, description="Rms phase noise of both radios together.")
+    phase_noise_bandwidth_hz: Hertz = Field(default=200e3, gt=0, description="The phase noise is flat up to here.")
+    image_dbc: _LevelOrOff = Field(default=None, description="The receiver's I/Q image, against the direct signal.")
+    dc_dbc: _LevelOrOff = Field(default=None, description="The receiver's DC offset, against the direct signal.")
+    gain_db: _Level = Field(default=0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
     adc_bits: Annotated[Annotated[Integer, Field(ge=2, le=24)] | None, OR_OFF] = Field(
-        None, description="Round and clip as a converter of this many bits does. A Pluto has 12."
+        default=None, description="Round and clip as a converter of this many bits does. A Pluto has 12."
     )
-    tone_dbc: _LevelOrOff = Field(None, description="An interfering tone, against the direct signal.")
-    tone_hz: Hertz = Field(100e3, description="The tone's offset from the carrier.")
-    burst_dbc: _LevelOrOff = Field(None, description="Bursts of wideband interference, against the direct signal.")
-    burst_length_s: Seconds = Field(1e-3, gt=0, le=3600, description="The length of each burst.")
-    burst_period_s: Seconds = Field(0.5, gt=0, le=3600, description="The time from one burst to the next.")
+    tone_dbc: _LevelOrOff = Field(default=None, description="An interfering tone, against the direct signal.")
+    tone_hz: Hertz = Field(default=100e3, description="The tone's offset from the carrier.")
+    burst_dbc: _LevelOrOff = Field(
+        default=None, description="Bursts of wideband interference, against the direct signal."
+    )
+    burst_length_s: Seconds = Field(default=1e-3, gt=0, le=3600, description="The length of each burst.")
+    burst_period_s: Seconds = Field(default=0.5, gt=0, le=3600, description="The time from one burst to the next.")
     drop_period_s: Annotated[Annotated[Seconds, Field(gt=0, le=3600)] | None, OR_OFF] = Field(
-        None, description="The receiver loses a buffer this often."
+        default=None, description="The receiver loses a buffer this often."
     )
-    drop_samples: Integer = Field(4096, ge=1, le=10**9, description="The size of each lost buffer.")
+    drop_samples: Integer = Field(default=4096, ge=1, le=10**9, description="The size of each lost buffer.")
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -141,6 +154,10 @@ class ChannelSection(Section):
 
 class DetectorSection(Section):
     kind: Annotated[Text, AfterValidator(check_kind)] = Field(
-        "energy", description="energy (the paper's), matched (learns each tag's channel), or your own as module:Name."
+        default="energy",
+        description="energy (the paper's), matched (learns each tag's channel), or your own as module:Name.",
     )
-    pfa: Fraction = Field(1e-3, ge=1e-12, lt=1, description="The wanted false-alarm rate, per tag bit.")
+    pfa: Fraction = Field(default=1e-3, ge=1e-12, lt=1, description="The wanted false-alarm rate, per tag bit.")
+    cancel_harmonics: Flag = Field(
+        default=True, description="Remove strong tags' switch harmonics, which would hide weak tags."
+    )

@@ -23,26 +23,30 @@ class Tag(Section):
         description="Row of the Hadamard matrix, below code_length. 0 is poor: the direct signal leaks onto it.",
     )
     level_db: Decibels | None = Field(
-        None,
+        default=None,
         ge=-200,
         le=20,
         description="Wanted sideband against the direct link, per subcarrier. -25 unless this or alpha is given.",
     )
-    alpha: Number | None = Field(None, ge=0, le=1, description="The paper's reflection coefficient, for level_db.")
+    alpha: Number | None = Field(
+        default=None, ge=0, le=1, description="The paper's reflection coefficient, for level_db."
+    )
     switch: Annotated[str, one_of("ideal", "ssb4", "onoff")] = Field(
-        "ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
+        default="ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
     )
     message: Text | None = Field(
-        None, description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits."
+        default=None,
+        description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits.",
     )
     pattern: Annotated[Annotated[str, one_of("prbs9")] | None, OR_OFF] = Field(
-        None, description="prbs9: known bits, so that errors can be counted without the truth."
+        default=None, description="prbs9: known bits, so that errors can be counted without the truth."
     )
-    clock_ppm: Ppm = Field(0.0, ge=-50_000, le=50_000, description="Error of the tag's own oscillator.")
+    clock_ppm: Ppm = Field(default=0.0, ge=-50_000, le=50_000, description="Error of the tag's own oscillator.")
     timing: Annotated[str, one_of("firmware", "ideal")] = Field(
-        "firmware", description="firmware: the tag finds each frame by its envelope. ideal: it is told the time."
+        default="firmware",
+        description="firmware: the tag finds each frame by its envelope. ideal: it is told the time.",
     )
-    physical: Flag = Field(False, description="A real tag has this code: listen to it, but do not emulate it.")
+    physical: Flag = Field(default=False, description="A real tag has this code: listen to it, but do not emulate it.")
 
     @model_validator(mode="after")
     def _message_fits(self) -> Self:
@@ -61,7 +65,7 @@ class TagKeys(Section):
     """The top-level keys that describe tags. `Config` inherits them."""
 
     tags: tuple[Tag, ...] = Field(
-        DEFAULT_TAGS,
+        default=DEFAULT_TAGS,
         description="What bd emulates, and the codes that rx listens to. Without this key, the three of `loopback`.",
     )
 
