@@ -19,7 +19,7 @@ MAX_TITLE_LINES = 100
 _BLOCK_CHARS = 2**18
 _CLEANED = str.maketrans({"\ufeff": None, "\x1a": None, "\u2212": "-", "\xa0": " ", "\u202f": " "})
 _PADDING = " \t,;|"
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(r"\(?\s*[-+]?[\d.,][-+\d.,e ]*[ij]\s*\)?", re.IGNORECASE)
 _SPACED_DECIMAL_COMMAS = re.compile(r"\s*(?:[-+\d]+(?:,[-+\deE]+)?\s+)+[-+\d]+(?:,[-+\deE]+)?")  # 0,5 -0,3
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -204,7 +204,7 @@ class _Parser:
         if self._doubtful and self._has_whole_numbers:
             number, cell = self._doubtful
             raise InputError(
-                f"{self._path}, line {number}: the mark in {quoted(cell)} may be decimal or may group thousands. "
+                f"{self._path}, line {number}: {cell} among whole numbers may be a decimal or may be thousands. "
                 "Save the numbers without thousands separators, or all with the same number of decimals."
             )
 

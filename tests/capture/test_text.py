@@ -60,6 +60,12 @@ def test_unclear_text_is_refused_with_its_line(text, message, tmp_path):
         read_all(open_text(tmp_path, text))
 
 
+def test_a_first_line_that_is_skipped_is_reported(tmp_path):
+    capture = open_text(tmp_path, "I,Q\nn/a,1\n2,3\n")
+    assert read_all(capture).tolist() == [2 + 3j]
+    assert "line 3" in capture.warnings[0] and "n/a,1" in capture.warnings[0]
+
+
 def test_three_decimals_are_decimals_when_other_cells_show_it(tmp_path):
     assert read_all(open_text(tmp_path, "1,250;2\n0,5;3\n")).tolist() == [1.25 + 2j, 0.5 + 3j]
 
