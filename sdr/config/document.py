@@ -116,8 +116,13 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _explain_syntax(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
     line = error.problem_mark.line if error.problem_mark else 0
-    if "\t" in "".join(text.splitlines()[line : line + 1]):
+    near = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
+    if "\t" in near:
         remedy = "Indent with spaces, not tabs."
+    elif "\N{NO-BREAK SPACE}" in near:
+        remedy = "There is a no-break space, as in text copied from a web page: type a plain space in its place."
+    elif "```" in near:
+        remedy = "Remove the lines of backticks round the config."
     else:
         remedy = "Check the indentation and the brackets, and put quotes round text that holds ':', '#' or ','."
     return f"{name}, line {line + 1}: not valid YAML ({error.problem}). {remedy}"

@@ -54,6 +54,8 @@ ALIAS_BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("links: {tx: 'ipc:///tmp/x'}", "links.tx: must be tcp://HOST:PORT"),
         ("version: 2\nnew_key: 1", "version: is newer than this release reads"),
         ("channel:\n\tppm: 1", "line 2: not valid YAML"),
+        ("version:\N{NO-BREAK SPACE}1\nseed: 2", "no-break space"),
+        ("```yaml\nseed: 2\n```", "backticks"),
         ("seed: 1\n---\nseed: 2", "line 3: a second document"),
         ("seed: !!python/name:os.getpid ''", "YAML tags"),
         ("- 1", "must hold lines of 'key: value'"),
