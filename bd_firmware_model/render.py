@@ -3,6 +3,7 @@
 echo[n] = sum_p w_p[n] x[n - d_p], where w_p[n] is the sum over tags of reflection times the gain of path p.
 w_p only changes at edges, so each edge goes into an array of differences, and one running sum serves all tags.
 The differences are integers: they add up to the same in any order, and to exactly 0 when every tag absorbs.
+Each is real + 2^32 imag in one int64, so that one addition serves both parts.
 """
 
 import math
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 
 from dsp.kernel import Doubles, Floats, Indices, Samples, kernel
 
-_ONE = 2.0**40
+_ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
+_TILE_SAMPLES = 1024
 
 
 class Renderer:
@@ -22,9 +24,9 @@ class Renderer:
         """`delays` is [path], in samples. An edge may lie up to `horizon_samples` past the next sample to render."""
         self.sample = 0
         self._delays = delays
-        self._differences = np.zeros((horizon_samples + 2, 2 * len(delays)), np.int64)  # a ring
-        self._sums = np.zeros(2 * len(delays), np.int64)
-        self._held = np.zeros((tags, 2 * len(delays)), np.int64)
+        self._ring = np.zeros((len(delays), horizon_samples + 2), np.int64)
+        self._sums = np.zeros(len(delays), np.int64)
+        self._held = np.zeros((tags, len(delays), 2), np.int64)
 
     def add(
         self,
@@ -35,23 +37,34 @@ class Renderer:
         gains: Samples,
         transition_samples: float = 0.0,
     ) -> None:
-        """Add a tag's next edges.
+        """Add a tag's next edges. Before the first, it is in the last state of `reflections`.
 
         Args:
             times: [edge], in samples, none before `sample - 1/2`.
             states: [edge], the index into `reflections` from that time on.
             gains: [knot, path], at even steps from the first edge to the last; one knot if they stand still.
         """
-        parts = 1 if transition_samples == 0 else 1 + math.ceil(2 * transition_samples)
-        held, ring = self._held[tag], self._differences
-        if not _add_edges(times, states, reflections, gains, transition_samples, parts, self.sample, held, ring):
+        if transition_samples:
+            times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
+            states = np.arange(len(times))
+        if not _add_edges(times, states, reflections, gains, self.sample, self._held[tag], self._ring):
             raise ValueError("a switch edge lies outside the samples that are still to be rendered")
 
     def render(self, incident: Samples, out: Samples) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones."""
-        lags = len(incident) - len(out) - self._delays
-        _render(incident.view(np.float32), lags, self.sample, self._differences, self._sums, out.view(np.float32))
+        _render(incident.view(np.float32), self._delays, self.sample, self._ring, self._sums, out.view(np.float32))
         self.sample += len(out)
+
+
+def _in_small_steps(
+    times: Doubles, values: NDArray[np.complex128], first: complex, transition_samples: float
+) -> tuple[Doubles, NDArray[np.complex128]]:
+    """A slow switch moves from each value to the next in a straight line: here, in at least two steps a sample."""
+    parts = math.ceil(2 * transition_samples)
+    changes = np.diff(values, prepend=first)
+    part_times = times[:, None] + transition_samples * (np.arange(parts) + 0.5) / parts
+    part_values = values[:, None] - changes[:, None] * np.arange(parts)[::-1] / parts
+    return part_times.ravel(), part_values.ravel()
 
 
 @kernel
@@ -60,67 +73,58 @@ def _add_edges(
     states: Indices,
     reflections: NDArray[np.complex128],
     gains: Samples,
-    transition: float,
-    parts: int,
     now: int,
     held: Indices,
     ring: Indices,
 ) -> bool:
-    size, paths, knots = len(ring), gains.shape[1], len(gains)
-    origin = now % size - now
-    for edge in range(len(times)):
-        before = reflections[states[max(edge - 1, 0)]]
-        after = reflections[states[edge]]
-        knot, past = 0, 0.0
-        if knots > 1:
-            place = max(0.0, (knots - 1) * (times[edge] - times[0]) / (times[-1] - times[0]))
-            knot = min(int(place), knots - 2)
-            past = place - knot
-        if edge == 0:
-            before = reflections[-1]
-        for part in range(parts):
-            # A slow switch moves in equal parts, spread over its transition.
-            time = times[edge] + transition * (part + 0.5) / parts + 0.5
-            sample = int(np.floor(time))
-            if not now <= sample < now + size - 1:
+    size, last_knot = ring.shape[1], len(gains) - 1
+    knots_per_sample = last_knot / max(times[-1] - times[0], 1.0)
+    head = now % size
+    for path in range(len(ring)):
+        row, held_real, held_imag = ring[path], held[path, 0], held[path, 1]
+        gain = gains[0, path] * _ONE
+        for edge in range(len(times)):
+            ahead = times[edge] - (now - 0.5)
+            if not 0 <= ahead < size - 1:
                 return False
-            first = sample + origin if sample + origin < size else sample + origin - size
-            second = first + 1 if first + 1 < size else 0
-            late = time - sample
-            value = (after + (before - after) * ((parts - 1 - part) / parts)) * _ONE
-            for path in range(paths):
-                gain = gains[knot, path] + 0j
-                if knots > 1:
-                    gain += past * (gains[knot + 1, path] - gain)
-                weight = value * gain
-                for lane, wanted in ((2 * path, np.int64(weight.real)), (2 * path + 1, np.int64(weight.imag))):
-                    change = wanted - held[lane]
-                    deferred = np.int64(change * late)
-                    ring[first, lane] += change - deferred
-                    ring[second, lane] += deferred
-                    held[lane] = wanted
+            if last_knot:
+                place = max(0.0, (times[edge] - times[0]) * knots_per_sample)
+                knot = min(int(place), last_knot - 1)
+                gain = (gains[knot, path] + (place - knot) * (gains[knot + 1, path] - gains[knot, path])) * _ONE
+            weight = reflections[np.uint64(states[edge])] * gain
+            real, imag = int(weight.real) - held_real, int(weight.imag) - held_imag
+            held_real, held_imag = held_real + real, held_imag + imag
+            whole = int(ahead)
+            late = int((ahead - whole) * 2**24)
+            deferred = (real * late >> 24) + ((imag * late >> 24) << 32)
+            first = head + whole if head + whole < size else head + whole - size
+            row[np.uint64(first)] += real + (imag << 32) - deferred
+            row[np.uint64(first + 1 if first + 1 < size else 0)] += deferred
+        held[path, 0], held[path, 1] = held_real, held_imag
     return True
 
 
 @kernel
-def _render(incident: Floats, lags: Indices, now: int, ring: Indices, sums: Indices, out: Floats) -> None:
-    out[:] = 0
+def _render(incident: Floats, delays: Indices, now: int, ring: Indices, sums: Indices, out: Floats) -> None:
+    count, size = len(out) // 2, ring.shape[1]
     scale = np.float32(1 / _ONE)
-    for path in range(len(lags)):
-        source = incident[2 * lags[path] :]
-        lane = np.uint64(2 * path)
-        other = np.uint64(2 * path + 1)
-        sum_real, sum_imag = sums[lane], sums[other]
-        real, imag = np.float32(sum_real) * scale, np.float32(sum_imag) * scale
-        place = now % len(ring)
-        for n in range(len(out) // 2):
-            row, i, q = np.uint64(place), np.uint64(2 * n), np.uint64(2 * n + 1)
-            if ring[row, lane] | ring[row, other]:
-                sum_real += ring[row, lane]
-                sum_imag += ring[row, other]
-                ring[row, lane] = ring[row, other] = 0
-                real, imag = np.float32(sum_real) * scale, np.float32(sum_imag) * scale
-            out[i] += real * source[i] - imag * source[q]
-            out[q] += real * source[q] + imag * source[i]
-            place = place + 1 if place + 1 < len(ring) else 0
-        sums[lane], sums[other] = sum_real, sum_imag
+    weights = np.empty(_TILE_SAMPLES, np.int64)
+    done = 0
+    while done < count:
+        head = (now + done) % size
+        tile = min(_TILE_SAMPLES, count - done, size - head)
+        target = out[2 * done :]
+        target[: 2 * tile] = 0
+        for path in range(len(delays)):
+            differences, total = ring[path, head:], sums[path]
+            for n in range(tile):
+                total += differences[n]
+                weights[n], differences[n] = total, 0
+            sums[path] = total
+            source = incident[len(incident) - len(out) + 2 * (done - delays[path]) :]
+            for n in range(tile):
+                real = np.float32(np.int32(weights[n])) * scale
+                imag = np.float32(np.int32((weights[n] + 2**31) >> 32)) * scale
+                target[2 * n] += real * source[2 * n] - imag * source[2 * n + 1]
+                target[2 * n + 1] += real * source[2 * n + 1] + imag * source[2 * n]
+        done += tile

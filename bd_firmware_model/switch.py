@@ -59,7 +59,7 @@ class Circuit:
 
 @dataclass(frozen=True)
 class Switch:
-    """Reflection coefficients. State i is `cycle[i]`, held for an equal share of the cycle; the last state is `rest`."""
+    """Reflection coefficients. The states are those of `cycle`, each held for an equal time, and then `rest`."""
 
     cycle: tuple[complex, ...]
     rest: complex = 0

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from bd_firmware_model.energy import Components
+from bd_firmware_model.envelope import WakeUp
+from bd_firmware_model.oscillator import Clock
 from bd_firmware_model.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.patterns import PATTERNS
 from bd_firmware_model.switch import SWITCHES, Circuit
@@ -21,6 +24,9 @@ class TagSpec:
     clock_ppm: float = 0.0
     timing: str = "firmware"  # ideal: the tag is told where the frames are, and its clock is perfect
     circuit: Circuit = field(default_factory=Circuit)
+    clock: Clock = field(default_factory=Clock)
+    wake_up: WakeUp = field(default_factory=WakeUp)
+    components: Components = field(default_factory=Components)
 
     def __post_init__(self) -> None:
         for holds, problem in (
