@@ -1,0 +1,111 @@
+"""The search for a frame, with nothing known but the waveform.
+
+With the odd subcarriers empty every symbol repeats after half its length, so a Schmidl-Cox detector fires on all of
+them, and strong tags even turn that repeat's sign. The cyclic prefix has neither fault. It gives the symbol timing
+and the carrier offset within a subcarrier. The training then gives the frame and the whole number of subcarriers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from dsp.frame import training
+from dsp.kernel import Samples, kernel
+from dsp.trig import power, scaled
+from dsp.waveform import GAP_SYMBOLS, Waveform
+
+MAX_OFFSET_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
+_PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
+_TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
+
+
+@dataclass(frozen=True)
+class Candidate:
+    start: float  # of the frame's gap, in the searched window; it may be negative
+    cfo: float  # turns for each sample
+
+
+def hop_symbols(waveform: Waveform) -> int:
+    """A window is a frame long, and is searched for marks in this many symbols at its start.
+
+    So the symbol timing comes mostly from after the mark, and not from before a break in the stream.
+    """
+    return waveform.frame_symbols // 4
+
+
+def prefix_correlation(waveform: Waveform, window: Samples) -> tuple[Samples, int, float, float]:
+    """Return (the levelled window, the first symbol's start, the offset in turns for each sample, a score)."""
+    size, cp, span = waveform.fft_samples, waveform.cp_samples, waveform.symbol_samples
+    levelled, folded, variance = _fold_prefixes(window, size, span)
+    sums = np.convolve(np.r_[folded, folded[: cp - 1]], np.ones(cp), "valid")
+    sums -= sums.mean()  # a tone or DC correlates at every timing alike
+    start = int(np.abs(sums).argmax())
+    score = abs(sums[start]) ** 2 / max(variance * cp / span, 1e-30)
+    return levelled, start, float(np.angle(sums[start])) / (2 * np.pi * size), float(score)
+
+
+def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSET_HZ) -> Candidate | None:
+    """The likeliest frame whose mark starts in the first `hop_symbols` of `window`, if any stands out."""
+    levelled, start, cfo, score = prefix_correlation(waveform, window)
+    if score < _PREFIX_SCORE:
+        return None
+    size, cp, span = waveform.fft_samples, waveform.cp_samples, waveform.symbol_samples
+    known = training(waveform)
+    places = hop_symbols(waveform) + 1
+    times = start + cp // 2 + span * np.arange(places + len(known) - 1)[:, None] + np.arange(size)
+    spectra = scipy.fft.fft(levelled[times] * np.exp(-2j * np.pi * cfo * times).astype(np.complex64))
+    bin_power = np.mean(np.abs(spectra) ** 2, axis=0)
+    spectra /= np.sqrt(np.maximum(bin_power, np.sort(bin_power)[-waveform.fft_size // 4]) + 1e-30)  # caps tones
+
+    reach = min(int(max_offset_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
+    shifts = np.arange(-reach, reach + 1)
+    bins = spectra[:, (shifts[:, None] + waveform.carriers) % size]  # [symbol, shift, carrier]
+    bin_energy = np.sum(np.abs(bins) ** 2, axis=2)
+    channel, energy = np.zeros_like(bins[:places]), np.zeros_like(bin_energy[:places])
+    for index, points in enumerate(known):
+        advance = np.exp(2j * np.pi * shifts * index * span / size)
+        channel += bins[index : index + places] * np.outer(advance, points).conj().astype(np.complex64)
+        energy += bin_energy[index : index + places]
+    lags = np.arange(-cp, cp + 1, max(1, waveform.oversampling // 2))
+    steering = np.exp(2j * np.pi * np.outer(waveform.carriers, lags + cp - cp // 2) / size).astype(np.complex64)
+    profile = (channel.reshape(-1, len(steering)) @ steering).reshape(places, len(shifts), len(lags))
+    scores = np.abs(profile) ** 2 / (energy[..., None] + 1e-30)
+    place, shift, lag = np.unravel_index(scores.argmax(), scores.shape)
+    if scores[place, shift, lag] < _TRAINING_SCORE:
+        return None
+    # Delays half a symbol apart look alike on even subcarriers, and the widest CP reaches both.
+    delay = (lags[lag] + size // 4) % (size // 2) - size // 4
+    return Candidate(float(start + delay + (place - GAP_SYMBOLS) * span), cfo + float(shifts[shift]) / size)
+
+
+@kernel
+def _fold_prefixes(window: Samples, size: int, span: int) -> tuple[Samples, Samples, float]:
+    """Level each symbol's worth of samples, so that bursts and gain steps count for no more than the rest.
+
+    Return the levelled samples, y[n + size] conj(y[n]) summed by n modulo `span`, and that sum's total variance.
+    """
+    rows = len(window) // span
+    levelled = np.empty(rows * span, np.complex64)
+    total = 0j
+    for n in range(rows * span):
+        total += window[n]
+    mean = np.complex64(total / (rows * span))
+    for row in range(rows):
+        source, target = window[row * span :], levelled[row * span :]
+        energy = 0.0
+        for n in range(span):
+            energy += power(source[n] - mean)
+        # Padding is exactly 0, and must not turn into the negative of the mean.
+        silent = source[0] == 0 and source[span // 2] == 0 and source[span - 1] == 0
+        gain = np.float32(0 if silent or energy == 0 else np.sqrt(span / energy))
+        for n in range(span):
+            target[n] = scaled(source[n] - mean, gain)
+    folded, variance = np.zeros(span, np.complex64), np.float32(0)
+    for row in range(rows - 1):
+        early, late = levelled[row * span :], levelled[row * span + size :]
+        for n in range(span):
+            product = late[n] * early[n].conjugate()
+            folded[n] += product
+            variance += power(product)
+    return levelled, folded, float(variance)

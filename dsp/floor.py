@@ -1,0 +1,234 @@
+"""The noise floor under the despread values, measured in each block.
+
+The direct signal leaks into the nulls, and tags add their harmonics, so the noise in silence says little. The floor of
+a cell (one code in one block) at null k is `level[block, code] * shape[k] * boost[block, k]`:
+
+- `level` comes from the delays beyond the CP, where no tag can be, in the block's other codes.
+- `shape` is learnt from the cells that hold no tag. A block that does not fit it gets its own, or is withheld.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from dsp.delays import path_basis
+from dsp.despread import Sidebands
+from dsp.kernel import Doubles, Flags, Floats, Samples, kernel
+from dsp.trig import power
+from dsp.waveform import Waveform
+
+_SHAPE_MEMORY_CELLS = 6000  # about half a second
+_FEWEST_CELLS = 24
+_WANTED_DOF = 200  # complex; blocks with fewer borrow from the rest of their frame
+_LEAST_FLOOR = 1e-12
+
+
+@dataclass(slots=True)
+class Floor:
+    level: Floats  # [block, code]
+    profile: Floats  # [block, null], shape times boost
+    dof: Doubles  # [block], the chi-square degrees of freedom behind `level`
+    snr: Floats  # [block, code], each cell's mean power over its floor; about 1 where there is no tag
+    usable: Flags  # [block]
+
+
+class FloorEstimator:
+    def __init__(self, waveform: Waveform) -> None:
+        self._paths = path_basis(waveform)
+        nulls, dimensions = self._paths.shape
+        self._far_dimensions = nulls - dimensions
+        length = waveform.code_length
+        self._leak_limit = float(scipy.special.gammainccinv(self._far_dimensions, 1e-4)) / self._far_dimensions
+        self._lump_limit = max(2.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
+        self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
+        self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
+        self._unevenness = 0.0
+        self._use_shape(np.ones(nulls))
+
+    def measure(self, sidebands: Sidebands, trusted: Flags, learn: bool = True) -> Floor:
+        """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
+        for last_try in (not learn, False, True):
+            profile = self.shape * sidebands.boost
+            far = self._far_power(sidebands.upper, self._far_basis) / (sidebands.boost @ self._leverage)[:, None]
+            energy, lumps = _cell_powers(sidebands.upper, profile)
+            level, block_level, dof = _levels(far, self._leak_limit, self._far_dimensions)
+            lumpy = trusted & (lumps > self._lump_limit)
+            if last_try or not self._learn(sidebands, profile, energy, block_level, trusted, lumpy):
+                break
+        usable = trusted.copy()
+        if lumpy.any():
+            for block in np.flatnonzero(lumpy):
+                usable[block] = self._refit(sidebands.upper[block], profile[block], far[block])
+            energy, _ = _cell_powers(sidebands.upper, profile)
+            level, block_level, dof = _levels(far, self._leak_limit, self._far_dimensions)
+        if self._far_dimensions * (far.shape[1] - 1) < _WANTED_DOF and usable.sum() > 2:
+            self._pool(level, block_level, dof, usable)
+        return Floor(level, profile, 2 * dof, energy / level, usable)
+
+    def _use_shape(self, shape: Doubles) -> None:
+        self.shape = (shape / np.exp(np.log(shape).mean())).astype(np.float32)
+        self.weights = 1 / self.shape
+        far, self._leverage = self._complement(self.shape)
+        self._far_basis = np.zeros((2 * len(far), 2 * far.shape[1]), np.float32)  # acts on (real, imaginary) pairs
+        self._far_basis[::2, ::2] = self._far_basis[1::2, 1::2] = far
+        self._cells_unused = 0.0
+
+    def _complement(self, profile: Floats) -> tuple[Floats, Floats]:
+        """[null, dimension]: whitens, then keeps the far delays; and each null's share in what is kept."""
+        whitening = 1 / np.sqrt(profile[:, None])
+        far = np.linalg.qr(self._paths * whitening, mode="complete").Q[:, -self._far_dimensions :]
+        return (far * whitening).astype(np.float32), np.sum(far**2, axis=1).astype(np.float32)
+
+    @staticmethod
+    def _far_power(upper: Samples, basis: Floats) -> Floats:
+        far = upper.view(np.float32).reshape(-1, len(basis)) @ basis
+        return _row_powers(far).reshape(upper.shape[:2])
+
+    def _learn(
+        self, sidebands: Sidebands, profile: Floats, energy: Floats, level: Floats, trusted: Flags, lumpy: Flags
+    ) -> bool:
+        """Learn the shape from a frame. Return whether it changed so much that the frame must be measured again."""
+        if 3 * lumpy.sum() > trusted.sum():
+            # A tone came or went. It may have lifted every cell, so none need look quiet.
+            ratios = [_null_ratios(sidebands.upper[block], profile[block]) for block in np.flatnonzero(lumpy)]
+            self._learnt = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
+            self._cells = sum(cells for _, cells in ratios)
+            self._apply_learnt()
+            return True
+        ratio, cells, worst = _quiet_powers(
+            sidebands.upper, profile, energy, level, trusted & ~lumpy, self._quiet_limit
+        )
+        if cells < _FEWEST_CELLS:
+            return False
+        changed = worst > 0.3 + 5 / np.sqrt(cells) or not self._cells
+        self._cells = cells if changed else min(self._cells + cells, _SHAPE_MEMORY_CELLS)
+        self._learnt += (self.shape * ratio - self._learnt) * (cells / self._cells)
+        self._cells_unused += cells
+        if changed or self._cells_unused >= self._cells / 2:
+            self._apply_learnt()
+        return changed
+
+    def _apply_learnt(self) -> None:
+        """Use the learnt shape, flattened by as much as chance alone would have roughened it."""
+        log_shape = np.log(self._learnt + _LEAST_FLOOR)
+        log_shape -= log_shape.mean()
+        self._learnt = np.exp(log_shape)
+        real = max(0.0, 1 - 1 / (self._cells * float(np.mean(log_shape**2)) + 1e-9))
+        self._use_shape(np.exp(real * log_shape))
+
+    def _refit(self, cells: Samples, profile: Floats, far: Floats) -> bool:
+        """Give one block its own profile and far power, in place, if only a few of its nulls are out of line."""
+        ratio, count = _null_ratios(cells, profile)
+        odd = (ratio > 1 + 2.6 / np.sqrt(count) + 1 / count) | (ratio < np.exp(-3.2 / np.sqrt(count)))
+        if odd.sum() > len(odd) // 4:
+            return False
+        profile[odd] *= ratio[odd]
+        far[:] = np.mean(np.abs(cells @ self._complement(profile)[0]) ** 2, axis=1)
+        return True
+
+    def _pool(self, level: Floats, block_level: Floats, dof: Doubles, usable: Flags) -> None:
+        """Pull each block's level towards the frame's, in place, as far as the blocks agree with one another."""
+        logs, own_dof = np.log(block_level[usable]), float(dof[usable].mean())
+        unevenness = max(0.0, float(logs.var(ddof=1)) - 1 / own_dof)
+        self._unevenness += 0.1 * (unevenness - self._unevenness)
+        borrowed = 1 / (max(unevenness, self._unevenness) + 1 / (own_dof * (len(logs) - 1)) + 0.5 / _WANTED_DOF)
+        share = (borrowed / (borrowed + dof))[:, None]
+        level[:] = np.exp((1 - share) * np.log(level) + share * logs.mean() + share * 0.5 / own_dof)
+        dof += borrowed
+
+
+def _null_ratios(cells: Samples, profile: Floats) -> tuple[Floats, int]:
+    """One block's noise on each null against its typical null's, and the number of tag-free cells behind that."""
+    powers = (cells.real**2 + cells.imag**2) / profile + np.float32(_LEAST_FLOOR)
+    typical = np.sort(powers, axis=1)[:, powers.shape[1] // 2]
+    quiet = powers[typical <= 3 * np.sort(typical)[(len(typical) - 1) // 3]]
+    ratio = quiet.mean(axis=0)
+    return ratio / np.sort(ratio)[len(ratio) // 2], len(quiet)
+
+
+@kernel
+def _row_powers(rows: Floats) -> Floats:
+    powers = np.empty(len(rows), np.float32)
+    for row in range(len(rows)):
+        total = np.float32(0)
+        for column in range(rows.shape[1]):
+            total += rows[row, column] * rows[row, column]
+        powers[row] = total
+    return powers
+
+
+@kernel
+def _cell_powers(upper: Samples, profile: Floats) -> tuple[Floats, Floats]:
+    """Each cell's mean power over the profile; and for each block, the largest share of that on one null, over 1/nulls."""
+    blocks, codes, nulls = upper.shape
+    energy, lumps = np.empty((blocks, codes), np.float32), np.zeros(blocks, np.float32)
+    inverse, powers, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)
+    for block in range(blocks):
+        for k in range(nulls):
+            inverse[k], shares[k] = np.float32(1) / profile[block, k], 0
+        for code in range(codes):
+            total = np.float32(0)
+            for k in range(nulls):
+                powers[k] = power(upper[block, code, k]) * inverse[k]
+                total += powers[k]
+            energy[block, code] = total / nulls
+            scale = np.float32(nulls / codes) / (total + np.float32(nulls * _LEAST_FLOOR))
+            for k in range(nulls):
+                shares[k] += powers[k] * scale
+        for k in range(nulls):
+            lumps[block] = max(lumps[block], shares[k])
+    return energy, lumps
+
+
+@kernel
+def _levels(far: Floats, leak_limit: float, dimensions: int) -> tuple[Floats, Floats, Doubles]:
+    """Return the mean of `far` over the other codes, its mean over all, and the former's complex degrees of freedom.
+
+    A code is left out where its far delays stand out: a very strong or very late tag leaks there.
+    """
+    blocks, codes = far.shape
+    level, block_level, dof = np.empty_like(far), np.empty(blocks, np.float32), np.empty(blocks)
+    for block in range(blocks):
+        limit, total, count = np.inf, 0.0, codes
+        for attempt in range(4):
+            kept_total, kept = 0.0, 0
+            ceiling = np.inf if attempt == 0 else leak_limit * total / count
+            for code in range(codes):
+                if far[block, code] <= ceiling:
+                    kept_total, kept = kept_total + far[block, code], kept + 1
+            if attempt and (kept == count or kept < 2):
+                break
+            limit, total, count = ceiling, kept_total, kept
+        for code in range(codes):
+            own = far[block, code]
+            level[block, code] = max((total - own) / (count - 1) if own <= limit else total / count, _LEAST_FLOOR)
+        block_level[block], dof[block] = max(total / count, _LEAST_FLOOR), (count - 1) * dimensions
+    return level, block_level, dof
+
+
+@kernel
+def _quiet_powers(
+    upper: Samples, profile: Floats, energy: Floats, level: Floats, wanted: Flags, quiet_limit: float
+) -> tuple[Doubles, int, float]:
+    """Each null's mean power over its floor in the cells that look tag-free; their number; the largest |log| of it."""
+    blocks, codes, nulls = upper.shape
+    ratio, powers, cells = np.zeros(nulls), np.empty(nulls, np.float32), 0
+    for block in range(blocks):
+        if not wanted[block]:
+            continue
+        powers[:] = 0
+        for code in range(1, codes):  # the direct signal leaks into code 0
+            if energy[block, code] < quiet_limit * level[block]:
+                cells += 1
+                for k in range(nulls):
+                    powers[k] += power(upper[block, code, k])
+        for k in range(nulls):
+            ratio[k] += powers[k] / (level[block] * profile[block, k])
+    total, largest, smallest = 0.0, 0.0, np.inf
+    for k in range(nulls):
+        ratio[k] += _LEAST_FLOOR
+        total, largest, smallest = total + ratio[k], max(largest, ratio[k]), min(smallest, ratio[k])
+    for k in range(nulls):
+        ratio[k] *= nulls / total
+    return ratio, cells, np.log(max(largest * nulls / total, total / (nulls * smallest)))

@@ -1,0 +1,98 @@
+"""From one frame's decided symbols to its packets and its tags' bits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.despread import despread_sidebands
+from dsp.detectors import Despread, Detector
+from dsp.equaliser import Equalised
+from dsp.floor import FloorEstimator
+from dsp.harmonics import HarmonicCanceller
+from dsp.kernel import Flags, Floats, Indices, Samples, kernel
+from dsp.phase_noise import PhaseNoiseWhitener
+from dsp.waveform import Waveform
+
+_NOISE_ALLOWANCE = 4.0  # times the usual noise
+_HARMLESS_ERROR = 3e-4  # of the signal's power
+
+
+@dataclass(slots=True)
+class TagDecisions:
+    blocks: Indices
+    despread: Despread
+    raw: Samples  # [block, tag, null], before phase noise was whitened
+    statistic: Floats
+    threshold: Floats
+
+
+class BlockJudge:
+    """Finds the blocks that a burst, a splice, a gain step or silence has hit, from the error on the data subcarriers."""
+
+    def __init__(self, waveform: Waveform) -> None:
+        self._waveform = waveform
+        self._usual_noise = 0.0
+
+    def clean_blocks(self, equalised: Equalised, preamble_noise: float) -> Flags:
+        # Strong tags add some noise of their own, which the preamble lacks. It counts as usual in its second frame.
+        busy_noise = float(np.sort(equalised.segment_noise)[3 * len(equalised.segment_noise) // 4])
+        usual = max(preamble_noise, min(busy_noise, self._usual_noise))
+        self._usual_noise = busy_noise
+        limit = _NOISE_ALLOWANCE * usual + _HARMLESS_ERROR
+        return _judge(equalised.symbol_error, equalised.segment_noise, limit, self._waveform.code_length)
+
+
+@kernel
+def _judge(symbol_error: Floats, segment_noise: Floats, limit: float, code_length: int) -> Flags:
+    clean = np.ones(len(symbol_error) // code_length, np.bool_)
+    length = len(symbol_error) // len(segment_noise)
+    for segment in range(len(segment_noise)):
+        total, worst = 0.0, 0.0
+        for symbol in range(segment * length, (segment + 1) * length):
+            total, worst = total + symbol_error[symbol], max(worst, symbol_error[symbol])
+        lone_spike = worst > limit + _NOISE_ALLOWANCE * (total - worst) / (length - 1)
+        if lone_spike or not (segment_noise[segment] < limit and total < np.inf):
+            clean[segment * length // code_length] = False
+    return clean
+
+
+class TagDecoder:
+    """Despreads, measures the floor, cancels what it can, and runs the detector."""
+
+    def __init__(self, waveform: Waveform, codes: Indices, detector: Detector, cancel_harmonics: bool) -> None:
+        self._waveform, self._codes, self._detector = waveform, codes, detector
+        self._floor = FloorEstimator(waveform)
+        # Cancelling changes the floor's shape, so what is left has an estimator of its own.
+        self._cancelled_floor = FloorEstimator(waveform)
+        self._canceller = HarmonicCanceller(waveform, codes) if cancel_harmonics else None
+        self._whitener = PhaseNoiseWhitener()
+
+    def decide(self, nulls: Samples, decided: Samples, channel: Samples, noise: float, trusted: Flags) -> TagDecisions:
+        """`nulls` and `decided` are [symbol, active carrier]; `channel` and `noise` are the direct link's."""
+        waveform, codes = self._waveform, self._codes
+        sidebands = despread_sidebands(waveform, nulls, decided, self._floor.weights, channel)
+        floor = self._floor.measure(sidebands, trusted)
+        cleaned = self._canceller.cancel(nulls, decided, sidebands, floor, noise) if self._canceller else None
+        if cleaned is not None:
+            sidebands = despread_sidebands(waveform, cleaned, decided, self._cancelled_floor.weights, channel)
+            floor = self._cancelled_floor.measure(sidebands, floor.usable)
+        blocks = floor.usable.nonzero()[0]
+        despread = self._whitener.whiten(sidebands, floor, channel, blocks, codes)
+        shape = len(blocks), len(codes)
+        if 0 in shape:
+            statistic = threshold = np.zeros(shape, np.float32)
+        else:
+            statistic, threshold = (_checked(result, shape) for result in self._detector.detect(despread))
+        return TagDecisions(blocks, despread, sidebands.upper[blocks[:, None], codes], statistic, threshold)
+
+
+def _checked(result: Floats, shape: tuple[int, int]) -> Floats:
+    """A user's detector may return other types, or one threshold for a whole block."""
+    result = np.asarray(result, np.float32)
+    if result.shape == shape:
+        return result
+    if result.ndim == 0 or (
+        result.ndim == 2 and all(size in (1, full) for size, full in zip(result.shape, shape, strict=True))
+    ):
+        return np.broadcast_to(result, shape).copy()
+    raise ValueError(f"a detector must return arrays of shape [block, tag] = {shape}, not {result.shape}")
