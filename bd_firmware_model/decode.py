@@ -5,7 +5,6 @@ So the level that parts ones from zeros is learnt from the packet, and the least
 """
 
 from collections.abc import Iterator
-from itertools import combinations
 
 import numpy as np
 
@@ -13,21 +12,20 @@ from bd_firmware_model import packet
 from dsp.kernel import Floats, Indices
 
 HEADER_FLIPS = 4
-BODY_FLIPS = 8  # with three levels, a wrong body passes its CRC-32 less than twice in 10^7 tries
+BODY_FLIPS = 8  # with four levels, a wrong body passes its CRC-32 about once in four million
 
 
-def read_header(code: int, soft: Floats, level: float) -> tuple[int, int] | None:
-    """(the message's length, the sequence number): the valid header that needs the fewest flips."""
-    air = np.packbits(soft > level).tobytes()
-    if header := packet.decode_header(code, air):
-        return header
-    word = int.from_bytes(air)
-    masks = [1 << (packet.HEADER_BITS - 1 - bit) for bit in _least_certain(soft, level, HEADER_FLIPS).tolist()]
-    for count in range(1, HEADER_FLIPS + 1):
-        for flips in combinations(masks, count):
-            if header := packet.decode_header(code, (word ^ sum(flips)).to_bytes(len(air))):
-                return header
-    return None
+def read_header(code: int, soft: Floats, sync_level: float) -> set[tuple[int, int]]:
+    """What (the message's length, the sequence number) may be. The check is short, so flips may give several."""
+    if header := packet.decode_header(code, np.packbits(soft > sync_level).tobytes()):
+        return {header}
+    headers = set()
+    for level in (sync_level, 0.0):
+        words = [int.from_bytes(np.packbits(soft > level).tobytes())]
+        for bit in _least_certain(soft, level, HEADER_FLIPS).tolist():
+            words += [word ^ 1 << (packet.HEADER_BITS - 1 - bit) for word in words]
+        headers |= {packet.decode_header(code, word.to_bytes(packet.HEADER_BITS // 8)) for word in words}
+    return {header for header in headers if header}
 
 
 def read_body(code: int, sequence: int, soft: Floats, sync_level: float) -> bytes | None:
@@ -55,7 +53,11 @@ def _levels(soft: Floats, sync_level: float) -> Iterator[float]:
     ordered = np.sort(soft[~np.isnan(soft)])
     if len(ordered) < len(soft) - BODY_FLIPS:
         return
-    # Whitening makes about half the bits ones, so the level is where values are sparsest near the median.
+    # Whitening makes about half the bits ones. Weak ones overlap the zeros: be equally far from both, by their spread.
+    zeros, ones = np.array_split(ordered, 2)
+    weight = (zeros.std() + 1e-3) / (zeros.std() + ones.std() + 2e-3)
+    yield float(zeros.mean() + weight * (ones.mean() - zeros.mean()))
+    # Ones of many sizes have no such shape, but leave a gap near the median.
     spread = min(2 * int(np.sqrt(len(ordered))), len(ordered) // 2 - 1)
     middle = ordered[len(ordered) // 2 - spread : len(ordered) // 2 + spread]
     span = 1 + len(ordered) // 128

@@ -1,10 +1,10 @@
 """All that a tag hears: a square-law detector, an RC filter, a comparator, and a timer that picks out the mark."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from bd_firmware_model.tag import WakeUp
 from dsp.kernel import Doubles, Indices, Samples, kernel
 from dsp.waveform import Waveform
 
@@ -15,30 +15,12 @@ _LEVEL, _LAST_HIGH, _RISE, _HIGH_SAMPLES = range(4)
 _NO_RISE = -1.0
 
 
-@dataclass(frozen=True)
-class WakeUp:
-    incident_dbm: float = -25.0  # the transmitter's mean power at the tag's antenna
-    sensitivity_dbm: float = -40.0  # the comparator's threshold
-    noise_dbm: float = -55.0  # the input that would equal the rms noise at the comparator
-    filter_us: float | None = None  # the RC time; a 64th of a cycle of the shift unless given
-    comparator_delay_us: float = 0.26
-    delay_correction_us: float | None = None  # what the firmware takes off each mark; the comparator's delay if None
-
-    @property
-    def correction_us(self) -> float:
-        return self.comparator_delay_us if self.delay_correction_us is None else self.delay_correction_us
-
-    def check_against(self, symbol_us: float) -> None:
-        if abs(self.comparator_delay_us - self.correction_us) > symbol_us:
-            raise ValueError(
-                f"delay_correction_us must be within a symbol, {symbol_us:.4g} us, of the comparator's delay"
-            )
-
-
 class EnvelopeDetector:
     """Sample n drives the filter from time n to n + 1. Its noise depends only on n, not on when the tag listens."""
 
-    def __init__(self, waveform: Waveform, wake_up: WakeUp, delays: Indices, rms: float, clock_ppm: float, seed: int):
+    def __init__(
+        self, waveform: Waveform, wake_up: WakeUp, delays: Indices, rms: float, clock_ppm: float, seed: int
+    ) -> None:
         """`delays` is [path], of the forward link; `rms` is the size of samples that have `incident_dbm`."""
         filter_s = 1 / (64 * waveform.subcarrier_spacing_hz) if wake_up.filter_us is None else wake_up.filter_us / 1e6
         filter_samples = max(filter_s * waveform.sample_rate_hz, 1e-3)

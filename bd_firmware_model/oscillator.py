@@ -1,32 +1,15 @@
 """A tag's cheap oscillator: the emulator's map between its ticks and true time."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from bd_firmware_model.tag import Clock
 from dsp.kernel import Doubles, Indices, kernel
 from dsp.waveform import Waveform
 
-DEFAULT_TICKS_PER_CYCLE = 512
-TICKS_PER_CYCLE_RANGE = (16, 8192)
 DRIFT_PERIOD_S = 60.0  # the drift is a sine of this period, so that the error stays bounded in a long run
 
 _KNOT_CYCLES = 8  # the rate is constant for this many cycles of the shift
 _BATCH_KNOTS = 1024  # longer than the firmware ever looks ahead
-
-
-@dataclass(frozen=True)
-class Clock:
-    tick_hz: float | None = None  # nominal; DEFAULT_TICKS_PER_CYCLE times the subcarrier spacing unless given
-    drift_ppm_s: float = 1.0  # at its steepest, which is at the start
-    jitter_ns: float = 2.0  # rms, gathered in 1 ms; it grows with the root of time
-
-    def ticks_per_cycle(self, subcarrier_spacing_hz: float) -> float:
-        ticks = DEFAULT_TICKS_PER_CYCLE if self.tick_hz is None else self.tick_hz / subcarrier_spacing_hz
-        fewest, most = TICKS_PER_CYCLE_RANGE
-        if not fewest <= ticks <= most:
-            raise ValueError(f"tick_hz must be {fewest} to {most} times the subcarrier spacing, not {ticks:.4g} times")
-        return ticks
 
 
 class Oscillator:

@@ -103,8 +103,7 @@ class MessageReader:
 
     def _read_header(self, tag: int, body_start: int, level: float) -> None:
         soft = self._slice(tag, body_start - packet.HEADER_BITS, body_start)
-        if header := decode.read_header(self.codes[tag], soft, level):
-            length, sequence = header
+        for length, sequence in decode.read_header(self.codes[tag], soft, level):
             stop = body_start + packet.packet_bits(length) - HEAD_BITS
             heappush(self._candidates, _Candidate(stop, tag, body_start, sequence, level))
 
