@@ -54,7 +54,7 @@ def nearest_labels(points: Samples, bits_per_carrier: int) -> Bytes:
 
     def gray(axis: Floats) -> Bytes:
         rank = np.clip(axis / (2 * half_spacing(bits_per_carrier)) + levels / 2, 0, levels - 1).astype(np.uint8)
-        return rank ^ (rank >> 1)
+        return np.bitwise_xor(rank, rank >> 1, dtype=np.uint8)
 
     if bits_per_carrier == 1:
         return gray(points.real)

@@ -1,0 +1,111 @@
+"""`ofc figures` and `ofc sweep`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdr.cli import console
+from sdr.cli.options import AsJson, Force, Settings, option
+from sdr.errors import InputError, OfcError
+from sdr.views.terminal_text import printable
+
+if TYPE_CHECKING:
+    from sdr.experiments.grid import Point
+
+Workers = Annotated[int | None, option("--workers", "N", "Local processes; one for each core unless given.")]
+
+
+def figures(
+    out: Annotated[str, option("--out", "DIR", "Where the files go; ./figures unless given.")] = "figures",
+    quick: Annotated[bool, typer.Option("--quick", help="A fifteenth of the trials, so wider intervals.")] = False,
+    modulation: Annotated[str, option("--modulation", "qpsk|bpsk", "Of the primary data; qpsk unless given.")] = "qpsk",
+    seed: Annotated[int, option("--seed", "N", "Of the simulation; 1 unless given.")] = 1,
+    workers: Workers = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Reproduce the paper's five figures, each as PNG, PDF and CSV: theory, and simulation with 95% intervals."""
+    _check_workers(workers)
+    from sdr.experiments.figures import FULL_BLOCKS, QUICK_BLOCKS, make_figures
+
+    blocks = QUICK_BLOCKS if quick else FULL_BLOCKS
+    record = make_figures(Path(out), blocks=blocks, seed=seed, modulation=modulation, workers=workers, force=force)
+    if as_json:
+        console.print_json({"out": out, **record})
+        return
+    console.print_lines(
+        [
+            f"Wrote five figures to {printable(out)}, each as PNG, PDF and CSV.",
+            f"In the analysis's own case, theory lies inside {record['intervals_holding_theory']} of the "
+            f"simulation's {record['intervals']} 95% intervals.",
+        ]
+    )
+
+
+def sweep(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="CONFIG", help="A YAML file, a built-in name, or a recording.", show_default=False),
+    ],
+    out: Annotated[str, option("--out", "DIR", "The sweep's folder. Give it again to resume.")],
+    vary: Annotated[
+        list[str] | None, option("--vary", "KEY=A,B,C", "A config key and its values, or FIRST:LAST:STEP. Repeatable.")
+    ] = None,
+    settings: Settings = None,
+    seconds: Annotated[float | None, option("--seconds", "S", "Of signal in a run: 5, or a whole recording.")] = None,
+    repeats: Annotated[int, option("--repeats", "N", "Runs of each point, each with a new seed and channel.")] = 1,
+    plot: Annotated[list[str] | None, option("--plot", "A,B", "Metrics to plot, as in pmd,pfa or pmd:CODE.")] = None,
+    workers: Workers = None,
+    scheduler: Annotated[str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster.")] = None,
+    wait: Annotated[bool, typer.Option("--wait", help="With radios: wait for Enter before each point.")] = False,
+    config: Annotated[str | None, option("--config", "CONFIG", "With a recording: in place of its own.")] = None,
+    rate: Annotated[float | None, option("--rate", "HZ", "With a recording: as in `ofc replay`.")] = None,
+    format: Annotated[str | None, option("--format", "NAME", "With a recording: as in `ofc replay`.")] = None,
+    offset: Annotated[float, option("--offset", "HZ", "With a recording: as in `ofc replay`.")] = 0.0,
+    as_json: AsJson = False,
+) -> None:
+    """Measure the whole link over a grid of config values. It writes sweep.csv, sweep.png and sweep.json."""
+    _check_workers(workers)
+    from sdr.experiments.sources import Recording, names_a_recording
+    from sdr.experiments.sweep import plan_sweep, run_sweep
+
+    recording = None
+    if names_a_recording(source) or (config, rate, format, offset) != (None, None, None, 0):
+        recording = Recording(Path(source).absolute(), rate, format, offset)
+    planned = plan_sweep(
+        config if recording else source,
+        vary or (),
+        settings or (),
+        seconds=seconds,
+        repeats=repeats,
+        recording=recording,
+    )
+    try:
+        report = run_sweep(
+            planned,
+            Path(out),
+            plots=plot or (),
+            workers=workers,
+            scheduler=scheduler,
+            before_point=_wait_for_enter if wait else None,
+        )
+    except KeyboardInterrupt:
+        raise OfcError("Stopped. The finished runs are kept: give the same command to go on.") from None
+    console.conclude(report, as_json, _report_lines)
+
+
+def _check_workers(workers: int | None) -> None:
+    if workers is not None and not 1 <= workers <= 1024:
+        raise InputError(f"--workers is {workers}. Give a number from 1 to 1024.")
+
+
+def _wait_for_enter(point: "Point") -> None:
+    console.say(f"Next: {point}. Press Enter when it is set up.")
+    if sys.stdin is None or not sys.stdin.readline():
+        raise OfcError("--wait reached the end of its input. Give the same command in a terminal to go on.")
+
+
+def _report_lines(report: dict[str, Any]) -> list[str]:
+    return [printable(f"Wrote {report['points']} points to {report['table']} and {report['plot']}.")]

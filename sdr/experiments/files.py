@@ -1,0 +1,72 @@
+"""Result files, which appear whole or not at all."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from sdr.errors import InputError, OfcError
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def software_version() -> str:
+    return metadata.version("ofc-backscatter")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        reason = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot make the folder {folder}: {reason}. Choose another --out.") from error
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {folder}. Choose another --out, or change its permissions.")
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OfcError(f"Cannot write {path}: {error.strerror}. Check the disk, then run the command again.") from error
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """None if the file is missing or damaged."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_whole(path, json.dumps(content, indent=1).encode() + b"\n")
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO(newline="")
+    writer = csv.writer(text)
+    writer.writerow(map(cell, columns))
+    writer.writerows([cell(row.get(column)) for column in columns] for row in rows)
+    write_whole(path, text.getvalue().encode(errors="backslashreplace"))
+
+
+def cell(value: object) -> str:
+    """A number as a number, nothing for None, and text that no spreadsheet runs as a formula."""
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if isinstance(value, str):
+        return "'" + value if value.lstrip().startswith(_FORMULA_STARTS) or value[:1] in ("\t", "\r") else value
+    return json.dumps(value)

@@ -1,0 +1,110 @@
+"""`--vary KEY=A,B,C`: the points of a sweep, each with its validated config."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from sdr.config import Config
+from sdr.config.words import shown
+from sdr.errors import InputError
+
+MAX_POINTS = 10_000
+
+_NUMBER = r"\s*([-+]?(?:\d{1,15}\.?\d{0,15}|\.\d{1,15})(?:[eE][-+]?\d{1,2})?)\s*"
+_RANGE = re.compile(":".join([_NUMBER] * 3))
+_TOKEN = re.compile(r"""(?<![^,\[{\s])(?:"[^"]*"|'[^']*')|.""", re.DOTALL)  # a quoted value, or one character
+
+
+@dataclass(frozen=True)
+class Axis:
+    key: str
+    texts: tuple[str, ...]  # each value as `--set` takes it
+
+
+@dataclass(frozen=True)
+class Point:
+    values: dict[str, Any]  # of each varied key, as the config understood it
+    config: Config
+
+    def __str__(self) -> str:
+        return ", ".join(f"{key}={shown(value)}" for key, value in self.values.items())
+
+
+def parse_axes(options: Sequence[str]) -> list[Axis]:
+    axes = [_parse_axis(option) for option in options]
+    keys = [axis.key for axis in axes]
+    if not axes:
+        raise InputError("A sweep needs at least one --vary, such as --vary channel.snr_db=10,20,30.")
+    if twice := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"--vary names {shown(twice[0])} twice. Give all its values at once, parted by commas.")
+    if (count := math.prod(len(axis.texts) for axis in axes)) > MAX_POINTS:
+        raise InputError(f"This sweep has {count} points, and the most is {MAX_POINTS}. Give fewer values.")
+    return axes
+
+
+def make_points(axes: Sequence[Axis], load: Callable[[list[str]], Config]) -> list[Point]:
+    """Every combination, the last key changing fastest. `load` makes a config from some `KEY=VALUE`."""
+    points: dict[Config, Point] = {}
+    for texts in itertools.product(*(axis.texts for axis in axes)):
+        overrides = [f"{axis.key}={text}" for axis, text in zip(axes, texts, strict=True)]
+        try:
+            config = load(overrides)
+        except InputError as error:
+            reason = re.sub(r"(?m)^--set ", "", str(error))
+            raise InputError(f"At --vary {' '.join(map(shown, overrides))}: {reason}") from None
+        if config in points:
+            raise InputError(
+                f"Two points of this sweep have the same config, at {points[config]}. "
+                "Remove the repeated value, or the --vary that another one overrides."
+            )
+        data = config.to_dict()
+        values = {axis.key: _look_up(data, axis.key, text) for axis, text in zip(axes, texts, strict=True)}
+        points[config] = Point(values, config)
+    return list(points.values())
+
+
+def _parse_axis(option: str) -> Axis:
+    key, equals, values = option.partition("=")
+    texts = _split(values)
+    if not equals or not key.strip() or not all(texts):
+        raise InputError(
+            f"--vary needs KEY=A,B,C with no empty value, such as channel.snr_db=10,20,30, not {shown(option)}."
+        )
+    key = re.sub(r"\[(\d+|\*)\]", r".\1", key.strip())
+    return Axis(key, tuple(value for text in texts for value in _expand(text)))
+
+
+def _split(values: str) -> list[str]:
+    """At the commas outside brackets and quotes."""
+    texts, depth = [""], 0
+    for token in _TOKEN.findall(values):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth <= 0:
+            texts.append("")
+        else:
+            texts[-1] += token
+    return [text.strip() for text in texts]
+
+
+def _expand(text: str) -> list[str]:
+    """FIRST:LAST:STEP as its values; anything else as it is."""
+    if not (match := _RANGE.fullmatch(text)):
+        return [text]
+    first, last, step = map(Decimal, match.groups())
+    if not step or not 1 <= (last - first) / step <= MAX_POINTS:
+        raise InputError(f"The range {text} must be FIRST:LAST:STEP with 2 to {MAX_POINTS} values, such as -40:-20:5.")
+    return [f"{first + index * step:f}" for index in range(int((last - first) / step) + 1)]
+
+
+def _look_up(data: Any, key: str, text: str) -> Any:
+    """A plain value as the config holds it, so that "1e-3" and "0.001" are one number. A list stays as typed."""
+    for part in key.split("."):
+        if isinstance(data, list):
+            data = next(iter(data[0 if part == "*" else int(part) :]), None)
+        else:
+            data = data.get(part) if isinstance(data, dict) else None
+    return text if isinstance(data, list | dict) else "null" if data is None else data

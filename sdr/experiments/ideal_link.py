@@ -1,0 +1,118 @@
+"""The paper's link, sample by sample, under ideal synchronisation. Every block has channels of its own.
+
+The transmitter, the tags' switches, the despreading and the detector are those of the live link. In place of its
+blind receiver stands one that is told the timing, the direct channel and the noise power.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from bd_firmware_model.blocks import BlockEchoes
+from bd_firmware_model.switch import make_switch
+from dsp.baseline import nearest_labels
+from dsp.despread import despread
+from dsp.detectors import Despread, EnergyDetector
+from dsp.faults import complex_noise
+from dsp.kernel import Bytes, Doubles, Flags, Samples
+from dsp.modulation import constellation
+from dsp.transmitter import carrier_amplitude, modulate
+from dsp.waveform import Waveform
+
+TAPS = 4  # of equal power, one sample apart, in the direct and forward links; the paper gives no number
+
+
+@dataclass(frozen=True)
+class Case:
+    """One point of a figure. The fields up to `pfa` are columns of its CSV."""
+
+    scheme: str = "ofc"  # or baseline
+    forward: str = "mean"  # or rayleigh
+    symbols: str = "known"  # or decided: the primary data that each null is divided by
+    alpha: float = 1.0
+    snr_db: float = 30.0
+    code_length: int = 16
+    tags: int = 3
+    pfa: float = 1e-3
+    modulation: str = "qpsk"
+    switch: str = "ideal"
+
+    @property
+    def waveform(self) -> Waveform:
+        return Waveform(oversampling=1, modulation=self.modulation, code_length=self.code_length)
+
+    @property
+    def noise_power(self) -> float:
+        """On one subcarrier, against a symbol of unit size."""
+        return 10 ** (-self.snr_db / 10)
+
+
+@dataclass(frozen=True)
+class Reception:
+    labels: Bytes  # [block, chip, carrier], as sent
+    direct: Samples  # [block, 1, carrier], the direct channel
+    data: Samples  # [block, chip, carrier], the even subcarriers
+    nulls: Samples  # [block, chip, carrier], the odd subcarrier above each
+
+
+class IdealLink:
+    """The tags have the codes from 1 up."""
+
+    def __init__(self, case: Case, rng: np.random.Generator) -> None:
+        self.case, self.waveform, self._rng = case, case.waveform, rng
+        self.points = constellation(self.waveform.bits_per_carrier)
+        self._forward_taps = TAPS if case.forward == "rayleigh" else 1
+        switch = make_switch(self.waveform, case.switch)
+        self._tags = BlockEchoes(self.waveform, switch, range(1, case.tags + 1), np.arange(self._forward_taps))
+
+    def receive(self, bits: Flags, return_gains: Doubles, *, noisy: bool = True) -> Reception:
+        """Send blocks of random primary data.
+
+        Args:
+            bits: [block, tag].
+            return_gains: z, [block, tag], the power gain from each tag to the receiver.
+        """
+        waveform, rng, blocks = self.waveform, self._rng, len(bits)
+        shape = blocks, waveform.code_length, len(waveform.carriers)
+        labels = rng.integers(0, len(self.points), shape, np.uint8)
+        sent = modulate(waveform, self.points.take(labels).reshape(-1, shape[2])).reshape(blocks, -1)
+
+        gains = (self.case.alpha * np.sqrt(return_gains) * np.exp(2j * np.pi * rng.random(bits.shape)))[..., None]
+        if self._forward_taps > 1:
+            gains = gains * self._rayleigh_taps(bits.size).reshape(*bits.shape, TAPS)
+        samples = self._tags.echoes(sent, bits, gains.astype(np.complex64))
+        direct_taps = self._rayleigh_taps(blocks)
+        for delay in range(TAPS):
+            samples[:, delay:] += direct_taps[:, delay, None] * sent[:, : sent.shape[1] - delay]
+        bin_size = carrier_amplitude(waveform) * waveform.fft_samples
+        if noisy:
+            rms = bin_size * np.sqrt(self.case.noise_power / waveform.fft_samples)
+            samples += complex_noise(rng, samples.size, rms).reshape(samples.shape)
+
+        bins = scipy.fft.fft(samples.reshape(*shape[:2], -1)[..., waveform.cp_samples :]) * np.float32(1 / bin_size)
+        direct = scipy.fft.fft(direct_taps, waveform.fft_samples)[:, None, waveform.carriers]
+        return Reception(labels, direct, bins.take(waveform.carriers, 2), bins.take(waveform.carriers + 1, 2))
+
+    def decide_primary(self, reception: Reception) -> Bytes:
+        return nearest_labels(reception.data * (1 / reception.direct), self.waveform.bits_per_carrier)
+
+    def despread(self, reception: Reception) -> Despread:
+        """All codes, with the true thermal noise as their floor."""
+        labels = reception.labels if self.case.symbols == "known" else self.decide_primary(reception)
+        inverse = (1 / self.points).take(labels)
+        length = self.waveform.code_length
+        values = despread((reception.nulls * inverse).reshape(-1, labels.shape[2]), length)
+        boost = (np.abs(1 / self.points) ** 2).take(labels).mean(1, keepdims=True)
+        floor = np.broadcast_to(boost * np.float32(self.case.noise_power / length), values.shape)
+        return Despread(values, floor, np.full(len(values), np.inf))
+
+    def detect(self, reception: Reception, code: int) -> Flags:
+        """[block], the bit that the energy detector decides for one code."""
+        every, one = self.despread(reception), slice(code, code + 1)
+        chosen = Despread(every.values[:, one], every.floor[:, one].copy(), every.floor_dof)
+        statistic, threshold = EnergyDetector(self.case.pfa).detect(chosen)
+        return (statistic > threshold)[:, 0]
+
+    def _rayleigh_taps(self, links: int) -> Samples:
+        return complex_noise(self._rng, links * TAPS, TAPS**-0.5).reshape(links, TAPS)

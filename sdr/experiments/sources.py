@@ -1,0 +1,80 @@
+"""One run of a sweep: on the emulated link, on a recording, or on radios."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sdr.capture import Capture, open_capture, recording_paths
+from sdr.capture.capture import refusing_unreadable
+from sdr.config import Config, built_in_configs
+from sdr.errors import OfcError
+from sdr.experiments.metrics import Result, Tally
+from sdr.job import Job
+from sdr.nodes.supervisor import Observer, supervise
+from sdr.replay import Replay, truth_file
+from sdr.simulate import simulate
+from sdr.summary import Summary, no_frame_message
+
+_CONFIG_SUFFIXES = ("", ".yaml", ".yml", ".json", ".txt", ".cfg", ".conf")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """How to open a recording, in a form that can go to a worker."""
+
+    path: Path
+    rate_hz: float | None = None
+    format: str | None = None
+    offset_hz: float = 0.0
+
+    def open(self) -> Capture:
+        return open_capture(self.path, rate_hz=self.rate_hz, format=self.format)
+
+    def replay(self, config: Config, seconds: float | None) -> Replay:
+        return Replay(self.open(), config, Job(seconds=seconds), offset_hz=self.offset_hz)
+
+    def identity(self) -> dict[str, Any]:
+        """By content, so that a moved recording is the same, and one that was made again is not."""
+        capture, digests = self.open(), []
+        for path in filter(None, (*capture.files, truth_file(capture))):
+            with refusing_unreadable(path), path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return {"sha256": digests, "rate_hz": capture.rate_hz, "format": self.format, "offset_hz": self.offset_hz}
+
+
+def names_a_recording(source: str) -> bool:
+    path = Path(source)
+    if source in built_in_configs() or not path.name:
+        return False
+    return path.suffix.lower() not in _CONFIG_SUFFIXES or (not path.exists() and recording_paths(path)[0].exists())
+
+
+def run_emulated(config: Config, seconds: float) -> Result:
+    tally = Tally(config)
+    return tally.result(simulate(config, seconds, listeners=[tally]))
+
+
+def run_recorded(config: Config, seconds: float | None, recording: Recording) -> Result:
+    tally = Tally(config)
+    return tally.result(_finished(recording.replay(config, seconds).run([tally])))
+
+
+def run_on_radios(config: Config, seconds: float, record: Path, note: str) -> Result:
+    tally = Tally(config)
+
+    class Watcher(Observer):
+        def show(self, summary: Summary) -> None:
+            tally.on_summary(summary)
+
+    summary = supervise(config, Job(seconds=seconds, record=str(record), note=note), observer=Watcher())
+    return tally.result(_finished(summary)) | {"recording": f"{record.parent.name}/{record.name}"}
+
+
+def _finished(summary: Summary) -> Summary:
+    """A run that found no frame is a measurement. One that broke off is not."""
+    if summary.get("interrupted"):
+        raise KeyboardInterrupt
+    if summary["error"] and summary["error"] != no_frame_message(summary):
+        raise OfcError(summary["error"])
+    return summary

@@ -1,0 +1,199 @@
+"""Measures the whole link at every point of a grid of config values. See docs/sweeps.md."""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from sdr.config import Config, build, load_config
+from sdr.durations import DEFAULT_SECONDS, check_seconds
+from sdr.errors import InputError
+from sdr.experiments import metrics, sources, sweep_plot
+from sdr.experiments.files import write_csv
+from sdr.experiments.folder import RunId, SweepFolder
+from sdr.experiments.grid import Point, make_points, parse_axes
+from sdr.experiments.metrics import Result
+from sdr.experiments.progress import Progress
+from sdr.experiments.sources import Recording
+from sdr.experiments.workers import connect, run_locally, run_on_cluster
+from sdr.replay import config_for
+from sdr.summary import no_frame_message
+
+MAX_RUNS = 100_000
+_RECEIVER_KEYS = re.compile(r"(detector|waveform)(\..*)?|tags(\.[^.]+(\.code|\.pattern)?)?")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What is measured. Where and by how many workers is not part of it, and changes no result."""
+
+    points: list[Point]
+    seconds: float | None  # of each run; None for all of a recording
+    repeats: int  # runs of each point, with the seeds that follow the config's
+    recording: Recording | None
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.points[0].values)
+
+    @property
+    def on_radios(self) -> bool:
+        return self.recording is None and any(point.config.mode != "loopback" for point in self.points)
+
+    def description(self) -> dict[str, Any]:
+        values = [list(dict.fromkeys(point.values[key] for point in self.points)) for key in self.keys]
+        return {
+            "recording": self.recording and self.recording.identity(),
+            "vary": [{"key": key, "values": column} for key, column in zip(self.keys, values, strict=True)],
+            "seconds": self.seconds,
+            "repeats": self.repeats,
+            "config": self.points[0].config.to_dict(),
+        }
+
+
+def plan_sweep(
+    config: str | None,
+    vary: Sequence[str],
+    settings: Sequence[str] = (),
+    *,
+    seconds: float | None = None,
+    repeats: int = 1,
+    recording: Recording | None = None,
+) -> Sweep:
+    """Check every point, so that no mistake comes to light hours later."""
+    check_seconds(seconds, endless=False)
+    axes = parse_axes(vary)
+    load = partial(config_for, recording.open(), config) if recording else partial(load_config, config)
+    try:
+        points = make_points(axes, lambda overrides: load([*settings, *overrides]))
+    except InputError as error:
+        _blame_the_base(partial(load, settings), error)
+        raise
+    if not 1 <= repeats <= MAX_RUNS // len(points):
+        raise InputError(f"--repeats is {repeats}. Give a number from 1 to {MAX_RUNS // len(points)}.")
+    if recording is None:
+        seconds = seconds or DEFAULT_SECONDS
+    elif repeats > 1:
+        raise InputError("A recording gives the same result each time. Leave out --repeats.")
+    elif fixed := [axis.key for axis in axes if not _RECEIVER_KEYS.fullmatch(axis.key)]:
+        raise InputError(
+            f"{fixed[0]} changes nothing in a recording. Vary what the receiver reads: detector.pfa, detector.kind, "
+            "the waveform or the tags' codes."
+        )
+    for point in points:
+        build.detector(point.config)
+        if recording:
+            recording.replay(point.config, seconds)
+        else:
+            point.config.check_emulation()
+    return Sweep(points, seconds, repeats, recording)
+
+
+def run_sweep(
+    sweep: Sweep,
+    out: Path,
+    *,
+    plots: Sequence[str] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    before_point: Callable[[Point], None] | None = None,
+) -> dict[str, Any]:
+    """Do the runs that `out` lacks, write the table and the plot, and return a report that is ready for JSON.
+
+    Args:
+        before_point: with radios, called before the first run of each point that is still to do.
+    """
+    chosen = sweep_plot.parse_plots(plots, {code for point in sweep.points for code in point.config.codes})
+    if sweep.on_radios and (scheduler is not None or (workers or 1) > 1):
+        raise InputError("Radios take one point at a time. Leave out --scheduler and --workers.")
+    if before_point and not sweep.on_radios:
+        raise InputError("--wait is for moving a tag between points, so it needs a config with radios.")
+    if scheduler is not None and workers:
+        raise InputError("--workers counts local processes, and --scheduler uses a cluster's. Give only one of them.")
+    folder = SweepFolder(out)
+    runs = [(place, repeat) for place in range(len(sweep.points)) for repeat in range(sweep.repeats)]
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        stack.enter_context(folder.claim(sweep.description()))
+        missing = [run for run in runs if folder.load(run) is None]
+        if missing:
+            folder.refuse_to_mix_versions()
+        with Progress("runs", len(runs), len(runs) - len(missing)) as progress:
+            tasks = {run: _task(sweep, folder, run) for run in missing}
+            if before_point:
+                for place, first in {run[0]: run for run in reversed(missing)}.items():
+                    tasks[first] = partial(_after_pause, progress, before_point, sweep.points[place], tasks[first])
+            results = run_on_cluster(tasks, client) if client else run_locally(tasks, 1 if sweep.on_radios else workers)
+            for run, result in stack.enter_context(closing(results)):
+                folder.save(run, result)
+                progress.advance()
+        return _report(sweep, folder, chosen) | {"runs": len(runs), "runs_kept": len(runs) - len(missing)}
+
+
+def _blame_the_base(load_base: Callable[[], Config], error: InputError) -> None:
+    """If a point is refused for what is wrong without any --vary too, say only that."""
+    try:
+        load_base()
+    except InputError as base_error:
+        if str(error).endswith(str(base_error).removeprefix("--set ")):
+            raise base_error from None
+
+
+def _task(sweep: Sweep, folder: SweepFolder, run: RunId) -> Callable[[], Result]:
+    point, seconds = sweep.points[run[0]], sweep.seconds or DEFAULT_SECONDS
+    config = point.config.model_copy(update={"seed": (point.config.seed + run[1]) % (2**64 + 1)})
+    if sweep.recording:
+        return partial(sources.run_recorded, config, sweep.seconds, sweep.recording)
+    if config.mode == "loopback":
+        return partial(sources.run_emulated, config, seconds)
+    return lambda: sources.run_on_radios(config, seconds, folder.free_recording(run), f"sweep point: {point}")
+
+
+def _after_pause(
+    progress: Progress, pause: Callable[[Point], None], point: Point, task: Callable[[], Result]
+) -> Result:
+    progress.end_line()
+    pause(point)
+    return task()
+
+
+def _report(sweep: Sweep, folder: SweepFolder, plots: list[sweep_plot.Plot]) -> dict[str, Any]:
+    rows, silent = [], []
+    warnings: dict[str, str] = {}  # each one once, at the first point that gave it
+    for place, point in enumerate(sweep.points):
+        runs = [folder.load((place, repeat)) or {} for repeat in range(sweep.repeats)]
+        cells = {"point": place} | point.values
+        rows += [cells | row for row in metrics.rows_of(runs)]
+        if not any(run["summary"]["frames"] for run in runs):
+            silent.append(f"At {point}: {no_frame_message(runs[0]['summary'])}")
+        for warning in (warning for run in runs for warning in run["summary"]["warnings"]):
+            warnings.setdefault(warning, f"At {point}: {warning}")
+    notes = [*silent, *warnings.values()]
+    notes[5:] = [f"{len(notes) - 5} more warnings are in {folder.runs}."] if len(notes) > 5 else []
+    if not sweep.recording and sweep.repeats == 1 and "seed" not in sweep.keys and any(map(_fades_once, sweep.points)):
+        notes.append("Each point saw one draw of the fading, and its intervals hold for that draw. Add --repeats.")
+    write_csv(folder.table, ["point", *sweep.keys, *metrics.COLUMNS], rows)
+    sweep_plot.draw(sweep.points, rows, plots, folder.plot, _caption(sweep))
+    failed = len(silent) == len(sweep.points)
+    return {
+        "table": str(folder.table),
+        "plot": str(folder.plot),
+        "points": len(sweep.points),
+        "rows": rows,
+        "warnings": [] if failed else notes,
+        "error": f"No point of the sweep had a frame. {silent[0]}" if failed else None,
+    }
+
+
+def _fades_once(point: Point) -> bool:
+    return point.config.channel.fading == "rayleigh" and not point.config.channel.doppler_hz
+
+
+def _caption(sweep: Sweep) -> str:
+    if sweep.recording:
+        return f"Replayed from {sweep.recording.path.name}."
+    runs = f"{sweep.repeats} runs of {sweep.seconds:g} s" if sweep.repeats > 1 else f"{sweep.seconds:g} s"
+    return f"{'Through radios' if sweep.on_radios else 'Emulated link'}, {runs} for each point."

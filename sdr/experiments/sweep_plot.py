@@ -1,0 +1,134 @@
+"""A sweep's plot: the first key along x, a line for each combination of the others, a panel for each metric."""
+
+import math
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sdr.config.words import shown
+from sdr.errors import InputError
+from sdr.experiments.grid import Point
+from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS
+from sdr.views.terminal_text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Rows = list[dict[str, Any]]
+
+_LABELS = RATES | READINGS
+_DEFAULTS = ("pmd", "pfa", "ber", "decided_share")
+_KEY_LABELS = {"channel.snr_db": "SNR of the direct link (dB)", "tags.*.level_db": "Tags against the direct link (dB)"}
+_LINE_STYLES = ("-", "--", ":", "-.")
+_MOST_PANELS, _MOST_IN_LEGEND = 16, 24
+
+
+class Plot(NamedTuple):
+    metric: str
+    code: int | str | None
+
+
+def parse_plots(options: Sequence[str], codes: Collection[int]) -> list[Plot]:
+    """Each option is a list such as `pfa,pmd:2`; a number picks one tag by its code."""
+    choices = {metric: _pooled(metric) for metric in _LABELS}
+    choices |= {f"{metric}:{code}": Plot(metric, code) for metric in OF_TAGS for code in codes}
+    names = list(dict.fromkeys(name.strip().lower() for option in options for name in option.split(",")))
+    if unknown := [name for name in names if name not in choices]:
+        raise InputError(
+            f"--plot has {shown(unknown[0])}. Choose from {', '.join(_LABELS)}. "
+            "For one tag alone, add a code that the config lists, as in pmd:1."
+        )
+    if len(names) > _MOST_PANELS:
+        raise InputError(f"--plot has {len(names)} metrics. Give at most {_MOST_PANELS}.")
+    return [choices[name] for name in names]
+
+
+def draw(points: Sequence[Point], rows: Rows, plots: Sequence[Plot], path: Path, caption: str) -> None:
+    from sdr.experiments.plotting import panels, save
+
+    plots = plots or _default_plots(rows)
+    columns = min(len(plots), 2)
+    lines = math.ceil(len(plots) / columns)
+    x_key, *others = points[0].values
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a character that the font lacks, or a log axis with nothing on it
+        figure, axes = panels(lines, columns, 2.2 + 4.2 * columns, 1 + 3.4 * lines)
+        for panel, plot in zip(axes, plots, strict=False):
+            _draw_panel(panel, plot, [row for row in rows if Plot(row["metric"], row["code"]) == plot], points)
+            panel.set_xlabel(_KEY_LABELS.get(x_key, x_key))
+        for panel in axes[len(plots) :]:
+            panel.set_visible(False)
+        handles, labels = axes[0].get_legend_handles_labels()
+        if others and 0 < len(labels) <= _MOST_IN_LEGEND:
+            legend = figure.legend(
+                handles, labels, title=", ".join(others), loc="outside upper center", ncols=3 * columns, frameon=False
+            )
+            for text in legend.get_texts():
+                text.set(text=text.get_text().strip(), parse_math=False)
+        note = " Bars: 95% intervals. Arrows: no event was seen, and the rate is below."
+        figure.supxlabel(printable(caption) + note, fontsize=7.5, color="0.35", parse_math=False)
+        save(figure, path)
+
+
+def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) -> None:
+    from sdr.experiments.plotting import COLOURS, MARKERS, error_bars
+
+    x_key, *others = points[0].values
+    panel.set_ylabel(_LABELS[plot.metric] + (f", code {plot.code}" if isinstance(plot.code, int) else ""))
+    if plot.metric in RATES:
+        panel.set_yscale("log")
+    elif plot.metric == "decided_share":
+        panel.set_ylim(-0.03, 1.03)
+    places = _set_x_axis(panel, list(dict.fromkeys(point.values[x_key] for point in points)))
+    combinations = dict.fromkeys(tuple(point.values[key] for key in others) for point in points)
+    for number, combination in enumerate(combinations):
+        line = [row for row in rows if tuple(row[key] for key in others) == combination]
+        line.sort(key=lambda row: places[row[x_key]])
+        value, low, high = ([row.get(name) for row in line] for name in ("value", "low", "high"))
+        error_bars(
+            panel,
+            [places[row[x_key]] for row in line],
+            value,
+            low,
+            high,
+            color=COLOURS[number % len(COLOURS)],
+            marker=MARKERS[number % len(MARKERS)],
+            linestyle=_LINE_STYLES[number // len(COLOURS) % len(_LINE_STYLES)],
+            label=" " + ", ".join(map(_text, combination)),  # matplotlib hides a label that starts with _
+        )
+    wanted = {point.config.detector.pfa for point in points}
+    if plot.metric == "pfa" and len(wanted) == 1:
+        panel.axhline(pfa := wanted.pop(), color="0.3", linewidth=1, linestyle="--")
+        panel.annotate(" wanted", (1, pfa), xycoords=("axes fraction", "data"), va="center", fontsize=9, color="0.3")
+    if all(row["value"] is None for row in rows):
+        panel.text(0.5, 0.5, "not measured", transform=panel.transAxes, ha="center")
+
+
+def _set_x_axis(panel: "Axes", values: list[Any]) -> dict[Any, float]:
+    """Return where each value lies. Numbers that span a wide ratio get a log axis, and words are evenly spaced."""
+    if all(type(value) in (int, float) for value in values):
+        ordered = sorted(values)
+        if len(values) > 2 and ordered[0] > 0 and ordered[-1] - ordered[-2] > 3 * (ordered[1] - ordered[0]):
+            panel.set_xscale("log")
+            if len(values) <= 8:
+                panel.set_xticks(ordered, map(_text, ordered))
+                panel.set_xticks([], minor=True)
+        return {value: value for value in values}
+    panel.set_xticks(range(len(values)), map(_text, values), parse_math=False, rotation=30 * (len(values) > 4))
+    return {value: place for place, value in enumerate(values)}
+
+
+def _default_plots(rows: Rows) -> list[Plot]:
+    """Without the truth there is no miss rate, and the share of ones stands in."""
+    measured = {row["metric"] for row in rows if row["value"] is not None}
+    wanted = _DEFAULTS if measured & {"pmd", "pfa"} else ("ones_share", *_DEFAULTS)
+    return [_pooled(metric) for metric in wanted if metric in measured]
+
+
+def _pooled(metric: str) -> Plot:
+    return Plot(metric, POOLED if metric in OF_TAGS else None)
+
+
+def _text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else printable(str(value))[:30]
