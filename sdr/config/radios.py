@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from sdr.config.fields import Decibels, Integer, KeyProblem, Section, Text
+from sdr.config.fields import Decibels, Integer, KeyProblem, Number, Section, Text
 from sdr.radio.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
 
 
@@ -29,6 +29,9 @@ class Radios(Section):
     buffer_samples: Integer = Field(32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio.")
     buffers: Integer = Field(
         12, ge=4, le=64, description="Transfers that a radio queues. More ride out longer hold-ups, and add delay."
+    )
+    virtual_speed: Number = Field(
+        1.0, ge=0.02, le=1, description="With --virtual: the radios' pace against real time. Lower it if CPU is short."
     )
 
     @model_validator(mode="after")

@@ -17,6 +17,8 @@ from dsp.kernel import Samples
 from sdr.radio import hardware
 from sdr.radio.pluto import Pluto, RadioError, finish_in_time, not_silenced
 
+FULL_SCALE = 1 - 1 / hardware.RX_FULL_SCALE  # the size of a received I or Q that has clipped
+
 _STALL_S = 8.0  # libiio gives up after 5 s, but has been seen to block for good
 _LAST_TRANSFER_S = 0.7
 _TRANSFERS_PER_POLL = 4
@@ -61,11 +63,13 @@ class _Stream:
         self._busy_since: float | None = None
         self._thread = threading.Thread(target=self._serve, name=self._activity, daemon=True)
 
+    def start(self) -> None:
+        self._open()
+        self._thread.start()
+
     def __enter__(self) -> Self:
         try:
-            self._prepare()
-            self._open()
-            self._thread.start()
+            self.start()
         except BaseException:
             self.close()
             raise
@@ -84,9 +88,6 @@ class _Stream:
         since = self._busy_since
         if since is not None and time.monotonic() - since > _STALL_S:
             raise RadioError(f"{self.pluto.label} hangs while {self._activity}. Unplug it and plug it in again.")
-
-    def _prepare(self) -> None:
-        pass
 
     def _open(self) -> None:
         import iio
@@ -151,15 +152,17 @@ class _Stream:
 
 
 class Listener(_Stream):
-    """Receives for as long as its `with` block lasts. `flags` counts overflows."""
+    """Receives from `start` to `close`. `flags` counts overflows."""
 
     _device_name, _activity, _status_bit = hardware.ADC, "receiving", hardware.OVERFLOW
     _MOST_QUEUED_SAMPLES = 2**21
+    arrived_s = 0.0  # the monotonic time at which the buffer that was read last came in
 
     def read(self, timeout_s: float) -> Samples | None:
         """The next buffer, with full scale 1, or None if none came in time."""
         if self._wait(lambda: bool(self._queue), timeout_s):
-            counts = np.frombuffer(self._take(), "<i2")
+            data, self.arrived_s = self._take()
+            counts = np.frombuffer(data, "<i2")
             return np.multiply(counts, 1 / hardware.RX_FULL_SCALE, dtype=np.float32).view(np.complex64)
         self.check()
         return None
@@ -167,11 +170,11 @@ class Listener(_Stream):
     def _step(self) -> None:
         if self._wait(lambda: len(self._queue) * self.buffer_samples < self._MOST_QUEUED_SAMPLES):
             self._transfer(self._buffer.refill)
-            self._put(self._buffer.read())
+            self._put((self._buffer.read(), time.monotonic()))
 
 
 class Sender(_Stream):
-    """Transmits for as long as its `with` block lasts, and silences the radio however that ends.
+    """Transmits from `start` to `close`, which silences the radio, started or not.
 
     `flags` counts underflows. `ahead` buffers wait here, before the radio's own queue.
     """
@@ -183,6 +186,10 @@ class Sender(_Stream):
         self.clipped_values = 0
         self._gain_db, self._ahead = gain_db, ahead
         self._rest = np.empty(0, np.int16)
+
+    def start(self) -> None:
+        self.pluto.wake_transmitter(self._gain_db)
+        super().start()
 
     def has_room(self, timeout_s: float = 0.0) -> bool:
         room = self._wait(lambda: len(self._queue) < self._ahead, timeout_s)
@@ -198,20 +205,14 @@ class Sender(_Stream):
             whole, self._rest = np.split(self._rest, [2 * self.buffer_samples])
             self._put(whole)
 
-    def drain(self, stopped: Callable[[], bool] = lambda: False) -> None:
-        """Follow what was written with silence, until all of it has left the antenna."""
-        for _ in range(self._ahead + self.buffers + 2):
-            while not self.has_room(0.05):
-                if stopped():
-                    return
-            self.write(np.zeros(self.buffer_samples, np.complex64))
+    @property
+    def most_queued_buffers(self) -> int:
+        """Once so many more have been written, all that came before has left the antenna."""
+        return self._ahead + self.buffers + 3
 
     def close(self) -> None:
         if not all(finish_in_time([lambda: self.pluto.silence(self._destroy_buffer)])):
             raise RadioError(f"{self._failure or ''} {not_silenced(self.pluto.label)}".strip())
-
-    def _prepare(self) -> None:
-        self.pluto.wake_transmitter(self._gain_db)
 
     def _step(self) -> None:
         # Start with a full queue, so that the first buffer is not followed by a gap.

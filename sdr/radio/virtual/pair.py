@@ -1,5 +1,7 @@
 """The virtual pair in real time: two servers, and the clock that drives the air between them."""
 
+import json
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -45,6 +47,13 @@ class VirtualPair:
             due += period_s
             # After a hold-up of our own, catch up gently: a burst would drain queues that the clients kept full.
             time.sleep(max(0.0, max(due, began + 0.7 * period_s) - time.monotonic()))
+
+
+def serve(bench: Bench, speed: float, stopped: Callable[[], bool]) -> None:
+    """Print the radios' addresses as one line of JSON, then run them."""
+    pair = VirtualPair(bench, speed)
+    print(json.dumps(pair.uris), flush=True)
+    pair.run(stopped, lambda text: print(text, file=sys.stderr, flush=True))
 
 
 def _compile_kernels() -> None:

@@ -1,0 +1,108 @@
+"""The doctor's measurement: one radio sends the config's signal for a moment, and the others listen."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.detectors import EnergyDetector
+from dsp.kernel import Samples
+from dsp.receiver import Receiver
+from dsp.transmitter import Transmitter
+from dsp.waveform import Waveform
+from sdr.config import Config, build
+from sdr.errors import OfcError
+from sdr.radio import setup
+from sdr.radio.pluto import Pluto
+from sdr.radio.streams import FULL_SCALE, Listener, Sender
+
+_ANALYSED_FRAMES = 12
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What one radio heard of one radio. The link's figures are None if no frame was found."""
+
+    sender: str
+    listener: str
+    rate_hz: float  # samples that arrived, by this computer's clock
+    overflows: int
+    underflows: int  # of the sender
+    level_dbfs: float
+    peak_dbfs: float
+    clipped: float  # share of the I and Q values
+    frames: int
+    link_db: float | None  # the direct link's power, for comparing senders
+    snr_db: float | None
+    cfo_hz: float | None
+    diagnosis: str | None
+
+
+def survey(
+    config: Config, plutos: dict[str, Pluto], sender: str, seconds: float, stopped: Callable[[], bool]
+) -> list[Reception]:
+    waveform, sizes = build.waveform(config), (config.radios.buffer_samples, config.radios.buffers)
+    transmitter, size = Transmitter(waveform), config.radios.buffer_samples
+    kept = math.ceil(_ANALYSED_FRAMES * waveform.frame_samples / size)
+    wanted = max(math.ceil(seconds * waveform.sample_rate_hz / size), kept + 2 * config.radios.buffers)
+    with ExitStack() as streams:
+        sending = streams.enter_context(Sender(plutos[sender], *sizes, setup.settings(config, sender).tx_gain_db))
+        listeners = {
+            name: streams.enter_context(Listener(plutos[name], *sizes)) for name in setup.roles(config).listening
+        }
+        heard: dict[str, deque[Samples]] = {name: deque(maxlen=kept) for name in listeners}
+        arrivals: dict[str, list[float]] = {name: [] for name in listeners}
+        while min(map(len, arrivals.values())) < wanted:
+            if stopped():
+                raise OfcError("Stopped before the radios were measured.")
+            if sending.has_room(0.005):
+                sending.write(transmitter.read(size))
+            for name, listener in listeners.items():
+                while (chunk := listener.read(0)) is not None:
+                    heard[name].append(chunk)
+                    arrivals[name].append(time.monotonic())
+        breaks = {name: (listener.flags, sending.flags) for name, listener in listeners.items()}
+    return [
+        _analyse(waveform, sender, name, np.concatenate(heard[name]), _pace_hz(arrivals[name]) * size, *breaks[name])
+        for name in listeners
+    ]
+
+
+def _pace_hz(times_s: list[float]) -> float:
+    steady = times_s[len(times_s) // 4 :]  # the first buffers were waiting already
+    return float(1 / np.polyfit(np.arange(len(steady)), np.subtract(steady, steady[0]), 1)[0])
+
+
+def _analyse(
+    waveform: Waveform, sender: str, listener: str, samples: Samples, rate_hz: float, overflows: int, underflows: int
+) -> Reception:
+    receiver = Receiver(waveform, [], EnergyDetector(1e-3), full_scale=FULL_SCALE)
+    frames = receiver.process(samples)
+    values, diagnosis = abs(samples.view(np.float32)), receiver.diagnosis()
+
+    def median(figures: list[float]) -> float | None:
+        return float(np.median(figures)) if figures else None
+
+    return Reception(
+        sender,
+        listener,
+        rate_hz,
+        overflows,
+        underflows,
+        level_dbfs=_decibels(float(np.mean(abs(samples) ** 2))),
+        peak_dbfs=_decibels(float(values.max()) ** 2),
+        clipped=float(np.mean(values >= FULL_SCALE)),
+        frames=len(frames),
+        link_db=median([_decibels(float(np.mean(abs(frame.channel) ** 2))) for frame in frames]),
+        snr_db=median([frame.snr_db for frame in frames]),
+        cfo_hz=median([frame.cfo_hz for frame in frames]),
+        diagnosis=diagnosis.message if diagnosis else None,
+    )
+
+
+def _decibels(power: float) -> float:
+    return 10 * math.log10(max(power, 1e-12))

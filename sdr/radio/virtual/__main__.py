@@ -1,0 +1,12 @@
+"""The pair that `--virtual` starts. It ends when its standard input closes, so it never outlives its parent."""
+
+import sys
+import threading
+
+from sdr.radio.virtual.air import Bench
+from sdr.radio.virtual.pair import serve
+
+if __name__ == "__main__":
+    lifeline = threading.Thread(target=sys.stdin.read, daemon=True)
+    lifeline.start()
+    serve(Bench(seed=int(sys.argv[1])), float(sys.argv[2]), lambda: not lifeline.is_alive())

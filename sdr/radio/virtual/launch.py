@@ -1,0 +1,33 @@
+"""Starts the virtual pair in a process of its own, for `--virtual`."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sdr.config import Config
+from sdr.errors import InputError, OfcError
+
+
+@contextmanager
+def virtual_radios(config: Config) -> Iterator[Config]:
+    """The config with the addresses of a new virtual pair, which lasts as long as the `with` block."""
+    if config.mode == "loopback":
+        raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
+    command = [sys.executable, "-P", "-m", __package__, str(config.seed), str(config.radios.virtual_speed)]
+    environment = {"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    # In its own session it misses Ctrl-C, and stays to be silenced like a real radio.
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
+    ) as process:
+        try:
+            if not (process.stdout and (line := process.stdout.readline())):
+                raise OfcError("The virtual radios did not start. Run `ofc virtual-pluto` to see why.")
+            settings = config.to_dict()
+            for name, uri in json.loads(line).items():
+                settings["radios"][name]["uri"] = uri
+            yield Config.model_validate(settings)
+        finally:
+            process.kill()
