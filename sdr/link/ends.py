@@ -1,0 +1,310 @@
+"""The two ends of a stream. The outlet listens and sends samples; the inlet connects and grants credit for them."""
+
+import os
+import platform
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from dsp.kernel import Samples
+from dsp.waveform import Waveform
+from sdr.errors import InputError, OfcError
+from sdr.link import wire
+from sdr.link.sockets import HEARTBEAT, Sockets
+from sdr.link.wire import Kind, Malformed, Message
+from sdr.scoring.truth import Truth, decode_truth, encode_truth
+
+CHUNK_S, MAX_CHUNK_SAMPLES = 0.01, 1 << 17
+WINDOW_CHUNKS = 16  # how far a sender may run ahead
+_PING_S = 0.5
+_HELD = 2000  # truths or notices that wait to be taken
+_BURST = 256  # messages read in one go, so that a flood cannot hold up the caller
+_NO_WAIT = int(zmq.NOBLOCK)
+
+
+class Stopped(Exception):
+    """The run is over, and nothing went wrong."""
+
+
+class PeerError(OfcError):
+    """Another process failed or vanished."""
+
+
+def chunk_samples(waveform: Waveform) -> int:
+    return min(max(1, round(CHUNK_S * waveform.sample_rate_hz)), MAX_CHUNK_SAMPLES)
+
+
+@dataclass
+class LinkCounters:
+    lost_samples: int = 0  # skipped by the messages' indices
+    dropped_messages: int = 0  # malformed, oversized, repeated or of another run
+    unsent_messages: int = 0  # truth or notices for which the peer had no room
+    refused_peers: int = 0
+
+
+class End:
+    """What both ends share.
+
+    Attributes:
+        sample: the index of the next sample to be sent, or to arrive.
+        notices: JSON objects from the peer, oldest first.
+        farewell: the peer's last word, once it has left in good order.
+    """
+
+    socket: zmq.Socket
+    watched: list[zmq.Socket]
+
+    def __init__(self, role: str, peer_role: str, address: str, waveform: Waveform) -> None:
+        self.role, self.peer_role, self.address = role, peer_role, address
+        self.run_id = self.sample = 0
+        self.joined = self.vanished = self.said_bye = False
+        self.counters = LinkCounters()
+        self.notices: deque[dict[str, Any]] = deque(maxlen=_HELD)
+        self.farewell: dict[str, Any] | None = None
+        self._waveform = asdict(waveform)
+
+    @property
+    def open(self) -> bool:
+        return self.joined and not self.vanished and self.farewell is None
+
+    def service(self) -> None:
+        """Take in what has arrived, without waiting."""
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Raise if the peer has failed."""
+        if self.farewell is not None and self.farewell.get("error"):
+            raise PeerError(str(self.farewell["error"]))
+        if self.vanished and self.farewell is None:
+            raise PeerError(
+                f"{self.peer_role} died, or its link {self.address} was cut. See its output, then restart all three."
+            )
+
+    def notify(self, notice: dict[str, Any]) -> None:
+        """Send a JSON object beside the samples: a change, an alignment or a report. It never waits."""
+        if self.open:
+            self.counters.unsent_messages += not self._send(Kind.NOTICE, notice)
+
+    def say_bye(self, farewell: dict[str, Any]) -> None:
+        if self.joined and not self.said_bye:
+            self.said_bye = True
+            self._send(Kind.BYE, farewell)
+
+    def _send(self, kind: Kind, body: Any = b"", sample: int | None = None) -> bool:
+        raise NotImplementedError
+
+    def _arrivals(self) -> Iterator[list[memoryview]]:
+        for _ in range(_BURST):
+            try:
+                yield [part.buffer for part in self.socket.recv_multipart(_NO_WAIT, copy=False)]
+            except zmq.Again:
+                return
+
+    def _take_common(self, message: Message) -> None:
+        if message.kind == Kind.NOTICE:
+            self.notices.append(message.fields())
+        elif message.kind == Kind.BYE:
+            self.farewell = message.fields()
+        elif message.kind != Kind.PING:
+            raise Malformed("out of place")
+
+
+class Outlet(End):
+    """Serves one stream to one peer. Any other that asks is refused, and named to `warn`."""
+
+    def __init__(
+        self, sockets: Sockets, role: str, peer_role: str, address: str, waveform: Waveform, warn: Callable[[str], None]
+    ) -> None:
+        self.socket = sockets.bind(zmq.ROUTER, address, f"links.{role}", HEARTBEAT | {zmq.ROUTER_MANDATORY: 1})
+        super().__init__(role, peer_role, self.socket.getsockopt_string(zmq.LAST_ENDPOINT), waveform)
+        self.watched = []
+        self.credit = 0  # a chunk may be sent if it starts before this sample
+        self._warn = warn
+        self._welcome: dict[str, Any] = {}
+        self._peer, self._peer_name = b"", ""
+        self._ping_at_s = 0.0
+
+    def offer(self, run_id: int, welcome: dict[str, Any]) -> None:
+        """Start to answer peers."""
+        self.run_id, self._welcome, self.watched = run_id, welcome, [self.socket]
+
+    def check(self) -> None:
+        super().check()
+        if self.farewell is not None:
+            raise Stopped
+
+    def put_samples(self, samples: Samples) -> bool:
+        """Send a chunk if the peer has room for it."""
+        sent = self.sample < self.credit and self._send(Kind.SAMPLES, samples)
+        self.sample += len(samples) * sent
+        return sent
+
+    def put_truth(self, truths: Iterable[Truth]) -> None:
+        for truth in truths:
+            self.counters.unsent_messages += not self._send(Kind.TRUTH, encode_truth(truth))
+
+    def service(self) -> None:
+        if not self.watched:
+            return
+        if self.open and time.monotonic() >= self._ping_at_s:  # a ROUTER learns only by sending that its peer has gone
+            self._ping_at_s = time.monotonic() + _PING_S
+            self._send(Kind.PING)
+        for sender, *parts in self._arrivals():
+            try:
+                self._take(bytes(sender), wire.unpack(parts))
+            except Malformed as error:
+                self.counters.dropped_messages += 1
+                if isinstance(error, wire.OtherVersion):
+                    self._send_to(bytes(sender), wire.pack(Kind.REFUSE, 0, 0, {}))
+
+    def _take(self, sender: bytes, message: Message) -> None:
+        if message.kind == Kind.HELLO and sender != self._peer:
+            self._greet(sender, message.fields())
+        elif sender != self._peer or message.run_id != self.run_id:
+            raise Malformed("of another run")
+        elif message.kind == Kind.CREDIT:
+            self.credit = max(self.credit, message.sample)
+        else:
+            self._take_common(message)
+
+    def _greet(self, sender: bytes, hello: dict[str, Any]) -> None:
+        name = f"{hello.get('role')!s:.8} (process {hello.get('pid')!s:.10} on {hello.get('host')!s:.64})"
+        if reason := self._objection(hello):
+            self.counters.refused_peers += 1
+            self._send_to(sender, wire.pack(Kind.REFUSE, self.run_id, 0, {"reason": reason}))
+            self._warn(f"Turned away {'a second ' if self.joined else ''}{name}: {reason}")
+        elif self._send_to(sender, wire.pack(Kind.WELCOME, self.run_id, 0, self._welcome)):
+            self._peer, self._peer_name, self.joined = sender, name, True
+
+    def _objection(self, hello: dict[str, Any]) -> str | None:
+        place, theirs = f"{self.role} at {self.address}", hello.get("waveform")
+        if hello.get("role") != self.peer_role:
+            return f"{place} sends only to {self.peer_role}. Give all three processes the same links."
+        if self.joined:
+            return f"{place} already sends to {self._peer_name}, and a stream has one receiver. Stop one of the two."
+        if theirs != self._waveform:
+            theirs = theirs if isinstance(theirs, dict) else {}
+            differing = [f"{key} {value}" for key, value in self._waveform.items() if theirs.get(key) != value]
+            return f"{place} has another waveform ({', '.join(differing)}). Give all three processes the same one."
+        return None
+
+    def _send(self, kind: Kind, body: Any = b"", sample: int | None = None) -> bool:
+        return self._send_to(self._peer, wire.pack(kind, self.run_id, self.sample, body))
+
+    def _send_to(self, peer: bytes, parts: list[Any]) -> bool:
+        try:
+            self.socket.send_multipart([peer, *parts], _NO_WAIT, copy=False)
+        except zmq.ZMQError as error:
+            if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
+                raise
+            self.vanished |= error.errno == zmq.EHOSTUNREACH and peer == self._peer
+            return False
+        return True
+
+
+class Inlet(End):
+    """Takes one stream. Nothing is sent to it before `grant`.
+
+    Attributes:
+        chunks: (samples lost just before it, chunk), oldest first. Call `grant` after taking some.
+        welcome: what the sender said of the stream.
+        ended_s: the monotonic time at which the sender left in good order.
+    """
+
+    def __init__(self, sockets: Sockets, role: str, peer_role: str, address: str, waveform: Waveform) -> None:
+        super().__init__(role, peer_role, address, waveform)
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        self.socket, self._monitor = sockets.connect_watched(
+            zmq.DEALER, address, f"links.{peer_role}", HEARTBEAT, events
+        )
+        self.watched = [self.socket, self._monitor]
+        self.chunks: deque[tuple[int, Samples]] = deque()
+        self.truths: deque[Truth] = deque(maxlen=_HELD)
+        self.welcome: dict[str, Any] = {}
+        self.ended_s: float | None = None
+        self.window_samples = WINDOW_CHUNKS * chunk_samples(waveform)
+        self._taken = self._credit = 0
+
+    def take_chunk(self) -> tuple[int, Samples]:
+        lost, samples = self.chunks.popleft()
+        self._taken += lost + len(samples)
+        self.grant()
+        return lost, samples
+
+    def take_truth(self) -> list[Truth]:
+        truths = list(self.truths)
+        self.truths.clear()
+        return truths
+
+    def grant(self) -> None:
+        """Let the sender run a window ahead of what was taken. A few chunks share one message."""
+        credit = self._taken + self.window_samples
+        if self.open and credit - self._credit >= self.window_samples // 4 and self._send(Kind.CREDIT, sample=credit):
+            self._credit = credit
+
+    def service(self) -> None:
+        while self._monitor.poll(0):
+            if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
+                self._read()  # its last words come first
+                self.vanished = self.joined
+            elif not self.joined:
+                hello = {"role": self.role, "host": platform.node(), "pid": os.getpid(), "waveform": self._waveform}
+                self._send(Kind.HELLO, hello)
+        self._read()
+
+    def _read(self) -> None:
+        for parts in self._arrivals():
+            try:
+                self._take(wire.unpack(parts))
+            except Malformed as error:
+                self.counters.dropped_messages += 1
+                if isinstance(error, wire.OtherVersion) and not self.joined:
+                    raise InputError(
+                        f"{self.peer_role} at {self.address} has {error}. Install the same release on both sides."
+                    ) from error
+
+    def _take(self, message: Message) -> None:
+        if not self.joined and message.kind == Kind.REFUSE:
+            raise InputError(str(message.fields().get("reason")))
+        if not self.joined and message.kind == Kind.WELCOME:
+            self.welcome, self.run_id, self.joined = message.fields(), message.run_id, True
+        elif not self.joined or message.run_id != self.run_id:
+            raise Malformed("of another run")
+        elif message.kind == Kind.SAMPLES:
+            self._take_samples(message)
+        elif message.kind == Kind.TRUTH:
+            try:
+                self.truths.append(decode_truth(bytes(message.body)))
+            except ValueError as error:
+                raise Malformed(str(error)) from error
+        else:
+            self._take_common(message)
+            if message.kind == Kind.BYE:
+                self.ended_s = time.monotonic()
+                self.say_bye({})
+            elif message.kind == Kind.PING and self.sample < message.sample <= self._credit + MAX_CHUNK_SAMPLES:
+                # Without this, the credit that lost chunks used up would never come back.
+                self._queue(message.sample, np.empty(0, np.complex64))
+
+    def _take_samples(self, message: Message) -> None:
+        if not self.sample <= message.sample < self._credit or not len(message.body):
+            raise Malformed("repeated, empty, or sent without credit")
+        self._queue(message.sample, message.samples())
+
+    def _queue(self, first: int, samples: Samples) -> None:
+        self.counters.lost_samples += first - self.sample
+        self.chunks.append((first - self.sample, samples))
+        self.sample = first + len(samples)
+
+    def _send(self, kind: Kind, body: Any = b"", sample: int | None = None) -> bool:
+        try:
+            self.socket.send_multipart(wire.pack(kind, self.run_id, sample or self.sample, body), _NO_WAIT)
+        except zmq.Again:
+            return False
+        return True

@@ -1,0 +1,89 @@
+"""All the links of one process, served from one thread."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import zmq
+
+from dsp.kernel import Samples
+from dsp.waveform import Waveform
+from sdr.link.ends import MAX_CHUNK_SAMPLES, End, Inlet, Outlet, Stopped
+from sdr.link.sockets import Sockets
+
+_POLL_MS = 100  # the longest that a request to stop goes unseen
+_FAREWELL_S = 1.0
+
+
+class Hub:
+    """While a process waits for one link, the others are served too, so no failure or request to stop is missed.
+
+    Every wait raises Stopped when the run is over, and PeerError when a peer has failed.
+    """
+
+    def __init__(
+        self, role: str, waveform: Waveform, stopping: Callable[[], bool], warn: Callable[[str], None]
+    ) -> None:
+        self.sockets = Sockets()
+        self._role, self._waveform, self._stopping, self._warn = role, waveform, stopping, warn
+        self._ends: list[End] = []
+
+    def listen(self, address: str, peer_role: str) -> Outlet:
+        self._ends.append(outlet := Outlet(self.sockets, self._role, peer_role, address, self._waveform, self._warn))
+        return outlet
+
+    def connect(self, address: str, peer_role: str) -> Inlet:
+        self._ends.append(inlet := Inlet(self.sockets, self._role, peer_role, address, self._waveform))
+        return inlet
+
+    def service(self) -> None:
+        """Take in what has arrived, without waiting."""
+        if self._stopping():
+            raise Stopped
+        for end in self._ends:
+            end.service()
+            end.check()
+
+    def wait(self, until: Callable[[], object]) -> None:
+        self.service()
+        while not until():
+            self._poll()
+            self.service()
+
+    def send(self, outlet: Outlet, samples: Samples) -> None:
+        """Send samples, and wait for as long as the peer has no room."""
+        for start in range(0, len(samples), MAX_CHUNK_SAMPLES):
+            chunk = samples[start : start + MAX_CHUNK_SAMPLES]
+            while not outlet.put_samples(chunk):
+                self._poll()
+                self.service()
+
+    def receive(self, inlet: Inlet) -> tuple[int, Samples] | None:
+        """The next (samples lost before it, chunk), or None after the last."""
+        self.wait(lambda: inlet.chunks or inlet.ended_s)
+        return inlet.take_chunk() if inlet.chunks else None
+
+    def counters(self) -> dict[str, dict[str, int]]:
+        """By the role at the other end."""
+        return {end.peer_role: asdict(end.counters) for end in self._ends}
+
+    def leave(self, farewell: dict[str, Any]) -> None:
+        """Tell the peers, and wait a moment for their answers: closing with unread bytes could lose our last ones."""
+        deadline_s = time.monotonic() + _FAREWELL_S
+        self._ends = [end for end in self._ends if end.joined]
+        for end in self._ends:
+            end.say_bye(farewell)
+        while any(end.open for end in self._ends) and time.monotonic() < deadline_s:
+            self._poll()
+            for end in self._ends:
+                end.service()
+
+    def close(self) -> None:
+        self.sockets.close()
+
+    def _poll(self) -> None:
+        if watched := [(socket, zmq.POLLIN) for end in self._ends for socket in end.watched]:
+            zmq.zmq_poll(watched, _POLL_MS)
+        else:
+            time.sleep(_POLL_MS / 1000)
