@@ -1,0 +1,60 @@
+"""What commands print: results on standard output, everything else on standard error."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, TextIO
+
+from sdr.errors import OfcError
+from sdr.summary import Summary, finite
+from sdr.views.terminal_text import printable
+
+json_printed = False
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Print the one object of `--json`. A number that is not finite becomes null."""
+    global json_printed
+    json_printed = True
+    print_lines([json.dumps(finite(result), allow_nan=False)])
+
+
+def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
+    """A reader that has left, as after `| head`, or a closed terminal, must not keep a run from ending well."""
+    stream = stream or sys.stdout
+    try:
+        print(*lines, sep="\n", file=stream, flush=True)
+    except OSError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def say(message: str) -> None:
+    print_lines([f"ofc: {printable(line)}" for line in message.split("\n")], sys.stderr)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def announce_compiling() -> None:
+    """From now on, say so once if a kernel has to be compiled."""
+    from sdr.compiling import NOTICE, on_first_compile
+
+    on_first_compile(lambda: say(NOTICE))
+
+
+def conclude(
+    summary: Summary, as_json: bool, as_lines: Callable[[Summary], list[str]], already_said: Iterable[str] = ()
+) -> None:
+    """Print a summary and its warnings, and raise its error if it has one."""
+    if as_json:
+        print_json(summary)
+    else:
+        print_lines(as_lines(summary))
+    for warning in summary["warnings"]:
+        if warning not in already_said:
+            warn(warning)
+    if summary["error"]:
+        raise OfcError(summary["error"])

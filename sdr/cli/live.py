@@ -1,0 +1,116 @@
+"""`ofc run`, and `ofc tx`, `ofc bd` and `ofc rx` alone."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+from sdr.cli import console
+from sdr.cli.options import AsJson, Bits, ConfigName, Force, Note, Payload, PayloadOut, Record, Settings, option
+from sdr.durations import DEFAULT_SECONDS, check_seconds
+from sdr.errors import InputError
+from sdr.job import Job
+from sdr.views.terminal_text import sender_lines, summary_lines
+
+if TYPE_CHECKING:
+    from sdr.config import Config
+
+Seconds = Annotated[float | None, option("--seconds", "S", "Stop after this much signal; else run until stopped.")]
+
+
+def run(
+    config: ConfigName = None,
+    settings: Settings = None,
+    seconds: Annotated[
+        float | None, option("--seconds", "S", "5, or until the payload is through, unless given; inf until Ctrl-C.")
+    ] = None,
+    payload: Payload = None,
+    payload_out: PayloadOut = None,
+    bits: Bits = None,
+    record: Record = None,
+    note: Note = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run the transmitter (tx), the tag emulator (bd) and the receiver (rx) as three processes, in real time."""
+    if seconds is None and payload is None:
+        seconds = DEFAULT_SECONDS
+    job = Job(seconds, payload, payload_out, bits, record, note, force)
+    _supervise(("tx", "bd", "rx"), _checked(config, settings, job), job, as_json)
+
+
+def tx(
+    config: ConfigName = None,
+    settings: Settings = None,
+    seconds: Annotated[
+        float | None,
+        option("--seconds", "S", "Unless given: until the payload is through, or else until stopped (5 with --out)."),
+    ] = None,
+    payload: Payload = None,
+    out: Annotated[str | None, option("--out", "X.sigmf-meta", "Write the signal to a file, at full speed.")] = None,
+    note: Note = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run the transmitter alone. It listens on links.tx, and sends once bd and rx are there."""
+    job = Job(seconds, payload, record=out, note=note, force=force)
+    loaded = _checked(config, settings, job, "--out")
+    if out is None:
+        _supervise(("tx",), loaded, job, as_json)
+    else:
+        _write_signal(loaded, job, as_json)
+
+
+def bd(config: ConfigName = None, settings: Settings = None, seconds: Seconds = None, as_json: AsJson = False) -> None:
+    """Run the tag emulator alone. It connects to links.tx, and listens on links.bd."""
+    job = Job(seconds)
+    _supervise(("bd",), _checked(config, settings, job), job, as_json)
+
+
+def rx(
+    config: ConfigName = None,
+    settings: Settings = None,
+    seconds: Seconds = None,
+    payload_out: PayloadOut = None,
+    bits: Bits = None,
+    record: Record = None,
+    note: Note = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run the receiver alone. It connects to links.bd."""
+    job = Job(seconds, None, payload_out, bits, record, note, force)
+    _supervise(("rx",), _checked(config, settings, job), job, as_json)
+
+
+def _checked(source: str | None, settings: list[str] | None, job: Job, record_flag: str = "--record") -> "Config":
+    """Load the config, and refuse what is wrong with it or with the job."""
+    from sdr.config import load_config
+    from sdr.outputs.paths import check_files, config_file
+
+    check_seconds(job.seconds)
+    if job.note is not None and job.record is None:
+        raise InputError(f"--note is kept in a recording. Give {record_flag} too.")
+    config = load_config(source, settings or ())
+    check_files(job, config_file(source), record_flag)
+    return config
+
+
+def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool) -> None:
+    from sdr.nodes.supervisor import supervise
+    from sdr.views.terminal import open_view
+
+    with open_view(as_json) as view:
+        summary = supervise(config, job, roles, view)
+    console.conclude(summary, as_json, summary_lines if "rx" in roles else sender_lines, view.warned)
+
+
+def _write_signal(config: "Config", job: Job, as_json: bool) -> None:
+    from sdr.interrupts import interruptible
+    from sdr.transmit_file import write_transmit_file
+
+    console.announce_compiling()
+    summary = {"samples": 0, "warnings": [], "error": None}
+    with interruptible() as interrupted:
+        summary = write_transmit_file(config, job, lambda: not interrupted.is_set())
+    if interrupted.is_set():
+        summary["error"] = f"Stopped early, so {job.record} is shorter than was asked for."
+    console.conclude(summary, as_json, sender_lines)

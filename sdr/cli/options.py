@@ -1,0 +1,25 @@
+"""The arguments and options that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+ConfigName = Annotated[
+    str | None,
+    typer.Argument(metavar="[CONFIG]", help="A YAML file or a built-in name; loopback if none.", show_default=False),
+]
+Settings = Annotated[
+    list[str] | None, option("--set", "KEY=VALUE", "Change a config key, as in channel.snr_db=20. May be repeated.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite a recording or another file that is in the way.")]
+Payload = Annotated[str | None, option("--payload", "FILE", "Send this file once on the primary link.")]
+PayloadOut = Annotated[str | None, option("--payload-out", "FILE", "Save the payload that arrives.")]
+Bits = Annotated[str | None, option("--bits", "FILE.csv", "Save every decision on every listened code.")]
+Record = Annotated[str | None, option("--record", "X.sigmf-meta", "Record what the receiver gets, with the config.")]
+Note = Annotated[str | None, option("--note", "TEXT", "Keep this remark in the recording.")]

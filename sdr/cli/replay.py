@@ -1,0 +1,53 @@
+"""`ofc replay`."""
+
+from typing import Annotated
+
+import typer
+
+from sdr.cli import console
+from sdr.cli.options import AsJson, Bits, Force, PayloadOut, Settings, option
+from sdr.job import Job
+
+
+def replay(
+    capture: Annotated[str, typer.Argument(metavar="CAPTURE", help="An IQ recording.", show_default=False)],
+    config: Annotated[
+        str | None, option("--config", "CONFIG", "A YAML file or a built-in name; else the recording's own config.")
+    ] = None,
+    settings: Settings = None,
+    bits: Bits = None,
+    payload_out: PayloadOut = None,
+    rate: Annotated[float | None, option("--rate", "HZ", "Samples per second, if the file does not say.")] = None,
+    format: Annotated[
+        str | None, option("--format", "cf32|ci16|cs8|cu8", "How a file of bare samples is stored.")
+    ] = None,
+    start: Annotated[float, option("--start", "S", "Skip this many seconds.")] = 0.0,
+    seconds: Annotated[float | None, option("--seconds", "S", "Read no more than this.")] = None,
+    offset: Annotated[float, option("--offset", "HZ", "Where the signal lies, from the recording's centre.")] = 0.0,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run the receiver on a recording, at full speed."""
+    from sdr.capture import open_capture
+    from sdr.interrupts import interruptible
+    from sdr.outputs.paths import check_files, config_file
+    from sdr.replay import Replay, config_for, truth_file
+    from sdr.summary import empty_summary
+    from sdr.views.terminal import progress_bar
+    from sdr.views.terminal_text import summary_lines
+
+    job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force)
+    opened = open_capture(capture, rate_hz=rate, format=format)
+    replaying = Replay(opened, config_for(opened, config, settings or ()), job, start_s=start, offset_hz=offset)
+    inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
+    check_files(job, inputs + config_file(config))
+    console.announce_compiling()
+    summary = empty_summary() | {"error": "Stopped before the replay had begun."}
+    with interruptible() as interrupted, progress_bar(replaying.total) as show_progress:
+
+        def go_on() -> bool:
+            show_progress(replaying.read)
+            return not interrupted.is_set()
+
+        summary = replaying.run(go_on=go_on)
+    console.conclude(summary | {"interrupted": interrupted.is_set()}, as_json, summary_lines)

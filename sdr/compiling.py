@@ -1,0 +1,20 @@
+"""Notices when Numba compiles a kernel instead of loading it from its cache."""
+
+from collections.abc import Callable
+
+NOTICE = "Compiling the signal processing for this machine. It takes up to a minute or so, and only the first time."
+
+
+def on_first_compile(callback: Callable[[], None]) -> None:
+    from numba.core import event
+
+    pending = [callback]
+
+    class Watcher(event.Listener):
+        def on_start(self, _: object) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: object) -> None: ...
+
+    event.register("numba:compile", Watcher())

@@ -1,0 +1,16 @@
+"""What a command asks for, beside its config."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Job:
+    """The flags of `run`, `tx`, `bd`, `rx` and `replay`. It reaches each process as JSON, so keep to plain values."""
+
+    seconds: float | None = None  # None: until the payload is through, or without one until stopped
+    payload: str | None = None
+    payload_out: str | None = None
+    bits: str | None = None
+    record: str | None = None
+    note: str | None = None
+    force: bool = False

@@ -1,0 +1,21 @@
+"""One node, as the supervisor starts it."""
+
+import os
+import sys
+
+from sdr.nodes.parent import Parent
+
+
+def main() -> None:
+    parent = Parent()  # before the slow imports, so that a stop is seen during them
+    if parent.orders:
+        from sdr.nodes.node import run_node
+
+        run_node(parent)
+    parent.close()
+    sys.stderr.flush()
+    os._exit(0)  # all is closed, and tearing down the interpreter would only cost time
+
+
+if __name__ == "__main__":
+    main()

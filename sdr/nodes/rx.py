@@ -1,0 +1,178 @@
+"""The receiver's process."""
+
+import math
+import os
+import time
+from collections import deque
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dsp.faults import complex_noise
+from dsp.transmitter import TX_RMS, Transmitter
+from sdr.link.ends import Inlet, Stopped
+from sdr.nodes.node import Node
+from sdr.nodes.pace import Pace
+from sdr.nodes.wiring import Chunk, Source
+from sdr.outputs.bits import BitsWriter
+from sdr.outputs.writers import add_outputs
+from sdr.session import Session
+from sdr.summary import Summary, add_tag_reports
+
+_WARM_UP_FRAMES = 4
+
+
+class LinkSource(Source):
+    """Loopback: plays the converter, and hands over bd's chunks at the times that a radio would."""
+
+    tail_s = math.inf
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._due_s: float | None = None
+
+    @property
+    def _inlet(self) -> Inlet:
+        assert self._node.inlet is not None
+        return self._node.inlet
+
+    @property
+    def full_scale(self) -> float | None:
+        stated = self._inlet.welcome.get("full_scale")
+        return stated if isinstance(stated, float) and 0 < stated < math.inf else None
+
+    def read(self) -> Chunk:
+        hub, inlet = self._node.hub, self._inlet
+        if self._due_s is None:  # the clock starts once the senders are well ahead
+            hub.wait(lambda: inlet.sample >= inlet.window_samples or inlet.ended_s)
+            self._due_s = time.monotonic()
+        if not (received := inlet.take_chunk() if inlet.chunks else hub.receive(inlet)):
+            raise Stopped
+        lost, samples = received
+        self._due_s += (lost + len(samples)) / self._node.waveform.sample_rate_hz
+        time.sleep(max(0.0, self._due_s - time.monotonic()))
+        return Chunk(samples, self._due_s, lost)
+
+
+class Reception:
+    """Feeds a session from a source, in real time."""
+
+    def __init__(self, node: Node, source: Source) -> None:
+        self._node, self._source = node, source
+        self._session = Session(node.config, full_scale=source.full_scale)
+        self._pace = Pace()
+        self._bd_report: dict[str, Any] = {}
+        self._notes: deque[tuple[int, str]] = deque(maxlen=1024)  # (the link's sample at which it holds, text)
+        self._received = self._lost = 0
+
+    def run(self) -> None:
+        node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
+        node.summarise, node.conclude = self._summary, self._conclude
+        add_outputs(session, node.job, extras={"full_scale": source.full_scale} | source.extras())
+        source.start(session)
+        node.cleanup.callback(session.flush)
+        if inlet:
+            inlet.grant()
+        wanted = node.wanted_samples
+        while self._received < wanted and not (
+            inlet and inlet.ended_s and time.monotonic() > inlet.ended_s + source.tail_s
+        ):
+            chunk = source.read()
+            node.hub.service()
+            self._exchange()
+            had_frames = session.receiver.counters.frames
+            if chunk is not None:
+                self._process(chunk, wanted - self._received)
+            first_lock = session.receiver.counters.frames > 0 and not had_frames
+            if summary := node.status(now=first_lock):
+                for listener in session.listeners:
+                    listener.on_summary(summary)
+
+    def _process(self, chunk: Chunk, most: int) -> None:
+        session, waveform = self._session, self._node.waveform
+        if chunk.lost_samples:
+            self._lost += chunk.lost_samples
+            session.skip(chunk.lost_samples)
+        chunk_end = self._received + len(chunk.samples)
+        self._received += min(most, len(chunk.samples))
+        frames = session.process(chunk.samples[:most])
+        lag_s = time.monotonic() - chunk.arrived_s
+        self._pace.add_lag(lag_s)
+        for frame in frames:
+            waited = chunk_end - waveform.block_samples - frame.block_starts
+            self._pace.add_latencies(lag_s + waited / waveform.sample_rate_hz)
+
+    def _exchange(self) -> None:
+        """All that travels beside the samples."""
+        session, inlet = self._session, self._node.inlet
+        while session.requests:
+            change = session.requests.popleft()
+            if change.name == "pfa":
+                session.set_pfa(change.value)
+                session.note(str(change))
+            elif inlet:
+                inlet.notify({"change": asdict(change)})
+        if inlet:
+            session.add_truth(inlet.take_truth())
+            while inlet.notices:
+                self._take_notice(inlet.notices.popleft())
+        while self._notes and self._notes[0][0] <= self._received + self._lost:
+            session.note(self._notes.popleft()[1])
+
+    def _take_notice(self, notice: dict[str, Any]) -> None:
+        if isinstance(notice.get("report"), dict):
+            self._bd_report = notice["report"]
+        if "changed" in notice and isinstance(notice.get("sample"), int):
+            self._notes.append((notice["sample"], str(notice["changed"])))
+
+    def _summary(self) -> Summary:
+        inlet, summary = self._node.inlet, self._session.summary()
+        if inlet and inlet.farewell:
+            self._take_notice(inlet.farewell)
+        report = dict(self._bd_report)
+        tags, notices = report.pop("tags", None), report.get("notices")
+        add_tag_reports(summary, tags if isinstance(tags, dict) else {})
+        summary |= {"latency_ms": self._pace.latency_ms(), "real_time": self._pace.real_time()}
+        summary |= {"reports": {"bd": report}, "notices": list(map(str, notices)) if isinstance(notices, list) else []}
+        self._source.amend(summary)
+        return summary
+
+    def _conclude(self, summary: Summary) -> None:
+        if summary["real_time"] and not summary["real_time"]["kept"]:
+            summary["warnings"].append(
+                f"Real time was not kept: rx fell up to {summary['real_time']['worst_lag_ms'] / 1e3:.2f} s behind. "
+                "Close other programs, or choose a lower sample rate or fewer tags."
+            )
+        self._session.close(summary)
+
+
+def run(node: Node) -> None:
+    _warm_up(node)
+    node.warmed_up()
+    source = (node.wiring.rx_source or LinkSource)(node)
+    node.cleanup.callback(source.close)
+    if node.wiring.uses_bd:
+        node.join("bd")
+    Reception(node, source).run()
+
+
+def _warm_up(node: Node) -> None:
+    """Load every kernel now, on noise and then on frames with a strong on/off echo."""
+    waveform, session = node.waveform, Session(node.config, full_scale=1.0)
+    if node.job.bits is not None:
+        session.add_listener(BitsWriter(os.devnull))
+    noise = complex_noise(np.random.default_rng(0), waveform.frame_samples, TX_RMS / 100)
+    session.process(noise)
+    session.receiver.diagnosis()
+    transmitter, times = Transmitter(waveform), np.arange(waveform.frame_samples)
+    symbol, place = np.divmod(times, waveform.symbol_samples)
+    chips = np.bitwise_count(
+        (symbol - waveform.preamble_symbols) % waveform.code_length & max(session.codes, default=0)
+    )
+    switch = (2 * (place - waveform.cp_samples) // waveform.fft_samples + chips) % 2
+    gain = np.where(symbol < waveform.preamble_symbols, 1, 0.9 + 0.2 * switch).astype(np.float32)
+    for _ in range(_WARM_UP_FRAMES):
+        session.process(gain * transmitter.read(waveform.frame_samples) + noise)
+    session.flush()
+    session.close(session.summary())

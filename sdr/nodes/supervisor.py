@@ -1,0 +1,249 @@
+"""Starts the nodes, watches them, and ends them all when one ends. It imports no signal processing."""
+
+import json
+import math
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from sdr import compiling
+from sdr.config import Config
+from sdr.errors import InputError
+from sdr.interrupts import STOP_SIGNALS, on_stop_signals
+from sdr.job import Job
+from sdr.nodes.parent import GRACE_S
+from sdr.nodes.wiring import wiring_for
+from sdr.summary import Summary, empty_summary, no_frame_message
+
+ROLES = ("tx", "bd", "rx")
+_ANY_FREE_PORT = "tcp://127.0.0.1:*"
+_UPSTREAM = {"bd": "tx", "rx": "bd"}
+
+Event = dict[str, Any]
+
+
+class Observer:
+    """Is told of a run as it goes."""
+
+    def show(self, summary: Summary) -> None:
+        """The receiver's summary so far."""
+
+    def say(self, message: str) -> None: ...
+
+    def warn(self, message: str) -> None: ...
+
+
+def supervise(config: Config, job: Job, roles: Sequence[str] = ROLES, observer: Observer | None = None) -> Summary:
+    """Run these roles to their end, and return the summary, whose `error` says if the run failed.
+
+    All three together use free ports. One alone uses the config's `links`.
+
+    Raises:
+        InputError: a node refused to start.
+    """
+    wiring = wiring_for(config, job)
+    if not wiring.uses_bd:
+        roles = [role for role in roles if role != "bd"]
+    if not roles:
+        raise InputError("bd has nothing to do with this config. Run only tx and rx.")
+    if "bd" in roles:
+        config.check_emulation()
+    run = _Run(observer or Observer())
+    with on_stop_signals(run.interrupt), wiring.prepare(config, roles) as config:
+        try:
+            run.start(config, job, roles)
+            run.watch()
+        finally:
+            run.end_all()
+            if dead := [child.role for child in run.children if child.result is None and child.heard]:
+                run.warnings += wiring.after_death(config, dead)
+    return run.summary()
+
+
+class _Child:
+    """One node's process, and what it has said."""
+
+    def __init__(self, role: str, events: "queue.SimpleQueue[tuple[_Child | None, Event]]") -> None:
+        self.role = role
+        self.summary: Summary | None = None
+        self.result: Event | None = None
+        self.heard = self.ended = self.forced = False
+        # It starts with these signals held back, so that none finds it without its handlers.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "sdr.nodes", role],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env={"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            )
+            threading.Thread(target=self._read, args=(events,), daemon=True).start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.usage: dict[str, Any] = {"pid": self.process.pid, "cpu_s": None, "peak_mb": None}
+
+    def order(self, **fields: Any) -> None:
+        assert self.process.stdin is not None
+        with suppress(OSError):  # it has ended
+            self.process.stdin.write(json.dumps(fields).encode() + b"\n")
+            self.process.stdin.flush()
+
+    def death(self) -> str | None:
+        """What became of it, if it ended neither in good order nor while it was warming up."""
+        status, name = self.process.returncode, f"{self.role} (process {self.process.pid})"
+        if self.result is not None or status == 0:
+            return None
+        if self.forced:
+            return f"{name} did not stop within {GRACE_S:g} s and was killed. What it had written is kept."
+        how = f"was killed by {_signal_name(-status)}" if status < 0 else f"died with exit status {status}"
+        hint = " If nobody killed it, the machine may be out of memory." if status == -signal.SIGKILL else ""
+        return f"{name} {how}, so the run is over.{hint}"
+
+    def _read(self, events: "queue.SimpleQueue[tuple[_Child | None, Event]]") -> None:
+        assert self.process.stdout is not None
+        with self.process.stdout as lines:
+            for line in lines:
+                with suppress(ValueError):  # cut by a kill
+                    events.put((self, json.loads(line)))
+        self.process.wait()
+        events.put((self, {"event": "ended"}))
+
+
+class _Run:
+    def __init__(self, observer: Observer) -> None:
+        self.children: list[_Child] = []
+        self.warnings: list[str] = []
+        self._observer = observer
+        self._events: queue.SimpleQueue[tuple[_Child | None, Event]] = queue.SimpleQueue()
+        self._interrupted = self._said_compiling = False
+        self._deadline_s = math.inf
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        self._events.put((None, {"event": "interrupt"}))
+
+    def start(self, config: Config, job: Job, roles: Sequence[str]) -> None:
+        standalone, links = len(roles) == 1, config.links
+        for role in roles:
+            self.children.append(_Child(role, self._events))
+        for child in self.children:
+            role, last = child.role, child.role == roles[-1]
+            # Only the last node counts the seconds, since a crystal error changes the number of samples on the way.
+            own_job = job if last or job.seconds is None else replace(job, seconds=math.inf)
+            child.order(
+                role=role,
+                config=config.to_dict(),
+                job=asdict(own_job),
+                listen=getattr(links, role, None) if standalone else _ANY_FREE_PORT,
+                upstream=getattr(links, _UPSTREAM[role]) if standalone and role in _UPSTREAM else None,
+                standalone=standalone,
+                last=last,
+                parent=os.getpid(),
+            )
+
+    def watch(self) -> None:
+        while not all(child.ended for child in self.children):
+            try:
+                child, event = self._events.get(timeout=0.1 if self._deadline_s < math.inf else 1.0)
+            except queue.Empty:
+                pass
+            else:
+                if child is None:
+                    self._stop()
+                else:
+                    self._take(child, event)
+            if time.monotonic() > self._deadline_s:
+                self._kill()
+
+    def end_all(self) -> None:
+        """Leave no process behind, even if the watch itself failed."""
+        self._stop()
+        for child in self.children:
+            try:
+                child.process.wait(max(0.0, self._deadline_s - time.monotonic()))
+            except subprocess.TimeoutExpired:
+                self._kill()
+                child.process.wait()
+            assert child.process.stdin is not None
+            with suppress(OSError):
+                child.process.stdin.close()
+
+    def summary(self) -> Summary:
+        last = self.children[-1]
+        summary = last.summary or empty_summary()
+        for child in self.children[:-1]:
+            for key in ("links", "reports"):
+                summary[key] = (child.summary or {}).get(key, {}) | summary.get(key, {})
+        summary["processes"] = {child.role: child.usage for child in self.children}
+        summary["warnings"] = self.warnings + summary["warnings"]
+        summary["interrupted"] = self._interrupted
+        summary["error"] = self._error(summary)
+        return summary
+
+    def _error(self, summary: Summary) -> str | None:
+        """The first cause: a death, then a node's own failure, and only then what a node heard from a peer."""
+        children = sorted(self.children, key=lambda child: child.forced)
+        failures = [failure for child in children if child.result for failure in child.result["failures"]]
+        failures.sort(key=lambda failure: failure["kind"] == "relayed")
+        if self._interrupted:  # a SIGTERM to the whole group reaches the nodes too
+            children = [child for child in children if child.process.returncode != -signal.SIGTERM]
+            failures = [failure for failure in failures if failure["kind"] not in ("terminated", "relayed")]
+        if failures and failures[0]["kind"] == "refusal" and not summary["samples"]:
+            raise InputError(failures[0]["text"])
+        causes = [*(child.death() for child in children), *(failure["text"] for failure in failures)]
+        if self.children[-1].role == "rx" and not summary["frames"]:
+            causes.append(no_frame_message(summary) if summary["samples"] else "Stopped before any sample arrived.")
+        return next(filter(None, causes), None)
+
+    def _take(self, child: _Child, event: Event) -> None:
+        kind = event["event"]
+        child.usage, child.summary = event.get("usage", child.usage), event.get("summary") or child.summary
+        child.heard |= kind != "ended"
+        if kind == "status" and child.role == "rx" and self._deadline_s == math.inf:
+            self._observer.show(event["summary"])
+        elif kind == "listening":
+            for other in self.children:
+                if _UPSTREAM.get(other.role) == child.role:
+                    other.order(upstream=event["address"])
+        elif kind == "compiling" and not self._said_compiling:
+            self._said_compiling = True
+            self._observer.say(compiling.NOTICE)
+        elif kind == "say":
+            self._observer.say(event["text"])
+        elif kind == "warn":
+            self.warnings.append(event["text"])
+            self._observer.warn(event["text"])
+        elif kind == "done":
+            child.result = event
+        elif kind == "ended":
+            child.ended = True
+            # When tx or bd has sent its last sample, the nodes after it still have some to work through.
+            if child.result is None or child.result["failures"] or child is self.children[-1]:
+                self._stop()
+
+    def _stop(self) -> None:
+        if self._deadline_s == math.inf:
+            self._deadline_s = time.monotonic() + GRACE_S
+            for child in self.children:
+                child.order(stop=True)
+
+    def _kill(self) -> None:
+        for child in self.children:
+            if child.process.poll() is None:
+                child.forced = True
+                child.process.kill()
+
+
+def _signal_name(number: int) -> str:
+    try:
+        return signal.Signals(number).name
+    except ValueError:
+        return f"signal {number}"

@@ -1,0 +1,49 @@
+"""The transmitter's process."""
+
+import secrets
+
+from dsp.transmitter import Transmitter
+from sdr.durations import payload_samples
+from sdr.link.ends import chunk_samples
+from sdr.nodes.node import Node, sent_summary
+from sdr.payload import open_payload
+from sdr.scoring.truth import PayloadTruth
+
+
+def run(node: Node) -> None:
+    waveform, job, wiring = node.waveform, node.job, node.wiring
+    outlet = node.listen("bd") if wiring.uses_bd else None
+    payload = open_payload(job.payload)
+    transmitter = Transmitter(waveform, payload)
+    truth = PayloadTruth(transmitter, payload)
+    wanted = node.wanted_samples
+    if job.seconds is None and job.payload is not None:
+        wanted = payload_samples(transmitter.payload_frames, waveform.frame_samples)
+    elif wanted < transmitter.payload_frames * waveform.frame_samples:
+        node.warn(
+            f"The payload does not fit in {job.seconds:g} s, and will be cut short. Give more --seconds, or none."
+        )
+    Transmitter(waveform, b"warm-up").read(1)
+    node.warmed_up()
+
+    sent = 0
+    sink = wiring.tx_sink(node) if wiring.tx_sink else None
+    if sink:
+        node.cleanup.callback(sink.close)
+    node.summarise = lambda: sent_summary(node, sent, sink.report() if sink else {})
+    if outlet:
+        node.offer(secrets.randbits(64), {})
+    if sink:
+        sink.start()
+    while sent < wanted:
+        node.hub.service()
+        chunk = transmitter.read(min(chunk_samples(waveform), wanted - sent))
+        if outlet:
+            outlet.put_truth(truth.take(sent + len(chunk)))
+            node.hub.send(outlet, chunk)
+        if sink:
+            sink.write(chunk)
+        sent += len(chunk)
+        node.status()
+    if sink:
+        sink.drain()

@@ -1,0 +1,97 @@
+"""Refuses, before anything starts, a command whose outputs cannot be written or would destroy something."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from sdr.errors import InputError
+from sdr.job import Job
+
+BITS_HEADER = b"sample,code,bit,statistic,threshold\n"
+_TRUTH_SUFFIX = ".truth.jsonl"
+_RECORDING_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf", _TRUTH_SUFFIX, ".sdriq", ".wav", ".npy", ".mat")
+_RAW_SUFFIXES = (".cfile", ".cf32", ".fc32", ".ci16", ".cs16", ".sc16", ".cs8", ".ci8", ".cu8", ".iq", ".raw")
+_CONFIG_SUFFIXES = (".yaml", ".yml")
+
+Named = tuple[str, Path]  # how a message calls a file, and the file
+
+
+def truth_path(meta_path: Path) -> Path:
+    return meta_path.with_suffix(_TRUTH_SUFFIX)
+
+
+def config_file(source: str | None) -> list[Named]:
+    """The file behind a CONFIG argument, as an input."""
+    from sdr.config import built_in_configs
+
+    name = source or "loopback"
+    path = Path(os.path.expanduser(name))
+    return [("the config", path if path.is_file() else built_in_configs().get(name, path))]
+
+
+def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--record") -> None:
+    """An earlier `--bits` or `--payload-out` may be written again. A recording or a config needs `--force`."""
+    used = list(inputs)
+    if job.payload is not None:
+        _check_payload(Path(job.payload))
+        used.append(("the payload", Path(job.payload)))
+    for flag, path in _outputs(job, record_flag):
+        if path.is_char_device() and flag != record_flag:  # such as /dev/null
+            continue
+        for name, other in used:
+            if _same_file(path, other):
+                raise InputError(
+                    f"{flag} {path} would overwrite {name}, which this command needs. Choose another name."
+                )
+        _check_writable(flag, path)
+        if not job.force and os.path.lexists(path) and (flag == record_flag or not _expendable(flag, path)):
+            raise InputError(f"{path} already exists. Choose another name for {flag}, or give --force to overwrite it.")
+        used.append((f"the file of {flag}", path))
+
+
+def _outputs(job: Job, record_flag: str) -> list[Named]:
+    named = {"--bits": job.bits, "--payload-out": job.payload_out}
+    outputs = [(flag, Path(name)) for flag, name in named.items() if name is not None]
+    if job.record is not None:
+        from sdr.capture.sigmf import recording_paths
+
+        meta, data = recording_paths(job.record)
+        outputs += [(record_flag, path) for path in (meta, data, truth_path(meta))]
+    return outputs
+
+
+def _check_payload(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"There is no payload file {path}. Check the name.")
+    if not path.is_file():
+        raise InputError(f"The payload {path} is a folder, a pipe or a device. Save it as a file.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"The payload {path} may not be read. Check its permissions.")
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
+
+
+def _check_writable(flag: str, path: Path) -> None:
+    folder = Path(os.path.realpath(path)).parent
+    if path.exists() and not path.is_file():
+        raise InputError(f"{flag} {path} is a folder, a pipe or a device. Give the name of a file.")
+    if not folder.is_dir():
+        raise InputError(f"{flag} {path}: there is no folder {folder}. Make it, or choose another.")
+    if not os.access(path if path.exists() else folder, os.W_OK):
+        raise InputError(f"{flag} {path} may not be written. Check the permissions, or choose another place.")
+
+
+def _expendable(flag: str, path: Path) -> bool:
+    """Whether an existing file can be the same flag's output of an earlier run."""
+    if not path.exists() or not path.stat().st_size:
+        return True
+    if flag == "--bits":
+        with path.open("rb") as file:
+            return file.read(len(BITS_HEADER)) == BITS_HEADER
+    names = (path.name.lower(), path.resolve().name.lower())
+    return not any(name.endswith(_RECORDING_SUFFIXES + _RAW_SUFFIXES + _CONFIG_SUFFIXES) for name in names)

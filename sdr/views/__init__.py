@@ -1,0 +1,1 @@
+"""What people see: the terminal, the live page and the report."""
