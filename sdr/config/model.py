@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from sdr.config.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
-from sdr.config.links import Links
+from sdr.config.links import GnuRadio, Links
 from sdr.config.radios import Radios
 from sdr.config.signal import ChannelSection, DetectorSection, WaveformSection
 from sdr.config.tags import Tag, TagKeys
@@ -40,6 +40,7 @@ class Config(TagKeys, _SignalKeys):
     links: Links = Field(
         default=Links(), description="Addresses for `ofc tx`, `ofc bd` and `ofc rx` when they run alone."
     )
+    gnuradio: GnuRadio = Field(default=GnuRadio(), description="The ZeroMQ blocks of a GNU Radio flowgraph.")
     radios: Radios = Field(default=Radios(), description="The Plutos of the modes pluto-mixed and pluto-tag.")
 
     @model_validator(mode="wrap")

@@ -12,12 +12,21 @@ from sdr.errors import InputError, OfcError
 
 class UserDetector:
     def __init__(self, kind: str, factory: Factory, pfa: float) -> None:
-        self.pfa, self._kind = pfa, kind
+        self._kind, self._factory = kind, factory
+        self.pfa = pfa
+
+    @property
+    def pfa(self) -> float:
+        """Setting it makes a new detector, since the user's is told the rate only when it is made."""
+        return self._pfa
+
+    @pfa.setter
+    def pfa(self, pfa: float) -> None:
         try:
-            self._detect = factory(pfa).detect
+            self._detect, self._pfa = self._factory(pfa).detect, pfa
         except Exception as error:
             raise InputError(
-                f"detector.kind: {kind} is not a detector ({_describe(error)}). "
+                f"detector.kind: {self._kind} is not a detector ({_describe(error)}). "
                 "It must take the false-alarm rate and have a method detect(despread)."
             ) from error
 

@@ -76,6 +76,12 @@ def test_a_detector_comes_from_the_current_folder(plug_in):
     assert threshold == pytest.approx(np.full((4, 3), 1e-3))
 
 
+def test_a_new_false_alarm_rate_reaches_the_users_detector(plug_in):
+    detector = build.detector(load_config({"detector": {"kind": "lab_detectors:Sum"}}))
+    detector.pfa = 0.25
+    assert (detector.detect(DESPREAD)[1] == 0.25).all()
+
+
 @pytest.mark.parametrize(
     ("name", "said", "status"),
     [("Absent", "cannot load", 2), ("Flat", r"shape \[block, tag\]", 1), ("Broken", r"lab_detectors.py line 10", 1)],
