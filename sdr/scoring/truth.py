@@ -73,7 +73,8 @@ def decode_truth(line: bytes) -> Truth:
         digits = "".join(rows).encode()
         if digits.strip(b"01") or len(set(map(len, rows))) > 1:
             raise ValueError("the tags' bits are not rows of 0 and 1 of one length")
-        bits = ord("1") == np.frombuffer(digits, np.uint8).reshape(len(codes), len(digits) // max(len(codes), 1)).T
+        bits = np.equal(np.frombuffer(digits, np.uint8), ord("1"))
+        bits = bits.reshape(len(codes), len(digits) // max(len(codes), 1)).T
         sending = np.array([code not in idle for code in codes], bool)
         return TagBits(number, codes, bits, sending, record["alone"] is True)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
