@@ -58,13 +58,13 @@ class Config(TagKeys, _SignalKeys):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         self.channel.check_against(self.waveform)
-        self.expand_tags(self.waveform)
+        self.expand_tags(self.waveform, self.carrier)
         return self
 
     @property
     def all_tags(self) -> tuple[Tag, ...]:
         """Every tag, emulated or physical, one by one."""
-        return self.expand_tags(self.waveform)
+        return self.expand_tags(self.waveform, self.carrier)
 
     @property
     def codes(self) -> tuple[int, ...]:

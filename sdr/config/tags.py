@@ -1,58 +1,58 @@
 """The tags of a config, and their translation for the emulator."""
 
-from typing import TYPE_CHECKING, Annotated, Self
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, model_validator
 
-from sdr.config.fields import OR_OFF, Decibels, Flag, Integer, KeyProblem, Number, Ppm, Section, Text, one_of
+from bd_firmware_model.assignment import codes_by_merit
+from bd_firmware_model.energy import Components
+from bd_firmware_model.switch import Circuit
+from bd_firmware_model.tag import DEFAULT_LEVEL_DB, Clock, TagSpec, WakeUp
+from dsp.waveform import CODE_LENGTHS, Waveform
+from sdr.config.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
+from sdr.config.fields import Integer, KeyProblem, Number, Section
 from sdr.config.signal import WaveformSection
+from sdr.config.tag_parts import TagTraits
 
 if TYPE_CHECKING:
-    from bd_firmware_model.tag import TagSpec
     from sdr.config.model import Config
 
-DEFAULT_LEVEL_DB = -25.0
-MAX_MESSAGE_BYTES = 128
 
-
-class Tag(Section):
-    ALTERNATIVES = (("level_db", "alpha"), ("message", "pattern"))
-
+class _OwnKeys(Section):
     code: Integer = Field(
         ge=0,
         description="Row of the Hadamard matrix, below code_length. 0 is poor: the direct signal leaks onto it.",
     )
-    level_db: Decibels | None = Field(
+    level_db: LevelDb | None = Field(
         default=None,
-        ge=-200,
-        le=20,
         description="Wanted sideband against the direct link, per subcarrier. -25 unless this or alpha is given.",
     )
     alpha: Number | None = Field(
         default=None, ge=0, le=1, description="The paper's reflection coefficient, for level_db."
     )
-    switch: Annotated[str, one_of("ideal", "ssb4", "onoff")] = Field(
-        default="ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
-    )
-    message: Text | None = Field(
-        default=None,
-        description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits.",
-    )
-    pattern: Annotated[Annotated[str, one_of("prbs9")] | None, OR_OFF] = Field(
-        default=None, description="prbs9: known bits, so that errors can be counted without the truth."
-    )
-    clock_ppm: Ppm = Field(default=0.0, ge=-50_000, le=50_000, description="Error of the tag's own oscillator.")
-    timing: Annotated[str, one_of("firmware", "ideal")] = Field(
-        default="firmware",
-        description="firmware: the tag finds each frame by its envelope. ideal: it is told the time.",
-    )
-    physical: Flag = Field(default=False, description="A real tag has this code: listen to it, but do not emulate it.")
+    clock_ppm: ClockPpm = Field(default=0.0, description="Error of the tag's own oscillator.")
 
-    @model_validator(mode="after")
-    def _message_fits(self) -> Self:
-        if self.message is not None and not 1 <= (size := len(self.message.encode())) <= MAX_MESSAGE_BYTES:
-            raise KeyProblem("message", f"must be 1 to {MAX_MESSAGE_BYTES} bytes of UTF-8, not {size}")
-        return self
+
+class Tag(TagTraits, _OwnKeys):
+    ALTERNATIVES = (("level_db", "alpha"), ("message", "pattern"))
+
+    def spec(self) -> TagSpec:
+        return TagSpec(
+            code=self.code,
+            level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
+            alpha=self.alpha,
+            switch=self.switch,
+            message=None if self.message is None else self.message.encode(),
+            pattern=self.pattern,
+            clock_ppm=self.clock_ppm,
+            timing=self.timing,
+            circuit=self.circuit.circuit() if self.circuit else Circuit(),
+            clock=Clock(**dict(self.clock or {})),
+            wake_up=WakeUp(**dict(self.wake_up or {})),
+            components=Components(**dict(self.components or {})),
+        )
 
 
 DEFAULT_TAGS = tuple(
@@ -66,10 +66,20 @@ class TagKeys(Section):
 
     tags: tuple[Tag, ...] = Field(
         default=DEFAULT_TAGS,
-        description="What bd emulates, and the codes that rx listens to. Without this key, the three of `loopback`.",
+        description="What bd emulates, and the codes that rx listens to. Without it or crowds: those of `loopback`.",
+    )
+    crowds: tuple[Crowd, ...] = Field(
+        default=(),
+        max_length=MAX_TAGS,
+        description="More tags, many at a time. In a crowd's message, {code} stands for each tag's code.",
     )
 
-    def expand_tags(self, waveform: WaveformSection) -> tuple[Tag, ...]:
+    @model_validator(mode="before")
+    @classmethod
+    def _crowds_replace_the_default_tags(cls, given: Any) -> Any:
+        return {"tags": (), **given} if isinstance(given, Mapping) and given.get("crowds") else given
+
+    def expand_tags(self, waveform: WaveformSection, carrier_hz: float) -> tuple[Tag, ...]:
         """Every tag, one by one. `Config` calls it while it is validated, so it may raise `KeyProblem`."""
         owners: dict[int, int] = {}
         for index, tag in enumerate(self.tags):
@@ -78,24 +88,35 @@ class TagKeys(Section):
                 raise KeyProblem(key, f"must be below waveform.code_length, {waveform.code_length}, not {tag.code}")
             if owners.setdefault(tag.code, index) != index:
                 raise KeyProblem(key, f"{tag.code} is also the code of tags.{owners[tag.code]}; give each tag its own")
-        return self.tags
+            tag.check_against(waveform, f"tags.{index}")
+        if not self.crowds:
+            return self.tags
+        return self.tags + _crowd_members(self.crowds, frozenset(owners), waveform, carrier_hz)
 
 
-def tag_specs(config: "Config") -> "list[TagSpec]":
+@lru_cache(maxsize=16)
+def _crowd_members(
+    crowds: tuple[Crowd, ...], taken: frozenset[int], waveform: WaveformSection, carrier_hz: float
+) -> tuple[Tag, ...]:
+    numerology = Waveform(waveform.fft_size, waveform.cp, code_length=waveform.code_length, shift=waveform.shift)
+    free = [code for code in codes_by_merit(numerology) if code not in taken]
+    members: list[Tag] = []
+    for index, crowd in enumerate(crowds):
+        key = f"crowds.{index}"
+        crowd.check_against(waveform, key)
+        codes, free = sorted(free[: crowd.size]), free[crowd.size :]
+        if len(codes) < crowd.size:
+            total = len(taken - {0}) + sum(each.size for each in crowds)
+            enough = next((length for length in CODE_LENGTHS if length > total), None)
+            remedy = f"set it to {enough}" if enough else f"no length has more than {MAX_TAGS}"
+            raise KeyProblem(
+                f"{key}.{'count' if crowd.count else 'positions'}",
+                f"{total} tags in all need more codes than waveform.code_length {waveform.code_length} has; {remedy}",
+            )
+        members += map(Tag.model_validate, crowd.members(codes, carrier_hz, key))
+    return tuple(members)
+
+
+def tag_specs(config: "Config") -> list[TagSpec]:
     """The tags that are emulated, in the order of `config.all_tags`."""
-    from bd_firmware_model.tag import TagSpec
-
-    return [
-        TagSpec(
-            code=tag.code,
-            level_db=DEFAULT_LEVEL_DB if tag.level_db is None and tag.alpha is None else tag.level_db,
-            alpha=tag.alpha,
-            switch=tag.switch,
-            message=None if tag.message is None else tag.message.encode(),
-            pattern=tag.pattern,
-            clock_ppm=tag.clock_ppm,
-            timing=tag.timing,
-        )
-        for tag in config.all_tags
-        if not tag.physical
-    ]
+    return [tag.spec() for tag in config.all_tags if not tag.physical]
