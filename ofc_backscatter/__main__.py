@@ -1,5 +1,6 @@
 """The `ofc` command."""
 
+import gc
 import importlib.util
 import os
 import sys
@@ -14,6 +15,7 @@ def main() -> int:
         return 2
     # The matrices are small: more threads would only spin, and take the cores from the other processes.
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
+    gc.set_threshold(50_000)  # imports make many objects and little garbage
     from sdr.cli import run_command
 
     return run_command(sys.argv[1:])

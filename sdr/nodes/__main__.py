@@ -1,5 +1,6 @@
 """One node, as the supervisor starts it."""
 
+import gc
 import os
 import sys
 
@@ -7,6 +8,7 @@ from sdr.nodes.parent import Parent
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # by default, a tenth of the start goes on collections that find nothing
     parent = Parent()  # before the slow imports, so that a stop is seen during them
     if parent.orders:
         from sdr.nodes.node import run_node
