@@ -14,6 +14,7 @@ from sdr.errors import InputError, OfcError
 from sdr.job import Job
 from sdr.outputs.paths import truth_path
 from sdr.outputs.writers import add_outputs
+from sdr.scoring.truth import Truth
 from sdr.scoring.truth_file import TruthReader
 from sdr.session import Listener, Session
 from sdr.summary import Summary, no_frame_message
@@ -58,12 +59,21 @@ class Replay:
         self.total = left if left is None or self._count is None else min(left, self._count)
         self.read = 0
 
-    def run(self, listeners: Iterable[Listener] = (), go_on: Callable[[], bool] = lambda: True) -> Summary:
-        """Return the summary, whose `error` says if the replay failed. `go_on` is asked after each chunk."""
+    def run(
+        self,
+        listeners: Iterable[Listener] = (),
+        go_on: Callable[[], bool] = lambda: True,
+        find_truth: Callable[[int], Iterable[Truth]] | None = None,
+    ) -> Summary:
+        """Return the summary, whose `error` says if the replay failed. `go_on` is asked after each chunk.
+
+        `find_truth` takes the place of the truth beside the recording.
+        """
         with ExitStack() as stack:
             path = truth_file(self.capture)
             truth = stack.enter_context(closing(TruthReader(path))) if path else None
-            session = Session(self.config, full_scale=self._full_scale(), find_truth=truth.around if truth else None)
+            find_truth = find_truth or (truth.around if truth else None)
+            session = Session(self.config, full_scale=self._full_scale(), find_truth=find_truth)
             failure: OfcError | None = None
             try:
                 add_outputs(session, self.job, first_sample=self._first, input_per_sample=self._input_per_sample)

@@ -81,7 +81,13 @@ class Session:
         self.config, self.codes = config, list(config.codes)
         self.waveform = waveform = build.waveform(config)
         self.detector = build.detector(config)
-        self.receiver = Receiver(waveform, self.codes, self.detector, full_scale=full_scale)
+        self.receiver = Receiver(
+            waveform,
+            self.codes,
+            self.detector,
+            full_scale=full_scale,
+            cancel_harmonics=config.detector.cancel_harmonics,
+        )
         self.payload = PayloadTracker(PacketFormat(waveform).data_bytes)
         self.requests: deque[Change] = deque(maxlen=1024)
         self.warnings: list[str] = []
