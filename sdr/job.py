@@ -14,3 +14,8 @@ class Job:
     record: str | None = None
     note: str | None = None
     force: bool = False
+    keys: str | None = None
+    insecure: bool = False
+    publish: str | None = None
+    to_gnuradio: str | None = None
+    from_gnuradio: str | None = None

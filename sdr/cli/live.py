@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 from sdr.cli import console
+from sdr.cli.network import FromGnuRadio, Insecure, KeyFile, Publish, ToGnuRadio, check_network
 from sdr.cli.options import AsJson, Bits, ConfigName, Force, Note, Payload, PayloadOut, Record, Settings, option
 from sdr.durations import DEFAULT_SECONDS, check_seconds
 from sdr.errors import InputError
@@ -28,12 +29,19 @@ def run(
     record: Record = None,
     note: Note = None,
     force: Force = False,
+    to_gnuradio: ToGnuRadio = None,
+    from_gnuradio: FromGnuRadio = None,
+    publish: Publish = None,
+    keys: KeyFile = None,
+    insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the transmitter (tx), the tag emulator (bd) and the receiver (rx) as three processes, in real time."""
     if seconds is None and payload is None:
         seconds = DEFAULT_SECONDS
-    job = Job(seconds, payload, payload_out, bits, record, note, force)
+    job = Job(
+        seconds, payload, payload_out, bits, record, note, force, keys, insecure, publish, to_gnuradio, from_gnuradio
+    )
     _supervise(("tx", "bd", "rx"), _checked(config, settings, job), job, as_json)
 
 
@@ -48,10 +56,17 @@ def tx(
     out: Annotated[str | None, option("--out", "X.sigmf-meta", "Write the signal to a file, at full speed.")] = None,
     note: Note = None,
     force: Force = False,
+    to_gnuradio: ToGnuRadio = None,
+    keys: KeyFile = None,
+    insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the transmitter alone. It listens on links.tx, and sends once bd and rx are there."""
-    job = Job(seconds, payload, record=out, note=note, force=force)
+    job = Job(
+        seconds, payload, record=out, note=note, force=force, keys=keys, insecure=insecure, to_gnuradio=to_gnuradio
+    )
+    if out is not None and to_gnuradio is not None:
+        raise InputError("The signal goes to a file or to GNU Radio. Give only one of --out and --to-gnuradio.")
     loaded = _checked(config, settings, job, "--out")
     if out is None:
         _supervise(("tx",), loaded, job, as_json)
@@ -59,9 +74,16 @@ def tx(
         _write_signal(loaded, job, as_json)
 
 
-def bd(config: ConfigName = None, settings: Settings = None, seconds: Seconds = None, as_json: AsJson = False) -> None:
+def bd(
+    config: ConfigName = None,
+    settings: Settings = None,
+    seconds: Seconds = None,
+    keys: KeyFile = None,
+    insecure: Insecure = False,
+    as_json: AsJson = False,
+) -> None:
     """Run the tag emulator alone. It connects to links.tx, and listens on links.bd."""
-    job = Job(seconds)
+    job = Job(seconds, keys=keys, insecure=insecure)
     _supervise(("bd",), _checked(config, settings, job), job, as_json)
 
 
@@ -74,10 +96,14 @@ def rx(
     record: Record = None,
     note: Note = None,
     force: Force = False,
+    from_gnuradio: FromGnuRadio = None,
+    publish: Publish = None,
+    keys: KeyFile = None,
+    insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the receiver alone. It connects to links.bd."""
-    job = Job(seconds, None, payload_out, bits, record, note, force)
+    job = Job(seconds, None, payload_out, bits, record, note, force, keys, insecure, publish, None, from_gnuradio)
     _supervise(("rx",), _checked(config, settings, job), job, as_json)
 
 
@@ -98,6 +124,7 @@ def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool) 
     from sdr.nodes.supervisor import supervise
     from sdr.views.terminal import open_view
 
+    job = check_network(roles, config, job)
     with open_view(as_json) as view:
         summary = supervise(config, job, roles, view)
     console.conclude(summary, as_json, summary_lines if "rx" in roles else sender_lines, view.warned)

@@ -23,6 +23,8 @@ from sdr.scoring.truth import Truth, decode_truth, encode_truth
 CHUNK_S, MAX_CHUNK_SAMPLES = 0.01, 1 << 17
 WINDOW_CHUNKS = 16  # how far a sender may run ahead
 _PING_S = 0.5
+_KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_HANDSHAKE_TRIES = 3
 _HELD = 2000  # truths or notices that wait to be taken
 _BURST = 256  # messages read in one go, so that a flood cannot hold up the caller
 _NO_WAIT = int(zmq.NOBLOCK)
@@ -219,7 +221,10 @@ class Inlet(End):
 
     def __init__(self, sockets: Sockets, role: str, peer_role: str, address: str, waveform: Waveform) -> None:
         super().__init__(role, peer_role, address, waveform)
-        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _KEYS_DIFFER
+        if sockets.keys:  # a server with other keys hangs up without a word; without keys, so does an idle tunnel
+            events |= zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        self._failed_handshakes = 0
         self.socket, self._monitor = sockets.connect_watched(
             zmq.DEALER, address, f"links.{peer_role}", HEARTBEAT, events
         )
@@ -250,9 +255,17 @@ class Inlet(End):
 
     def service(self) -> None:
         while self._monitor.poll(0):
-            if recv_monitor_message(self._monitor)["event"] == zmq.EVENT_DISCONNECTED:
+            event = recv_monitor_message(self._monitor)["event"]
+            if event == zmq.EVENT_DISCONNECTED:
                 self._read()  # its last words come first
                 self.vanished = self.joined
+            elif event != zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._failed_handshakes += 1
+                if not self.joined and (event & _KEYS_DIFFER or self._failed_handshakes > _HANDSHAKE_TRIES):
+                    raise InputError(
+                        f"{self.peer_role} at {self.address} has other keys, or only one side has any. "
+                        "Give every process --keys with a copy of the same file."
+                    )
             elif not self.joined:
                 hello = {"role": self.role, "host": platform.node(), "pid": os.getpid(), "waveform": self._waveform}
                 self._send(Kind.HELLO, hello)

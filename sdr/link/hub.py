@@ -23,9 +23,14 @@ class Hub:
     """
 
     def __init__(
-        self, role: str, waveform: Waveform, stopping: Callable[[], bool], warn: Callable[[str], None]
+        self,
+        role: str,
+        waveform: Waveform,
+        stopping: Callable[[], bool],
+        warn: Callable[[str], None],
+        sockets: Sockets | None = None,
     ) -> None:
-        self.sockets = Sockets()
+        self.sockets = sockets or Sockets()
         self._role, self._waveform, self._stopping, self._warn = role, waveform, stopping, warn
         self._ends: list[End] = []
 

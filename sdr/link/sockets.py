@@ -1,8 +1,11 @@
 """The one place where ZeroMQ sockets are made."""
 
+from collections.abc import Callable
+
 import zmq
 
 from sdr.errors import InputError
+from sdr.link.keys import Keys, check_exposure
 
 _OPTIONS = {
     zmq.LINGER: 300,  # ms; by default, unsent messages hold up the exit for ever
@@ -15,15 +18,44 @@ _OPTIONS = {
 HEARTBEAT = {zmq.HEARTBEAT_IVL: 1000, zmq.HEARTBEAT_TIMEOUT: 2500}
 
 
-class Sockets:
-    """Makes a process's sockets, and closes them all."""
+class _Doorkeeper:
+    """Answers pyzmq's authenticator. Without one, CURVE would let in any client that knows the server's public key."""
 
-    def __init__(self) -> None:
+    def __init__(self, keys: Keys) -> None:
+        self._client_public = keys.client_public.encode()
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key == self._client_public
+
+
+class Sockets:
+    """Makes a process's sockets, and closes them all.
+
+    Args:
+        keys: every socket uses CURVE with these, unless it is made `plain`.
+        insecure: a socket without keys may listen beyond this host.
+    """
+
+    def __init__(self, keys: Keys | None = None, *, insecure: bool = False) -> None:
+        self.keys, self._insecure = keys, insecure
         self._context = zmq.Context()
+        self._made: list[zmq.Socket] = []
+        self._stop_authenticator: Callable[[], None] | None = None
 
     def bind(self, kind: int, address: str, key: str, options: dict | None = None) -> zmq.Socket:
         """`key` is the config key or flag that gave the address."""
-        socket = self._make(kind, options)
+        return self.bind_watched(kind, address, key, options, events=0)[0]
+
+    def bind_watched(
+        self, kind: int, address: str, key: str, options: dict | None, events: int, *, plain: bool = False
+    ) -> tuple[zmq.Socket, zmq.Socket]:
+        """A socket, and the monitor that reports these events of it from the very start."""
+        keys = None if plain else self.keys
+        check_exposure(address, key, guarded=self._insecure or keys is not None, plain=plain)
+        socket, monitor = self._make(kind, options, events)
+        if keys:
+            self._authenticate(keys)
+            socket.curve_secretkey, socket.curve_server = keys.server_secret.encode(), True
         try:
             socket.bind(address)
         except zmq.ZMQError as error:
@@ -32,17 +64,19 @@ class Sockets:
             raise InputError(
                 f"Cannot listen on {address}: {zmq.strerror(error.errno or 0)}. {remedy} change {key}."
             ) from error
-        return socket
+        return socket, monitor
 
     def connect(self, kind: int, address: str, key: str, options: dict | None = None) -> zmq.Socket:
         return self.connect_watched(kind, address, key, options, events=0)[0]
 
     def connect_watched(
-        self, kind: int, address: str, key: str, options: dict | None, events: int
+        self, kind: int, address: str, key: str, options: dict | None, events: int, *, plain: bool = False
     ) -> tuple[zmq.Socket, zmq.Socket]:
-        """A socket, and the monitor that reports these events of it from the very start."""
-        socket = self._make(kind, options)
-        monitor = socket.get_monitor_socket(events)
+        socket, monitor = self._make(kind, options, events)
+        if self.keys and not plain:
+            socket.curve_serverkey = self.keys.server_public.encode()
+            socket.curve_publickey = self.keys.client_public.encode()
+            socket.curve_secretkey = self.keys.client_secret.encode()
         try:
             socket.connect(address.replace("://*:", "://127.0.0.1:"))
         except zmq.ZMQError as error:
@@ -50,10 +84,25 @@ class Sockets:
         return socket, monitor
 
     def close(self) -> None:
+        while self._made:  # first, so that none listens without the authenticator
+            self._made.pop().close()
+        if self._stop_authenticator:
+            self._stop_authenticator()
+            self._stop_authenticator = None
         self._context.destroy()
 
-    def _make(self, kind: int, options: dict | None) -> zmq.Socket:
-        socket = self._context.socket(kind)
+    def _make(self, kind: int, options: dict | None, events: int) -> tuple[zmq.Socket, zmq.Socket]:
+        self._made.append(socket := self._context.socket(kind))
         for option, value in (_OPTIONS | (options or {})).items():
             socket.setsockopt(option, value)
-        return socket
+        self._made.append(monitor := socket.get_monitor_socket(events))
+        return socket, monitor
+
+    def _authenticate(self, keys: Keys) -> None:
+        if self._stop_authenticator is None:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            authenticator = ThreadAuthenticator(self._context)
+            authenticator.configure_curve_callback("*", _Doorkeeper(keys))
+            authenticator.start()
+            self._stop_authenticator = authenticator.stop

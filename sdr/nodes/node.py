@@ -19,6 +19,8 @@ from sdr.errors import InputError, OfcError
 from sdr.job import Job
 from sdr.link.ends import Inlet, Outlet, PeerError, Stopped
 from sdr.link.hub import Hub
+from sdr.link.keys import read_keys
+from sdr.link.sockets import Sockets
 from sdr.nodes.parent import Parent
 from sdr.nodes.wiring import wiring_for
 from sdr.summary import Summary, finite
@@ -45,7 +47,8 @@ class Node:
         self.parent, self.role = parent, parent.orders["role"]
         self.config, self.job = load_config(parent.orders["config"]), Job(**parent.orders["job"])
         self.waveform, self.wiring = build.waveform(self.config), wiring_for(self.config, self.job)
-        self.hub = Hub(self.role, self.waveform, lambda: parent.stopping, self.warn)
+        sockets = Sockets(None if self.job.keys is None else read_keys(self.job.keys), insecure=self.job.insecure)
+        self.hub = Hub(self.role, self.waveform, lambda: parent.stopping, self.warn, sockets)
         self.inlet: Inlet | None = None
         self.outlet: Outlet | None = None
         self.cleanup = ExitStack()

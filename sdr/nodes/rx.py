@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 
 from dsp.faults import complex_noise
 from dsp.transmitter import TX_RMS, Transmitter
+from sdr.interop.publisher import Publisher
 from sdr.link.ends import Inlet, Stopped
 from sdr.nodes.node import Node
 from sdr.nodes.pace import Pace
 from sdr.nodes.wiring import Chunk, Source
 from sdr.outputs.bits import BitsWriter
 from sdr.outputs.writers import add_outputs
-from sdr.session import Session
+from sdr.session import Listener, Session
 from sdr.summary import Summary, add_tag_reports
 
 _WARM_UP_FRAMES = 4
@@ -58,9 +60,9 @@ class LinkSource(Source):
 class Reception:
     """Feeds a session from a source, in real time."""
 
-    def __init__(self, node: Node, source: Source) -> None:
+    def __init__(self, node: Node, source: Source, listeners: Iterable[Listener] = ()) -> None:
         self._node, self._source = node, source
-        self._session = Session(node.config, full_scale=source.full_scale)
+        self._session = Session(node.config, listeners, full_scale=source.full_scale)
         self._pace = Pace()
         self._bd_report: dict[str, Any] = {}
         self._notes: deque[tuple[int, str]] = deque(maxlen=1024)  # (the link's sample at which it holds, text)
@@ -148,13 +150,15 @@ class Reception:
 
 
 def run(node: Node) -> None:
+    # Subscribers join during the warm-up, and so miss nothing.
+    listeners = [Publisher(node.hub.sockets, node.job.publish)] if node.job.publish else []
     _warm_up(node)
     node.warmed_up()
     source = (node.wiring.rx_source or LinkSource)(node)
     node.cleanup.callback(source.close)
     if node.wiring.uses_bd:
         node.join("bd")
-    Reception(node, source).run()
+    Reception(node, source, listeners).run()
 
 
 def _warm_up(node: Node) -> None:

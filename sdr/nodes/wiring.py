@@ -111,6 +111,10 @@ class Wiring:
 
 
 def wiring_for(config: Config, job: Job) -> Wiring:
+    if job.to_gnuradio or job.from_gnuradio:
+        from sdr.interop.wiring import gnuradio_wiring
+
+        return gnuradio_wiring(config, job)
     if config.mode == "loopback":
         return Wiring()
     raise InputError(f"mode {config.mode} cannot run live in this release. Use loopback.")
