@@ -1,7 +1,7 @@
 """Helpers for the summary of a run or a replay. They are light enough for the supervisor."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 Summary = dict[str, Any]
@@ -31,6 +31,14 @@ def add_tag_reports(summary: Summary, reports: Mapping[Any, Any]) -> None:
     """Give each tag what the emulator says of it. `reports` is by code, which JSON may have turned into text."""
     for tag in summary["tags"]:
         tag["emulator"] = finite(reports.get(tag["code"], reports.get(str(tag["code"]))))
+
+
+def add_radio_reports(summary: Summary, reports: Iterable[Mapping[str, Any]]) -> None:
+    """Gather under `radios` what several processes say of the same radios."""
+    for radios in (report.get("radios") for report in reports):
+        for name, figures in radios.items() if isinstance(radios, dict) else ():
+            if isinstance(figures, dict):
+                summary.setdefault("radios", {}).setdefault(name, {}).update(figures)
 
 
 def payload_warnings(payload: dict[str, Any] | None) -> list[str]:

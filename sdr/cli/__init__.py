@@ -20,6 +20,8 @@ COMMANDS = {
     "bd": ("sdr.cli.live:bd", "Run the tag emulator alone."),
     "rx": ("sdr.cli.live:rx", "Run the receiver alone."),
     "replay": ("sdr.cli.replay:replay", "Run the receiver on a recording."),
+    "doctor": ("sdr.cli.radio:doctor", "Check the install and the radios."),
+    "virtual-pluto": ("sdr.cli.radio:virtual_pluto", "Serve two emulated Plutos."),
     "config": ("sdr.cli.setup:config", "Print a commented config to start from."),
     "keys": ("sdr.cli.setup:keys", "Make the keys for links between hosts."),
 }

@@ -5,7 +5,20 @@ from typing import TYPE_CHECKING, Annotated
 
 from sdr.cli import console
 from sdr.cli.network import FromGnuRadio, Insecure, KeyFile, Publish, ToGnuRadio, check_network
-from sdr.cli.options import AsJson, Bits, ConfigName, Force, Note, Payload, PayloadOut, Record, Settings, option
+from sdr.cli.options import (
+    AsJson,
+    Bits,
+    ConfigName,
+    Force,
+    Note,
+    Payload,
+    PayloadOut,
+    Record,
+    Settings,
+    Virtual,
+    option,
+)
+from sdr.cli.radio import radios_for
 from sdr.durations import DEFAULT_SECONDS, check_seconds
 from sdr.errors import InputError
 from sdr.job import Job
@@ -20,6 +33,7 @@ Seconds = Annotated[float | None, option("--seconds", "S", "Stop after this much
 def run(
     config: ConfigName = None,
     settings: Settings = None,
+    virtual: Virtual = False,
     seconds: Annotated[
         float | None, option("--seconds", "S", "5, or until the payload is through, unless given; inf until Ctrl-C.")
     ] = None,
@@ -42,7 +56,8 @@ def run(
     job = Job(
         seconds, payload, payload_out, bits, record, note, force, keys, insecure, publish, to_gnuradio, from_gnuradio
     )
-    _supervise(("tx", "bd", "rx"), _checked(config, settings, job), job, as_json)
+    with radios_for(_checked(config, settings, job), virtual) as loaded:
+        _supervise(("tx", "bd", "rx"), loaded, job, as_json)
 
 
 def tx(

@@ -18,6 +18,7 @@ Settings = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output, and nothing else.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite a recording or another file that is in the way.")]
+Virtual = Annotated[bool, typer.Option("--virtual", help="Start two emulated Plutos, and use them as the radios.")]
 Payload = Annotated[str | None, option("--payload", "FILE", "Send this file once on the primary link.")]
 PayloadOut = Annotated[str | None, option("--payload-out", "FILE", "Save the payload that arrives.")]
 Bits = Annotated[str | None, option("--bits", "FILE.csv", "Save every decision on every listened code.")]

@@ -38,7 +38,7 @@ def run(node: Node) -> None:
     node.cleanup.callback(sink.close)
     node.summarise = lambda: sent_summary(node, done, sink.report() | {"tags": scene.reports()})
     inlet = node.join("tx")
-    node.offer(inlet.run_id, {"full_scale": scene.full_scale})
+    node.offer(inlet.run_id, {"full_scale": scene.full_scale} | sink.welcome())
     sink.start()
     inlet.grant()
     wanted = node.wanted_samples

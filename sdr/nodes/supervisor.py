@@ -21,7 +21,7 @@ from sdr.interrupts import STOP_SIGNALS, on_stop_signals
 from sdr.job import Job
 from sdr.nodes.parent import GRACE_S
 from sdr.nodes.wiring import wiring_for
-from sdr.summary import Summary, empty_summary, no_frame_message
+from sdr.summary import Summary, add_radio_reports, empty_summary, no_frame_message
 
 ROLES = ("tx", "bd", "rx")
 _ANY_FREE_PORT = "tcp://127.0.0.1:*"
@@ -182,6 +182,7 @@ class _Run:
         for child in self.children[:-1]:
             for key in ("links", "reports"):
                 summary[key] = (child.summary or {}).get(key, {}) | summary.get(key, {})
+        add_radio_reports(summary, summary.get("reports", {}).values())
         summary["processes"] = {child.role: child.usage for child in self.children}
         summary["warnings"] = self.warnings + summary["warnings"]
         summary["interrupted"] = self._interrupted

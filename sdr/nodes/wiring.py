@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sdr.config import Config
-from sdr.errors import InputError
 from sdr.job import Job
 
 if TYPE_CHECKING:
@@ -28,6 +27,10 @@ class Sink:
     def render(self, scene: Scene, chunk: Samples) -> Samples:
         """In bd only: what to write for this chunk of the transmit signal."""
         return scene.process(chunk)
+
+    def welcome(self) -> dict[str, Any]:
+        """In bd only: JSON that rx gets before the first sample."""
+        return {}
 
     def start(self) -> None:
         """The peers are ready, and samples follow at once."""
@@ -117,4 +120,6 @@ def wiring_for(config: Config, job: Job) -> Wiring:
         return gnuradio_wiring(config, job)
     if config.mode == "loopback":
         return Wiring()
-    raise InputError(f"mode {config.mode} cannot run live in this release. Use loopback.")
+    from sdr.nodes.pluto_wiring import pluto_wiring
+
+    return pluto_wiring(config)

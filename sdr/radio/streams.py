@@ -6,6 +6,7 @@ every value singly and then to complex128, and because only a buffer can be canc
 
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Self
@@ -105,6 +106,8 @@ class _Stream:
                 while not self._closing:
                     self._step()
         except Exception as error:
+            for link in filter(None, (error, error.__context__)):
+                traceback.clear_frames(link.__traceback__)  # they hold the buffer, which must go before its context
             with self._changed:
                 self._failure = None if self._closing else error
                 self._changed.notify_all()
@@ -139,7 +142,7 @@ class _Stream:
             return self._queue.popleft()
 
     def _destroy_buffer(self) -> None:
-        """A buffer that outlives its context crashes Python at exit."""
+        """A buffer that outlives its context crashes Python."""
         with self._changed:
             self._closing = True
             self._changed.notify_all()

@@ -72,6 +72,7 @@ def summary_lines(summary: Summary) -> list[str]:
         ]
         if summary["diagnosis"]:
             lines.append(f"Diagnosis  {printable(summary['diagnosis'])}")
+    lines += radio_lines(summary)
     if payload := summary["payload"]:
         lines.append(f"Payload    {payload_words(payload)}")
     if pace := summary["real_time"]:
@@ -86,6 +87,22 @@ def summary_lines(summary: Summary) -> list[str]:
         lines += ["", *_table([TAG_COLUMNS, *tag_rows(summary["tags"], MAX_TAG_ROWS)])]
         if len(summary["tags"]) > MAX_TAG_ROWS:
             lines.append(crowd_line(summary["tags"], MAX_TAG_ROWS) + ". --json lists each.")
+    return lines
+
+
+def radio_lines(summary: Summary) -> list[str]:
+    lines = []
+    for name, radio in sorted(summary.get("radios", {}).items()):
+        about = [f"{radio['model']} {radio['serial']}"] if "model" in radio else []
+        breaks = [f"{radio[kind]} {kind}" for kind in ("underflows", "overflows") if kind in radio]
+        lines.append(printable(f"Radio {name.upper()}    {', '.join(about + breaks)}"))
+    if (alignment := summary.get("alignment")) and alignment["aligned_after_s"] is not None:
+        lines.append(
+            f"Aligned    after {alignment['aligned_after_s']:.2f} s; since then {alignment['aligned_share']:.1%} "
+            f"of the frames aligned, {alignment['decided_share']:.1%} of the blocks decided"
+        )
+    elif alignment:
+        lines.append("Aligned    NEVER")
     return lines
 
 

@@ -1,0 +1,99 @@
+"""`ofc virtual-pluto` and `ofc doctor`."""
+
+import json
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from sdr.cli import console
+from sdr.cli.options import AsJson, ConfigName, Force, Settings, Virtual, option
+from sdr.errors import InputError, OfcError
+from sdr.summary import finite
+from sdr.views.terminal_text import printable
+
+if TYPE_CHECKING:
+    from sdr.config import Config
+
+
+def virtual_pluto(
+    speed: Annotated[
+        float, option("--speed", "X", "The radios' pace against real time: 1, or less on a weak machine.")
+    ] = 1.0,
+    seed: Annotated[int, option("--seed", "N", "Of the delays, the front ends' faults and the noise; 1.")] = 1,
+    ppm_a: Annotated[float, option("--ppm-a", "PPM", "The error of radio A's crystal; 17.")] = 17.0,
+    ppm_b: Annotated[float, option("--ppm-b", "PPM", "The error of radio B's crystal; -21.")] = -21.0,
+    path_loss: Annotated[float, option("--path-loss", "DB", "From one radio to the other; 45.")] = 45.0,
+    coupling_loss: Annotated[float, option("--coupling-loss", "DB", "From a radio's TX to its own RX; 40.")] = 40.0,
+) -> None:
+    """Serve two emulated Plutos on 127.0.0.1 until Ctrl-C. The first line of output gives their addresses."""
+    _check_range("--speed", speed, 0.02, 1)
+    _check_range("--seed", seed, 0, 2**64)
+    for flag, value in (("--ppm-a", ppm_a), ("--ppm-b", ppm_b)):
+        _check_range(flag, value, -200, 200)
+    for flag, value in (("--path-loss", path_loss), ("--coupling-loss", coupling_loss)):
+        _check_range(flag, value, 0, 200)
+    from sdr.interrupts import interruptible
+    from sdr.radio.virtual.air import Bench
+    from sdr.radio.virtual.pair import serve
+
+    with interruptible() as interrupted:
+        serve(Bench(seed, (ppm_a, ppm_b), path_loss, coupling_loss), speed, interrupted.is_set)
+
+
+def doctor(
+    config: ConfigName = None,
+    settings: Settings = None,
+    virtual: Virtual = False,
+    seconds: Annotated[float, option("--seconds", "S", "How long each radio transmits; 2.")] = 2.0,
+    save: Annotated[str | None, option("--save", "FILE.json", "Save all that was found, for a bug report.")] = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Check the install and the config's radios. It transmits briefly, at the config's carrier and gains."""
+    from sdr.config import load_config
+    from sdr.interrupts import interruptible
+    from sdr.outputs.file import OutputFile
+    from sdr.radio import setup
+    from sdr.radio.doctor import examine
+
+    _check_range("--seconds", seconds, 0.1, 600)
+    loaded = load_config(config, settings or ())
+    if save is not None:
+        _check_target(Path(save), force)
+    report = None
+    with radios_for(loaded, virtual) as loaded, interruptible() as interrupted:
+        setup.check(loaded, [name for name in setup.roles(loaded).used if setup.settings(loaded, name).uri])
+        report = examine(loaded, seconds, interrupted.is_set)
+    if report is None:
+        raise OfcError("Stopped before the radios were measured.")
+    if as_json:
+        console.print_json(report.to_dict())
+    else:
+        console.print_lines(f"{c['status']:8} {c['name']:13} {printable(c['detail'])}" for c in report.checks)
+    if save is not None:
+        file = OutputFile(save)
+        file.write(json.dumps(finite(report.to_dict()), indent=1).encode() + b"\n")
+        file.close()
+    if report.failures:
+        raise OfcError(report.failures[0])
+
+
+def radios_for(config: "Config", virtual: bool) -> AbstractContextManager["Config"]:
+    """The config to run with: as it is, or with the addresses of a virtual pair."""
+    if not virtual:
+        return nullcontext(config)
+    from sdr.radio.virtual.launch import virtual_radios
+
+    return virtual_radios(config)
+
+
+def _check_range(flag: str, value: float, lowest: float, highest: float) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{flag} must be from {lowest:g} to {highest:g}, not {value}.")
+
+
+def _check_target(path: Path, force: bool) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"--save {path} is a folder, or lies in one that does not exist. Give the name of a file.")
+    if path.exists() and not force:
+        raise InputError(f"{path} already exists. Choose another name for --save, or give --force to overwrite it.")
