@@ -20,8 +20,8 @@ from sdr.link.sockets import HEARTBEAT, Sockets
 from sdr.link.wire import Kind, Malformed, Message
 from sdr.scoring.truth import Truth, decode_truth, encode_truth
 
-CHUNK_S, MAX_CHUNK_SAMPLES = 0.01, 1 << 17
-WINDOW_CHUNKS = 16  # how far a sender may run ahead
+CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, 1 << 17
+WINDOW_CHUNKS = 8  # how far a sender may run ahead
 _PING_S = 0.5
 _KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _HANDSHAKE_TRIES = 3

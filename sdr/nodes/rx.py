@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dsp.faults import complex_noise
+from dsp.kernel import Samples
 from dsp.transmitter import TX_RMS, Transmitter
 from sdr.interop.publisher import Publisher
 from sdr.link.ends import Inlet, Stopped
@@ -23,6 +24,7 @@ from sdr.session import Listener, Session
 from sdr.summary import Summary, add_tag_reports
 
 _WARM_UP_FRAMES = 4
+_READ_S = 0.01  # long messages cost bd less, but short reads bring the decisions sooner
 
 
 class LinkSource(Source):
@@ -33,6 +35,7 @@ class LinkSource(Source):
     def __init__(self, node: Node) -> None:
         self._node = node
         self._due_s: float | None = None
+        self._parts: deque[Samples] = deque()
 
     @property
     def _inlet(self) -> Inlet:
@@ -49,10 +52,14 @@ class LinkSource(Source):
         if self._due_s is None:  # the clock starts once the senders are well ahead
             hub.wait(lambda: inlet.sample >= inlet.window_samples or inlet.ended_s)
             self._due_s = time.monotonic()
-        if not (received := inlet.take_chunk() if inlet.chunks else hub.receive(inlet)):
-            raise Stopped
-        lost, samples = received
-        self._due_s += (lost + len(samples)) / self._node.waveform.sample_rate_hz
+        lost, rate_hz = 0, self._node.waveform.sample_rate_hz
+        if not self._parts:
+            if not (received := inlet.take_chunk() if inlet.chunks else hub.receive(inlet)):
+                raise Stopped
+            lost, chunk = received
+            self._parts += np.array_split(chunk, max(1, round(len(chunk) / rate_hz / _READ_S)))
+        samples = self._parts.popleft()
+        self._due_s += (lost + len(samples)) / rate_hz
         time.sleep(max(0.0, self._due_s - time.monotonic()))
         return Chunk(samples, self._due_s, lost)
 
