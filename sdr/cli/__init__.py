@@ -20,6 +20,8 @@ COMMANDS = {
     "bd": ("sdr.cli.live:bd", "Run the tag emulator alone."),
     "rx": ("sdr.cli.live:rx", "Run the receiver alone."),
     "replay": ("sdr.cli.replay:replay", "Run the receiver on a recording."),
+    "figures": ("sdr.cli.experiments:figures", "Reproduce the paper's five figures."),
+    "sweep": ("sdr.cli.experiments:sweep", "Measure the whole link over a grid of config values."),
     "doctor": ("sdr.cli.radio:doctor", "Check the install and the radios."),
     "virtual-pluto": ("sdr.cli.radio:virtual_pluto", "Serve two emulated Plutos."),
     "config": ("sdr.cli.setup:config", "Print a commented config to start from."),

@@ -113,8 +113,7 @@ def run_on_cluster(
         keys = {client.submit(_with_version, version, task, pure=False): key for key, task in tasks.items()}
         staffed_at = time.monotonic()
         while keys:
-            with suppress(TimeoutError):
-                distributed.wait(list(keys), timeout=1, return_when="FIRST_COMPLETED")
+            time.sleep(0.1)  # Dask's own wait would never end on a cluster that has lost its workers
             if client.nthreads():
                 staffed_at = time.monotonic()
             elif time.monotonic() - staffed_at > NO_WORKER_TIMEOUT_S:
