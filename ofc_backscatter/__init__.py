@@ -1,1 +1,57 @@
-"""The public API of ofc-backscatter."""
+"""The public API of ofc-backscatter, described in docs/api.md. Each name loads on first use, so `ofc` starts at once."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dsp.detectors import Despread
+    from ofc_backscatter import theory
+    from ofc_backscatter._link import emulate, load_config, register_detector, transmit
+    from ofc_backscatter._reception import Reception, receive
+    from sdr.config import Config
+    from sdr.errors import InputError, OfcError
+
+__all__ = [
+    "Config",
+    "Despread",
+    "InputError",
+    "OfcError",
+    "Reception",
+    "emulate",
+    "load_config",
+    "receive",
+    "register_detector",
+    "theory",
+    "transmit",
+]
+
+_HOMES = {
+    "Config": "sdr.config",
+    "Despread": "dsp.detectors",
+    "InputError": "sdr.errors",
+    "OfcError": "sdr.errors",
+    "Reception": "ofc_backscatter._reception",
+    "emulate": "ofc_backscatter._link",
+    "load_config": "ofc_backscatter._link",
+    "receive": "ofc_backscatter._reception",
+    "register_detector": "ofc_backscatter._link",
+    "transmit": "ofc_backscatter._link",
+}
+
+if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ofc_backscatter.__main__ import _sdr_clash
+
+        if clash := _sdr_clash():
+            raise ImportError(clash)
+        if name == "theory":
+            return importlib.import_module("ofc_backscatter.theory")
+        globals()[name] = value = getattr(importlib.import_module(_HOMES[name]), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return __all__
