@@ -32,16 +32,16 @@ class QuietView(Observer):
 
 
 class LineView(QuietView):
-    """A line each second and when the lock changes, and one when a tag's message or the diagnosis is new."""
+    """A line each second and when the lock or a notice changes, and one for a new message or diagnosis."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._state: tuple[int, bool] | None = None
+        self._state: tuple[int, bool, list[str] | None] | None = None
         self._diagnosis: str | None = None
         self._messages: dict[int, str] = {}
 
     def show(self, summary: Summary) -> None:
-        lines, state = [], (int(summary["seconds"]), summary["locked"])
+        lines, state = [], (int(summary["seconds"]), summary["locked"], summary.get("notices"))
         if state != self._state:
             lines.append(link_line(summary) + "".join(f"  {printable(text)}" for text in summary.get("notices", ())))
         if summary["diagnosis"] and summary["diagnosis_cause"] != self._diagnosis:
