@@ -11,7 +11,7 @@ def option(flag: str, metavar: str, text: str) -> Any:
 
 ConfigName = Annotated[
     str | None,
-    typer.Argument(metavar="[CONFIG]", help="A YAML file or a built-in name; loopback if none.", show_default=False),
+    typer.Argument(metavar="CONFIG", help="A YAML file or a built-in name; loopback if none.", show_default=False),
 ]
 Settings = Annotated[
     list[str] | None, option("--set", "KEY=VALUE", "Change a config key, as in channel.snr_db=20. May be repeated.")

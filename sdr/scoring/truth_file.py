@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sdr.errors import InputError
-from sdr.scoring.truth import Truth, decode_truth
+from sdr.scoring.truth import PrimaryBits, Truth, decode_truth
 
 FORMAT, VERSION = "ofc-truth", 1
 HEADER = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
 _MAX_LINE_BYTES = 1 << 20
-_DISORDER_FRAMES = 8  # the transmitter's records run a little ahead of the tags'
+_LEAD_FRAMES = 512  # the transmitter's records come before the tags', by as much as it ran ahead of bd
 
 
 class TruthReader:
@@ -26,21 +26,21 @@ class TruthReader:
             self._file.close()
             raise
         self._first_record = self._file.tell()
-        self._asked = self._read = -1
+        self._asked = self._passed = -1  # no record of the frame `_passed`, or of an earlier one, is still to come
 
     def around(self, frame_number: int) -> Iterator[Truth]:
-        """The records not yet given for this frame and the next few."""
+        """The records not yet given for this frame, and perhaps some of later ones."""
         if frame_number <= self._asked:
             self._file.seek(self._first_record)
-            self._read = -1
+            self._passed = -1
         self._asked = frame_number
-        while self._read <= frame_number + _DISORDER_FRAMES and (line := self._file.readline(_MAX_LINE_BYTES)):
+        while self._passed < frame_number and (line := self._file.readline(_MAX_LINE_BYTES)):
             try:
                 truth = decode_truth(line)
             except ValueError:
                 self.damaged_lines += 1
                 continue
-            self._read = truth.frame_number
+            self._passed = truth.frame_number - _LEAD_FRAMES * isinstance(truth, PrimaryBits)
             if truth.frame_number >= frame_number:
                 yield truth
 
