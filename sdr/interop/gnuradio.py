@@ -20,6 +20,7 @@ from sdr.summary import Summary
 
 MAX_MESSAGE_BYTES = 8 << 20
 _POLL_MS = 50
+_JOIN_POLL_S = 0.01
 _BURST = 256  # messages read in one go, so that a flood cannot hold up a request to stop
 _LEAD_S = 0.1  # sent ahead of the clock, to fill a radio's buffers
 _PUSH_SPEED = 1.001  # faster than any crystal, so that a radio in the flowgraph sets the pace
@@ -27,33 +28,27 @@ _LONGEST_GAP_S = 3600.0  # a larger jump in the index is a new stream, or a dama
 _QUIET_S = 0.5
 _SOCKETS = {"push": zmq.PUSH, "pub": zmq.XPUB, "pull": zmq.PULL, "sub": zmq.SUB}  # XPUB tells of its subscribers
 _BLOCKS = {"push": "ZMQ PULL Source", "pub": "ZMQ SUB Source", "pull": "ZMQ PUSH Sink", "sub": "ZMQ PUB Sink"}
-_EVENTS = (
-    zmq.EVENT_HANDSHAKE_SUCCEEDED
-    | zmq.EVENT_DISCONNECTED
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-)
+_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 
 
 class _Peers:
-    """Counts the blocks at the other end of a socket."""
+    """Counts the blocks at the other end of a socket. One of the wrong kind connects, but never shakes hands."""
 
     def __init__(self, monitor: zmq.Socket) -> None:
         self.joined = self.present = self.mismatches = 0
-        self._monitor = monitor
-        self._failing = 0  # a failed handshake is followed by a disconnection of its own
+        self._monitor, self._connections = monitor, 0
 
     def update(self) -> None:
         while self._monitor.poll(0):
             event = recv_monitor_message(self._monitor)["event"]
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self.joined, self.present = self.joined + 1, self.present + 1
-            elif event != zmq.EVENT_DISCONNECTED:
-                self._failing += 1
-            elif self._failing or not self.present:
-                self._failing, self.mismatches = max(self._failing - 1, 0), self.mismatches + 1
+            elif event == zmq.EVENT_DISCONNECTED:
+                self._connections -= 1
+                self.mismatches += self.present <= self._connections
+                self.present = min(self.present, self._connections)
             else:
-                self.present -= 1
+                self._connections += 1
 
 
 class GnuRadioSink(Sink):
@@ -79,7 +74,7 @@ class GnuRadioSink(Sink):
         node = self._node
         node.say(f"{node.role} is waiting for GNU Radio's {_BLOCKS[self._settings.to_socket]} on {self._address}.")
         while not (self._peers.present and (self._pushes or self._subscribed)):
-            self._wait(_POLL_MS / 5000)
+            self._wait(_JOIN_POLL_S)
         self._start_s = time.monotonic() - _LEAD_S
 
     def write(self, samples: Samples) -> None:
@@ -156,10 +151,10 @@ class GnuRadioSource(Source):
         block = _BLOCKS[self._settings.from_socket]
         self._node.say(f"rx is waiting for GNU Radio's {block} on {self._address}.")
         while not self._peers.joined:
-            time.sleep(_POLL_MS / 5000)
+            time.sleep(_JOIN_POLL_S)
             self._node.hub.service()
             self._peers.update()
-            if self._peers.mismatches > 2 and not self._peers.joined:
+            if self._peers.mismatches and not self._peers.joined:
                 raise InputError(f"{self._address} is no {block}. Change the block, or gnuradio.from_socket.")
         self._arrived_s = self._heard_s = time.monotonic()
 
