@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdr.cli import console
-from sdr.cli.options import AsJson, Force, Settings, option
+from sdr.cli.options import AsJson, Force, Settings, Virtual, option
 from sdr.errors import InputError, OfcError
 from sdr.views.terminal_text import printable
 
@@ -59,6 +59,7 @@ def sweep(
     plot: Annotated[list[str] | None, option("--plot", "A,B", "Metrics to plot, as in pmd,pfa or pmd:CODE.")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster.")] = None,
+    virtual: Virtual = False,
     wait: Annotated[bool, typer.Option("--wait", help="With radios: wait for Enter before each point.")] = False,
     config: Annotated[str | None, option("--config", "CONFIG", "With a recording: in place of its own.")] = None,
     rate: Annotated[float | None, option("--rate", "HZ", "With a recording: as in `ofc replay`.")] = None,
@@ -81,6 +82,7 @@ def sweep(
         seconds=seconds,
         repeats=repeats,
         recording=recording,
+        virtual=virtual,
     )
     try:
         report = run_sweep(

@@ -15,7 +15,6 @@ from sdr.experiments.plotting import COLOURS, MARKERS, error_bars, panels, save
 Rows = list[dict[str, Any]]
 
 _SNR_LABEL = "SNR of the direct link (dB)"
-_FINE_SNRS_DB = np.linspace(-15, 30, 91)
 _HOLLOW = {"markerfacecolor": "white"}
 _DECIDED = {"linestyle": ":", **_HOLLOW}
 _ANALYSIS_KEY = ("mean forward link, known symbols", {"linestyle": "-", "marker": "o"})
@@ -36,12 +35,13 @@ def draw(name: str, rows: Rows, out: Path, modulation: str) -> None:
 
 def _primary_ber(rows: Rows, modulation: str) -> Figure:
     figure, (panel,) = panels(1, 1, 7.5, 5)
+    snrs_db = _fine_snrs_db(rows)
     panel.set(yscale="log", xlabel=_SNR_LABEL, ylabel="Primary bit error rate", title="Primary link, with three tags")
-    panel.plot(_FINE_SNRS_DB, theory.primary_ber(_FINE_SNRS_DB, modulation=modulation), color="black", linewidth=1.2)
+    panel.plot(snrs_db, theory.primary_ber(snrs_db, modulation=modulation), color="black", linewidth=1.2)
     keys = []
     for alpha, style in _styles(rows, "alpha"):
-        expected = baseline.primary_ber(_FINE_SNRS_DB, rows[0]["tags"], alpha, modulation)
-        panel.plot(_FINE_SNRS_DB, expected, "--", color=style["color"], linewidth=1.2)
+        expected = baseline.primary_ber(snrs_db, rows[0]["tags"], alpha, modulation)
+        panel.plot(snrs_db, expected, "--", color=style["color"], linewidth=1.2)
         _points(panel, _where(rows, scheme="baseline", alpha=alpha), "snr_db", **style, **_HOLLOW)
         _points(panel, _where(rows, scheme="ofc", forward="rayleigh", alpha=alpha), "snr_db", **style)
         keys.append((_alpha_label(alpha), {"linestyle": "", **style}))
@@ -52,6 +52,7 @@ def _primary_ber(rows: Rows, modulation: str) -> Figure:
 
 def _miss_rates(rows: Rows, field: str, label: Callable[[Any], str], title: str) -> Figure:
     figure, (misses, alarms) = panels(1, 2, 10, 4.8, width_ratios=[3, 2])
+    snrs_db = _fine_snrs_db(rows)
     misses.set(yscale="log", xlabel=_SNR_LABEL, ylabel="Miss rate, PMD", title=title)
     alarms.set(yscale="log", xlabel=_SNR_LABEL, ylabel="False-alarm rate", title="False alarms with decided symbols")
     alarms.axhline(rows[0]["pfa"], color="black", linewidth=1.2)
@@ -59,8 +60,8 @@ def _miss_rates(rows: Rows, field: str, label: Callable[[Any], str], title: str)
     keys = []
     for value, style in _styles(rows, field):
         known, decided = (_where(rows, symbols=symbols, **{field: value}) for symbols in ("known", "decided"))
-        expected = theory.miss_rate(_FINE_SNRS_DB, **{name: known[0][name] for name in ("alpha", "code_length", "pfa")})
-        misses.plot(_FINE_SNRS_DB, expected, color=style["color"], linewidth=1.2)
+        expected = theory.miss_rate(snrs_db, **{name: known[0][name] for name in ("alpha", "code_length", "pfa")})
+        misses.plot(snrs_db, expected, color=style["color"], linewidth=1.2)
         _points(misses, known, "snr_db", **style)
         _points(misses, decided, "snr_db", **style, **_DECIDED)
         _points(alarms, decided, "snr_db", "pfa_", **style, **_DECIDED)
@@ -135,6 +136,10 @@ _DRAWERS: dict[str, Callable[[Rows, str], Figure]] = {
 
 def _alpha_label(alpha: float) -> str:
     return rf"$\alpha$ = {alpha:g}" + (f" (\N{MINUS SIGN}{-20 * np.log10(alpha):.0f} dB)" if alpha < 1 else "")
+
+
+def _fine_snrs_db(rows: Rows) -> np.ndarray:
+    return np.linspace(rows[0]["snr_db"], rows[-1]["snr_db"], 100)
 
 
 def _values(rows: Rows, field: str) -> list[Any]:

@@ -83,7 +83,7 @@ FIGURES = {
     "primary_ber": Figure(
         (_ANALYSIS, _REAL, _REAL | _BASELINE), {"alpha": (1.0, 0.25, WEAK_ALPHA), "snr_db": SNRS_DB}, _ber_row
     ),
-    "pmd_alpha": Figure((_ANALYSIS, _REAL), {"alpha": (1.0, 0.5, 0.25), "snr_db": SNRS_DB}, _detection_row),
+    "pmd_alpha": Figure((_ANALYSIS, _REAL), {"alpha": (1.0, 0.5, 0.25), "snr_db": (*SNRS_DB, 35, 40)}, _detection_row),
     "roc": Figure(
         (_ANALYSIS, _REAL),
         {"alpha": (0.25,), "snr_db": (0, 5, 10), "pfa": (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8)},

@@ -1,6 +1,7 @@
 """One run of a sweep: on the emulated link, on a recording, or on radios."""
 
 import hashlib
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from sdr.errors import OfcError
 from sdr.experiments.metrics import Result, Tally
 from sdr.job import Job
 from sdr.nodes.supervisor import Observer, supervise
+from sdr.radio.virtual.launch import virtual_radios
 from sdr.replay import Replay, truth_file
 from sdr.simulate import simulate
 from sdr.summary import Summary, no_frame_message
@@ -60,14 +62,15 @@ def run_recorded(config: Config, seconds: float | None, recording: Recording) ->
     return tally.result(_finished(recording.replay(config, seconds).run([tally])))
 
 
-def run_on_radios(config: Config, seconds: float, record: Path, note: str) -> Result:
+def run_on_radios(config: Config, seconds: float, record: Path, note: str, virtual: bool) -> Result:
     tally = Tally(config)
 
     class Watcher(Observer):
         def show(self, summary: Summary) -> None:
             tally.on_summary(summary)
 
-    summary = supervise(config, Job(seconds=seconds, record=str(record), note=note), observer=Watcher())
+    with virtual_radios(config) if virtual else nullcontext(config) as addressed:
+        summary = supervise(addressed, Job(seconds=seconds, record=str(record), note=note), observer=Watcher())
     return tally.result(_finished(summary)) | {"recording": f"{record.parent.name}/{record.name}"}
 
 

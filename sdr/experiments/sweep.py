@@ -19,6 +19,7 @@ from sdr.experiments.metrics import Result
 from sdr.experiments.progress import Progress
 from sdr.experiments.sources import Recording
 from sdr.experiments.workers import connect, run_locally, run_on_cluster
+from sdr.radio import setup
 from sdr.replay import config_for
 from sdr.summary import no_frame_message
 
@@ -34,6 +35,7 @@ class Sweep:
     seconds: float | None  # of each run; None for all of a recording
     repeats: int  # runs of each point, with the seeds that follow the config's
     recording: Recording | None
+    virtual: bool  # each run starts two emulated Plutos
 
     @property
     def keys(self) -> list[str]:
@@ -47,6 +49,7 @@ class Sweep:
         values = [list(dict.fromkeys(point.values[key] for point in self.points)) for key in self.keys]
         return {
             "recording": self.recording and self.recording.identity(),
+            "virtual": self.virtual,
             "vary": [{"key": key, "values": column} for key, column in zip(self.keys, values, strict=True)],
             "seconds": self.seconds,
             "repeats": self.repeats,
@@ -62,6 +65,7 @@ def plan_sweep(
     seconds: float | None = None,
     repeats: int = 1,
     recording: Recording | None = None,
+    virtual: bool = False,
 ) -> Sweep:
     """Check every point, so that no mistake comes to light hours later."""
     check_seconds(seconds, endless=False)
@@ -89,7 +93,12 @@ def plan_sweep(
             recording.replay(point.config, seconds)
         else:
             point.config.check_emulation()
-    return Sweep(points, seconds, repeats, recording)
+            if point.config.mode != "loopback":
+                (setup.check_signal if virtual else setup.check)(point.config)
+    sweep = Sweep(points, seconds, repeats, recording, virtual)
+    if virtual and not sweep.on_radios:
+        raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
+    return sweep
 
 
 def run_sweep(
@@ -149,7 +158,8 @@ def _task(sweep: Sweep, folder: SweepFolder, run: RunId) -> Callable[[], Result]
         return partial(sources.run_recorded, config, sweep.seconds, sweep.recording)
     if config.mode == "loopback":
         return partial(sources.run_emulated, config, seconds)
-    return lambda: sources.run_on_radios(config, seconds, folder.free_recording(run), f"sweep point: {point}")
+    note = f"sweep point: {point}"
+    return lambda: sources.run_on_radios(config, seconds, folder.free_recording(run), note, sweep.virtual)
 
 
 def _after_pause(
@@ -196,4 +206,5 @@ def _caption(sweep: Sweep) -> str:
     if sweep.recording:
         return f"Replayed from {sweep.recording.path.name}."
     runs = f"{sweep.repeats} runs of {sweep.seconds:g} s" if sweep.repeats > 1 else f"{sweep.seconds:g} s"
-    return f"{'Through radios' if sweep.on_radios else 'Emulated link'}, {runs} for each point."
+    link = "Emulated radios" if sweep.virtual else "Through radios" if sweep.on_radios else "Emulated link"
+    return f"{link}, {runs} for each point."

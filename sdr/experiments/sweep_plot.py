@@ -21,6 +21,7 @@ _LABELS = RATES | READINGS
 _DEFAULTS = ("pmd", "pfa", "ber", "decided_share")
 _KEY_LABELS = {"channel.snr_db": "SNR of the direct link (dB)", "tags.*.level_db": "Tags against the direct link (dB)"}
 _LINE_STYLES = ("-", "--", ":", "-.")
+_NUDGE = 0.012  # of the x axis
 _MOST_PANELS, _MOST_IN_LEGEND = 16, 24
 
 
@@ -66,7 +67,7 @@ def draw(points: Sequence[Point], rows: Rows, plots: Sequence[Plot], path: Path,
             )
             for text in legend.get_texts():
                 text.set(text=text.get_text().strip(), parse_math=False)
-        note = " Bars: 95% intervals. Arrows: no event was seen, and the rate is below."
+        note = (" " if columns > 1 else "\n") + "Bars: 95% intervals. Arrows: upper limits, where no event was seen."
         figure.supxlabel(printable(caption) + note, fontsize=7.5, color="0.35", parse_math=False)
         save(figure, path)
 
@@ -86,9 +87,14 @@ def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) 
         line = [row for row in rows if tuple(row[key] for key in others) == combination]
         line.sort(key=lambda row: places[row[x_key]])
         value, low, high = ([row.get(name) for row in line] for name in ("value", "low", "high"))
+        # Lines stand a hair apart, so that equal points do not hide each other.
+        nudge = _NUDGE * (number - (len(combinations) - 1) / 2) / max(1, len(combinations) / 4)
+        first, last = min(places.values()), max(places.values())
+        x = [places[row[x_key]] for row in line]
+        logarithmic = panel.get_xscale() == "log"
         error_bars(
             panel,
-            [places[row[x_key]] for row in line],
+            [at * (last / first) ** nudge if logarithmic else at + (last - first) * nudge for at in x],
             value,
             low,
             high,
@@ -111,9 +117,9 @@ def _set_x_axis(panel: "Axes", values: list[Any]) -> dict[Any, float]:
         ordered = sorted(values)
         if len(values) > 2 and ordered[0] > 0 and ordered[-1] - ordered[-2] > 3 * (ordered[1] - ordered[0]):
             panel.set_xscale("log")
-            if len(values) <= 8:
-                panel.set_xticks(ordered, map(_text, ordered))
-                panel.set_xticks([], minor=True)
+        if len(values) <= 9:
+            panel.set_xticks(ordered, [_text(value).replace("-", "\N{MINUS SIGN}") for value in ordered])
+            panel.set_xticks([], minor=True)
         return {value: value for value in values}
     panel.set_xticks(range(len(values)), map(_text, values), parse_math=False, rotation=30 * (len(values) > 4))
     return {value: place for place, value in enumerate(values)}

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import shutil
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sdr.capture import open_capture
 from sdr.cli import run_command
 from sdr.config import load_config
 from sdr.experiments import sweep_plot
@@ -145,6 +147,10 @@ def test_a_strangers_file_is_not_overwritten(sweep, tmp_path):
         ([*LEVELS, "--repeats", "0"], "--repeats"),
         ([*LEVELS, "--plot", "pmd:9"], "pmd:9"),
         ([*LEVELS, "--wait"], "radios"),
+        ([*LEVELS, "--virtual"], "radios"),
+        ([*LEVELS, "--set", "mode=pluto-mixed"], "radios.a.uri"),
+        (["--vary", "carrier=2.4e9,50e9", "--set", "mode=pluto-mixed", "--virtual"], "carrier"),
+        ([*LEVELS, "--set", "mode=pluto-mixed", "--virtual", "--workers", "2"], "one point at a time"),
         ([*LEVELS, "--scheduler", "tcp://127.0.0.1:1"], "only one"),
     ],
 )
@@ -210,9 +216,30 @@ def test_a_recording_is_swept_over_the_detectors_settings(sweep, tmp_path):
     assert {row["value"] for row in table(tmp_path / "bare", metric="pmd")} == {""}
 
 
+def test_radios_take_one_point_at_a_time_and_wait_for_enter(sweep, tmp_path, monkeypatch):
+    words = ["--vary", "tags.*.level_db=-70,-25", "--virtual", "--wait", "--seconds", "0.8"]
+    words += ["--set", "radios.virtual_speed=0.5", "--set", "radios.buffers=32"]
+    monkeypatch.setattr("sys.stdin", io.StringIO("\n"))
+    status, said = sweep(*words, source="pluto-mixed")
+    assert (status, said.count("Press Enter"), "end of its input" in said) == (1, 2, True), said
+    monkeypatch.setattr("sys.stdin", io.StringIO("\n"))
+    status, said = sweep(*words, source="pluto-mixed")
+    assert (status, said.count("Press Enter"), "1 kept" in said) == (0, 1, True), said
+    weak, strong = (float(row["value"]) for row in table(tmp_path / "out", metric="pmd", code="all"))
+    assert weak > 0.8 > 0.2 > strong
+    recordings = sorted((tmp_path / "out/recordings").glob("*.sigmf-meta"))
+    assert [open_capture(path).config["tags"][0]["level_db"] for path in recordings] == [-70, -25]
+
+
+def test_an_interrupted_recording_is_kept(tmp_path):
+    folder = SweepFolder(tmp_path)
+    folder.free_recording((3, 0)).with_suffix(".sigmf-data").touch()
+    assert folder.free_recording((3, 0)).name == "point-0003-run-0-attempt-2.sigmf-meta"
+
+
 def test_the_papers_scene_runs_live():
     config = load_config("paper")
     assert ({tag.alpha for tag in config.tags}, config.channel.fading) == ({1}, "rayleigh")
     summary = simulate(config, 0.5)
     assert summary["blocks"] > 350
-    assert all(tag["pmd"] < 0.02 and tag["pfa"] < 0.05 for tag in summary["tags"])
+    assert all(tag["pmd"] < 0.01 and tag["pfa"] < 0.02 for tag in summary["tags"])
