@@ -15,6 +15,7 @@ from dsp.waveform import Waveform
 
 _CLIPPED_SHARE = 2e-3
 _FEW_STEPS = 4.0  # a signal of fewer converter steps, rms, drowns in their rounding
+_STRETCH_HOPS = 12  # about three frames
 _RECENT_FRAMES = 25
 _POOR_SHARE = 0.1  # of packets or blocks lost
 
@@ -32,9 +33,9 @@ class Symptoms:
         self._waveform, self._full_scale = waveform, full_scale
         self._hop_samples = acquisition.hop_symbols(waveform) * waveform.symbol_samples
         self._collecting: list[Samples] = []
-        self._searches = 0
-        self._unlocked = np.empty(0, np.complex64)  # a stretch in which no frame was found
-        self._verdict: Diagnosis | None = None  # on that stretch
+        self._searches = 0  # since a header was last read
+        # Stretches in which no frame was found. A recording may end in silence, and then its loudest says the most.
+        self._latest = self._loudest = np.empty(0, np.complex64)
         self._other_header: Header | None = None
         self._locked = np.empty(0, np.complex64)  # the samples of a recent preamble
         self._recent: deque[tuple[float, int, int, int, int]] = deque(maxlen=_RECENT_FRAMES)
@@ -42,35 +43,40 @@ class Symptoms:
     def note_search(self, window: Samples, last: bool = False) -> None:
         """Take a window that held no frame; windows come a hop apart. The `last` is all that is left of the stream."""
         self._searches += 1
+        if self._recent and self._searches <= _STRETCH_HOPS // 2:
+            return  # the search began inside the last good frame
         self._collecting.append((window if last else window[: self._hop_samples]).copy())
-        if len(self._collecting) >= 12 or (last and not len(self._unlocked)):
-            stretch, self._collecting = np.concatenate(self._collecting), []
-            # A recording may end in silence. What came before says more.
-            if self._searches > 400 or not len(self._unlocked) or stretch.var() > 0.5 * self._unlocked.var():
-                self._unlocked, self._verdict = stretch, None
-            if self._searches > 400:
-                self._searches, self._other_header = 13, None
+        if len(self._collecting) >= _STRETCH_HOPS or (last and not len(self._latest)):
+            self._latest, self._collecting = np.concatenate(self._collecting), []
+            if not len(self._loudest) or self._latest.var() > 2 * self._loudest.var():
+                self._loudest = self._latest
 
     def note_other_header(self, header: Header) -> None:
-        self._other_header, self._searches = header, 13
+        self._other_header, self._searches = header, 0
 
     def note_frame(self, frame: ReceivedFrame, samples: Samples, blocks: int) -> None:
         if frame.number % 8 == 0 or not self._recent:
             self._locked = samples.copy()
         self._recent.append((frame.snr_db, frame.good_slots, frame.slots, len(frame.blocks), blocks))
         self._collecting, self._searches, self._other_header = [], 0, None
-        self._unlocked = self._unlocked[:0]
+        self._latest = self._latest[:0]
 
     def diagnose(self, locked: bool, ended: bool) -> Diagnosis | None:
         """A stream that has `ended` is judged by its frames if it had any: every signal stops some time."""
-        if self._recent and (locked or ended or not (len(self._unlocked) or self._other_header)):
+        if self._recent and (locked or ended or not (len(self._latest) or self._other_header)):
             return self._poor_link()
-        if self._other_header:
+        if self._other_header and (ended or self._searches < 2 * _STRETCH_HOPS):
             return _other_settings(self._waveform, self._other_header)
-        if not len(self._unlocked):
+        samples = self._loudest if ended else self._latest
+        if not len(samples):
             return Diagnosis("no_signal", _NO_SIGNAL.format("empty")) if ended else None
-        self._verdict = self._verdict or self._dead_link(self._unlocked)
-        return self._verdict
+        diagnosis = self._dead_link(samples)
+        frame_samples = self._waveform.frame_samples
+        if len(samples) < frame_samples and diagnosis.cause in ("no_signal", "foreign_signal"):
+            rate_khz = self._waveform.sample_rate_hz / 1e3
+            note = f"The input lasts {len(samples) / rate_khz:.2f} ms, and a frame {frame_samples / rate_khz:.1f} ms."
+            return replace(diagnosis, message=f"{diagnosis.message} {note}")
+        return diagnosis
 
     def _poor_link(self) -> Diagnosis | None:
         snr_db = float(np.median([frame[0] for frame in self._recent]))
@@ -108,19 +114,19 @@ class Symptoms:
         waveform = self._waveform
         if np.all(samples == samples[0]):
             return Diagnosis("no_signal", _NO_SIGNAL.format("constant"))
-        if _find_header(waveform, samples.conj(), np.inf):
+        if _find_header(waveform, samples.conj()):
             return Diagnosis(
                 "iq_swapped",
-                "I and Q are swapped, or Q is negated: the spectrum is mirrored. Swap them back where the samples are made.",
+                "I and Q are swapped, or Q is negated: the spectrum is mirrored. Swap them back at the source.",
             )
-        if found := _find_header(waveform, samples, np.inf):
-            if abs(found[1]) > acquisition.MAX_OFFSET_HZ:
-                return Diagnosis(
-                    "offset_out_of_range",
-                    f"The signal lies {found[1] / 1e3:+.0f} kHz from the centre, and the receiver searches "
-                    f"{acquisition.MAX_OFFSET_HZ / 1e3:.0f} kHz either way. Tune both radios to one carrier, "
-                    f"or replay with --offset {found[1]:.0f}.",
-                )
+        found = _find_header(waveform, samples)
+        if found and abs(found[1]) > acquisition.MAX_OFFSET_HZ:
+            return Diagnosis(
+                "offset_out_of_range",
+                f"The signal lies {found[1] / 1e3:+.0f} kHz from the centre, and the receiver searches "
+                f"{acquisition.MAX_OFFSET_HZ / 1e3:.0f} kHz either way. Tune both radios to one carrier, "
+                f"or replay with --offset {found[1]:.0f}.",
+            )
         if timing := _half_repeating_symbols(waveform, samples):
             return timing
         if levels := self._wrong_level(samples):
@@ -144,15 +150,15 @@ def _other_settings(waveform: Waveform, header: Header) -> Diagnosis:
     return Diagnosis("wrong_waveform", f"The transmitter uses another waveform. Use its config, or add {flags}.")
 
 
-def _find_header(waveform: Waveform, samples: Samples, max_offset_hz: float) -> tuple[Header, float] | None:
-    """The first header in `samples`, with its carrier offset in hertz."""
+def _find_header(waveform: Waveform, samples: Samples) -> tuple[Header, float] | None:
+    """The first header in `samples`, at any carrier offset, with that offset in hertz."""
     buffer = SampleBuffer(waveform.frame_samples)
     buffer.append(np.concatenate([samples, np.zeros(waveform.frame_samples, np.complex64)]))
     tracker = Tracker(waveform, buffer)
     hop = acquisition.hop_symbols(waveform) * waveform.symbol_samples
     for start in range(0, min(len(samples), waveform.frame_samples + hop), hop):
         window = buffer.view(start, start + waveform.frame_samples)
-        candidate = acquisition.search(waveform, window, min(max_offset_hz, waveform.sample_rate_hz))
+        candidate = acquisition.search(waveform, window, waveform.sample_rate_hz)
         if candidate and (header := tracker.acquire(replace(candidate, start=start + candidate.start))):
             return header, tracker.alignment.cfo * waveform.sample_rate_hz
     return None

@@ -15,6 +15,8 @@ from dsp.waveform import Waveform
 VALUE, RATE, VALUE_VAR, COVARIANCE, RATE_VAR, VALUE_WANDER, RATE_WANDER = range(7)
 
 _GROUP = 4  # symbols for each step of the tracks
+_JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
+_JUMP_ERROR_LIMIT = 0.15  # of the signal's power; above it the decisions are too poor to show a jump
 _CHANNEL_MEMORY = 64  # symbols
 
 
@@ -42,7 +44,7 @@ def decision_gain(bits_per_carrier: int, noise: float) -> float:
 def equalise(
     waveform: Waveform, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Doubles, tilt: Doubles
 ) -> Equalised:
-    """Decide `data`, [symbol, carrier]. It, `nulls`, `channel` and the two tracks are all updated in place.
+    """Decide `data`, [symbol, carrier]. `nulls`, `channel` and the two tracks are updated in place.
 
     Args:
         noise: its power on a subcarrier, where the channel's mean power is 1.
@@ -54,10 +56,10 @@ def equalise(
     segment = segment_symbols(waveform)
     learning = segment / _CHANNEL_MEMORY if gain > 0.98 else 0.0
     slicer = np.array([half_spacing(bits), half_spacing(bits) * (bits > 1), axis_levels(bits)], np.float32)
-    decided, ranks, errors, noises = _track(
+    points, decided, ranks, errors, noises = _track(
         data, nulls, channel, waveform.active_carriers, slicer, segment, noise, gain, learning, phase, tilt
     )
-    return Equalised(data, decided, _labels(ranks, bits), nulls, errors, noises)
+    return Equalised(points, decided, _labels(ranks, bits), nulls, errors, noises)
 
 
 @kernel
@@ -94,76 +96,94 @@ def _track(
     learning: float,
     phase: Doubles,
     tilt: Doubles,
-) -> tuple[Samples, Bytes, Floats, Floats]:
+) -> tuple[Samples, Samples, Bytes, Floats, Floats]:
     symbols, carriers = data.shape
-    decided, ranks = np.empty_like(data), np.empty((symbols, carriers), np.uint8)
+    points, decided, ranks = np.empty_like(data), np.empty_like(data), np.empty((symbols, carriers), np.uint8)
     symbol_error, segment_noise = np.empty(symbols, np.float32), np.empty(symbols // segment, np.float32)
     inverse, weight, bin_of = np.empty_like(channel), np.empty(carriers, np.float32), np.empty(carriers, np.float32)
-    turn, drift, sent = np.empty_like(channel), np.empty_like(channel), np.empty(carriers, np.float32)
+    turns = np.empty((_GROUP, carriers), np.complex64)
+    # Sums of (point - decided) conj(decided) and of |decided|^2, over a group and over a segment.
+    along, sent = np.empty_like(channel), np.empty(carriers, np.float32)
+    drift, drift_sent = np.empty_like(channel), np.empty(carriers, np.float32)
     for k in range(carriers):
         bin_of[k] = 2 * (k - carriers // 2)
     step_i, step_q, top = slicer[0], slicer[1], slicer[2] - np.float32(1)
-    per_step, middle, one = np.float32(0.5) / step_i, slicer[2] / np.float32(2), np.float32(1)
+    per_step, middle, zero = np.float32(0.5) / step_i, slicer[2] / np.float32(2), np.float32(0)
 
     for first in range(0, symbols, segment):
-        total, moment, spread = np.float32(0), np.float32(0), np.float32(0)
+        total, moment, spread = zero, zero, zero
         for k in range(carriers):
             weight[k] = power(channel[k])
-            inverse[k] = scaled(channel[k].conjugate(), one / (weight[k] + np.float32(1e-12)))
-            drift[k], sent[k] = 0, 0
+            inverse[k] = scaled(channel[k].conjugate(), np.float32(1) / (weight[k] + np.float32(1e-12)))
+            drift[k], drift_sent[k] = 0, 0
             total += weight[k]
             moment += weight[k] * bin_of[k]
             spread += weight[k] * bin_of[k] * bin_of[k]
         centre = moment / total  # about this bin, errors of phase and of tilt are independent
         spread -= centre * moment
-        error_sum = 0.0
+        segment_error = 0.0
         for group in range(first, first + segment, _GROUP):
-            lead, lead_tilt, group_error = np.float32(0), np.float32(0), 0.0
-            for symbol in range(group, group + _GROUP):
-                common = np.float32(-(phase[VALUE] + phase[RATE] * (symbol - group)) / (2 * np.pi))
-                slope = np.float32(-(tilt[VALUE] + tilt[RATE] * (symbol - group)) / (2 * np.pi))
-                to_null = phasor(slope)
+            for second_try in (False, True):
+                group_error = 0.0
                 for k in range(carriers):
-                    turn[k] = phasor(common + slope * bin_of[k])
+                    along[k], sent[k] = 0, 0
+                for place in range(_GROUP):
+                    symbol = group + place
+                    common = np.float32(-(phase[VALUE] + phase[RATE] * place) / (2 * np.pi))
+                    slope = np.float32(-(tilt[VALUE] + tilt[RATE] * place) / (2 * np.pi))
+                    for k in range(carriers):
+                        turns[place, k] = phasor(common + slope * bin_of[k])
+                    for k in range(carriers):
+                        points[symbol, k] = data[symbol, k] * turns[place, k] * inverse[k]
+                    for k in range(carriers):
+                        rank_i = min(max(np.floor(points[symbol, k].real * per_step + middle), zero), top)
+                        rank_q = min(max(np.floor(points[symbol, k].imag * per_step + middle), zero), top)
+                        decided[symbol, k] = complex((rank_i + rank_i - top) * step_i, (rank_q + rank_q - top) * step_q)
+                        ranks[symbol, k] = np.int32(rank_i * np.float32(8) + rank_q)
+                    error, heard = zero, zero
+                    for k in range(carriers):
+                        miss = points[symbol, k] - decided[symbol, k]
+                        along[k] += miss * decided[symbol, k].conjugate()
+                        sent[k] += power(decided[symbol, k])
+                        error += weight[k] * power(miss)
+                        heard += weight[k] * power(points[symbol, k])
+                    symbol_error[symbol] = np.inf if heard < 0.02 * (total + noise * active) else error / active
+                    group_error += float(error) / (_GROUP * active)
+                lead, lead_tilt = zero, zero
                 for k in range(carriers):
-                    nulls[symbol, k] *= turn[k] * to_null
+                    lead += weight[k] * along[k].imag
+                    lead_tilt += weight[k] * along[k].imag * bin_of[k]
+                tilt_error = float((lead_tilt - centre * lead) / (_GROUP * spread))
+                phase_error = float(lead / (_GROUP * total) - centre * tilt_error)
+                # An on/off tag's mean steps the data's phase at a block's edge. Followed slowly, the step would turn
+                # the block's first chips against its last, and leak the tags into other codes. So it is taken at once.
+                jump = 2 * _GROUP * ((phase_error + centre * tilt_error) ** 2 * total + tilt_error**2 * spread)
+                if second_try or not learning or group_error > _JUMP_ERROR_LIMIT or jump < _JUMP_SCORE * noise:
+                    break
+                phase[VALUE] += phase_error
+                tilt[VALUE] += tilt_error
+            for place in range(_GROUP):
+                to_null = phasor(np.float32(-(tilt[VALUE] + tilt[RATE] * place) / (2 * np.pi)))
                 for k in range(carriers):
-                    data[symbol, k] *= turn[k] * inverse[k]
-                for k in range(carriers):
-                    rank_i = min(max(np.floor(data[symbol, k].real * per_step + middle), np.float32(0)), top)
-                    rank_q = min(max(np.floor(data[symbol, k].imag * per_step + middle), np.float32(0)), top)
-                    decided[symbol, k] = complex((rank_i + rank_i - top) * step_i, (rank_q + rank_q - top) * step_q)
-                    ranks[symbol, k] = np.int32(rank_i * np.float32(8) + rank_q)
-                error, heard = np.float32(0), np.float32(0)
-                for k in range(carriers):
-                    miss = data[symbol, k] - decided[symbol, k]
-                    along = miss * decided[symbol, k].conjugate()
-                    drift[k] += along
-                    sent[k] += power(decided[symbol, k])
-                    error += weight[k] * power(miss)
-                    heard += weight[k] * power(data[symbol, k])
-                    lead += weight[k] * along.imag
-                    lead_tilt += weight[k] * along.imag * bin_of[k]
-                silent = heard < 0.02 * (total + noise * active)
-                symbol_error[symbol] = np.inf if silent else error / active
-                group_error += error
-            error_sum += group_error
-            # A burst weighs as little as its own noise allows.
-            variance = max(noise, group_error / (_GROUP * active)) / (2 * _GROUP)
-            tilt_error = (lead_tilt - centre * lead) / (_GROUP * spread)
-            phase_variance = variance * (1 / total + centre * centre / spread)
-            observe(phase, lead / (_GROUP * total) - centre * tilt_error, phase_variance, gain)
-            observe(tilt, tilt_error, variance / spread, gain)
-            advance(phase, _GROUP)
-            advance(tilt, _GROUP)
-        steady = np.float32(0)
+                    nulls[group + place, k] *= turns[place, k] * to_null
+            for k in range(carriers):
+                drift[k] += along[k]
+                drift_sent[k] += sent[k]
+            segment_error += group_error * _GROUP * active
+            # A burst weighs as little as its own noise allows. So do poor decisions, which may not be in lock at all.
+            variance = max(noise, group_error) / (2 * _GROUP * max(gain, 0.01))
+            observe(phase, phase_error, variance * float(1 / total + centre * centre / spread), gain)
+            observe(tilt, tilt_error, variance / float(spread), gain)
+            advance(phase, float(_GROUP))
+            advance(tilt, float(_GROUP))
+        steady = zero
         for k in range(carriers):
-            steady += weight[k] * power(drift[k]) / sent[k]
-        segment_noise[first // segment] = max(error_sum - steady, 0) / ((segment - 1) * active)
+            steady += weight[k] * power(drift[k]) / drift_sent[k]
+        segment_noise[first // segment] = max(segment_error - float(steady), 0.0) / ((segment - 1) * active)
         if segment_noise[first // segment] < 4 * noise + 1e-3:
             for k in range(carriers):
-                channel[k] += channel[k] * scaled(drift[k], np.float32(learning) / sent[k])
-    return decided, ranks, symbol_error, segment_noise
+                channel[k] += channel[k] * scaled(drift[k], np.float32(learning) / drift_sent[k])
+    return points, decided, ranks, symbol_error, segment_noise
 
 
 @kernel

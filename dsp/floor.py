@@ -15,6 +15,7 @@ import scipy.special
 from dsp.delays import path_basis
 from dsp.despread import Sidebands
 from dsp.kernel import Doubles, Flags, Floats, Samples, kernel
+from dsp.modulation import constellation
 from dsp.trig import power
 from dsp.waveform import Waveform
 
@@ -22,6 +23,10 @@ _SHAPE_MEMORY_CELLS = 6000  # about half a second
 _FEWEST_CELLS = 24
 _WANTED_DOF = 200  # complex; blocks with fewer borrow from the rest of their frame
 _LEAST_FLOOR = 1e-12
+_WILD_RATIO = 100.0
+_BUSY_SNR = 3.0  # a block with such a cell may be filled with that tag's own noise
+_SPREAD_MEMORY = 0.99  # for each frame
+_SPREAD_PRIOR, _SPREAD_PRIOR_CELLS = 0.2, 500  # start from what one four-state switch gives
 
 
 @dataclass(slots=True)
@@ -38,17 +43,23 @@ class FloorEstimator:
         self._paths = path_basis(waveform)
         nulls, dimensions = self._paths.shape
         self._far_dimensions = nulls - dimensions
-        length = waveform.code_length
+        # With QAM a few small points hold most of a null's noise, and they are the same for every code.
+        boosts = np.abs(constellation(waveform.bits_per_carrier)) ** -2.0
+        self._independence = float(boosts.mean() ** 2 / np.mean(boosts**2))
+        # That spreads the far delays' power too, but not the energy of a cell, whose nulls are weighted for it.
+        self._qam_spread = min(1 / self._independence - 1, 3) / max(waveform.code_length, 16) * (1 - dimensions / nulls)
+        length = max(1.0, waveform.code_length * self._independence)
         self._leak_limit = float(scipy.special.gammainccinv(self._far_dimensions, 1e-4)) / self._far_dimensions
         self._lump_limit = max(2.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
         self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
         self._unevenness = 0.0
+        self._spread = np.zeros(2)  # a running sum of the excess, and of its weight
         self._use_shape(np.ones(nulls))
 
-    def measure(self, sidebands: Sidebands, trusted: Flags, learn: bool = True) -> Floor:
+    def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
-        for last_try in (not learn, False, True):
+        for last_try in (False, False, True):
             profile = self.shape * sidebands.boost
             far = self._far_power(sidebands.upper, self._far_basis) / (sidebands.boost @ self._leverage)[:, None]
             energy, lumps = _cell_powers(sidebands.upper, profile)
@@ -64,7 +75,15 @@ class FloorEstimator:
             level, block_level, dof = _levels(far, self._leak_limit, self._far_dimensions)
         if self._far_dimensions * (far.shape[1] - 1) < _WANTED_DOF and usable.sum() > 2:
             self._pool(level, block_level, dof, usable)
-        return Floor(level, profile, 2 * dof, energy / level, usable)
+        snr = energy / level
+        busy = _survey_spread(self._spread, far, snr, usable, self._leak_limit, self._far_dimensions)
+        # A switch's harmonics pair up the nulls, and their profile changes with the tags that send. Both spread a
+        # cell's energy more widely than a chi-square. Fewer degrees of freedom widen the threshold to match.
+        total, weight = self._spread.tolist()
+        excess = (total + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (weight + _SPREAD_PRIOR_CELLS) - self._qam_spread
+        if excess > 0:
+            dof = np.where(busy, 1 / ((1 + excess) / dof + excess / len(self.shape)), dof)
+        return Floor(level, profile, 2 * dof, snr, usable)
 
     def _use_shape(self, shape: Doubles) -> None:
         self.shape = (shape / np.exp(np.log(shape).mean())).astype(np.float32)
@@ -93,14 +112,15 @@ class FloorEstimator:
             # A tone came or went. It may have lifted every cell, so none need look quiet.
             ratios = [_null_ratios(sidebands.upper[block], profile[block]) for block in np.flatnonzero(lumpy)]
             self._learnt = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
-            self._cells = sum(cells for _, cells in ratios)
+            self._cells = sum(cells for _, cells in ratios) * self._independence
             self._apply_learnt()
             return True
-        ratio, cells, worst = _quiet_powers(
+        ratio, quiet, worst = _quiet_powers(
             sidebands.upper, profile, energy, level, trusted & ~lumpy, self._quiet_limit
         )
-        if cells < _FEWEST_CELLS:
+        if quiet < _FEWEST_CELLS:
             return False
+        cells = quiet * self._independence
         changed = worst > 0.3 + 5 / np.sqrt(cells) or not self._cells
         self._cells = cells if changed else min(self._cells + cells, _SHAPE_MEMORY_CELLS)
         self._learnt += (self.shape * ratio - self._learnt) * (cells / self._cells)
@@ -118,10 +138,11 @@ class FloorEstimator:
         self._use_shape(np.exp(real * log_shape))
 
     def _refit(self, cells: Samples, profile: Floats, far: Floats) -> bool:
-        """Give one block its own profile and far power, in place, if only a few of its nulls are out of line."""
-        ratio, count = _null_ratios(cells, profile)
+        """Give one block its own profile and far power, in place, unless many of its nulls are wildly out of line."""
+        ratio, quiet = _null_ratios(cells, profile)
+        count = max(1.0, quiet * self._independence)
         odd = (ratio > 1 + 2.6 / np.sqrt(count) + 1 / count) | (ratio < np.exp(-3.2 / np.sqrt(count)))
-        if odd.sum() > len(odd) // 4:
+        if odd.sum() > len(odd) // 4 and ratio.max() > _WILD_RATIO * ratio.min():
             return False
         profile[odd] *= ratio[odd]
         far[:] = np.mean(np.abs(cells @ self._complement(profile)[0]) ** 2, axis=1)
@@ -160,7 +181,7 @@ def _row_powers(rows: Floats) -> Floats:
 
 @kernel
 def _cell_powers(upper: Samples, profile: Floats) -> tuple[Floats, Floats]:
-    """Each cell's mean power over the profile; and for each block, the largest share of that on one null, over 1/nulls."""
+    """Each cell's mean power over the profile; and for each block, how many fair shares of that its worst null has."""
     blocks, codes, nulls = upper.shape
     energy, lumps = np.empty((blocks, codes), np.float32), np.zeros(blocks, np.float32)
     inverse, powers, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)
@@ -205,6 +226,26 @@ def _levels(far: Floats, leak_limit: float, dimensions: int) -> tuple[Floats, Fl
             level[block, code] = max((total - own) / (count - 1) if own <= limit else total / count, _LEAST_FLOOR)
         block_level[block], dof[block] = max(total / count, _LEAST_FLOOR), (count - 1) * dimensions
     return level, block_level, dof
+
+
+@kernel
+def _survey_spread(sums: Doubles, far: Floats, snr: Floats, usable: Flags, leak_limit: float, dimensions: int) -> Flags:
+    """Return the busy blocks. Add to `sums` how far their far power's variance over codes exceeds a chi-square's."""
+    blocks, codes = far.shape
+    busy = np.zeros(blocks, np.bool_)
+    sums[0], sums[1] = sums[0] * _SPREAD_MEMORY, sums[1] * _SPREAD_MEMORY
+    for block in range(blocks):
+        mean = 0.0
+        for code in range(codes):
+            busy[block] |= snr[block, code] > _BUSY_SNR
+            mean += far[block, code] / codes
+        squares, largest = 0.0, 0.0
+        for code in range(codes):
+            squares, largest = squares + (far[block, code] - mean) ** 2, max(largest, far[block, code])
+        if busy[block] and usable[block] and 0 < largest < 1.5 * leak_limit * mean:
+            sums[0] += squares / mean**2 * (dimensions + 1 / codes) - (codes - 1)
+            sums[1] += codes - 1
+    return busy
 
 
 @kernel

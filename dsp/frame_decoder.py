@@ -1,5 +1,6 @@
 """From one frame's decided symbols to its packets and its tags' bits."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,17 +28,21 @@ class TagDecisions:
 
 
 class BlockJudge:
-    """Finds the blocks that a burst, a splice, a gain step or silence has hit, from the error on the data subcarriers."""
+    """Finds the blocks that a burst, a splice, a gain step or silence has hit, from the data's errors."""
 
     def __init__(self, waveform: Waveform) -> None:
         self._waveform = waveform
-        self._usual_noise = 0.0
+        self._last_noise = math.inf
 
-    def clean_blocks(self, equalised: Equalised, preamble_noise: float) -> Flags:
-        # Strong tags add some noise of their own, which the preamble lacks. It counts as usual in its second frame.
+    def clean_blocks(self, equalised: Equalised, noise: float, next_noise: float) -> Flags:
+        """`noise` and `next_noise` are those of this frame's preamble and of the next, if there is one."""
+        # Strong tags add some noise of their own, which a preamble lacks.
         busy_noise = float(np.sort(equalised.segment_noise)[3 * len(equalised.segment_noise) // 4])
-        usual = max(preamble_noise, min(busy_noise, self._usual_noise))
-        self._usual_noise = busy_noise
+        # More noise is the new normal only if it was there in the last frame, and still is at the next preamble.
+        usual = min(max(noise, busy_noise), self._last_noise)
+        if _NOISE_ALLOWANCE * next_noise < noise or self._last_noise == math.inf:
+            usual = min(usual, noise, next_noise)
+        self._last_noise = max(noise, busy_noise)
         limit = _NOISE_ALLOWANCE * usual + _HARMLESS_ERROR
         return _judge(equalised.symbol_error, equalised.segment_noise, limit, self._waveform.code_length)
 
@@ -75,7 +80,7 @@ class TagDecoder:
         cleaned = self._canceller.cancel(nulls, decided, sidebands, floor, noise) if self._canceller else None
         if cleaned is not None:
             sidebands = despread_sidebands(waveform, cleaned, decided, self._cancelled_floor.weights, channel)
-            floor = self._cancelled_floor.measure(sidebands, floor.usable)
+            floor = self._cancelled_floor.measure(sidebands, trusted)
         blocks = floor.usable.nonzero()[0]
         despread = self._whitener.whiten(sidebands, floor, channel, blocks, codes)
         shape = len(blocks), len(codes)

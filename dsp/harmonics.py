@@ -47,7 +47,7 @@ class HarmonicCanceller:
     def cancel(
         self, nulls: Samples, decided: Samples, sidebands: Sidebands, floor: Floor, noise: float
     ) -> Samples | None:
-        """Return `nulls`, [symbol, active carrier], without the harmonics; or None where that would help no listened tag.
+        """Return `nulls`, [symbol, active carrier], without the harmonics; None if that helps no listened tag.
 
         Args:
             noise: its power on a subcarrier with no tag sending.
@@ -107,7 +107,7 @@ def _column_powers(values: Samples) -> Floats:
 
 @kernel
 def _mixing(overlap: Samples, powers: Floats, places: Indices) -> Samples:
-    """[from null, to null]: beta for their distance, from the sums along `overlap`'s diagonals. 0 for the wanted one."""
+    """[from null, to null]: beta for their distance, from `overlap`'s diagonals; 0 for the wanted sideband."""
     count, reach = len(places), places[-1]
     sums, norms = np.zeros(2 * reach + 1, np.complex64), np.full(2 * reach + 1, 1e-20, np.float32)
     for source in range(count):

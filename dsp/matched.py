@@ -13,6 +13,8 @@ from dsp.trig import power, scaled
 _ENERGY, _ANY_PHASE, _FAST, _SLOW = range(4)
 _MEMORY_ONES = (1.0, 48.0, 8.0, 200.0)  # of each test's signature; the energy test has none
 _SCORE_MEMORY_BLOCKS = 48.0
+# On an empty code a signature would settle on whatever is least Gaussian in the noise. Energy is safer there.
+_LEAST_SCORE = 0.4
 _ENOUGH_EVIDENCE = 40.0  # nats. Beyond it the tests tie, and the first, which assumes the least, is used.
 
 
@@ -91,7 +93,7 @@ def _detect(
 
             best = _ENERGY
             for test in range(1, 4):
-                if scores[tag, test] > 1.02 * scores[tag, best]:
+                if scores[tag, test] > max(1.02 * scores[tag, best], _LEAST_SCORE):
                     best = test
             statistic[block, tag], tests[block, tag] = results[best], best
 

@@ -17,6 +17,7 @@ _GROUPS = 16  # of codes. The median over groups ignores the few that hold a tag
 _MEMORY = 0.96  # for each frame
 _QUIET_SNR = 3.0
 _REFRESH_FRAMES = 8
+_SIGNIFICANT = 9.0  # three standard deviations, squared
 
 
 class PhaseNoiseWhitener:
@@ -58,8 +59,9 @@ class PhaseNoiseWhitener:
         middle = [(len(excess) - 1) // 2, len(excess) // 2]
         in_upper = float(np.sort(excess / excess_weight)[middle].mean())
         in_both = float(np.sort(shared / shared_weight)[middle].mean())
-        # Weak four-state tags on most codes would raise the first, but never the second.
-        self._power = max(0.0, min(in_upper, abs(in_both) + 2 / np.sqrt(shared_weight.sum())))
+        # Weak four-state tags on most codes raise the first, but never the second.
+        significant = in_both**2 * shared_weight.sum() > _SIGNIFICANT
+        self._power = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
         self._shared = float(np.clip(in_both, -self._power, self._power))
 
 

@@ -68,6 +68,7 @@ class Receiver:
         self._stream_end = math.inf
         self._seen: dict[int, _Seen] = {}
         self._latest: tuple[int, float] | None = None  # the last frame's number and start
+        self._unbroken = False  # the next frame is known to follow on from that one
 
     def process(self, chunk: Samples) -> list[ReceivedFrame]:
         if self._stream_end < math.inf:
@@ -101,7 +102,7 @@ class Receiver:
     def _run(self) -> list[ReceivedFrame]:
         waveform, tracker, buffer = self.waveform, self._tracker, self._buffer
         preamble = waveform.preamble_symbols * waveform.symbol_samples
-        frames = []
+        frames: list[ReceivedFrame] = []
         while True:
             position = int(tracker.alignment.start) if self.locked else self._search_from
             buffer.release(position - 2 * tracker.margin_samples - GAP_SYMBOLS * waveform.symbol_samples)
@@ -124,7 +125,7 @@ class Receiver:
             self.counters.locks += 1
         elif header:
             self._symptoms.note_other_header(header)
-        elif self._stream_end == math.inf:
+        elif start >= 0 and self._stream_end == math.inf:  # padding is no symptom
             self._symptoms.note_search(window)
 
     def _read_frame(self) -> ReceivedFrame | None:
@@ -138,7 +139,7 @@ class Receiver:
         if not self.locked:
             self._search_from = mark + waveform.training_symbols * waveform.symbol_samples
 
-        arrays = [equalised.points, equalised.decided, equalised.labels, equalised.nulls, channel]
+        arrays: list[np.ndarray] = [equalised.points, equalised.decided, equalised.labels, equalised.nulls, channel]
         if waveform.empty_dc:
             arrays = [np.ascontiguousarray(array[..., waveform.active]) for array in arrays]
         points, decided, labels, nulls, channel = arrays
@@ -151,7 +152,7 @@ class Receiver:
         symbols_held = int(min(max(held, 0), DATA_SYMBOLS))
         blocks_held = symbols_held // waveform.code_length
         slot_symbols = self._packets.slot_bytes * DATA_SYMBOLS / self._packets.frame_bytes
-        trusted = self._judge.clean_blocks(equalised, noise)
+        trusted = self._judge.clean_blocks(equalised, noise, tracker.noise if self.locked else math.inf)
         stream_ended = held < waveform.frame_symbols and trusted[:blocks_held].all()
         if not follows_on and not stream_ended:
             # A slip by whole symbols leaves no trace but shifts the codes. Only a good packet proves what precedes it.
@@ -160,6 +161,7 @@ class Receiver:
         trusted[blocks_held:] = False
 
         earlier = self._place(header, alignment.start, alignment.clock, samples)
+        self._unbroken = follows_on
         if earlier:
             if earlier.whole:
                 return None
@@ -203,8 +205,8 @@ class Receiver:
         earlier = self._seen.get(header.number)
         if earlier and (header.number == 0 or earlier.fingerprint not in samples.tobytes()):
             earlier = None
-        if latest is None:
-            return None
+        if latest is None or self._unbroken:
+            return earlier
         frames = header.number - latest[0]
         if frames <= 0 and earlier is None:
             counters.restarts += 1
@@ -212,15 +214,12 @@ class Receiver:
             return None
         counters.lost_frames += max(0, header.number - max(self._seen, default=header.number) - 1)
         missing = frames * self.waveform.frame_samples * (1 + clock) - (start - latest[1])
-        if not self._on_time(missing, frames):
+        # Less than this may be a change of the paths, or the doubt in the clock.
+        doubt = self._tracker.clock_deviation() * abs(frames) * self.waveform.frame_samples
+        if abs(missing) > self.waveform.cp_samples / 4 + 3 * doubt:
             counters.lost_samples += max(0, round(missing))
             counters.inserted_samples += max(0, round(-missing))
         return earlier
-
-    def _on_time(self, missing: float, frames: int) -> bool:
-        """Whether the clock's uncertainty explains a frame's distance from where it was due."""
-        span = abs(frames) * self.waveform.frame_samples
-        return abs(missing) < 0.5 + 5 * math.sqrt(self._tracker.timing_variance(span))
 
     def _remember(self, header: Header, samples: Samples, decided: Flags, whole: bool) -> None:
         middle = self.waveform.symbol_samples

@@ -89,7 +89,7 @@ class Tracker:
             if not (preamble := self._read_preamble()):
                 return None
         self._keep_reference(previous, preamble)
-        self._take_in(preamble)
+        self._take_in(preamble, rates_known=True)
         return self.header if self.noise < _MOST_NOISE else None
 
     def read_data(self) -> Equalised:
@@ -101,7 +101,7 @@ class Tracker:
         return equalise(waveform, data, nulls, self.channel, self.noise, self._phase, self._tilt)
 
     def next_frame(self) -> tuple[bool, bool]:
-        """Read the next preamble. Return (whether there is one, whether it follows on with no sample out of place)."""
+        """Read the next preamble. Return (whether there is one, whether it follows on in its place)."""
         waveform, alignment = self.waveform, self.alignment
         period = waveform.frame_samples * (1 + alignment.clock)
         alignment.start += period
@@ -124,10 +124,9 @@ class Tracker:
             self._recentre(waveform.cp_samples / 8)
         return True, self.header.number == expected.number
 
-    def timing_variance(self, samples: int) -> float:
-        """How uncertain the distance between two preambles this far apart is, in samples squared."""
-        symbols = samples / self.waveform.symbol_samples
-        return float(2 * self._tilt[VALUE_VAR] + self._tilt[RATE_VAR] * symbols**2) / self._tilt_per_sample**2
+    def clock_deviation(self) -> float:
+        """The standard deviation of `alignment.clock`."""
+        return math.sqrt(self._tilt[RATE_VAR]) / abs(self._tilt_per_sample * self.waveform.symbol_samples)
 
     def _demodulate(self, first_symbol: int, symbols: int) -> tuple[Samples, Samples]:
         # Indices are kept small and the same however the stream was cut, so that rounding is too.
@@ -173,7 +172,7 @@ class Tracker:
         level = self._normalise()
         self.noise = max(self.noise / level, _LEAST_NOISE)
         tilt_per_clock = self._tilt_per_sample * self.waveform.symbol_samples
-        clock_variance = (60e-6 * tilt_per_clock) ** 2  # what crystals make likely
+        clock_variance = (35e-6 * tilt_per_clock) ** 2  # what crystals make likely
         trust = clock_variance / (clock_variance + variances[1])
         tilt_rate = trust * rates[1] - (1 - trust) * self.alignment.clock * tilt_per_clock
         # The wander allows for a crystal that drifts by hundreds of hertz a second, and for slow fading.
@@ -188,15 +187,15 @@ class Tracker:
         _, tilt, likeness = _fit(self.channel, previous)
         if likeness > 0.8 and abs(tilt / self._tilt_per_sample) < max(self.waveform.cp_samples / 8, 1):
             self.channel = previous
-        # This preamble has set the rates already, and must not count twice.
-        self._phase[RATE_VAR] *= 2
-        self._tilt[RATE_VAR] *= 2
 
-    def _take_in(self, preamble: _Preamble) -> bool:
+    def _take_in(self, preamble: _Preamble, rates_known: bool = False) -> bool:
         """Update everything from a preamble. Return whether it lay where the clock said it would."""
         measured, noise, rates, variances = _measure(preamble.data, preamble.known)
+        if rates_known:
+            variances = math.inf, math.inf  # they came from this very preamble, which must not count twice
         angle, tilt, _ = _fit(measured, self.channel)
-        tolerance = max(_OUTLIER * self._tilt[VALUE_VAR], (0.5 * self._tilt_per_sample) ** 2)
+        harmless_samples = max(self.waveform.cp_samples / 4, 1)
+        tolerance = _OUTLIER * self._tilt[VALUE_VAR] + (harmless_samples * self._tilt_per_sample) ** 2
         level = _blend(self.channel, measured, angle, tilt, noise / self._known_symbols)
         angle_variance = max(noise / level, _LEAST_NOISE) / (2 * self._known_symbols * self.waveform.active_carriers)
         tilt_variance = angle_variance * 12 / self.waveform.fft_size**2
@@ -205,7 +204,7 @@ class Tracker:
         self._fold_tracks()
         self.header = preamble.header
         self.noise = max(noise / self._normalise(), _LEAST_NOISE)
-        return bool(tilt**2 < tolerance + 2 * _OUTLIER * tilt_variance)
+        return bool(tilt**2 < tolerance)
 
     def _normalise(self) -> float:
         """Bring the channel's mean power to 1, and return what it was."""

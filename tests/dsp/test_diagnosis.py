@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from dsp.detectors import EnergyDetector
+from dsp.faults import Faults, complex_noise
+from dsp.receiver import Receiver
+from dsp.waveform import Waveform
+from tests.dsp.link import BENCH, DEFAULT, make_air, tags
+
+
+def ours(waveform=DEFAULT, **faults):
+    return make_air(8, tags(-30), replace(BENCH, **faults), waveform).samples
+
+
+def noise(count=300_000):
+    return complex_noise(np.random.default_rng(1), count, 0.01)
+
+
+def full_ofdm():
+    """Another system's OFDM, with every subcarrier in use."""
+    bins = np.zeros((2000, 128), complex)
+    bins[:, np.r_[-26:27]] = 1j ** np.random.default_rng(1).integers(4, size=(2000, 53))
+    symbols = np.fft.ifft(bins)
+    return np.hstack([symbols[:, -16:], symbols]).ravel() + noise(2000 * 144) / 10
+
+
+CASES = {
+    "nothing": (lambda: np.zeros(0), "no_signal", "empty"),
+    "zeros": (lambda: np.zeros(300_000), "no_signal", "constant"),
+    "NaN": (lambda: np.full(300_000, np.nan), "no_signal", "constant"),
+    "noise": (noise, "no_signal", "noise"),
+    "noise and DC": (lambda: noise() + 0.1, "no_signal", "noise"),
+    "a few samples": (lambda: noise(5000), "no_signal", "lasts 2.60 ms"),
+    "clipping": (lambda: ours(gain_db=20), "clipping", "Lower"),
+    "hard clipping": (lambda: ours(gain_db=50), "clipping", "Lower"),
+    "12 bits in 16": (lambda: ours(gain_db=20) / 16, "clipping", "Lower"),
+    "low gain": (lambda: ours(gain_db=-45), "gain_too_low", "Raise"),
+    "other OFDM": (full_ofdm, "foreign_signal", "not ours"),
+    "a tone": (lambda: noise() + 0.1 * np.exp(0.3j * np.arange(300_000)), "foreign_signal", "not ours"),
+    "pulses": (lambda: noise() * (1 + 30 * (np.arange(300_000) % 9000 < 200)), "foreign_signal", "not ours"),
+    "faster rate": (lambda: scipy.signal.resample_poly(ours(), 5, 4), "wrong_sample_rate", "1.25 times"),
+    "slower rate": (lambda: scipy.signal.resample_poly(ours(), 4, 5), "wrong_sample_rate", "0.80 times"),
+    "twice the rate": (lambda: ours(Waveform(oversampling=4)), "wrong_sample_rate", "2.00 times"),
+    "modulation": (lambda: ours(Waveform(modulation="16qam")), "wrong_waveform", "waveform.modulation=16qam"),
+    "code length": (lambda: ours(Waveform(code_length=64)), "wrong_waveform", "waveform.code_length=64"),
+    "prefix": (lambda: ours(Waveform(cp_length=16)), "wrong_waveform", "cp_length"),
+    "FFT size": (lambda: ours(Waveform(fft_size=32, cp_length=4, oversampling=4)), "wrong_waveform", "fft_size"),
+    "I and Q swapped": (lambda: 1j * ours().conj(), "iq_swapped", "swapped"),
+    "far offset": (lambda: ours(ppm=-140, clock_ppm=0), "offset_out_of_range", "+343 kHz"),
+    "low SNR": (lambda: ours(snr_db=5), "low_snr", "5 dB"),
+    "bursts": (lambda: ours(burst_dbc=10, burst_period_s=0.0071, burst_length_s=1e-4), "interference", "withheld"),
+}
+
+
+def diagnose(samples):
+    receiver = Receiver(DEFAULT, [1, 2, 3], EnergyDetector(1e-3), full_scale=1.0)
+    receiver.process(samples)
+    receiver.flush()
+    return receiver.diagnosis()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_cause_is_named(case):
+    samples, cause, words = CASES[case]
+    diagnosis = diagnose(samples())
+    assert diagnosis.cause == cause
+    assert words in diagnosis.message
+
+
+def test_a_good_link_has_no_diagnosis_even_if_silence_follows():
+    assert diagnose(ours()) is None
+    assert diagnose(np.concatenate([ours(), noise() / 10])) is None
+
+
+def test_a_live_link_says_when_the_signal_goes_and_comes_back():
+    receiver = Receiver(DEFAULT, [1], EnergyDetector(1e-3))
+    signal = make_air(30, (), Faults(snr_db=30)).samples
+    causes = []
+    for samples in (signal, noise(600_000), signal):
+        receiver.process(samples)
+        causes.append(getattr(receiver.diagnosis(), "cause", None))
+    assert causes == [None, "no_signal", None]

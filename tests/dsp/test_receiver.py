@@ -1,0 +1,155 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dsp.channel import Propagation
+from dsp.detectors import EnergyDetector
+from dsp.faults import Faults, complex_noise
+from dsp.matched import MatchedDetector
+from dsp.receiver import Receiver
+from dsp.transmitter import Transmitter, block_starts
+from dsp.waveform import Waveform
+from tests.dsp.link import BENCH, DEFAULT, at_most, bench_air, hear, make_air, tags
+
+WAVEFORMS = [
+    *(Waveform(modulation=name) for name in ("bpsk", "qpsk", "16qam", "64qam")),
+    *(Waveform(fft_size=size, cp_length=size // 8) for size in (16, 18, 32, 48, 128, 256, 1024)),
+    *(Waveform(code_length=length) for length in (4, 8, 64, 256)),
+    Waveform(cp_length=16),
+    Waveform(cp_length=3),
+    Waveform(fft_size=16, cp_length=4, code_length=4, modulation="bpsk", fec="convolutional", empty_dc=True),
+    Waveform(oversampling=3),
+    Waveform(oversampling=4, subcarrier_spacing_hz=30e3),
+    Waveform(shift="free"),
+    Waveform(empty_dc=True, modulation="16qam"),
+    Waveform(fec="convolutional", modulation="64qam"),
+]
+
+
+def describe(waveform):
+    changed = {name: value for name, value in vars(waveform).items() if name in Waveform.__dataclass_fields__}
+    return (
+        ",".join(f"{name}={value}" for name, value in changed.items() if value != getattr(DEFAULT, name)) or "default"
+    )
+
+
+@pytest.mark.parametrize("waveform", WAVEFORMS, ids=describe)
+def test_every_waveform_carries_payload_and_tags(waveform):
+    frames = 3 if waveform.fft_size > 256 else 8
+    air = make_air(frames, tags(-22), Faults(snr_db=40, ppm=-47), waveform)
+    heard = hear(air)
+    assert heard.payload == air.payload
+    assert heard.decided.all()
+    assert (heard.strays, heard.misses) == (0, 0)
+    assert at_most(heard.alarms, heard.zeros, 1.5e-3)
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_noiseless_signal_is_placed_exactly(oversampling):
+    waveform = Waveform(oversampling=oversampling)
+    count = 3 * waveform.frame_samples + 100 * waveform.symbol_samples
+    receiver = Receiver(waveform, [1, 2, 3], EnergyDetector(1e-3))
+    frames = receiver.process(Transmitter(waveform).read(count)) + receiver.flush()
+    assert (
+        np.concatenate([frame.block_starts for frame in frames]).tolist() == block_starts(waveform, 0, count).tolist()
+    )
+    assert not any(frame.bits.any() for frame in frames)
+    assert receiver.counters.withheld_blocks == 0
+    assert receiver.diagnosis() is None
+
+
+@pytest.mark.parametrize("ppm", [-50, -3.95, 0, 1.97, 50])  # at 3.8 GHz, 3.95 ppm swaps data and nulls
+def test_crystal_error_is_found_at_the_highest_carrier(ppm):
+    air = make_air(4, tags(-25), Faults(snr_db=30, ppm=ppm, carrier_hz=3.8e9))
+    heard = hear(air)
+    assert heard.payload == air.payload
+    last = heard.frames[-1]
+    assert last.cfo_hz == pytest.approx(-ppm * 3800, abs=15)  # the receiver's own clock scales it a little
+    assert last.clock_ppm == pytest.approx(ppm, abs=0.5)
+    assert last.snr_db == pytest.approx(30, abs=1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_locks_on_the_first_frame_at_0_db(seed):
+    heard = hear(make_air(6, (), replace(BENCH, snr_db=0, ppm=17 * seed - 43), seed=seed))
+    assert [frame.number for frame in heard.frames] == list(range(6))
+    assert heard.decided.all()
+    assert heard.receiver.counters.lost_samples == 0
+
+
+def test_tags_stronger_than_the_direct_link():
+    air = make_air(6, tags(3, switch="ideal"), Faults(snr_db=25, ppm=30))
+    heard = hear(air)
+    assert heard.payload == air.payload
+    assert heard.decided.all()
+    assert heard.misses == 0
+    assert at_most(heard.alarms, heard.zeros, 1.5e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 2**11, 2**31])
+def test_input_scale_does_not_matter(scale):
+    air = bench_air().spliced((0, 4 * DEFAULT.frame_samples))
+    expected, scaled = hear(air), hear(air.changed(0, None, lambda samples: samples * scale))
+    for one, other in zip(expected.frames, scaled.frames, strict=True):
+        np.testing.assert_allclose(other.statistic, one.statistic, rtol=0.02)
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 260_000), max_size=12), st.sampled_from([EnergyDetector, MatchedDetector]))
+def test_same_decisions_however_the_stream_is_cut(cuts, detector):
+    air = bench_air().spliced((9000, 150_000), (155_000, 280_000))
+    whole = hear(air, detector(1e-3))
+    receiver = Receiver(DEFAULT, range(1, 16), detector(1e-3))
+    frames = [frame for chunk in np.split(air.samples, sorted(cuts)) for frame in receiver.process(chunk)]
+    frames += receiver.flush()
+    assert receiver.counters == whole.receiver.counters
+    assert len(frames) == len(whole.frames) > 4
+    for one, other in zip(frames, whole.frames, strict=True):
+        for name in ("block_starts", "statistic", "threshold", "air_bytes"):
+            np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
+
+
+def test_noise_holds_no_frame():
+    receiver = Receiver(DEFAULT, [1], EnergyDetector(0.1))
+    assert receiver.process(complex_noise(np.random.default_rng(1), 1_000_000)) + receiver.flush() == []
+    assert receiver.counters.locks == 0
+
+
+def test_forward_error_correction_saves_packets():
+    def delivered(fec):
+        air = make_air(6, (), Faults(snr_db=7, ppm=20), Waveform(fec=fec))
+        return len(hear(air).payload) / len(air.payload)
+
+    assert delivered("none") == 0
+    assert delivered("convolutional") == 1
+
+
+def test_tag_status_measures_level_lateness_and_frequency():
+    """The tag is made here, apart from the firmware model, so that its errors are known."""
+    late_samples, error_hz, frames = 2, 5.0, 12
+    air = make_air(frames, (), Faults(snr_db=40), propagation=Propagation((0.0,)))
+    time = np.arange(DEFAULT.block_samples)
+    switch = 1j ** ((time % DEFAULT.symbol_samples - DEFAULT.cp_samples) // 32) * np.pi / np.sqrt(8)
+    chips = (-1) ** (time // DEFAULT.symbol_samples % 2)
+    reflection = np.zeros(len(air.samples), complex)
+    for start in air.starts[np.arange(len(air.starts)) % 4 < 2].astype(int) + late_samples:
+        reflection[start + time] = switch * chips
+    reflection *= 10 ** (-30 / 20) * np.exp(2j * np.pi * error_hz / 1.92e6 * np.arange(len(reflection)))
+    tag, empty = hear(air.changed(0, None, lambda y: y * (1 + reflection)), codes=[1, 2]).receiver.tag_status()
+    assert (tag.present, empty.present, empty.level_db) == (True, False, None)
+    assert tag.level_db == pytest.approx(-30, abs=0.3)
+    # This switch changes state half a sample before the sample that shows it.
+    assert tag.timing_error_us == pytest.approx((late_samples - 0.5) / 1.92, abs=0.2)
+    assert tag.frequency_error_hz == pytest.approx(error_hz, abs=0.5)
+
+
+def test_a_detector_of_the_wrong_shape_is_named():
+    class Flat:
+        def detect(self, despread):
+            return np.zeros(5), 1.0
+
+    with pytest.raises(ValueError, match=r"\[block, tag\]"):
+        hear(bench_air(), Flat())
