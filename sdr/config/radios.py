@@ -10,28 +10,36 @@ from sdr.radio.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
 
 class Radio(Section):
     uri: Annotated[Text, AfterValidator(check_uri)] | None = Field(
-        None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
+        default=None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
     )
     tx_gain_db: Decibels = Field(
-        -30.0,
+        default=-30.0,
         ge=TX_GAIN_DB[0],
         le=TX_GAIN_DB[1],
         description="Transmit gain; 0 is the most. On a cable, stay under -10 and use an attenuator.",
     )
     rx_gain_db: Decibels = Field(
-        50.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
+        default=50.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
     )
 
 
 class Radios(Section):
-    a: Radio = Field(Radio(), description="Sends the primary signal. In pluto-tag it receives as well.")
-    b: Radio = Field(Radio(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes.")
-    buffer_samples: Integer = Field(32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio.")
+    a: Radio = Field(default=Radio(), description="Sends the primary signal. In pluto-tag it receives as well.")
+    b: Radio = Field(default=Radio(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes.")
+    buffer_samples: Integer = Field(
+        default=32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio."
+    )
     buffers: Integer = Field(
-        12, ge=4, le=64, description="Transfers that a radio queues. More ride out longer hold-ups, and add delay."
+        default=12,
+        ge=4,
+        le=64,
+        description="Transfers that a radio queues. More ride out longer hold-ups, and add delay.",
     )
     virtual_speed: Number = Field(
-        1.0, ge=0.02, le=1, description="With --virtual: the radios' pace against real time. Lower it if CPU is short."
+        default=1.0,
+        ge=0.02,
+        le=1,
+        description="With --virtual: the radios' pace against real time. Lower it if CPU is short.",
     )
 
     @model_validator(mode="after")
