@@ -1,4 +1,4 @@
-"""The public API of ofc-backscatter, described in docs/api.md. Each name loads on first use, so `ofc` starts at once."""
+"""The public API, described in docs/api.md. Each name loads on first use, so that `ofc` starts at once."""
 
 import importlib
 from typing import TYPE_CHECKING

@@ -142,7 +142,7 @@ class _Collector(Listener):
             self._truth[truth.frame_number] = truth
 
     def on_frame(self, frame: ReceivedFrame) -> None:
-        found = {"sample": frame.block_starts, "labels": self._labels(frame)}
+        found: dict[str, np.ndarray] = {"sample": frame.block_starts, "labels": self._labels(frame)}
         if len(frame.blocks):
             for name, parts in self._parts.items():
                 parts.append(found[name] if name in found else getattr(frame, name).copy())

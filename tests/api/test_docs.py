@@ -49,3 +49,24 @@ def test_the_example_detector_runs_from_the_command_line(folder):
     )
     assert "soil 34 %" in json.loads(output)["tags"][2]["messages"]
     assert np.loadtxt(folder / "bits.csv", delimiter=",", skiprows=1)[:, 4].max() < 3
+
+
+def test_a_live_run_takes_the_detector_but_its_recording_never_loads_it(folder):
+    def ofc_command(*words):
+        command = [sys.executable, "-P", "-m", "ofc_backscatter", *words]
+        return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=180)
+
+    (folder / "noisy.py").write_text(
+        "open('imported', 'w').close()\nprint('loading')\nfrom pairs import PairDetector\n"
+    )
+    live = ofc_command(
+        "run", "--seconds", "0.1", "--set", "detector.kind=noisy:PairDetector", "--record", "own.sigmf-meta", "--json"
+    )
+    assert json.loads(live.stdout)["blocks"] > 0
+    (folder / "imported").unlink()
+    replay = ofc_command("replay", "own.sigmf-meta")
+    assert (replay.returncode, replay.stdout) == (2, "")
+    assert "--set detector.kind" in replay.stderr
+    with pytest.raises(ofc.InputError, match="never loaded"):
+        ofc.receive(folder / "own.sigmf-meta")
+    assert not (folder / "imported").exists()

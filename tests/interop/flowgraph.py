@@ -1,4 +1,4 @@
-"""Run by GNU Radio's Python: SUB Source -> resampler to 2.4 MS/s -> stream tags of every type -> PUB Sink, with keys."""
+"""For GNU Radio's Python: SUB Source -> 2.4 MS/s -> stream tags of every type -> PUB Sink, with filter keys."""
 
 import sys
 
@@ -8,7 +8,7 @@ if __name__ == "__main__":
 
     arrays = [
         getattr(pmt, f"init_{kind}vector")(3, [1, 2, 3])
-        for kind in "u8 s8 u16 s16 u32 s32 u64 s64 f32 f64 c32 c64".split()
+        for kind in ["u8", "s8", "u16", "s16", "u32", "s32", "u64", "s64", "f32", "f64", "c32", "c64"]
     ]
     scalars = [pmt.PMT_T, pmt.PMT_F, pmt.PMT_NIL, pmt.from_uint64(7), *map(pmt.to_pmt, ["text", 1, 2**40, 0.5, 1j])]
     nested = [pmt.to_pmt({"gain": 3, "more": {"a": 1}}), pmt.cons(*scalars[:2]), pmt.make_vector(2, arrays[0])]
