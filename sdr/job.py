@@ -19,3 +19,6 @@ class Job:
     publish: str | None = None
     to_gnuradio: str | None = None
     from_gnuradio: str | None = None
+    view: bool = False
+    report: str | None = None
+    feeds: tuple[str, ...] = ()  # where rx sends snapshots for the page and the report

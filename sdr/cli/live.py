@@ -1,6 +1,8 @@
 """`ofc run`, and `ofc tx`, `ofc bd` and `ofc rx` alone."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from sdr.cli import console
@@ -19,6 +21,7 @@ from sdr.cli.options import (
     option,
 )
 from sdr.cli.radio import radios_for
+from sdr.cli.views import Report, View, attended, run_watched
 from sdr.durations import DEFAULT_SECONDS, check_seconds
 from sdr.errors import InputError
 from sdr.job import Job
@@ -42,6 +45,8 @@ def run(
     bits: Bits = None,
     record: Record = None,
     note: Note = None,
+    view: View = False,
+    report: Report = None,
     force: Force = False,
     to_gnuradio: ToGnuRadio = None,
     from_gnuradio: FromGnuRadio = None,
@@ -52,12 +57,15 @@ def run(
 ) -> None:
     """Run the transmitter (tx), the tag emulator (bd) and the receiver (rx) as three processes, in real time."""
     if seconds is None and payload is None:
-        seconds = DEFAULT_SECONDS
+        seconds = math.inf if view and attended() else DEFAULT_SECONDS
+        if view:
+            console.say("Ctrl-C ends the run." if attended() else f"The run lasts {seconds:g} s; see --seconds.")
     job = Job(
         seconds, payload, payload_out, bits, record, note, force, keys, insecure, publish, to_gnuradio, from_gnuradio
     )
+    job = replace(job, view=view, report=report)
     with radios_for(_checked(config, settings, job), virtual) as loaded:
-        _supervise(("tx", "bd", "rx"), loaded, job, as_json)
+        _supervise(("tx", "bd", "rx"), loaded, job, as_json, virtual)
 
 
 def tx(
@@ -110,6 +118,8 @@ def rx(
     bits: Bits = None,
     record: Record = None,
     note: Note = None,
+    view: View = False,
+    report: Report = None,
     force: Force = False,
     from_gnuradio: FromGnuRadio = None,
     publish: Publish = None,
@@ -119,6 +129,7 @@ def rx(
 ) -> None:
     """Run the receiver alone. It connects to links.bd."""
     job = Job(seconds, None, payload_out, bits, record, note, force, keys, insecure, publish, None, from_gnuradio)
+    job = replace(job, view=view, report=report)
     _supervise(("rx",), _checked(config, settings, job), job, as_json)
 
 
@@ -135,13 +146,13 @@ def _checked(source: str | None, settings: list[str] | None, job: Job, record_fl
     return config
 
 
-def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool) -> None:
+def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool, virtual: bool = False) -> None:
     from sdr.nodes.supervisor import supervise
     from sdr.views.terminal import open_view
 
     job = check_network(roles, config, job)
     with open_view(as_json) as view:
-        summary = supervise(config, job, roles, view)
+        summary = run_watched(config, job, virtual, lambda job: supervise(config, job, roles, view))
     console.conclude(summary, as_json, summary_lines if "rx" in roles else sender_lines, view.warned)
 
 

@@ -1,12 +1,15 @@
 """`ofc replay`."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from sdr.cli import console
 from sdr.cli.options import AsJson, Bits, Force, PayloadOut, Settings, option
+from sdr.cli.views import Report, View, replay_watched
 from sdr.job import Job
+from sdr.summary import Summary, empty_summary
 
 
 def replay(
@@ -24,30 +27,35 @@ def replay(
     start: Annotated[float, option("--start", "S", "Skip this many seconds.")] = 0.0,
     seconds: Annotated[float | None, option("--seconds", "S", "Read no more than this.")] = None,
     offset: Annotated[float, option("--offset", "HZ", "Where the signal lies, from the recording's centre.")] = 0.0,
+    view: View = False,
+    report: Report = None,
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the receiver on a recording, at full speed."""
+    """Run the receiver on a recording, at full speed. With --view, at the recording's own speed."""
     from sdr.capture import open_capture
     from sdr.interrupts import interruptible
     from sdr.outputs.paths import check_files, config_file
     from sdr.replay import Replay, config_for, truth_file
-    from sdr.summary import empty_summary
     from sdr.views.terminal import progress_bar
     from sdr.views.terminal_text import summary_lines
 
-    job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force)
+    job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force, view=view, report=report)
     opened = open_capture(capture, rate_hz=rate, format=format)
     replaying = Replay(opened, config_for(opened, config, settings or ()), job, start_s=start, offset_hz=offset)
     inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
     check_files(job, inputs + config_file(config))
     console.announce_compiling()
-    summary = empty_summary() | {"error": "Stopped before the replay had begun."}
-    with interruptible() as interrupted, progress_bar(replaying.total) as show_progress:
 
-        def go_on() -> bool:
-            show_progress(replaying.read)
-            return not interrupted.is_set()
+    def play(run: Callable[..., Summary]) -> Summary:
+        summary = empty_summary() | {"error": "Stopped before the replay had begun."}
+        with interruptible() as interrupted, progress_bar(replaying.total) as show_progress:
 
-        summary = replaying.run(go_on=go_on)
-    console.conclude(summary | {"interrupted": interrupted.is_set()}, as_json, summary_lines)
+            def go_on() -> bool:
+                show_progress(replaying.read)
+                return not interrupted.is_set()
+
+            summary = run(go_on=go_on)
+        return summary | {"interrupted": interrupted.is_set()}
+
+    console.conclude(replay_watched(replaying, start, play), as_json, summary_lines)

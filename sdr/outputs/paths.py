@@ -8,6 +8,7 @@ from sdr.errors import InputError
 from sdr.job import Job
 
 BITS_HEADER = b"sample,code,bit,statistic,threshold\n"
+REPORT_START = b'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="ofc">'
 _TRUTH_SUFFIX = ".truth.jsonl"
 _RECORDING_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf", _TRUTH_SUFFIX, ".sdriq", ".wav", ".npy", ".mat")
 _RAW_SUFFIXES = (".cfile", ".cf32", ".fc32", ".ci16", ".cs16", ".sc16", ".cs8", ".ci8", ".cu8", ".iq", ".raw")
@@ -30,7 +31,7 @@ def config_file(source: str | None) -> list[Named]:
 
 
 def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--record") -> None:
-    """An earlier `--bits` or `--payload-out` may be written again. A recording or a config needs `--force`."""
+    """An earlier `--bits`, `--report` or `--payload-out` may be written again. A recording or a config needs `--force`."""
     used = list(inputs) + ([("the key file", Path(job.keys))] if job.keys else [])
     if job.payload is not None:
         _check_payload(Path(job.payload))
@@ -50,7 +51,7 @@ def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--re
 
 
 def _outputs(job: Job, record_flag: str) -> list[Named]:
-    named = {"--bits": job.bits, "--payload-out": job.payload_out}
+    named = {"--bits": job.bits, "--payload-out": job.payload_out, "--report": job.report}
     outputs = [(flag, Path(name)) for flag, name in named.items() if name is not None]
     if job.record is not None:
         from sdr.capture.sigmf import recording_paths
@@ -90,8 +91,8 @@ def _expendable(flag: str, path: Path) -> bool:
     """Whether an existing file can be the same flag's output of an earlier run."""
     if not path.exists() or not path.stat().st_size:
         return True
-    if flag == "--bits":
+    if start := {"--bits": BITS_HEADER, "--report": REPORT_START}.get(flag):
         with path.open("rb") as file:
-            return file.read(len(BITS_HEADER)) == BITS_HEADER
+            return file.read(len(start)) == start
     names = (path.name.lower(), path.resolve().name.lower())
     return not any(name.endswith(_RECORDING_SUFFIXES + _RAW_SUFFIXES + _CONFIG_SUFFIXES) for name in names)

@@ -1,0 +1,47 @@
+"""The options for the live page and the report. Without either, nothing of theirs is imported."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sdr.cli.options import option
+from sdr.job import Job
+from sdr.summary import Summary
+
+if TYPE_CHECKING:
+    from sdr.config import Config
+    from sdr.replay import Replay
+
+View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0.1. Needs the `view` extra.")]
+Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
+
+
+def attended() -> bool:
+    """Whether a person is there to open the page and to press Ctrl-C. A script must not be kept waiting."""
+    return sys.stderr.isatty()
+
+
+def run_watched(config: "Config", job: Job, virtual: bool, run: Callable[[Job], Summary]) -> Summary:
+    if not job.view and job.report is None:
+        return run(job)
+    from sdr.views.watch import Watch
+
+    remark = ", emulated" if config.mode == "loopback" else ", virtual radios" if virtual else ""
+    with Watch(config, job, config.mode + remark) as watch:
+        summary = run(watch.around_run())
+        watch.finish(summary)
+    return summary
+
+
+def replay_watched(replaying: "Replay", start_s: float, run: Callable[[Callable[..., Summary]], Summary]) -> Summary:
+    """`run` is given a function that replays, and takes `go_on` as `Replay.run` does."""
+    if not replaying.job.view and replaying.job.report is None:
+        return run(replaying.run)
+    from sdr.views.watch import Watch
+
+    with Watch(replaying.config, replaying.job, replaying.capture.path.name) as watch:
+        summary = run(watch.around_replay(replaying, start_s))
+        watch.finish(summary)
+    return summary

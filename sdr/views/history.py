@@ -1,0 +1,123 @@
+"""What the page and the report remember of a reception. Its size does not grow with the reception's length."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp.kernel import Doubles, Samples
+from dsp.waveform import Waveform
+from sdr.summary import Summary
+from sdr.views.snapshot import SPECTRUM_BINS, Snapshot, row_samples
+from sdr.views.timeline import Timeline
+
+MOST_EVENTS = 200
+_ROLLING_BINS, _WHOLE_BINS = 100, 256
+_RATE_BINS, _RATE_BIN_S = 64, 1.0
+_MOST_POINT_BATCHES = 16
+_FRESH_S = 0.5  # a frame's close-up leaves the live page after this long
+
+
+class History:
+    """The last `window_s` seconds, or without that the whole reception, ever more coarsely.
+
+    Attributes:
+        first_s: the time of the receiver's sample 0, in the recording.
+        spectra, peaks, snrs_db, losses, changes: as in `Snapshot`.
+        tags: [bin, (sum of the ones' ratios, ones, sum of the zeros' ratios), tag].
+        errors: [bin, (primary bits, tags' ones, tags' zeros), (errors, trials)].
+    """
+
+    def __init__(
+        self, waveform: Waveform, codes: Sequence[int], *, window_s: float | None = None, first_s: float = 0.0
+    ) -> None:
+        self.waveform, self.codes, self.window_s, self.first_s = waveform, list(codes), window_s, first_s
+        self.end = 0
+        self.summary: Summary | None = None
+        self.events: deque[tuple[int, int | None, str]] = deque(maxlen=MOST_EVENTS)
+        self.all_events = 0
+
+        row, frame = row_samples(waveform), waveform.frame_samples
+        self.spectra = self._timeline(row, (SPECTRUM_BINS,))
+        self.peaks = self._timeline(row, combine=np.maximum)
+        self.losses, self.changes = self._timeline(row), self._timeline(row)
+        self.snrs_db = self._timeline(frame)
+        self.tags = self._timeline(frame / waveform.blocks_per_frame, (3, len(self.codes)))
+        self.errors = Timeline(_RATE_BINS, _RATE_BIN_S * waveform.sample_rate_hz, (3, 2), rolls=self.live)
+        self._error_totals, self._errors_until = np.zeros((3, 2)), 0
+
+        self._close_ups: deque[Snapshot] = deque(maxlen=2)
+        self._close_up_sums = np.zeros(1 + waveform.fft_size + waveform.active_carriers)
+        self._close_up_count, self._points_step = 0, 1
+        self._point_batches: list[Samples] = []
+
+    @property
+    def live(self) -> bool:
+        return self.window_s is not None
+
+    def seconds(self, samples: float | Doubles) -> Doubles:
+        return self.first_s + np.asarray(samples) / self.waveform.sample_rate_hz
+
+    def add(self, snapshot: Snapshot) -> None:
+        self.end = snapshot.end
+        self.spectra.add(snapshot.rows_at, snapshot.spectra)
+        self.peaks.add(snapshot.rows_at, snapshot.peaks)
+        self.snrs_db.add(snapshot.frames_at, snapshot.snrs_db)
+        ratios, ones = snapshot.ratios, snapshot.ratios > 1
+        self.tags.add(snapshot.blocks_at, np.stack([ratios * ones, ones, ratios * ~ones], axis=1))
+        changes_at = np.array([sample for sample, code, _ in snapshot.events if code is None], float)
+        for timeline, marks_at in ((self.losses, snapshot.losses_at), (self.changes, changes_at)):
+            timeline.add(marks_at, np.ones(len(marks_at)))
+        for timeline in (self.spectra, self.peaks, self.snrs_db, self.tags, self.losses, self.changes, self.errors):
+            timeline.reach(self.end - 1)
+        self.events.extend(snapshot.events)
+        self.all_events += len(snapshot.events)
+        if len(snapshot.points):
+            self._add_close_up(snapshot)
+        if snapshot.summary:
+            self.summary = snapshot.summary
+            self._add_errors(snapshot.summary)
+
+    def close_up(self) -> tuple[float, Doubles, Doubles, Samples] | None:
+        """(cfo_hz, subcarriers, channel, points) as in `Snapshot`: of the latest frames if live, else of all."""
+        if not self.live:
+            count, sums, batches = self._close_up_count, self._close_up_sums, self._point_batches
+        else:
+            stale_before = self.end - _FRESH_S * self.waveform.sample_rate_hz - 2 * self.waveform.frame_samples
+            fresh = [snapshot for snapshot in self._close_ups if snapshot.end > stale_before]
+            count, sums = len(fresh), np.sum([_joined(snapshot) for snapshot in fresh], axis=0)
+            batches = [snapshot.points for snapshot in fresh[-1:]]
+        if not count:
+            return None
+        cfo_hz, subcarriers, channel = np.split(sums / count, [1, 1 + self.waveform.fft_size])
+        return float(cfo_hz[0]), subcarriers, channel, np.concatenate(batches)
+
+    def _timeline(self, unit_samples: float, shape: tuple[int, ...] = (), combine: np.ufunc = np.add) -> Timeline:
+        """Its bins are whole numbers of the unit in which values come, so that none stays empty by chance."""
+        if self.window_s is None:
+            return Timeline(_WHOLE_BINS, unit_samples, shape, rolls=False, combine=combine)
+        units = math.ceil(self.window_s * self.waveform.sample_rate_hz / _ROLLING_BINS / unit_samples)
+        return Timeline(_ROLLING_BINS + 2, units * unit_samples, shape, rolls=True, combine=combine)
+
+    def _add_close_up(self, snapshot: Snapshot) -> None:
+        if self.live:
+            self._close_ups.append(snapshot)
+            return
+        if self._close_up_count % self._points_step == 0:
+            self._point_batches.append(snapshot.points)
+        if len(self._point_batches) > _MOST_POINT_BATCHES:  # thinned evenly over the whole reception
+            self._point_batches, self._points_step = self._point_batches[::2], 2 * self._points_step
+        self._close_up_sums += _joined(snapshot)
+        self._close_up_count += 1
+
+    def _add_errors(self, summary: Summary) -> None:
+        primary, tags = summary["primary"], summary["tags"]
+        tag_counts = [sum(tag[key] for tag in tags) for key in ("misses", "ones", "false_alarms", "zeros")]
+        totals = np.reshape([primary["bit_errors"], primary["bits"], *tag_counts], (3, 2))
+        self.errors.add(np.array([(self._errors_until + self.end) / 2]), [totals - self._error_totals])
+        self._error_totals, self._errors_until = totals, self.end
+
+
+def _joined(snapshot: Snapshot) -> Doubles:
+    return np.concatenate([[snapshot.cfo_hz], snapshot.subcarriers, snapshot.channel])

@@ -1,0 +1,80 @@
+"""What the live page shows right now, and what its sliders ask of the link."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sdr.changes import Change
+from sdr.errors import InputError
+from sdr.summary import Summary
+from sdr.views import markup
+from sdr.views.feed import Taker
+from sdr.views.history import History
+from sdr.views.panels import PANELS, TAG_LAYERS
+from sdr.views.plots import plots
+from sdr.views.sliders import Slider
+
+
+class LiveView:
+    """Its `version` goes up whenever there is something new to show."""
+
+    def __init__(self, history: History, sliders: Sequence[Slider], taker: Taker) -> None:
+        self.history, self.sliders = history, {slider.key: slider for slider in sliders}
+        self.version, self.ended = 1, False
+        self._taker = taker
+        self._unsent: dict[str, Change] = {}  # only the last position of a slider that is being dragged
+        self._texts_of: tuple[object, int] | None = None
+        self._texts: dict[str, str] = {}
+
+    def exchange(self) -> None:
+        for snapshot in self._taker.snapshots():
+            self.history.add(snapshot)
+            self.version += 1
+        self._unsent = {key: change for key, change in self._unsent.items() if not self._taker.ask(change)}
+
+    def move(self, request: Any) -> Slider:
+        """Take `{"slider": key, "position": number}` from the page."""
+        key = request.get("slider") if isinstance(request, dict) else None
+        if not isinstance(key, str) or key not in self.sliders:
+            raise InputError("There is no such slider.")
+        self._unsent[key] = self.sliders[key].move(request.get("position"))
+        return self.sliders[key]
+
+    def end(self, summary: Summary | None) -> None:
+        self.exchange()
+        self.history.summary = summary or self.history.summary
+        self.version, self.ended = self.version + 1, True
+
+    def update(self, codes: Sequence[int], stalled: bool) -> dict[str, Any]:
+        """All that the page shows. Each update is whole, so a browser may miss any number of them."""
+        drawn = plots(self.history, [code for code in codes if code in self.history.codes][: len(TAG_LAYERS)])
+        texts = self._summary_texts() | {"state": self._state(stalled)}
+        for panel in PANELS:
+            texts[f"legend-{panel.name}"] = markup.legend(panel, drawn[panel.name])
+            texts[f"remark-{panel.name}"] = markup.text(drawn[panel.name].remark if self.history.end else "")
+        return {
+            "version": self.version,
+            "ended": self.ended,
+            "plots": {name: {"x": plot.x_range, "y": plot.y_range, **plot.layers} for name, plot in drawn.items()},
+            "html": texts,
+            "sliders": {key: (slider.position, slider.text) for key, slider in self.sliders.items()},
+        }
+
+    def _summary_texts(self) -> dict[str, str]:
+        summary = self.history.summary
+        if self._texts_of != (summary, self.history.all_events):
+            self._texts_of = summary, self.history.all_events
+            self._texts = {
+                "tiles": markup.tiles(summary, recent=not self.ended),
+                "notices": markup.notices(summary),
+                "tags": markup.tag_table(summary),
+                "events": markup.event_table(self.history),
+            }
+        return self._texts
+
+    def _state(self, stalled: bool) -> str:
+        summary = self.history.summary
+        if self.ended:
+            return markup.state("Failed", False) if summary and summary.get("error") else markup.state("Ended", None)
+        if summary is None or stalled:
+            return markup.state("Waiting for samples", None)
+        return markup.state("Locked", True) if summary["locked"] else markup.state("Searching", False)

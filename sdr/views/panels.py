@@ -1,0 +1,108 @@
+"""The plots that the page and the report share: their titles, axes, layers and colours. Both draw from this table."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+# Okabe and Ito's colours. Where two share a plot, their shapes differ too.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+BLACK, GREY, PALE, WHITE = "#1b1f24", "#7d8590", "#dfe3e8", "#ffffff"
+
+# An image's cell is an index into its palette: one of these two, or a step of the scale.
+NO_DATA, SILENT, SCALE_START = 0, 1, 2
+VIRIDIS = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725")
+ZERO_RATE = -7  # error rates are drawn by their exponent, and no error at all is drawn here
+
+Shape = Literal["circle", "triangle", "square", "diamond", "inverted_triangle", "plus"]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`line`, `dashes` and shapes take x and y; `marks` takes x and spans the plot; `image` takes cells and a box."""
+
+    name: str
+    kind: Literal["line", "dashes", "marks", "image"] | Shape
+    colour: str = BLACK
+    label: str = ""  # none: it stays out of the legend, unless its data brings one
+    size: float = 5.0  # of a shape, in pixels
+    scale: tuple[str, ...] = ()  # an image's colours, from low to high
+
+
+@dataclass(frozen=True)
+class Panel:
+    name: str
+    title: str
+    x_label: str
+    y_label: str
+    layers: tuple[Layer, ...]
+    y_ticks: dict[int, str] | None = None
+
+
+TAG_LAYERS = (
+    Layer("tag0", "circle", BLUE, size=4),
+    Layer("tag1", "triangle", ORANGE),
+    Layer("tag2", "square", GREEN, size=4),
+    Layer("tag3", "diamond", VERMILION, size=6),
+    Layer("tag4", "inverted_triangle", PURPLE),
+    Layer("tag5", "plus", SKY, size=6),
+)
+_FREQUENCY, _TIME = "Frequency from the centre (kHz)", "Time (s)"
+
+PANELS = (
+    Panel(
+        "spectrum",
+        "Spectrum",
+        _FREQUENCY,
+        "dBFS per subcarrier",
+        (
+            Layer("input", "line", GREY, "input"),
+            Layer("data", "circle", BLUE, "data", 4),
+            Layer("nulls", "triangle", ORANGE, "nulls"),
+        ),
+    ),
+    Panel("constellation", "Constellation", "I", "Q", (Layer("points", "square", BLUE, size=2),)),
+    Panel("channel", "Channel of the direct link", _FREQUENCY, "Gain over mean (dB)", (Layer("gain", "line", BLUE),)),
+    Panel("waterfall", "Waterfall", _FREQUENCY, _TIME, (Layer("cells", "image", scale=VIRIDIS),)),
+    Panel(
+        "statistic",
+        "Tags' 1s and 0s",
+        _TIME,
+        "Statistic / threshold (dB)",
+        (*TAG_LAYERS, Layer("threshold", "dashes", BLACK, "threshold")),
+    ),
+    Panel("codes", "Codes", _TIME, "Code", (Layer("cells", "image", scale=VIRIDIS[::-1]),)),
+    Panel(
+        "levels",
+        "Levels",
+        _TIME,
+        "SNR (dB), input (dBFS)",
+        (
+            Layer("snr", "circle", BLUE, "SNR", 3),
+            Layer("mean", "line", BLACK, "mean"),
+            Layer("peak", "dashes", GREY, "peak"),
+            Layer("losses", "marks", VERMILION),
+            Layer("changes", "marks", SKY),
+        ),
+    ),
+    Panel(
+        "errors",
+        "Error rates",
+        _TIME,
+        "Errors per bit",
+        (
+            Layer("ber", "circle", BLUE, "BER", 6),
+            Layer("pmd", "triangle", ORANGE, "misses", 7),
+            Layer("pfa", "square", GREEN, "false alarms"),
+        ),
+        y_ticks={ZERO_RATE: "none", -6: "1e-6", -4: "1e-4", -2: "0.01", 0: "1"},
+    ),
+)
+
+
+def palette(layer: Layer) -> list[str]:
+    """The 256 colours of an image's cells."""
+    anchors = np.array([list(bytes.fromhex(colour[1:])) for colour in layer.scale])
+    places = np.linspace(0, len(anchors) - 1, 256 - SCALE_START)
+    steps = np.stack([np.interp(places, np.arange(len(anchors)), part) for part in anchors.T], axis=1)
+    return [WHITE, PALE, *("#" + step.tobytes().hex() for step in steps.round().astype(np.uint8))]

@@ -1,0 +1,174 @@
+"""The views' only presence in the receiver's process: a listener that takes snapshots."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bd_firmware_model.reader import TagMessage
+from dsp.kernel import Floats, Samples
+from dsp.reception import ReceivedFrame
+from dsp.sample_buffer import SampleBuffer
+from sdr.session import Listener, Session, message_text
+from sdr.summary import Summary, finite
+from sdr.views.feed import Sender
+from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, Snapshot, row_samples
+
+_SNAPSHOT_S = 0.125
+_SUMMARY_S = 0.5
+_MOST_SAMPLES = 1 << 21  # in one snapshot, to bound the memory at any sample rate
+_MOST_EVENTS = 256
+_CLOSE_UP_SAMPLES = 1 << 13
+_POINTS = 512
+_RATIO_LIMITS = 1e-2, 1e9
+_WINDOW = np.hanning(SPECTRUM_BINS).astype(np.float32)
+_WINDOW /= np.sqrt(SPECTRUM_BINS * np.sum(_WINDOW**2))
+_BULKY_TAG_KEYS = {"messages", "emulator", "pmd_interval", "pfa_interval"}
+
+
+class Probe(Listener):
+    """Takes a snapshot for every eighth of a second of signal.
+
+    Args:
+        feeds: the addresses of views in other processes. What they ask for goes to the session's `requests`.
+        take: a view in this process, which misses no snapshot.
+        summarises: ask the session for summaries, where nobody calls `on_summary`.
+    """
+
+    def __init__(
+        self, feeds: Sequence[str] = (), take: Callable[[Snapshot], None] | None = None, *, summarises: bool = False
+    ) -> None:
+        self._feeds, self._take, self._summarises = feeds, take, summarises
+        self._frames: list[ReceivedFrame] = []
+        self._losses_at: list[float] = []
+        self._events: deque[tuple[int, int | None, str]] = deque(maxlen=_MOST_EVENTS)
+        self._messages: dict[int, bytes] = {}
+        self._summary: Summary | None = None
+        self._start = self._lost_samples = self._summary_at = 0
+
+    def start(self, session: Session) -> None:
+        self._session, self._waveform = session, session.waveform
+        self._row_samples = row_samples(session.waveform)
+        self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
+        self._buffer = SampleBuffer(0)
+        self._senders = [Sender(address, session.requests.append) for address in self._feeds]
+
+    def on_samples(self, samples: Samples) -> None:
+        # Before the new samples, since the frames of the last chunk have come out by now.
+        if self._buffer.end - self._start >= max(self._period_samples, self._row_samples):
+            self._hand_over()
+        self._buffer.append(np.ascontiguousarray(samples, np.complex64))
+
+    def on_gap(self, lost_samples: int) -> None:
+        self._losses_at.append(self._buffer.end)
+
+    def on_frame(self, frame: ReceivedFrame) -> None:
+        self._frames.append(frame)
+        if (lost_samples := self._session.receiver.counters.lost_samples) > self._lost_samples:
+            self._lost_samples = lost_samples
+            self._losses_at.append(frame.start)
+
+    def on_message(self, message: TagMessage) -> None:
+        if self._messages.get(message.code) != message.data:
+            self._messages[message.code] = message.data
+            self._events.append((int(message.sample), int(message.code), message_text(message.data)))
+
+    def on_note(self, text: str) -> None:
+        self._events.append((self._buffer.end, None, text))
+
+    def on_summary(self, summary: Summary) -> None:
+        self._summary = summary
+
+    def close(self, summary: Summary) -> None:
+        self._summary = summary
+        self._hand_over()
+        for sender in self._senders:
+            sender.close()
+
+    def _hand_over(self) -> None:
+        if self._summarises and self._summary is None and self._buffer.end >= self._summary_at:
+            self._summary = self._session.summary()
+            self._summary_at = self._buffer.end + round(_SUMMARY_S * self._waveform.sample_rate_hz)
+        with np.errstate(all="ignore"):
+            snapshot = self._snapshot()
+        for sender in self._senders:
+            sender.send(snapshot)
+        if self._take:
+            self._take(snapshot)
+        self._start += len(snapshot.rows_at) * self._row_samples
+        self._buffer.release(self._start - 2 * self._waveform.frame_samples)
+        self._frames, self._losses_at, self._summary = [], [], None
+        self._events.clear()
+
+    def _snapshot(self) -> Snapshot:
+        waveform, frames = self._waveform, self._frames
+        segments = self._segments()
+        # Spread evenly over the frame, so that a preamble leaves no hole in a picture.
+        block_period = waveform.frame_samples / waveform.blocks_per_frame
+        close_up = next((frame for frame in reversed(frames) if self._holds_data_of(frame)), None)
+        nothing = np.empty(0, np.float32)
+        return Snapshot(
+            end=self._buffer.end,
+            rows_at=self._start + (np.arange(len(segments)) + 0.5) * self._row_samples,
+            spectra=np.fft.fftshift(_power(np.fft.fft(segments * _WINDOW)).mean(1), axes=1),
+            peaks=np.abs(segments.view(np.float32)).max((1, 2)),
+            frames_at=np.array([frame.start + waveform.frame_samples / 2 for frame in frames], float),
+            snrs_db=np.array([frame.snr_db for frame in frames], float),
+            blocks_at=np.concatenate([[], *(frame.start + (frame.blocks + 0.5) * block_period for frame in frames)]),
+            ratios=self._ratios(),
+            losses_at=np.array(self._losses_at, float),
+            events=list(self._events),
+            cfo_hz=float(close_up.cfo_hz) if close_up else 0.0,
+            subcarriers=self._subcarriers(close_up) if close_up else nothing,
+            channel=_power(close_up.channel) if close_up else nothing,
+            points=self._points(close_up) if close_up else np.empty(0, np.complex64),
+            summary=self._summary and _brief(self._summary),
+        )
+
+    def _segments(self) -> Samples:
+        """[row, segment, sample]: a part of the input, evenly spread."""
+        rows = (self._buffer.end - self._start) // self._row_samples
+        samples = self._buffer.view(self._start, self._start + rows * self._row_samples)
+        return samples.reshape(rows, ROW_SEGMENTS, self._row_samples // ROW_SEGMENTS)[..., :SPECTRUM_BINS].copy()
+
+    def _ratios(self) -> Floats:
+        if not self._frames:
+            return np.empty((0, len(self._session.codes)), np.float32)
+        ratios = np.concatenate([frame.statistic / frame.threshold for frame in self._frames], dtype=np.float32)
+        bits, (low, high) = np.concatenate([frame.bits for frame in self._frames]), _RATIO_LIMITS
+        # A user's detector may have a threshold of any sign, so the bit decides the side.
+        ratios = np.nan_to_num(ratios)
+        return np.where(bits, ratios.clip(1.001, high), ratios.clip(low, 1))
+
+    def _holds_data_of(self, frame: ReceivedFrame) -> bool:
+        if not len(frame.blocks):
+            return False
+        last = frame.block_starts[-1] + self._waveform.block_samples + self._waveform.symbol_samples
+        return bool(self._buffer.first <= frame.block_starts[0] and last <= self._buffer.end)
+
+    def _subcarriers(self, frame: ReceivedFrame) -> Floats:
+        """Only a transform in step with the symbols, without the carrier offset, shows the nulls as empty."""
+        waveform = self._waveform
+        period = waveform.symbol_samples * (1 + frame.clock_ppm * 1e-6)
+        starts = (frame.block_starts[:, None] + np.arange(waveform.code_length) * period).ravel()
+        starts = starts[:: max(1, len(starts) * waveform.fft_samples // _CLOSE_UP_SAMPLES)]
+        times = np.arange(waveform.fft_samples)
+        places = (starts + waveform.cp_samples / 2 + 0.5).astype(np.int64) - self._buffer.first
+        symbols = self._buffer.view(self._buffer.first, self._buffer.end)[places[:, None] + times]
+        symbols *= np.exp(-2j * np.pi * frame.cfo_hz / waveform.sample_rate_hz * times).astype(np.complex64)
+        powers = _power(np.fft.fft(symbols, norm="forward")).mean(0)
+        return powers[waveform.carriers[0] + np.arange(waveform.fft_size)]
+
+    def _points(self, frame: ReceivedFrame) -> Samples:
+        blocks = frame.points.reshape(self._waveform.blocks_per_frame, -1)[frame.blocks]
+        # An odd step visits every carrier.
+        return blocks.ravel()[:: blocks.size // _POINTS | 1][:_POINTS]
+
+
+def _power(values: np.ndarray) -> Floats:
+    return (values.real**2 + values.imag**2).astype(np.float32, copy=False)
+
+
+def _brief(summary: Summary) -> Summary:
+    tags = [{key: value for key, value in tag.items() if key not in _BULKY_TAG_KEYS} for tag in summary["tags"]]
+    return finite(summary | {"tags": []}) | {"tags": tags}

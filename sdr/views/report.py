@@ -1,0 +1,98 @@
+"""`--report`: a whole reception as one HTML file, with no script and nothing to fetch."""
+
+import base64
+import html
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import yaml
+
+from sdr.config import Config
+from sdr.outputs.file import OutputFile
+from sdr.outputs.paths import REPORT_START
+from sdr.summary import Summary, finite
+from sdr.views import markup
+from sdr.views.history import History
+from sdr.views.panels import PANELS
+from sdr.views.plots import plots, spread_of_codes
+from sdr.views.report_plots import picture
+from sdr.views.terminal_text import printable
+
+_MOST_LISTING_BYTES = 700_000  # each of the two, so that the file stays under 5 MB
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(
+    path: str, title: str, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]
+) -> None:
+    """`facts` say where the signal came from, each under its label. Those that are None are left out."""
+    content = _report_html(title, history, finite(summary), config, facts).encode()
+    file = OutputFile(path)
+    file.write(REPORT_START + content)
+    file.close()
+
+
+def _report_html(title: str, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]) -> str:
+    if not summary["frames"]:
+        state = markup.state("No frame found", False)
+    else:
+        state = markup.state("Failed", False) if summary["error"] else markup.state("Received", True)
+    facts = {
+        **facts,
+        "Length": f"{summary.get('seconds', 0):.3f} s, {summary['samples']:,} samples",
+        "Made by": f"ofc-backscatter {version('ofc-backscatter')}",
+    }
+    known = [(label, fact) for label, fact in facts.items() if fact is not None]
+    left_out = history.all_events - len(history.events)
+    events_title = "Messages and changes" + (f" (the first {left_out:,} are left out)" if left_out else "")
+    settings = {key: value for key, value in config.to_dict().items() if key != "links"}  # reports get passed around
+    return f"""
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{markup.text(title)}</title><link rel="icon" href="data:,">
+<style>{markup.static_text("style.css")}</style></head>
+<body class="report">
+<header><div class="lead"><span id="state">{state}</span><h1>{markup.text(title)}</h1></div>
+<dl id="tiles">{markup.tiles(summary, recent=False)}</dl></header>
+<div id="notices">{markup.notices(summary)}</div>
+<main><div class="plots">{_figures(history)}</div>
+<section><h2>Source</h2>{markup.table(("Fact", "Value"), known, "facts")}</section>
+<section id="tags"><h2>Tags</h2>{markup.tag_table(summary)}</section>
+<section id="events"><h2>{events_title}</h2>{markup.event_table(history)}</section>
+{_listing("Summary", _summary_text(summary))}
+{_listing("Config", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120))}
+</main></body></html>
+"""
+
+
+def _figures(history: History) -> str:
+    drawn, figures = plots(history, spread_of_codes(history)), []
+    for panel in PANELS:
+        plot = drawn[panel.name]
+        source = "data:image/png;base64," + base64.b64encode(picture(panel, plot)).decode()
+        description = markup.text(f"{panel.title}: {panel.y_label} against {panel.x_label}")
+        image = f'<img alt="{description}" src="{source}">'
+        figures.append(markup.figure(panel, markup.legend(panel, plot), image, plot.remark))
+    return "".join(figures)
+
+
+def _summary_text(summary: Summary) -> str:
+    """JSON with a line for each key and each tag. The tags come last, since a long listing is cut short."""
+    lines = [f' "{key}": {json.dumps(value)},' for key, value in summary.items() if key != "tags"]
+    tags = ",\n".join(f"  {json.dumps(tag)}" for tag in summary["tags"])
+    return "\n".join(["{", *lines, ' "tags": [', tags, " ]", "}"])
+
+
+def _listing(title: str, content: str) -> str:
+    lines, room = [], _MOST_LISTING_BYTES
+    for line in content.split("\n"):
+        lines.append(html.escape(printable(line[:_MOST_LISTING_BYTES]), quote=False))
+        if (room := room - len(lines[-1].encode()) - 1) < 0:
+            lines[-1] = "… The rest is left out, to keep this file small."
+            break
+    body = "\n".join(lines)
+    return (
+        f'<section><details open><summary>{title}</summary><pre id="{title.lower()}">{body}</pre></details></section>'
+    )

@@ -1,0 +1,185 @@
+"""The live page's own process. See docs/views.md.
+
+Its orders are a JSON line on standard input, and a second line is the final summary. It answers with the page's address
+and later with `opened`. It ends when its input does, so it never outlives the command.
+"""
+
+import asyncio
+import json
+import logging
+import os
+import re
+import sys
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Any
+
+from bokeh.util.paths import static_path
+from tornado import httpserver, netutil, web
+
+from sdr.config import build, load_config
+from sdr.views.feed import Taker
+from sdr.views.history import History
+from sdr.views.live import LiveView
+from sdr.views.markup import static_text
+from sdr.views.page import page_html, plots_json
+from sdr.views.sliders import sliders_for
+from sdr.views.snapshot import encode
+
+_TICK_S = 0.02
+_STALL_S = 2.0
+_LAST_CALL_S = 2.0  # for open pages to fetch the final picture
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d{1,5})?")  # any port, for an SSH tunnel
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src data:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+    "Cache-Control": "no-store",
+}
+
+
+class Site:
+    """What the handlers share."""
+
+    def __init__(self, view: LiveView, title: str) -> None:
+        self.view, self.title = view, title
+        self.files = {
+            "bokeh.js": ("text/javascript", (static_path() / "js" / "bokeh.min.js").read_text("utf-8")),
+            "page.js": ("text/javascript", static_text("page.js")),
+            "style.css": ("text/css", static_text("style.css")),
+            "plots.json": ("application/json", plots_json()),
+        }
+        self.watchers: dict[str, float] = {}  # when each open page last asked for an update
+        self.opened = False
+
+    def note_watcher(self, name: str) -> None:
+        if not self.opened:
+            self.opened = True
+            _tell("opened")
+        now_s = time.monotonic()
+        self.watchers = {other: seen_s for other, seen_s in self.watchers.items() if seen_s > now_s - 2 * _STALL_S}
+        self.watchers[name] = now_s
+
+
+class _Handler(web.RequestHandler):
+    def initialize(self, site: Site) -> None:
+        self.site = site
+
+    def set_default_headers(self) -> None:
+        for name, value in _HEADERS.items():
+            self.set_header(name, value)
+
+    def compute_etag(self) -> None:
+        """Nothing is cached, so hashing each answer would be wasted."""
+
+    def prepare(self) -> None:
+        if not self._from_own_page():
+            self.refuse(403, "Only the page itself may use this server. Open the address that ofc printed.")
+
+    def refuse(self, status: int, reason: str) -> None:
+        self.set_status(status)
+        self.answer("text/plain", reason)
+
+    def answer(self, kind: str, body: str | bytes) -> None:
+        self.set_header("Content-Type", f"{kind}; charset=utf-8")
+        self.finish(body)
+
+    def _from_own_page(self) -> bool:
+        """The Host tells another site's name that points here, and the other two headers tell another site's page."""
+        headers, host = self.request.headers, self.request.headers.get("Host", "")
+        if not _OWN_HOST.fullmatch(host) or headers.get("Origin", f"http://{host}") != f"http://{host}":
+            return False
+        follows_link = self.request.path == "/" and headers.get("Sec-Fetch-Dest") == "document"
+        return follows_link or headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
+
+
+class _Files(_Handler):
+    def get(self, name: str) -> None:
+        view = self.site.view
+        if not name:
+            self.answer("text/html", page_html(self.site.title, list(view.sliders.values()), view.history.codes))
+        elif name in self.site.files:
+            self.answer(*self.site.files[name])
+        else:
+            self.refuse(404, "There is no such file.")
+
+
+class _Updates(_Handler):
+    async def get(self) -> None:
+        """Answers once there is news. A page asks again only when it has drawn, so nothing queues up for it."""
+        view, watcher, seen = self.site.view, self.get_argument("page", "")[:32], self.get_argument("after", "")
+        self.site.note_watcher(watcher)
+        fresh = await _until(lambda: str(view.version) != seen, _STALL_S)
+        codes = dict.fromkeys(map(int, re.findall(r"[0-9]{1,9}", self.get_argument("codes", ""))))
+        self.answer("application/json", encode(view.update(list(codes), stalled=not fresh)))
+        if view.ended:
+            self.site.watchers.pop(watcher, None)
+
+
+class _Moves(_Handler):
+    def post(self) -> None:
+        if self.request.headers.get("Content-Type") != "application/json":  # a form on another site cannot send this
+            return self.refuse(415, "Send JSON.")
+        try:
+            slider = self.site.view.move(json.loads(self.request.body))
+        except (ValueError, RecursionError) as error:
+            return self.refuse(400, str(error))
+        self.answer("text/plain", slider.text)
+
+
+async def serve(orders: dict[str, Any]) -> None:
+    config = load_config(orders["config"])
+    history = History(build.waveform(config), config.codes, window_s=orders["window_s"], first_s=orders["first_s"])
+    with closing(Taker(orders["feed"])) as taker:
+        view = LiveView(history, sliders_for(config) if orders["steers"] else [], taker)
+        site = Site(view, orders["title"])
+        routes: Any = [("/update", _Updates), ("/move", _Moves), ("/(.*)", _Files)]
+        application = web.Application([(path, handler, {"site": site}) for path, handler in routes])
+        sockets = netutil.bind_sockets(0, "127.0.0.1")
+        httpserver.HTTPServer(application, max_body_size=1024).add_sockets(sockets)
+        _tell(f"http://127.0.0.1:{sockets[0].getsockname()[1]}/")
+
+        last_line = asyncio.create_task(asyncio.to_thread(sys.stdin.readline))
+        while not last_line.done():
+            view.exchange()
+            await asyncio.sleep(_TICK_S)
+        view.end(json.loads(last_line.result()) if last_line.result().endswith("\n") else None)
+    await _until(lambda: not site.watchers, _LAST_CALL_S)
+    await asyncio.sleep(5 * _TICK_S)  # for the last answer to leave
+
+
+async def _until(holds: Callable[[], bool], patience_s: float) -> bool:
+    deadline_s = time.monotonic() + patience_s
+    while not holds() and time.monotonic() < deadline_s:
+        await asyncio.sleep(_TICK_S)
+    return holds()
+
+
+def _tell(line: str) -> None:
+    with suppress(OSError):
+        os.write(1, line.encode() + b"\n")
+
+
+def main() -> None:
+    if not (line := sys.stdin.readline()):
+        return
+    orders = json.loads(line)
+    for name in ("tornado.access", "tornado.general"):  # a refused request is no news for the user's terminal
+        logging.getLogger(name).setLevel(logging.ERROR)
+    os.nice(5)  # the link comes first
+    try:
+        asyncio.new_event_loop().run_until_complete(serve(orders))
+    except Exception as error:
+        _tell(f"failed: {type(error).__name__}: {error}")
+    with suppress(OSError):  # if the command was killed, nobody else will
+        os.unlink(orders["feed"].removeprefix("ipc://"))
+        os.rmdir(os.path.dirname(orders["feed"].removeprefix("ipc://")))
+    os._exit(0)  # the thread that reads the input may still be waiting
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""What the receiver's process tells the page and the report, and how that travels. No file keeps this format."""
+
+import base64
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsp.kernel import Doubles, Floats, Samples
+from dsp.waveform import Waveform
+from sdr.summary import Summary
+
+SPECTRUM_BINS = 256
+ROW_SEGMENTS = 8  # transforms behind one row of the waterfall
+_SEGMENT_PERIOD_S = 0.5e-3  # no burst of a millisecond slips between two segments
+
+
+def row_samples(waveform: Waveform) -> int:
+    """The stretch of input that one row of the waterfall stands for."""
+    return ROW_SEGMENTS * max(SPECTRUM_BINS, math.ceil(_SEGMENT_PERIOD_S * waveform.sample_rate_hz))
+
+
+@dataclass
+class Snapshot:
+    """About an eighth of a second. Each `*_at` holds sample indices in the receiver's input."""
+
+    end: int
+    rows_at: Doubles  # [row]
+    spectra: Floats  # [row, bin], lowest frequency first; a row sums to its mean power
+    peaks: Floats  # [row], the largest I or Q
+    frames_at: Doubles  # [frame]
+    snrs_db: Doubles  # [frame]
+    blocks_at: Doubles  # [block]
+    ratios: Floats  # [block, tag], statistic / threshold; above 1 just where the bit is 1
+    losses_at: Doubles  # [loss]
+    events: list[tuple[int, int | None, str]]  # (sample, a tag's code, its new message) or (sample, None, a change)
+    # One frame, close up. The arrays are empty if there was none.
+    cfo_hz: float
+    subcarriers: Floats  # [subcarrier], the power of each, data and nulls, lowest first
+    channel: Floats  # [active carrier], the direct link's power
+    points: Samples  # [point], equalised data
+    summary: Summary | None  # in some snapshots only
+
+
+def encode(fields: dict[str, Any]) -> bytes:
+    """JSON, with each array as base64. static/page.js reads it too."""
+    return json.dumps(fields, default=_from_array, allow_nan=False, separators=(",", ":")).encode()
+
+
+def decode(message: bytes) -> dict[str, Any]:
+    return json.loads(message, object_hook=_to_array)
+
+
+def _from_array(array: np.ndarray) -> dict[str, Any]:
+    return {"base64": base64.b64encode(array.tobytes()).decode(), "dtype": array.dtype.name, "shape": array.shape}
+
+
+def _to_array(fields: dict[str, Any]) -> Any:
+    if not isinstance(fields.get("base64"), str):
+        return fields
+    return np.frombuffer(base64.b64decode(fields["base64"]), fields["dtype"]).reshape(fields["shape"])
