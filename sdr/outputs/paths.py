@@ -31,7 +31,7 @@ def config_file(source: str | None) -> list[Named]:
 
 
 def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--record") -> None:
-    """An earlier `--bits`, `--report` or `--payload-out` may be written again. A recording or a config needs `--force`."""
+    """An earlier bits file, report or payload may be written again. A recording or a config needs `--force`."""
     used = list(inputs) + ([("the key file", Path(job.keys))] if job.keys else [])
     if job.payload is not None:
         _check_payload(Path(job.payload))
