@@ -7,6 +7,7 @@ from heapq import heapify, heapreplace
 import numpy as np
 
 from bd_firmware_model.energy import energy_budget
+from bd_firmware_model.firmware import State
 from bd_firmware_model.render import Renderer
 from bd_firmware_model.schedule import Schedule
 from bd_firmware_model.source import BitSource
@@ -76,15 +77,16 @@ class _Tag:
         spec, source, rate_hz = self._spec, self._source, self._waveform.sample_rate_hz
         activity = self.timing.activity(now)
         state_s = {str(state): samples / rate_hz for state, samples in activity.state_samples.items()}
-        useful_bits = source.bits_sent if spec.message is None else 8 * len(spec.message) * source.packets_sent
         listening_s = activity.listening_samples / rate_hz
         return {
             "code": spec.code,
             "state": str(activity.state),
             "trim_ppm": activity.trim_ppm,
+            "never_woke": not source.bits_sent and activity.state_samples[State.SLEEP] > 0,
+            "message_bytes": None if spec.message is None else len(spec.message),
             "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
-            "energy": energy_budget(spec.components, state_s, listening_s, self._transitions, useful_bits),
+            "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }
 
     def _gains(self, times: Doubles) -> Samples:

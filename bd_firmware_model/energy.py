@@ -16,13 +16,12 @@ class Components:
 
 
 def energy_budget(
-    parts: Components, state_s: Mapping[str, float], listening_s: float, transitions: int, useful_bits: int
+    parts: Components, state_s: Mapping[str, float], listening_s: float, transitions: int
 ) -> dict[str, object]:
-    """JSON-ready. `useful_bits` are those of whole messages, or all that were sent if the tag has no message.
+    """JSON-ready. `state_s` is the time in each of the firmware's states.
 
-    >>> budget = energy_budget(Components(), {"sleep": 1.0, "send": 1.0}, 0.0, 0, 1000)
-    >>> round(budget["microwatts"], 6), round(budget["joules_per_sent_bit"], 15)
-    (6.0, 1.2e-08)
+    >>> round(energy_budget(Components(), {"sleep": 1.0, "send": 1.0}, 0.0, 0)["microwatts"], 6)
+    6.0
     """
     seconds = sum(state_s.values())
     microjoules = {
@@ -34,11 +33,10 @@ def energy_budget(
     }
     joules = 1e-6 * sum(microjoules.values())
     return {
-        "state_s": {str(state): time_s for state, time_s in state_s.items()},
+        "state_s": dict(state_s),
         "listening_s": listening_s,
         "transitions": transitions,
         "microjoules": microjoules,
         "joules": joules,
         "microwatts": 1e6 * joules / seconds if seconds else None,
-        "joules_per_sent_bit": joules / useful_bits if useful_bits else None,
     }

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from sdr.tag_summary import joules_per_delivered_bit, sleeper_warnings
+
 Summary = dict[str, Any]
 
 _RANGES_IN_WARNING = 5
@@ -31,6 +33,8 @@ def add_tag_reports(summary: Summary, reports: Mapping[Any, Any]) -> None:
     """Give each tag what the emulator says of it. `reports` is by code, which JSON may have turned into text."""
     for tag in summary["tags"]:
         tag["emulator"] = finite(reports.get(tag["code"], reports.get(str(tag["code"]))))
+        tag["joules_per_delivered_bit"] = finite(joules_per_delivered_bit(tag))
+    summary["warnings"] = summary["warnings"] + sleeper_warnings(summary["tags"])
 
 
 def add_radio_reports(summary: Summary, reports: Iterable[Mapping[str, Any]]) -> None:

@@ -129,7 +129,7 @@ def test_the_energy_budget_adds_up():
     assert energy["transitions"] == pytest.approx(5 * 16 * sent_bits(truths).sum(), rel=0.02)
     microjoules = 11 * 10 * frame_s + 100 * energy["listening_s"] + 3 * wanted_s["send"] + 20e-6 * energy["transitions"]
     assert energy["microwatts"] == pytest.approx(microjoules / (10 * frame_s), rel=1e-3)
-    assert energy["joules_per_sent_bit"] == pytest.approx(1e-6 * microjoules / 16, rel=1e-3)
+    assert energy["joules"] == pytest.approx(1e-6 * microjoules, rel=1e-3)
 
 
 @pytest.mark.parametrize(
