@@ -55,6 +55,7 @@ def doctor(
     from sdr.outputs.file import OutputFile
     from sdr.radio import setup
     from sdr.radio.doctor import examine
+    from sdr.radio.pluto import muted_libiio
 
     _check_range("--seconds", seconds, 0.1, 600)
     loaded = load_config(config, settings or ())
@@ -63,7 +64,8 @@ def doctor(
     report = None
     with radios_for(loaded, virtual) as loaded, interruptible() as interrupted:
         setup.check(loaded, [name for name in setup.roles(loaded).used if setup.settings(loaded, name).uri])
-        report = examine(loaded, seconds, interrupted.is_set)
+        with muted_libiio():
+            report = examine(loaded, seconds, interrupted.is_set)
     if report is None:
         raise OfcError("Stopped before the radios were measured.")
     if as_json:

@@ -8,6 +8,7 @@ from dsp.kernel import Samples
 from sdr.nodes.node import Node
 from sdr.nodes.wiring import Sink
 from sdr.radio import setup
+from sdr.radio.pluto import RadioError
 from sdr.radio.streams import Listener, Sender
 from sdr.scene import Scene
 
@@ -31,6 +32,15 @@ def stream_report(node: Node, stream: Sender | Listener) -> dict[str, int]:
     if stream.clipped_values:
         node.warn(f"Samples for {label} were clipped at full scale. Lower the tags' level_db.")
     return {"underflows": stream.flags, "clipped_tx_values": stream.clipped_values}
+
+
+def close_sender(node: Node, sender: Sender) -> None:
+    """Only a run's first failure is shown, and this one must never go unsaid."""
+    try:
+        sender.close()
+    except RadioError as error:
+        node.warn(str(error))
+        raise RadioError(f"{sender.pluto.label} stopped answering. Check its cable and power.") from None
 
 
 class IdleSink(Sink):
@@ -77,7 +87,7 @@ class RadioSink(Sink):
         return {"radios": {"a": stream_report(self._node, self._sender)}}
 
     def close(self) -> None:
-        self._sender.close()
+        close_sender(self._node, self._sender)
 
     def _write_silence(self, buffers: int) -> None:
         for _ in range(buffers):

@@ -13,7 +13,7 @@ from dsp.faults import amplitude
 from dsp.kernel import Samples
 from sdr.config import Config, build
 from sdr.nodes.node import Node
-from sdr.nodes.pluto_sink import lead_buffers, stream_report
+from sdr.nodes.pluto_sink import close_sender, lead_buffers, stream_report
 from sdr.nodes.wiring import Sink
 from sdr.radio import hardware, setup
 from sdr.radio.streams import Listener, Sender
@@ -89,7 +89,9 @@ class EchoSink(Sink):
         if aligner.late_samples:
             self._node.warn("Some echoes were ready too late for radio B. Close other programs, or use fewer tags.")
         if state == ALIGNED:
-            notice = "Radio B is aligned with radio A."
+            notice = "Radio B is aligned with radio A." + (
+                f" Times realigned: {aligner.losses}." if aligner.losses else ""
+            )
         elif state == PROBING and aligner.unheard_probes > 3:
             notice = "Radio B is NOT aligned: it does not hear its own transmitter. Run `ofc doctor`."
         elif state == PROBING:
@@ -107,7 +109,7 @@ class EchoSink(Sink):
         self._closing = True
         with ExitStack() as closing:
             closing.callback(self._listener.close)
-            self._sender.close()
+            close_sender(self._node, self._sender)
 
     def _serve(self) -> None:
         aligner, sender, listener = self._aligner, self._sender, self._listener

@@ -8,7 +8,7 @@ from sdr.config import Config
 from sdr.errors import InputError
 from sdr.nodes.wiring import Sink, Source, Wiring
 from sdr.radio import setup
-from sdr.radio.pluto import RadioError, silence_radios
+from sdr.radio.pluto import RadioError, muted_libiio, silence_radios
 
 if TYPE_CHECKING:
     from sdr.nodes.node import Node
@@ -24,6 +24,7 @@ def _sink(node: "Node") -> Sink:
     from sdr.nodes.pluto_sink import IdleSink, RadioSink
     from sdr.nodes.pluto_tag import EchoSink
 
+    node.cleanup.enter_context(muted_libiio())
     radio = setup.sent_by(node.config).get(node.role)
     return IdleSink() if radio is None else RadioSink(node) if radio == "a" else EchoSink(node)
 
@@ -31,18 +32,19 @@ def _sink(node: "Node") -> Sink:
 def _source(node: "Node") -> Source:
     from sdr.nodes.pluto_source import RadioSource
 
+    node.cleanup.enter_context(muted_libiio())
     return RadioSource(node)
 
 
 @contextmanager
 def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
     """Refuse what cannot work. If the whole link runs here, tune both radios before any stream starts."""
-    names = _sending(config, roles) | ({setup.roles(config).listening[0]} if "rx" in roles else set())
-    setup.check(config, sorted(names))
+    names = sorted(_sending(config, roles) | ({setup.roles(config).listening[0]} if "rx" in roles else set()))
+    setup.check(config, names)
     try:
-        setup.check_distinct({name: setup.connect(config, name).describe() for name in sorted(names)})
-        if len(roles) > 1:
-            for name in sorted(names):
+        with muted_libiio():
+            setup.check_distinct({name: setup.connect(config, name).describe() for name in names})
+            for name in names if len(roles) > 1 else ():
                 setup.prepare(config, name)
     except RadioError as error:
         raise InputError(str(error)) from None
@@ -50,7 +52,8 @@ def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
 
 
 def _silence(config: Config, dead_roles: Sequence[str]) -> list[str]:
-    return silence_radios({name: setup.uri_of(config, name) for name in sorted(_sending(config, dead_roles))})
+    with muted_libiio():
+        return silence_radios({name: setup.uri_of(config, name) for name in sorted(_sending(config, dead_roles))})
 
 
 def _sending(config: Config, roles: Sequence[str]) -> set[str]:

@@ -80,6 +80,8 @@ def examine(config: Config, seconds: float, stopped: Callable[[], bool] = lambda
             _check_air(report, plutos, seconds, stopped)
     except OfcError as error:
         report.add("radios", FAILED, str(error))
+        if isinstance(cause := error.__context__, OfcError):  # why the radio could not be silenced
+            report.add("radios", FAILED, str(cause))
     return report
 
 

@@ -1,11 +1,13 @@
 """One Pluto through pyadi-iio: opening it, tuning it, and silencing it."""
 
 import errno
+import os
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -41,6 +43,21 @@ def load_driver() -> Any:
     except (ImportError, OSError, AttributeError) as error:
         raise InputError(f"libiio cannot be loaded ({error}). {_INSTALL}") from None
     return adi
+
+
+@contextmanager
+def muted_libiio() -> Iterator[None]:
+    """libiio prints a cryptic line for every call that fails, and has no switch for it. OFC_DEBUG shows them."""
+    if os.environ.get("OFC_DEBUG"):
+        yield
+        return
+    with open(os.dup(2), "w", 1, errors="backslashreplace") as real, open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            with redirect_stderr(real if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(real.fileno(), 2)
 
 
 class Pluto:

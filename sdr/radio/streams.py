@@ -188,6 +188,7 @@ class Sender(_Stream):
         super().__init__(pluto, buffer_samples, buffers)
         self.clipped_values = 0
         self._gain_db, self._ahead = gain_db, ahead
+        self._queue_buffers = max(ahead, buffers)  # at first, enough to fill the radio's queue in one go
         self._rest = np.empty(0, np.int16)
 
     def start(self) -> None:
@@ -195,7 +196,7 @@ class Sender(_Stream):
         super().start()
 
     def has_room(self, timeout_s: float = 0.0) -> bool:
-        room = self._wait(lambda: len(self._queue) < self._ahead, timeout_s)
+        room = self._wait(lambda: len(self._queue) < self._queue_buffers, timeout_s)
         self.check()
         return room
 
@@ -215,10 +216,10 @@ class Sender(_Stream):
 
     def close(self) -> None:
         if not all(finish_in_time([lambda: self.pluto.silence(self._destroy_buffer)])):
-            raise RadioError(f"{self._failure or ''} {not_silenced(self.pluto.label)}".strip())
+            raise not_silenced(self.pluto.label)
 
     def _step(self) -> None:
-        # Start with a full queue, so that the first buffer is not followed by a gap.
-        if self._wait(lambda: len(self._queue) >= (1 if self._transfers else self._ahead)):
+        if self._wait(lambda: len(self._queue) >= (1 if self._transfers else self._queue_buffers)):
+            self._queue_buffers = self._ahead
             self._buffer.write(self._take().view(np.uint8))
             self._transfer(self._buffer.push)
