@@ -160,12 +160,12 @@ class GnuRadioSource(Source):
 
     def read(self) -> Chunk | None:
         self._peers.update()
-        backlog = bool(self._after_gap or self._socket.poll(0))
-        if not backlog and not self._socket.poll(_POLL_MS):
+        if not self._after_gap and not self._socket.poll(_POLL_MS):
+            self._arrived_s = time.monotonic()
             return self._when_quiet()
         lost, samples = self._gather()
         self._heard_s = now_s = time.monotonic()
-        # Samples that were already queued are taken to have come at the stream's own pace.
+        backlog = self._socket.poll(0)  # then these samples are taken to have come at the stream's own pace
         self._arrived_s = min(now_s, self._arrived_s + (lost + len(samples)) / self._rate_hz) if backlog else now_s
         lost = round(lost * self._node.waveform.sample_rate_hz / self._rate_hz)
         return Chunk(self._converter.process(samples), self._arrived_s, lost)
