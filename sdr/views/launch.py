@@ -31,7 +31,7 @@ class PageServer:
             stdout=subprocess.PIPE,
             bufsize=0,
             env={"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,  # after Ctrl-C it still has the last picture to show
+            process_group=0,  # after Ctrl-C it still has the last picture to show
         )
         self._write(orders, _START_S)
 

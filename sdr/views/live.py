@@ -66,7 +66,7 @@ class LiveView:
             self._texts = {
                 "tiles": markup.tiles(summary, recent=not self.ended),
                 "notices": markup.notices(summary),
-                "tags": markup.tag_table(summary),
+                "tags": markup.tag_table(summary, wide=False),
                 "events": markup.event_table(self.history),
             }
         return self._texts

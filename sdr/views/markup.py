@@ -1,7 +1,7 @@
 """The HTML that the page and the report share. Whatever came from a tag, a file or a peer passes through `text`."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -59,7 +59,7 @@ def tiles(summary: Summary | None, *, recent: bool) -> str:
         ("frames", "Frames", _number(summary.get("frames"), ",")),
         ("lost", "Lost samples", _number(summary.get("lost_samples"), ",")),
     ]
-    return "".join(f'<div><dt>{label}</dt><dd id="{name}">{value}</dd></div>' for name, label, value in figures)
+    return "".join(f'<div><dt>{label}</dt><dd id="tile-{name}">{value}</dd></div>' for name, label, value in figures)
 
 
 def notices(summary: Summary | None) -> str:
@@ -97,18 +97,23 @@ def legend(panel: Panel, plot: Plot) -> str:
     return " ".join(f"<span>{entry}</span>" for entry in entries)
 
 
-def tag_table(summary: Summary | None) -> str:
-    rows = [
-        (
-            tag["code"],
-            _number(tag["level_db"], ".1f") if tag["present"] else "silent",
-            _rate(tag["pmd"]),
-            _rate(tag["pfa"]),
-            tag["last_message"] or "",
-        )
-        for tag in sorted((summary or {}).get("tags", []), key=lambda tag: tag["code"])
-    ]
-    return table(("Code", "Level dB", "Misses", "False al.", "Last message"), rows, "tags")
+def tag_table(summary: Summary | None, *, wide: bool) -> str:
+    columns: dict[str, Callable[[dict[str, Any]], object]] = {
+        "Code": lambda tag: tag["code"],
+        "Level dB": lambda tag: _number(tag["level_db"], ".1f") if tag["present"] else "silent",
+        "Misses": lambda tag: _rate(tag["pmd"]),
+        "False alarms" if wide else "False al.": lambda tag: _rate(tag["pfa"]),
+    }
+    if wide:
+        columns |= {
+            "Timing error µs": lambda tag: _number(tag["timing_error_us"], "+.1f"),
+            "Frequency error Hz": lambda tag: _number(tag["frequency_error_hz"], "+.1f"),
+            "Messages": lambda tag: tag["delivered_packets"],
+            "Lost": lambda tag: tag["lost_packets"],
+        }
+    columns["Last message"] = lambda tag: tag["last_message"] or ""
+    tags = sorted((summary or {}).get("tags", []), key=lambda tag: tag["code"])
+    return table(list(columns), ([cell(tag) for cell in columns.values()] for tag in tags), "tags")
 
 
 def event_table(history: History) -> str:

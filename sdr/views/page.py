@@ -20,7 +20,7 @@ def page_html(title: str, sliders: Sequence[Slider], codes: Sequence[int]) -> st
     levels = "".join(_slider_html(slider) for slider in sliders if slider.code is not None)
     controls = f'<section><h2>Change while it runs</h2>{link}<div class="scrolls few">{levels}</div></section>'
     choice = (
-        '<label class="legend">plot codes <input id="codes" autocomplete="off" size="18" '
+        '<label class="legend">plot codes <input id="chosen-codes" autocomplete="off" size="18" '
         f'title="Up to {len(TAG_LAYERS)} codes" value="{" ".join(map(str, sorted(codes)[: len(TAG_LAYERS)]))}"></label>'
     )
     return f"""<!doctype html>

@@ -19,6 +19,7 @@ _DEEPEST_DB = 100.0  # below the strongest part of a spectrum
 _LIVE_SPECTRUM_BINS = 3
 _SENDING_SHARE = 0.1  # of ones; fewer are taken for false alarms
 _MAP_DB = 0.0, 20.0
+_PARTED_ROWS = 16  # up to so many codes have room for a gap between them
 _NO_FRAME = "No frame"
 
 Range = tuple[float, float]
@@ -97,7 +98,7 @@ def _close_up(history: History, spectrum: Plot) -> tuple[Plot, Plot]:
     """The constellation and the channel. It also adds the subcarriers to `spectrum`."""
     waveform = history.waveform
     edge_khz = 0.55 * waveform.bandwidth_hz / 1e3
-    constellation, channel = Plot((-1.6, 1.6), (-1.6, 1.6)), Plot((-edge_khz, edge_khz), (-10, 10))
+    constellation, channel = Plot((-1.4, 1.4), (-1.4, 1.4)), Plot((-edge_khz, edge_khz), (-10, 10))
     if (close_up := history.close_up()) is None:
         constellation.remark = channel.remark = _NO_FRAME
         return constellation, channel
@@ -134,11 +135,14 @@ def _code_map(history: History) -> Plot:
     listened = np.where(ones >= _SENDING_SHARE * blocks, _cells(_tag_means_db(history)[0], *_MAP_DB), SILENT)
     cells = np.full((highest - lowest + 1, len(blocks)), NO_DATA, np.uint8)
     cells[np.array(history.codes, int) - lowest] = np.where(blocks > 0, listened, NO_DATA).T
+    if (rows := len(cells)) <= _PARTED_ROWS:
+        cells = np.pad(cells[:, None].repeat(10, 1), ((0, 0), (1, 1), (0, 0)), constant_values=NO_DATA)
+        cells = cells.reshape(-1, len(blocks))
     first_s, last_s = history.seconds(np.array(timeline.span))
     return Plot(
         _time_range(history),
         (lowest - 0.5, highest + 0.5),
-        {"cells": {"cells": cells, "box": (first_s, lowest - 0.5, last_s - first_s, len(cells))}},
+        {"cells": {"cells": cells, "box": (first_s, lowest - 0.5, last_s - first_s, rows)}},
         labels={"cells": "silent"},
         scale=(f"1s: {_MAP_DB[0]:g}", f"{_MAP_DB[1]:g} dB over threshold"),
         remark=_tags_remark(history),

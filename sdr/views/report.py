@@ -59,7 +59,7 @@ def _report_html(title: str, history: History, summary: Summary, config: Config,
 <div id="notices">{markup.notices(summary)}</div>
 <main><div class="plots">{_figures(history)}</div>
 <section><h2>Source</h2>{markup.table(("Fact", "Value"), known, "facts")}</section>
-<section id="tags"><h2>Tags</h2>{markup.tag_table(summary)}</section>
+<section id="tags"><h2>Tags</h2>{markup.tag_table(summary, wide=True)}</section>
 <section id="events"><h2>{events_title}</h2>{markup.event_table(history)}</section>
 {_listing("Summary", _summary_text(summary))}
 {_listing("Config", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120))}

@@ -114,7 +114,7 @@ function connect(slider) {
 
 async function follow() {
   for (let update = { version: 0 }; !update.ended; ) {
-    const query = new URLSearchParams({ page: pageName, after: update.version, codes: byId("codes").value });
+    const query = new URLSearchParams({ page: pageName, after: update.version, codes: byId("chosen-codes").value });
     const answer = await fetch(`update?${query}`).catch(() => null);
     update = answer?.ok ? await answer.json().catch(() => null) : null;
     if (update === null) {
