@@ -1,0 +1,180 @@
+"""Real processes. Nothing here depends on the machine keeping real time."""
+
+import json
+import os
+import pty
+import re
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+OFC = [sys.executable, "-m", "ofc_backscatter"]
+PAYLOAD = np.random.default_rng(1).bytes(60_000)
+PATIENCE_S = 180  # only against a hang: a first start compiles
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `ofc` in a process group of its own, and leaves none of it behind."""
+    started = []
+
+    def start(*words, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen([*OFC, *words], cwd=tmp_path, start_new_session=True, **pipes | options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        with process:
+            pass
+
+
+@pytest.fixture
+def links():
+    with ExitStack() as stack:
+        ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(2)]
+    return [f"--set=links.{role}=127.0.0.1:{port}" for role, port in zip(("tx", "bd"), ports, strict=True)]
+
+
+def await_line(process, stream, words):
+    assert any(words in line for line in getattr(process, stream)), f"no {words!r}, but {finish(process)}"
+
+
+def nodes_of(process):
+    pids = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    return {Path(f"/proc/{pid}/cmdline").read_text().split("\0")[-2]: int(pid) for pid in pids}
+
+
+def finish(process):
+    """The nodes share its standard error, so this returns only when they have ended too."""
+    out, err = process.communicate(timeout=PATIENCE_S)
+    assert "Traceback" not in err
+    return process.returncode, out, err
+
+
+def test_a_run_delivers_all_and_its_recording_replays_to_the_same_bits(ofc):
+    Path("p.bin").write_bytes(PAYLOAD)
+    outputs = ["--payload-out", "got", "--bits", "live.csv", "--record", "r.sigmf-meta"]
+    outcome = ofc("run", "--payload", "p.bin", *outputs, "--json")
+    live = outcome.summary
+    assert (outcome.status, live["lost_samples"], live["error"], live["primary"]["ber"]) == (0, 0, None, 0)
+    assert Path("got").read_bytes() == PAYLOAD
+    assert live["primary"]["bits"] > 8 * len(PAYLOAD)
+    assert [list(tag["messages"]) for tag in live["tags"]] == [["21.5 C"], ["door closed"], ["soil 34 %"]]
+    assert all(tag["pmd"] == 0 and tag["emulator"]["packets_sent"] for tag in live["tags"])
+    assert 1 < live["latency_ms"]["p50"] <= live["latency_ms"]["p99"]
+    assert len({os.getpid(), *(live["processes"][role]["pid"] for role in ("tx", "bd", "rx"))}) == 4
+
+    replayed = ofc("replay", "r.sigmf-meta", "--bits", "replayed.csv", "--json").summary
+    assert Path("replayed.csv").read_bytes() == Path("live.csv").read_bytes()
+    for key in ("decided", "level_db", "ones", "misses", "zeros", "false_alarms", "messages"):
+        assert [tag[key] for tag in replayed["tags"]] == [tag[key] for tag in live["tags"]]
+    assert all(replayed[key] == live[key] for key in ("samples", "frames", "primary", "snr_db"))
+    later = ofc("replay", "r.sigmf-meta", "--start", 0.3, "--set", "tags=[{code: 3}, {code: 9}]", "--json").summary
+    assert [(tag["pmd"], tag["ones"] + tag["zeros"]) for tag in later["tags"]] == [
+        (0, later["blocks"]),
+        (None, later["blocks"]),
+    ]
+
+
+def test_a_run_without_a_frame_fails_with_its_summary(ofc):
+    outcome = ofc("run", "--seconds", 0.25, "--set", "channel.snr_db=-30", "--json")
+    assert (outcome.status, outcome.summary["samples"], outcome.summary["frames"]) == (1, 480_000, 0)
+    assert outcome.summary["diagnosis"] in outcome.err
+
+
+def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start, ofc):
+    screen, terminal = pty.openpty()
+    process = start(
+        "run", "--seconds=inf", "--record=r", "--bits=live.csv", stdout=terminal, env=os.environ | {"TERM": "xterm"}
+    )
+    os.close(terminal)
+    shown = b""
+    while b"door closed" not in shown:
+        shown += os.read(screen, 65536)
+    os.killpg(process.pid, signal.SIGINT)
+    with suppress(OSError):  # the terminal has no writer left
+        while more := os.read(screen, 65536):
+            shown += more
+    os.close(screen)
+    assert finish(process)[0] == 0
+    assert re.search(rb"\x1b\[\?25l.*locked.*\x1b\[\?25h.*Received", shown, re.DOTALL)  # the cursor is given back
+    assert ofc("replay", "r", "--bits", "replayed.csv").status == 0
+    assert Path("replayed.csv").read_bytes() == Path("live.csv").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("victim", "number"),
+    [("tx", signal.SIGKILL), ("bd", signal.SIGTERM), ("rx", signal.SIGKILL), ("supervisor", signal.SIGKILL)],
+)
+def test_a_death_ends_all_is_named_and_leaves_valid_files(start, ofc, victim, number):
+    process = start("run", "--seconds=inf", "--record=r", "--bits=live.csv")
+    await_line(process, "stdout", "tag 1:")
+    pid = (nodes_of(process) | {"supervisor": process.pid})[victim]
+    os.kill(pid, number)
+    status, out, err = finish(process)
+    assert status == (-number if victim == "supervisor" else 1)
+    assert err.count(f"{victim} (process {pid})") == 1
+    assert "Received" in out + err
+    summary = ofc("replay", "r", "--bits", "replayed.csv", "--json").summary
+    assert summary["tags"][0]["pmd"] == 0
+    live = Path("live.csv").read_text()
+    assert live.endswith("\n")
+    assert Path("replayed.csv").read_text().startswith(live)
+
+
+def test_sigterm_while_the_nodes_start_ends_them(start):
+    process = start("run", "--json")
+    while process.poll() is None and len(nodes_of(process)) < 3:
+        time.sleep(0.01)
+    process.terminate()
+    status, out, _ = finish(process)
+    assert (status, json.loads(out)["interrupted"], json.loads(out)["samples"]) == (1, True, 0)
+
+
+def test_a_full_disk_ends_the_run_and_the_recording_replays(start, ofc):
+    process = start("run", "--seconds=inf", "--record=r", "--json", preexec_fn=limit_files_to_8_mb)
+    status, out, err = finish(process)
+    assert (status, "Cannot write the recording" in err) == (1, True)
+    assert json.loads(out)["frames"] > 20
+    assert ofc("replay", "r", "--json").summary["samples"] == 1_000_000
+
+
+def limit_files_to_8_mb():
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8_000_003, 8_000_003))
+
+
+def test_nodes_alone_start_in_any_order_and_lose_nothing(start, links, tmp_path):
+    (tmp_path / "p.bin").write_bytes(PAYLOAD)
+    rx, tx = start("rx", *links, "--payload-out=got", "--json"), start("tx", *links, "--payload=p.bin")
+    await_line(rx, "stderr", "waiting for bd")
+    await_line(tx, "stderr", "waiting for bd")
+    bd = start("bd", *links, "--json")
+    status, sent, err = finish(bd)
+    assert status == 0, err
+    (tx_status, _, _), (rx_status, received, _) = finish(tx), finish(rx)
+    assert (tx_status, rx_status) == (0, 0)
+    assert (tmp_path / "got").read_bytes() == PAYLOAD
+    assert json.loads(received)["frames"] == json.loads(sent)["samples"] // 38_736
+
+
+def test_a_node_alone_names_a_second_receiver_and_a_dead_peer(start, links):
+    bd, tx, rx = (start(role, *links) for role in ("bd", "tx", "rx"))
+    await_line(rx, "stdout", "locked")
+    status, _, err = finish(start("rx", *links))
+    assert (status, f"already sends to rx (process {nodes_of(rx)['rx']}" in err) == (2, True)
+    await_line(bd, "stderr", "a second rx")
+    os.killpg(tx.pid, signal.SIGKILL)
+    for process in (bd, rx):
+        status, _, err = finish(process)
+        assert (status, "tx died" in err) == (1, True)
