@@ -13,7 +13,7 @@ from dsp.waveform import Waveform
 _BURST_SAMPLES = 2**15
 _SEARCH_SAMPLES = 2**17
 _EDGE = 128  # a peak this near the end of a search may be the skirt of one beyond it
-_LEAST_PEAK = 40.0  # times the mean: noise reaches it once in 1e17 lags
+_LEAST_PEAK = 30.0  # times what chance gives: another signal reaches it once in 1e13 lags
 _CHECK_SNR = 100.0
 _LEAST_GAIN_LEFT = 0.4
 _MISSES_TO_LOSE = 2
@@ -55,14 +55,19 @@ class LoopProbe:
         self.burst: Samples = (burst * rms / burst.std()).astype(np.complex64)
         self.searched = 0
         self._matched = scipy.fft.fft(self.burst, _SEARCH_SAMPLES).conj() / np.float32(_BURST_SAMPLES * rms**2)
+        self._chance = waveform.oversampling / (_BURST_SAMPLES * rms) ** 2  # gain^2, for each unit of in-band energy
         self._sent_at, self._heard_from = sent_at, heard_from
 
     def search(self, heard: Tape) -> Loop | None:
         lags = _SEARCH_SAMPLES - _BURST_SAMPLES
         while (start := self._heard_from + self.searched) + _SEARCH_SAMPLES <= heard.stop:
-            gains = abs(scipy.fft.ifft(scipy.fft.fft(heard.read(start, _SEARCH_SAMPLES)) * self._matched)[:lags])
-            peak = 1 + int(gains[1:].argmax())
-            if peak < lags - _EDGE and gains[peak] ** 2 > _LEAST_PEAK * np.mean(gains**2):
+            samples = heard.read(start, _SEARCH_SAMPLES)
+            gains = abs(scipy.fft.ifft(scipy.fft.fft(samples) * self._matched)[:lags])
+            # Each lag is judged against the energy under it: radio A, or Wi-Fi, may start in the middle of a search.
+            energy = np.cumsum(abs(samples) ** 2, dtype=np.float64)
+            chance = self._chance * (energy[_BURST_SAMPLES:] - energy[:lags]) + 1e-30
+            peak = 1 + int((gains**2 / chance)[1:].argmax())
+            if peak < lags - _EDGE and gains[peak] ** 2 > _LEAST_PEAK * chance[peak]:
                 return Loop(start + peak_place(gains, peak) - self._sent_at, float(gains[peak]))
             self.searched += lags - 2 * _EDGE
         return None

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsp.alignment.aligner import ALIGNED, PROBING, SEARCHING, Aligner
+from dsp.alignment.loop import LoopProbe
 from dsp.alignment.tape import Tape
 from dsp.detectors import EnergyDetector
+from dsp.faults import complex_noise
 from dsp.receiver import Receiver
 from dsp.transmitter import Transmitter
 from dsp.waveform import Waveform
@@ -117,6 +119,17 @@ def test_no_echo_is_sent_until_both_measurements_are_made():
     assert (deaf_to_a.aligner.state, deaf_to_itself.aligner.state) == (SEARCHING, PROBING)
     assert deaf_to_itself.aligner.unheard_probes > 0
     assert not deaf_to_a.frames and not deaf_to_itself.frames
+
+
+@pytest.mark.parametrize("onset", [100_000, 120_000, 128_000])
+def test_a_loud_signal_that_starts_is_not_taken_for_the_probe(onset):
+    rng = np.random.default_rng(1)
+    probe, heard, tape = LoopProbe(WAVEFORM, 0.01, 500, 0, rng), complex_noise(rng, 2**18, 1e-3), Tape(2**18)
+    heard[onset:] += Transmitter(WAVEFORM).read(len(heard) - onset)
+    heard[150_000:][: len(probe.burst)] += 2 * probe.burst
+    tape.append(heard)
+    loop = probe.search(tape)
+    assert (loop.delay, loop.gain) == pytest.approx((149_500, 2), abs=0.3)
 
 
 @given(st.lists(st.integers(0, 30), max_size=8), st.integers(-10, 100), st.integers(0, 40))
