@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.kernel import Floats, Samples, kernel
+from dsp.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.trig import phasor, power, scaled
 from dsp.waveform import Waveform
 
@@ -28,23 +29,25 @@ def despread(chips: Samples, code_length: int) -> Samples:
 
 @kernel
 def _butterflies(values: Floats, row: int, code_length: int) -> None:
-    """Two stages in each pass, and one more if their number is odd."""
+    """The Hadamard transform across `code_length` rows of `row` floats, in place: two stages in a pass where it can."""
     span = row
-    while 4 * span <= row * code_length:
-        step = np.uint64(span)
-        for start in range(0, len(values), 4 * span):
-            for offset in range(span):
-                first = np.uint64(start + offset)
-                a, b = values[first], values[first + step]
-                c, d = values[first + step + step], values[first + step + step + step]
-                values[first], values[first + step] = (a + b) + (c + d), (a - b) + (c - d)
-                values[first + step + step], values[first + step + step + step] = (a + b) - (c + d), (a - b) - (c - d)
-        span *= 4
-    if span < row * code_length:
-        for start in range(0, len(values), 2 * span):
-            for offset in range(span):
-                first, second = np.uint64(start + offset), np.uint64(start + offset + span)
-                values[first], values[second] = values[first] + values[second], values[first] - values[second]
+    while span < row * code_length:
+        if span % WIDTH == 0 and 4 * span <= row * code_length:
+            for start in range(0, len(values), 4 * span):
+                for at in range(start, start + span, WIDTH):
+                    a, b = load(values, at), load(values, at + span)
+                    c, d = load(values, at + 2 * span), load(values, at + 3 * span)
+                    store(values, at, (a + b) + (c + d))
+                    store(values, at + span, (a - b) + (c - d))
+                    store(values, at + 2 * span, (a + b) - (c + d))
+                    store(values, at + 3 * span, (a - b) - (c - d))
+            span *= 4
+        else:
+            for start in range(0, len(values), 2 * span):
+                for offset in range(span):
+                    first, second = np.uint64(start + offset), np.uint64(start + offset + span)
+                    values[first], values[second] = values[first] + values[second], values[first] - values[second]
+            span *= 2
 
 
 @dataclass(slots=True)
@@ -70,37 +73,68 @@ def despread_sidebands(
         weights: [null], in inverse proportion to each null's noise.
         channel: [active carrier], the direct link.
     """
-    above = channel[1:].copy()
-    if waveform.empty_dc:
-        above[waveform.fft_size // 4 - 1] = 0  # that null lies under DC
-    length = waveform.code_length
-    return Sidebands(*_sidebands(nulls, decided, weights, above, length, waveform.shift_step_rad / (2 * np.pi)))
+    skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
+    step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
+    return Sidebands(
+        *_sidebands(nulls, decided, weights, channel, skipped, waveform.code_length, step_turns, even_size)
+    )
 
 
 @kernel
 def _sidebands(
-    nulls: Samples, decided: Samples, weights: Floats, above: Samples, code_length: int, step_turns: float
+    nulls: Samples,
+    decided: Samples,
+    weights: Floats,
+    channel: Samples,
+    skipped: int,
+    code_length: int,
+    step_turns: float,
+    even_size: bool,
 ) -> tuple[Samples, Floats, Samples, Floats]:
     symbols, count = nulls.shape
     blocks, share = symbols // code_length, np.float32(1 / code_length)
     upper, lower = np.empty((symbols, count), np.complex64), np.empty(symbols, np.complex64)
-    boost, lower_noise = np.zeros((blocks, count), np.float32), np.zeros(blocks, np.float32)
+    boost, lower_noise = np.empty((blocks, count), np.float32), np.zeros(blocks, np.float32)
+    # The channel one data subcarrier up, weighted. It is 0 in the lanes that would reach into the next symbol.
+    above, above_power = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.float32)
+    for k in range(count - 1):
+        if k != skipped:
+            above[k], above_power[k] = scaled(channel[k + 1], weights[k]), power(channel[k + 1]) * weights[k]
+    # A vector that starts near a symbol's end reads up to seven values on. The last symbol is read from a padded copy.
+    last_nulls, last_decided = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.complex64)
+    for k in range(count):
+        last_nulls[k], last_decided[k] = nulls[-1, k], decided[-1, k]
+    all_nulls, all_decided, zero = nulls.reshape(-1), decided.reshape(-1), fill(0.0)
     for symbol in range(symbols):
-        block = symbol // code_length
-        undo = scaled(phasor(np.float32(-step_turns * symbol % 1)), share)
+        sums, norms, variances = pairs(zero, zero), zero, zero
+        for k in range(0, count - 1, WIDTH):
+            if symbol < symbols - 1:
+                null, next_up = load(nulls, symbol * count + k), load(decided, symbol * count + k + 1)
+            else:
+                null, next_up = load(last_nulls, k), load(last_decided, k + 1)
+            term = conj(null) * next_up * load(above, k)
+            sums, variances, norms = (
+                sums + term,
+                variances + powers(term),
+                norms + powers(next_up) * load(above_power, k),
+            )
+        scale = -share / (total(norms) + np.float32(1e-20))
+        lower[symbol] = complex(total(sums.real) * scale, total(sums.imag) * scale)
+        lower_noise[symbol // code_length] += total(variances) * scale * scale
+
+    chips = upper.reshape(-1)
+    for n in range(0, len(chips), WIDTH):  # a whole number of vectors, since the symbols are
+        point = load(all_decided, n)
+        store(chips, n, load(all_nulls, n) * conj(point) * (share / powers(point)))
+    boost[:] = 1 if even_size else 0
+    for symbol in range(0 if even_size else symbols):
         for k in range(count):
-            inverse = np.float32(1) / power(decided[symbol, k])
-            upper[symbol, k] = scaled(nulls[symbol, k] * decided[symbol, k].conjugate(), inverse) * undo
-            boost[block, k] += inverse * share
-        real, imag, norm, variance = np.float32(0), np.float32(0), np.float32(1e-20), np.float32(0)
-        next_up = decided[symbol, 1:]
-        for k in range(count - 1):
-            direct = above[k] * next_up[k]
-            term = scaled(nulls[symbol, k].conjugate() * direct, weights[k])
-            real, imag, variance = real + term.real, imag + term.imag, variance + power(term)
-            norm += power(direct) * weights[k]
-        lower[symbol] = scaled(np.complex64(complex(real, imag)) * undo, np.float32(-1) / norm)
-        lower_noise[block] += variance * (share / norm) ** 2
-    _butterflies(upper.reshape(-1).view(np.float32), 2 * count, code_length)
+            boost[symbol // code_length, k] += share / power(decided[symbol, k])
+    for symbol in range(symbols if step_turns else 0):
+        undo = phasor(np.float32(-step_turns * symbol % 1))
+        lower[symbol] *= undo
+        for k in range(count):
+            upper[symbol, k] *= undo
+    _butterflies(chips.view(np.float32), 2 * count, code_length)
     _butterflies(lower.view(np.float32), 2, code_length)
     return upper.reshape(blocks, code_length, count), boost, lower.reshape(blocks, code_length), lower_noise

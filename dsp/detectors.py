@@ -1,6 +1,5 @@
 """Detectors: despread values in, a statistic and its threshold out."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
@@ -9,6 +8,9 @@ import numpy as np
 import scipy.special
 
 from dsp.kernel import Doubles, Floats, Samples, kernel
+from dsp.trig import power
+
+_MOST_DOF, _FEWEST_DOF = 1e5, 1.0
 
 
 @dataclass(slots=True)
@@ -37,9 +39,6 @@ class Detector(Protocol):
         ...
 
 
-DetectorFactory = Callable[[float], Detector]  # from the wanted false-alarm rate
-
-
 def energy_threshold(pfa: float, dof: int, floor_dof: Doubles) -> Floats:
     """What a chi-square statistic of `dof` degrees, divided by an estimated floor, passes at the rate `pfa`.
 
@@ -53,7 +52,7 @@ def energy_threshold(pfa: float, dof: int, floor_dof: Doubles) -> Floats:
 @lru_cache(maxsize=64)
 def _threshold_curve(pfa: float, dof: int) -> tuple[Doubles, Doubles]:
     """The F distribution's quantile is slow to compute, and nearly straight against 1 / floor_dof."""
-    floor_dofs = np.geomspace(1e5, 2, 200)
+    floor_dofs = np.geomspace(_MOST_DOF, _FEWEST_DOF, 200)
     share = scipy.special.betaincinv(floor_dofs / 2, dof / 2, pfa)
     thresholds = floor_dofs * (1 - share) / share
     return np.r_[0, 1 / floor_dofs], np.r_[scipy.special.chdtri(dof, pfa), thresholds]
@@ -66,21 +65,33 @@ class EnergyDetector:
         self.pfa = pfa
 
     def detect(self, despread: Despread) -> tuple[Floats, Floats]:
-        _, tags, nulls = despread.values.shape
         values, floor = np.ascontiguousarray(despread.values), np.ascontiguousarray(despread.floor)
-        statistic = _energy(values.view(np.float32), floor)
-        return statistic, energy_threshold(self.pfa, 2 * nulls, despread.floor_dof)[:, None].repeat(tags, 1)
+        return _energy(values, floor, despread.floor_dof, *_threshold_curve(self.pfa, 2 * values.shape[2]))
 
 
 @kernel
-def _energy(pairs: Floats, floor: Floats) -> Floats:
-    blocks, tags, nulls = floor.shape
-    statistic = np.empty((blocks, tags), np.float32)
+def _energy(
+    values: Samples, floor: Floats, floor_dof: Doubles, knots: Doubles, curve: Doubles
+) -> tuple[Floats, Floats]:
+    blocks, tags, nulls = values.shape
+    if floor.shape != values.shape or len(floor_dof) != blocks:
+        raise ValueError("a Despread's floor must have the shape of its values, and floor_dof one value for each block")
+    statistic, threshold = np.empty((blocks, tags), np.float32), np.empty((blocks, tags), np.float32)
     for block in range(blocks):
+        threshold[block] = _look_up(floor_dof[block], knots, curve)
         for tag in range(tags):
             total = np.float32(0)
             for null in range(nulls):
-                real, imag = pairs[block, tag, 2 * null], pairs[block, tag, 2 * null + 1]
-                total += (real * real + imag * imag) / floor[block, tag, null]
+                total += power(values[block, tag, null]) / floor[block, tag, null]
             statistic[block, tag] = 2 * total
-    return statistic
+    return statistic, threshold
+
+
+@kernel
+def _look_up(floor_dof: float, knots: Doubles, curve: Doubles) -> float:
+    """`np.interp` at 1 / floor_dof, for the knots of `_threshold_curve`."""
+    place = np.log(_MOST_DOF / min(floor_dof, 2 * _MOST_DOF)) / np.log(_MOST_DOF / _FEWEST_DOF) * (len(knots) - 2) + 1
+    knot = min(max(int(place), 0), len(knots) - 2)
+    return curve[knot] + (curve[knot + 1] - curve[knot]) * (1 / floor_dof - knots[knot]) / (
+        knots[knot + 1] - knots[knot]
+    )

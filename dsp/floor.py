@@ -16,10 +16,12 @@ from dsp.delays import path_basis
 from dsp.despread import Sidebands
 from dsp.kernel import Doubles, Flags, Floats, Samples, kernel
 from dsp.modulation import constellation
+from dsp.simd import WIDTH, fill, load, total
 from dsp.trig import power
 from dsp.waveform import Waveform
 
-_SHAPE_MEMORY_CELLS = 6000  # about half a second
+_SHAPE_MEMORY_CELLS = 4000  # about a second and a half
+_SETTLING_FRAMES, _STUDIED_FRAMES = 8, 4
 _FEWEST_CELLS = 24
 _WANTED_DOF = 200  # complex; blocks with fewer borrow from the rest of their frame
 _LEAST_FLOOR = 1e-12
@@ -27,6 +29,8 @@ _WILD_RATIO = 100.0
 _BUSY_SNR = 3.0  # a block with such a cell may be filled with that tag's own noise
 _SPREAD_MEMORY = 0.99  # for each frame
 _SPREAD_PRIOR, _SPREAD_PRIOR_CELLS = 0.2, 500  # start from what one four-state switch gives
+
+Limits = tuple[float, float, int]  # how far a code's far power and a null's share may stand out; the far dimensions
 
 
 @dataclass(slots=True)
@@ -49,48 +53,54 @@ class FloorEstimator:
         # That spreads the far delays' power too, but not the energy of a cell, whose nulls are weighted for it.
         self._qam_spread = min(1 / self._independence - 1, 3) / max(waveform.code_length, 16) * (1 - dimensions / nulls)
         length = max(1.0, waveform.code_length * self._independence)
-        self._leak_limit = float(scipy.special.gammainccinv(self._far_dimensions, 1e-4)) / self._far_dimensions
-        self._lump_limit = max(2.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
+        leak_limit = float(scipy.special.gammainccinv(self._far_dimensions, 1e-4)) / self._far_dimensions
+        lump_limit = max(2.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
+        self._limits = leak_limit, lump_limit, self._far_dimensions
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
         self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
-        self._unevenness = 0.0
+        self._unevenness, self._frames = 0.0, 0
         self._spread = np.zeros(2)  # a running sum of the excess, and of its weight
         self._use_shape(np.ones(nulls))
 
+    @property
+    def studies_this_frame(self) -> bool:
+        """The slow statistics of a settled link need only some of the frames."""
+        return self._frames <= _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0
+
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
+        self._frames += 1
+        upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_this_frame
         for last_try in (False, False, True):
-            profile = self.shape * sidebands.boost
-            far = self._far_power(sidebands.upper, self._far_basis) / (sidebands.boost @ self._leverage)[:, None]
-            energy, lumps = _cell_powers(sidebands.upper, profile)
-            level, block_level, dof = _levels(far, self._leak_limit, self._far_dimensions)
-            lumpy = trusted & (lumps > self._lump_limit)
-            if last_try or not self._learn(sidebands, profile, energy, block_level, trusted, lumpy):
+            far_values = upper.view(np.float32).reshape(-1, len(self._far_basis)) @ self._far_basis
+            profile, far = _far_powers(far_values, boost, self.shape, self._leverage)
+            level, snr, block_level, dof, lumpy, lumps = _assess(upper, profile, far, trusted, self._limits)
+            if last_try or not (studying or lumps):
                 break
-        usable = trusted.copy()
-        if lumpy.any():
+            if not self._learn(sidebands, profile, snr * level, block_level, trusted, lumpy):
+                break
+            self._frames = 0
+        usable = trusted
+        if lumps:
+            usable = trusted.copy()
             for block in np.flatnonzero(lumpy):
-                usable[block] = self._refit(sidebands.upper[block], profile[block], far[block])
-            energy, _ = _cell_powers(sidebands.upper, profile)
-            level, block_level, dof = _levels(far, self._leak_limit, self._far_dimensions)
+                usable[block] = self._refit(upper[block], profile[block], far[block])
+            level, snr, block_level, dof, *_ = _assess(upper, profile, far, trusted, self._limits)
         if self._far_dimensions * (far.shape[1] - 1) < _WANTED_DOF and usable.sum() > 2:
+            snr *= level
             self._pool(level, block_level, dof, usable)
-        snr = energy / level
-        busy = _survey_spread(self._spread, far, snr, usable, self._leak_limit, self._far_dimensions)
-        # A switch's harmonics pair up the nulls, and their profile changes with the tags that send. Both spread a
-        # cell's energy more widely than a chi-square. Fewer degrees of freedom widen the threshold to match.
-        total, weight = self._spread.tolist()
-        excess = (total + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (weight + _SPREAD_PRIOR_CELLS) - self._qam_spread
-        if excess > 0:
-            dof = np.where(busy, 1 / ((1 + excess) / dof + excess / len(self.shape)), dof)
-        return Floor(level, profile, 2 * dof, snr, usable)
+            snr /= level
+        _widen(dof, self._spread, far, snr, usable, self._limits, len(self.shape), self._qam_spread)
+        return Floor(level, profile, dof, snr, usable)
 
     def _use_shape(self, shape: Doubles) -> None:
         self.shape = (shape / np.exp(np.log(shape).mean())).astype(np.float32)
         self.weights = 1 / self.shape
         far, self._leverage = self._complement(self.shape)
-        self._far_basis = np.zeros((2 * len(far), 2 * far.shape[1]), np.float32)  # acts on (real, imaginary) pairs
-        self._far_basis[::2, ::2] = self._far_basis[1::2, 1::2] = far
+        # It acts on (real, imaginary) pairs, and gives whole vectors.
+        nulls, count = far.shape
+        self._far_basis = np.zeros((2 * nulls, 2 * count + -2 * count % WIDTH), np.float32)
+        self._far_basis[::2, :count] = self._far_basis[1::2, count : 2 * count] = far
         self._cells_unused = 0.0
 
     def _complement(self, profile: Floats) -> tuple[Floats, Floats]:
@@ -98,11 +108,6 @@ class FloorEstimator:
         whitening = 1 / np.sqrt(profile[:, None])
         far = np.linalg.qr(self._paths * whitening, mode="complete").Q[:, -self._far_dimensions :]
         return (far * whitening).astype(np.float32), np.sum(far**2, axis=1).astype(np.float32)
-
-    @staticmethod
-    def _far_power(upper: Samples, basis: Floats) -> Floats:
-        far = upper.view(np.float32).reshape(-1, len(basis)) @ basis
-        return _row_powers(far).reshape(upper.shape[:2])
 
     def _learn(
         self, sidebands: Sidebands, profile: Floats, energy: Floats, level: Floats, trusted: Flags, lumpy: Flags
@@ -169,37 +174,54 @@ def _null_ratios(cells: Samples, profile: Floats) -> tuple[Floats, int]:
 
 
 @kernel
-def _row_powers(rows: Floats) -> Floats:
-    powers = np.empty(len(rows), np.float32)
-    for row in range(len(rows)):
-        total = np.float32(0)
-        for column in range(rows.shape[1]):
-            total += rows[row, column] * rows[row, column]
-        powers[row] = total
-    return powers
+def _far_powers(far_values: Floats, boost: Floats, shape: Floats, leverage: Floats) -> tuple[Floats, Floats]:
+    """Return the profile, and each cell's power in the far delays as a multiple of it, [block, code]."""
+    blocks, nulls = boost.shape
+    codes, width = len(far_values) // blocks, far_values.shape[1]
+    profile, far = np.empty_like(boost), np.empty((blocks, codes), np.float32)
+    for block in range(blocks):
+        expected = np.float32(0)
+        for k in range(nulls):
+            profile[block, k] = shape[k] * boost[block, k]
+            expected += boost[block, k] * leverage[k]
+        for code in range(codes):
+            squares = fill(0.0)
+            for column in range(0, width, WIDTH):
+                value = load(far_values, (block * codes + code) * width + column)
+                squares += value * value
+            far[block, code] = total(squares) / expected
+    return profile, far
 
 
 @kernel
-def _cell_powers(upper: Samples, profile: Floats) -> tuple[Floats, Floats]:
-    """Each cell's mean power over the profile; and for each block, how many fair shares of that its worst null has."""
+def _assess(
+    upper: Samples, profile: Floats, far: Floats, trusted: Flags, limits: Limits
+) -> tuple[Floats, Floats, Floats, Doubles, Flags, int]:
+    """Return each cell's level and SNR, each block's level and dof, the lumpy blocks, and how many those are.
+
+    A block is lumpy if one null holds more than its share of the cells' power.
+    """
+    leak_limit, lump_limit, dimensions = limits
     blocks, codes, nulls = upper.shape
-    energy, lumps = np.empty((blocks, codes), np.float32), np.zeros(blocks, np.float32)
-    inverse, powers, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)
+    level, block_level, dof = _levels(far, leak_limit, dimensions)
+    snr, lumpy, lumps = np.empty_like(far), np.zeros(blocks, np.bool_), 0
+    inverse, cell, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)
     for block in range(blocks):
         for k in range(nulls):
             inverse[k], shares[k] = np.float32(1) / profile[block, k], 0
         for code in range(codes):
-            total = np.float32(0)
+            energy = np.float32(0)
             for k in range(nulls):
-                powers[k] = power(upper[block, code, k]) * inverse[k]
-                total += powers[k]
-            energy[block, code] = total / nulls
-            scale = np.float32(nulls / codes) / (total + np.float32(nulls * _LEAST_FLOOR))
+                cell[k] = power(upper[block, code, k]) * inverse[k]
+                energy += cell[k]
+            snr[block, code] = energy / (nulls * level[block, code])
+            scale = np.float32(nulls / codes) / (energy + np.float32(nulls * _LEAST_FLOOR))
             for k in range(nulls):
-                shares[k] += powers[k] * scale
+                shares[k] += cell[k] * scale
         for k in range(nulls):
-            lumps[block] = max(lumps[block], shares[k])
-    return energy, lumps
+            lumpy[block] |= trusted[block] and shares[k] > lump_limit
+        lumps += lumpy[block]
+    return level, snr, block_level, dof, lumpy, lumps
 
 
 @kernel
@@ -211,26 +233,34 @@ def _levels(far: Floats, leak_limit: float, dimensions: int) -> tuple[Floats, Fl
     blocks, codes = far.shape
     level, block_level, dof = np.empty_like(far), np.empty(blocks, np.float32), np.empty(blocks)
     for block in range(blocks):
-        limit, total, count = np.inf, 0.0, codes
+        limit, summed, count = np.inf, 0.0, codes
         for attempt in range(4):
-            kept_total, kept = 0.0, 0
-            ceiling = np.inf if attempt == 0 else leak_limit * total / count
+            kept_sum, kept = 0.0, 0
+            ceiling = np.inf if attempt == 0 else leak_limit * summed / count
             for code in range(codes):
                 if far[block, code] <= ceiling:
-                    kept_total, kept = kept_total + far[block, code], kept + 1
+                    kept_sum, kept = kept_sum + far[block, code], kept + 1
             if attempt and (kept == count or kept < 2):
                 break
-            limit, total, count = ceiling, kept_total, kept
+            limit, summed, count = ceiling, kept_sum, kept
         for code in range(codes):
             own = far[block, code]
-            level[block, code] = max((total - own) / (count - 1) if own <= limit else total / count, _LEAST_FLOOR)
-        block_level[block], dof[block] = max(total / count, _LEAST_FLOOR), (count - 1) * dimensions
+            level[block, code] = max((summed - own) / (count - 1) if own <= limit else summed / count, _LEAST_FLOOR)
+        block_level[block], dof[block] = max(summed / count, _LEAST_FLOOR), (count - 1) * dimensions
     return level, block_level, dof
 
 
 @kernel
-def _survey_spread(sums: Doubles, far: Floats, snr: Floats, usable: Flags, leak_limit: float, dimensions: int) -> Flags:
-    """Return the busy blocks. Add to `sums` how far their far power's variance over codes exceeds a chi-square's."""
+def _widen(
+    dof: Doubles, sums: Doubles, far: Floats, snr: Floats, usable: Flags, limits: Limits, nulls: int, allowed: float
+) -> None:
+    """Turn complex degrees of freedom into chi-square ones, in place, with fewer for the busy blocks.
+
+    A switch's harmonics pair up the nulls, and their profile changes with the tags that send. Both spread a cell's
+    energy more widely than a chi-square, and fewer degrees widen the threshold to match. The far power's variance over
+    the codes shows by how much, free of any tag. `sums` gathers that excess; QAM alone explains `allowed` of it.
+    """
+    leak_limit, _, dimensions = limits
     blocks, codes = far.shape
     busy = np.zeros(blocks, np.bool_)
     sums[0], sums[1] = sums[0] * _SPREAD_MEMORY, sums[1] * _SPREAD_MEMORY
@@ -245,7 +275,9 @@ def _survey_spread(sums: Doubles, far: Floats, snr: Floats, usable: Flags, leak_
         if busy[block] and usable[block] and 0 < largest < 1.5 * leak_limit * mean:
             sums[0] += squares / mean**2 * (dimensions + 1 / codes) - (codes - 1)
             sums[1] += codes - 1
-    return busy
+    excess = max(0.0, (sums[0] + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (sums[1] + _SPREAD_PRIOR_CELLS) - allowed)
+    for block in range(blocks):
+        dof[block] = 2 / ((1 + excess) / dof[block] + excess / nulls) if busy[block] else 2 * dof[block]
 
 
 @kernel
@@ -266,10 +298,10 @@ def _quiet_powers(
                     powers[k] += power(upper[block, code, k])
         for k in range(nulls):
             ratio[k] += powers[k] / (level[block] * profile[block, k])
-    total, largest, smallest = 0.0, 0.0, np.inf
+    summed, largest, smallest = 0.0, 0.0, np.inf
     for k in range(nulls):
         ratio[k] += _LEAST_FLOOR
-        total, largest, smallest = total + ratio[k], max(largest, ratio[k]), min(smallest, ratio[k])
+        summed, largest, smallest = summed + ratio[k], max(largest, ratio[k]), min(smallest, ratio[k])
     for k in range(nulls):
-        ratio[k] *= nulls / total
-    return ratio, cells, np.log(max(largest * nulls / total, total / (nulls * smallest)))
+        ratio[k] *= nulls / summed
+    return ratio, cells, np.log(max(largest * nulls / summed, summed / (nulls * smallest)))

@@ -3,21 +3,21 @@
 import binascii
 import hashlib
 import struct
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp import fec
-from dsp.kernel import Bytes, Floats, Indices, Samples
-from dsp.modulation import constellation, to_labels
+from dsp.fec import TAIL_BITS, decode, encode
+from dsp.kernel import Bytes, Floats, Indices, Samples, kernel
+from dsp.modulation import constellation, to_points
 from dsp.waveform import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS, Waveform
 
 FRAME_VERSION = 1
 FRAME_NUMBERS = 2**32
 
 _FIELDS = struct.Struct(">BBI")
-_CODED_BITS = 2 * (8 * (_FIELDS.size + 2) + fec.TAIL_BITS)
+_CODED_BITS = 2 * (8 * (_FIELDS.size + 2) + TAIL_BITS)
 # The waveform's settings that the header repeats: name, values, first bit, bits.
 _SETTINGS: tuple[tuple[str, tuple[object, ...], int, int], ...] = (
     ("modulation", tuple(BITS_PER_CARRIER), 6, 2),
@@ -33,8 +33,7 @@ def pseudo_random_bytes(name: bytes, count: int) -> Bytes:
     return np.frombuffer(hashlib.shake_128(name).digest(count), np.uint8)
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     number: int
     filler: bool  # the frame holds no payload, so all its bits are known
     settings: int
@@ -57,7 +56,7 @@ def training(waveform: Waveform) -> Samples:
     carriers = len(waveform.carriers)
     mark = np.exp(1j * np.pi * (np.arange(carriers) - carriers / 2) ** 2 / carriers)
     count = (waveform.training_symbols - 1) * carriers
-    rest = constellation(2)[to_labels(pseudo_random_bytes(b"ofc training", count), 2)[:count]]
+    rest = to_points(pseudo_random_bytes(b"ofc training", count).copy(), 2, constellation(2))[:count]
     return (np.vstack([mark, rest.reshape(-1, carriers)]) * waveform.active).astype(np.complex64)
 
 
@@ -75,16 +74,12 @@ def _header_layout(waveform: Waveform) -> tuple[Indices, Floats]:
 def header_symbols(waveform: Waveform, header: Header) -> Floats:
     """[symbol, carrier], BPSK."""
     fields = _FIELDS.pack(header.version << 4 | header.filler, header.settings, header.number)
-    coded = fec.encode(np.unpackbits(np.frombuffer(fields + _crc(fields), np.uint8)))
-    bit, signs = _header_layout(waveform)
-    return (2 * coded.astype(np.float32) - 1)[bit] * signs
+    return _spread(fields + _crc(fields), *_header_layout(waveform))
 
 
 def decode_header(waveform: Waveform, evidence: Floats) -> Header | None:
     """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
-    bit, signs = _header_layout(waveform)
-    coded = np.bincount(bit.ravel(), (evidence * signs).ravel(), _CODED_BITS).astype(np.float32)
-    data = np.packbits(fec.decode(coded)).tobytes()
+    data = _gather(evidence, *_header_layout(waveform)).tobytes()
     if _crc(data[:-2]) != data[-2:]:
         return None
     first, settings, number = _FIELDS.unpack(data[:-2])
@@ -93,3 +88,28 @@ def decode_header(waveform: Waveform, evidence: Floats) -> Header | None:
 
 def _crc(data: bytes) -> bytes:
     return binascii.crc_hqx(data, 0xFFFF).to_bytes(2)
+
+
+@kernel
+def _spread(data: bytes, bit_at: Indices, signs: Floats) -> Floats:
+    bits = np.empty(8 * len(data), np.uint8)
+    for n in range(len(bits)):
+        bits[n] = data[n // 8] >> (7 - n % 8) & 1
+    coded, symbols = encode(bits), np.empty_like(signs)
+    for symbol in range(len(signs)):
+        for k in range(signs.shape[1]):
+            symbols[symbol, k] = signs[symbol, k] * (2 * np.float32(coded[bit_at[symbol, k]]) - 1)
+    return symbols
+
+
+@kernel
+def _gather(evidence: Floats, bit_at: Indices, signs: Floats) -> Bytes:
+    coded = np.zeros(_CODED_BITS, np.float32)
+    for symbol in range(len(signs)):
+        for k in range(signs.shape[1]):
+            coded[bit_at[symbol, k]] += evidence[symbol, k] * signs[symbol, k]
+    bits = decode(coded)
+    data = np.zeros(len(bits) // 8, np.uint8)
+    for n in range(len(bits)):
+        data[n // 8] |= bits[n] << (7 - n % 8)
+    return data

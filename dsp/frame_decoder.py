@@ -37,7 +37,7 @@ class BlockJudge:
     def clean_blocks(self, equalised: Equalised, noise: float, next_noise: float) -> Flags:
         """`noise` and `next_noise` are those of this frame's preamble and of the next, if there is one."""
         # Strong tags add some noise of their own, which a preamble lacks.
-        busy_noise = float(np.sort(equalised.segment_noise)[3 * len(equalised.segment_noise) // 4])
+        busy_noise = sorted(equalised.segment_noise.tolist())[3 * len(equalised.segment_noise) // 4]
         # More noise is the new normal only if it was there in the last frame, and still is at the next preamble.
         usual = min(max(noise, busy_noise), self._last_noise)
         if _NOISE_ALLOWANCE * next_noise < noise or self._last_noise == math.inf:
@@ -72,23 +72,26 @@ class TagDecoder:
         self._canceller = HarmonicCanceller(waveform, codes) if cancel_harmonics else None
         self._whitener = PhaseNoiseWhitener()
 
-    def decide(self, nulls: Samples, decided: Samples, channel: Samples, noise: float, trusted: Flags) -> TagDecisions:
-        """`nulls` and `decided` are [symbol, active carrier]; `channel` and `noise` are the direct link's."""
-        waveform, codes = self._waveform, self._codes
-        sidebands = despread_sidebands(waveform, nulls, decided, self._floor.weights, channel)
-        floor = self._floor.measure(sidebands, trusted)
+    def decide(self, equalised: Equalised, noise: float, trusted: Flags) -> TagDecisions:
+        """`noise` is the power on a subcarrier with no tag sending."""
+        waveform, codes, estimator = self._waveform, self._codes, self._floor
+        nulls, decided, channel = equalised.nulls, equalised.decided, equalised.channel
+        sidebands = despread_sidebands(waveform, nulls, decided, estimator.weights, channel)
+        floor = estimator.measure(sidebands, trusted)
         cleaned = self._canceller.cancel(nulls, decided, sidebands, floor, noise) if self._canceller else None
         if cleaned is not None:
-            sidebands = despread_sidebands(waveform, cleaned, decided, self._cancelled_floor.weights, channel)
-            floor = self._cancelled_floor.measure(sidebands, trusted)
-        blocks = floor.usable.nonzero()[0]
-        despread = self._whitener.whiten(sidebands, floor, channel, blocks, codes)
+            estimator = self._cancelled_floor
+            sidebands = despread_sidebands(waveform, cleaned, decided, estimator.weights, channel)
+            floor = estimator.measure(sidebands, trusted)
+        if estimator.studies_this_frame:
+            self._whitener.study(sidebands, floor, channel)
+        blocks, raw, despread = self._whitener.whiten(sidebands, floor, channel, codes)
         shape = len(blocks), len(codes)
         if 0 in shape:
             statistic = threshold = np.zeros(shape, np.float32)
         else:
             statistic, threshold = (_checked(result, shape) for result in self._detector.detect(despread))
-        return TagDecisions(blocks, despread, sidebands.upper[blocks[:, None], codes], statistic, threshold)
+        return TagDecisions(blocks, despread, raw, statistic, threshold)
 
 
 def _checked(result: Floats, shape: tuple[int, int]) -> Floats:

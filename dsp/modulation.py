@@ -34,18 +34,23 @@ def constellation(bits_per_carrier: int) -> Samples:
     return points.astype(np.complex64).ravel()
 
 
-def to_labels(data: Bytes, bits_per_carrier: int) -> Bytes:
-    """Cut bytes into labels, most significant bit first."""
-    bits = np.unpackbits(data)
-    labels = bits[::bits_per_carrier].copy()
-    for place in range(1, bits_per_carrier):
-        labels += labels + bits[place::bits_per_carrier]
-    return labels
+@kernel
+def to_points(data: Bytes, bits_per_carrier: int, points: Samples) -> Samples:
+    """Cut bytes into labels, most significant bit first, eight at a time, and look each up in `points`."""
+    out = np.empty(len(data) // bits_per_carrier * 8, np.complex64)
+    size, mask = np.uint64(bits_per_carrier), np.uint64(len(points) - 1)
+    for group in range(len(out) // 8):
+        word = np.uint64(0)
+        for byte in range(bits_per_carrier):
+            word = word << np.uint64(8) | np.uint64(data[np.uint64(group * bits_per_carrier + byte)])
+        for label in range(8):
+            out[8 * group + label] = points[word >> (size * np.uint64(7 - label)) & mask]
+    return out
 
 
 @kernel
 def to_bytes(labels: Bytes, bits_per_carrier: int) -> Bytes:
-    """The inverse of `to_labels`, for a multiple of eight labels."""
+    """The bytes that `to_points` would cut into these labels."""
     data = np.empty(len(labels) * bits_per_carrier // 8, np.uint8)
     for group in range(len(labels) // 8):
         word = 0
@@ -57,7 +62,7 @@ def to_bytes(labels: Bytes, bits_per_carrier: int) -> Bytes:
 
 
 def soft_bits(points: Samples, weights: Floats, bits_per_carrier: int) -> Floats:
-    """Max-log evidence for each bit, positive for 1, in the order of `to_labels`.
+    """Max-log evidence for each bit, positive for 1, in the order of `to_points`.
 
     Args:
         points: [symbol, carrier], equalised.

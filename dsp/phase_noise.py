@@ -14,7 +14,7 @@ from dsp.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
 from dsp.trig import power, scaled
 
 _GROUPS = 16  # of codes. The median over groups ignores the few that hold a tag too weak to be told from noise.
-_MEMORY = 0.96  # for each frame
+_MEMORY = 0.95  # for each frame that is studied
 _QUIET_SNR = 3.0
 _REFRESH_FRAMES = 8
 _SIGNIFICANT = 9.0  # three standard deviations, squared
@@ -27,30 +27,23 @@ class PhaseNoiseWhitener:
         self._power = 0.0  # of `a`, in a cell
         self._shared = 0.0  # its covariance between the sidebands: `_power` for phase noise, minus that for amplitude
 
-    def whiten(self, sidebands: Sidebands, floor: Floor, channel: Samples, blocks: Indices, codes: Indices) -> Despread:
-        """The detector's input for the listed blocks and codes."""
-        along, unit_noise = _project(sidebands.upper, floor.profile, channel)
-        self._sums *= _MEMORY
-        quiet = (floor.snr < _QUIET_SNR) & floor.usable[:, None]
-        _accumulate(self._sums, along, unit_noise, floor.level, sidebands.lower, sidebands.lower_noise, quiet)
+    def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
+        """Measure the phase noise in a frame's tag-free cells."""
+        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+        _accumulate(self._sums, *cells, floor.snr, floor.usable)
         if self._frames < _REFRESH_FRAMES or self._frames % _REFRESH_FRAMES == 0:
             self._refresh()
         self._frames += 1
-        values, noise, mirror = _shrink(
-            sidebands.upper,
-            sidebands.lower,
-            sidebands.lower_noise,
-            floor.level,
-            floor.profile,
-            along,
-            unit_noise,
-            channel,
-            self._power,
-            self._shared,
-            blocks,
-            codes,
+
+    def whiten(
+        self, sidebands: Sidebands, floor: Floor, channel: Samples, codes: Indices
+    ) -> tuple[Indices, Samples, Despread]:
+        """Return the usable blocks, their values on `codes` as they were, and the detector's input."""
+        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+        blocks, raw, values, noise, dof, mirror = _shrink(
+            *cells, floor.dof, floor.usable, codes, self._power, self._shared
         )
-        return Despread(values, noise, floor.dof[blocks], mirror)
+        return blocks, raw, Despread(values, noise, dof, mirror)
 
     def _refresh(self) -> None:
         excess, excess_weight, shared, shared_weight = self._sums[:, self._sums[1] > 0]
@@ -66,39 +59,52 @@ class PhaseNoiseWhitener:
 
 
 @kernel
-def _project(upper: Samples, profile: Floats, channel: Samples) -> tuple[Samples, Floats]:
-    """Each cell's multiple of the direct channel, and for each block the noise in that for a floor level of 1."""
-    blocks, codes, nulls = upper.shape
-    along, unit_noise = np.empty((blocks, codes), np.complex64), np.empty(blocks, np.float32)
-    matched = np.empty(nulls, np.complex64)
-    for block in range(blocks):
-        norm = np.float32(0)
-        for k in range(nulls):
-            matched[k] = scaled(channel[k].conjugate(), np.float32(1) / profile[block, k])
-            norm += power(channel[k]) / profile[block, k]
-        unit_noise[block] = np.float32(1) / norm
-        for code in range(codes):
-            real, imag = np.float32(0), np.float32(0)
-            for k in range(nulls):
-                term = upper[block, code, k] * matched[k]
-                real, imag = real + term.real, imag + term.imag
-            along[block, code] = complex(real / norm, imag / norm)
-    return along, unit_noise
+def _matched_filter(profile: Floats, channel: Samples, matched: Samples) -> np.float32:
+    """Fill `matched`, which gives a cell's multiple of the direct channel. Return its noise for a floor level of 1."""
+    norm = np.float32(0)
+    for k in range(len(channel)):
+        norm += power(channel[k]) / profile[k]
+    for k in range(len(channel)):
+        matched[k] = scaled(channel[k].conjugate(), np.float32(1) / (profile[k] * norm))
+    return np.float32(1) / norm
+
+
+@kernel
+def _along(upper: Samples, block: int, code: int, matched: Samples) -> np.complex64:
+    real, imag = np.float32(0), np.float32(0)
+    for k in range(len(matched)):
+        term = upper[block, code, k] * matched[k]
+        real, imag = real + term.real, imag + term.imag
+    return np.complex64(complex(real, imag))
 
 
 @kernel
 def _accumulate(
-    sums: Doubles, along: Samples, unit_noise: Floats, level: Floats, lower: Samples, lower_noise: Floats, quiet: Flags
+    sums: Doubles,
+    upper: Samples,
+    lower: Samples,
+    lower_noise: Floats,
+    level: Floats,
+    profile: Floats,
+    channel: Samples,
+    snr: Floats,
+    usable: Flags,
 ) -> None:
     """Add the quiet cells to both estimates of the phase noise, each weighted by the inverse of its variance."""
-    for block in range(len(along)):
-        for code in range(1, along.shape[1]):  # the direct signal leaks into code 0
-            if quiet[block, code]:
-                noise, group = np.float64(level[block, code] * unit_noise[block]), code % _GROUPS
+    for row in range(len(sums)):
+        for group in range(_GROUPS):
+            sums[row, group] *= _MEMORY
+    matched = np.empty_like(channel)
+    for block in range(len(upper)):
+        unit_noise = _matched_filter(profile[block], channel, matched)
+        for code in range(1, upper.shape[1]):  # the direct signal leaks into code 0
+            if usable[block] and snr[block, code] < _QUIET_SNR:
+                along = _along(upper, block, code, matched)
+                noise, group = np.float64(level[block, code] * unit_noise), code % _GROUPS
                 weight = 2 / (noise * (lower_noise[block] + 1e-3 * noise))
-                sums[0, group] += (power(along[block, code]) - noise) / noise**2
+                sums[0, group] += (power(along) - noise) / noise**2
                 sums[1, group] += 1 / noise**2
-                sums[2, group] += (along[block, code] * lower[block, code].conjugate()).real * weight
+                sums[2, group] += (along * lower[block, code].conjugate()).real * weight
                 sums[3, group] += weight
 
 
@@ -109,26 +115,36 @@ def _shrink(
     lower_noise: Floats,
     level: Floats,
     profile: Floats,
-    along: Samples,
-    unit_noise: Floats,
     channel: Samples,
+    dof: Doubles,
+    usable: Flags,
+    codes: Indices,
     phase_noise: float,
     shared: float,
-    blocks: Indices,
-    codes: Indices,
-) -> tuple[Samples, Floats, Samples]:
-    shape = len(blocks), len(codes), upper.shape[2]
-    values, floor = np.empty(shape, np.complex64), np.empty(shape, np.float32)
-    mirror = np.empty(shape[:2], np.complex64)
-    for row, block in enumerate(blocks):
+) -> tuple[Indices, Samples, Samples, Floats, Doubles, Samples]:
+    count = 0
+    for block in range(len(usable)):
+        count += usable[block]
+    shape = count, len(codes), upper.shape[2]
+    raw, values, floor = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
+    blocks, floor_dof, mirror = np.empty(count, np.int64), np.empty(count), np.empty(shape[:2], np.complex64)
+    matched, row = np.empty_like(channel), 0
+    for block in range(len(usable)):
+        if not usable[block]:
+            continue
+        blocks[row], floor_dof[row] = block, dof[block]
+        unit_noise = _matched_filter(profile[block], channel, matched)
         for tag, code in enumerate(codes):
-            white = level[block, code] * unit_noise[block]
-            excess = scaled(along[block, code], np.float32(1 - np.sqrt(white / (white + phase_noise))))
+            along, cell_level = _along(upper, block, code, matched), level[block, code]
+            white = cell_level * unit_noise
+            excess = scaled(along, np.float32(1 - np.sqrt(white / (white + phase_noise))))
             for k in range(shape[2]):
+                raw[row, tag, k] = upper[block, code, k]
                 values[row, tag, k] = upper[block, code, k] - excess * channel[k]
-                floor[row, tag, k] = level[block, code] * profile[block, k]
+                floor[row, tag, k] = cell_level * profile[block, k]
             # What the upper sideband does not predict of the lower is independent of it.
             slope = shared / (white + phase_noise)
             left = phase_noise + max(lower_noise[block], white) - slope * shared
-            mirror[row, tag] = (lower[block, code] - along[block, code] * slope) / np.sqrt(left)
-    return values, floor, mirror
+            mirror[row, tag] = (lower[block, code] - along * slope) * (1 / np.sqrt(left))
+        row += 1
+    return blocks, raw, values, floor, floor_dof, mirror

@@ -62,7 +62,8 @@ class Receiver:
         self._packets = PacketFormat(waveform)
         self._judge = BlockJudge(waveform)
         self._tags = TagDecoder(waveform, listened, detector, cancel_harmonics)
-        self._monitor = TagMonitor(waveform, listened, getattr(detector, "pfa", 1e-2))
+        self._monitor = TagMonitor(waveform, listened)
+        self._detector = detector
         self._symptoms = Symptoms(waveform, full_scale)
         self._search_from = -waveform.symbol_samples
         self._stream_end = math.inf
@@ -93,7 +94,7 @@ class Receiver:
         return self._run()
 
     def tag_status(self) -> list[TagStatus]:
-        return self._monitor.status()
+        return self._monitor.status(getattr(self._detector, "pfa", 1e-2))
 
     def diagnosis(self) -> Diagnosis | None:
         """What is wrong, if the link is down or poor. It can take tens of milliseconds while the link is down."""
@@ -130,20 +131,16 @@ class Receiver:
 
     def _read_frame(self) -> ReceivedFrame | None:
         waveform, tracker = self.waveform, self._tracker
-        header, alignment, noise = tracker.header, replace(tracker.alignment), tracker.noise
+        header, alignment, noise = tracker.header, tracker.alignment.copy(), tracker.noise
         mark = int(alignment.start) + GAP_SYMBOLS * waveform.symbol_samples
         samples = self._buffer.view(mark, mark + waveform.preamble_symbols * waveform.symbol_samples)
         equalised = tracker.read_data()
-        channel = tracker.channel.copy()
         self.locked, follows_on = tracker.next_frame()
         if not self.locked:
             self._search_from = mark + waveform.training_symbols * waveform.symbol_samples
 
-        arrays: list[np.ndarray] = [equalised.points, equalised.decided, equalised.labels, equalised.nulls, channel]
-        if waveform.empty_dc:
-            arrays = [np.ascontiguousarray(array[..., waveform.active]) for array in arrays]
-        points, decided, labels, nulls, channel = arrays
-        air_bytes = to_bytes(labels.ravel(), waveform.bits_per_carrier)
+        points, channel = equalised.points, equalised.channel
+        air_bytes = to_bytes(equalised.labels.ravel(), waveform.bits_per_carrier)
         evidence = soft_bits(points, np.abs(channel) ** 2, waveform.bits_per_carrier) if self._packets.coded else None
         packets, good_slots = self._packets.parse(header.number, air_bytes, evidence)
 
@@ -166,7 +163,7 @@ class Receiver:
             if earlier.whole:
                 return None
             trusted &= ~earlier.decided
-        tags = self._tags.decide(nulls, decided, channel, noise, trusted)
+        tags = self._tags.decide(equalised, noise, trusted)
         self._remember(header, samples, trusted if earlier is None else trusted | earlier.decided, follows_on)
         block_starts = alignment.start + waveform.block_offsets[tags.blocks] * (1 + alignment.clock)
         frame = ReceivedFrame(
@@ -190,7 +187,7 @@ class Receiver:
             threshold=tags.threshold,
             bits=tags.statistic > tags.threshold,
         )
-        self._monitor.update(frame, nulls, decided)
+        self._monitor.update(frame, equalised.nulls, equalised.decided)
         self._symptoms.note_frame(frame, samples, blocks_held)
         if earlier is None:
             self.counters.frames += 1

@@ -10,15 +10,15 @@ from dsp.trig import power, scaled
 from dsp.waveform import Waveform
 
 _MEMORY_FRAMES = 50
-_TIMING_BLOCKS = 4  # ones timed in each frame; the tags take turns
+_TIMING_FRAMES, _TIMING_BLOCKS = 4, 8  # so many ones are timed in one frame of so many; the tags take turns
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 # The columns of the running sums. Each of the last two is a complex sum and its variance.
 _BLOCKS, _ONES, _POWER, _TURNING, _LATENESS = 0, 1, 2, 3, 6
 
 
 class TagMonitor:
-    def __init__(self, waveform: Waveform, codes: Indices, pfa: float) -> None:
-        self._waveform, self._codes, self._pfa = waveform, codes, pfa
+    def __init__(self, waveform: Waveform, codes: Indices) -> None:
+        self._waveform, self._codes = waveform, codes
         self._sums = np.zeros((len(codes), 9))
         self._chips = hadamard(waveform.code_length)[codes]
         places = np.flatnonzero(waveform.active)
@@ -30,17 +30,19 @@ class TagMonitor:
         if not frame.bits.size:
             return
         _add_frame(self._sums, frame.despread, frame.floor, frame.bits, frame.blocks)
+        if frame.number % _TIMING_FRAMES:
+            return
         if self._waveform.shift == "free":
             data_turns, null_turns = shift_turns(self._waveform)
             nulls, decided = nulls * null_turns, decided * data_turns
         tags = frame.despread, frame.bits, frame.blocks, self._chips
         self._next_tag = _add_lateness(self._sums, nulls, decided, *tags, self._two_apart, self._next_tag)
 
-    def status(self) -> list[TagStatus]:
-        return [self._status(int(code), sums) for code, sums in zip(self._codes, self._sums, strict=True)]
+    def status(self, pfa: float) -> list[TagStatus]:
+        return [self._status(int(code), sums, pfa) for code, sums in zip(self._codes, self._sums, strict=True)]
 
-    def _status(self, code: int, sums: Doubles) -> TagStatus:
-        chance = 1.5 * self._pfa * sums[_BLOCKS]
+    def _status(self, code: int, sums: Doubles, pfa: float) -> TagStatus:
+        chance = 1.5 * pfa * sums[_BLOCKS]
         if sums[_ONES] < chance + 4 * np.sqrt(chance) + 3 or sums[_POWER] <= 0:
             return TagStatus(code, False, None, None, None)
         waveform = self._waveform

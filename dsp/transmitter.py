@@ -5,7 +5,7 @@ import scipy.fft
 
 from dsp import frame
 from dsp.kernel import Indices, Samples
-from dsp.modulation import constellation, to_labels
+from dsp.modulation import constellation, to_points
 from dsp.packets import PacketFormat
 from dsp.waveform import GAP_SYMBOLS, Waveform
 
@@ -29,8 +29,8 @@ def modulate(waveform: Waveform, points: Samples) -> Samples:
     # With the odd subcarriers empty, a symbol is one half-length transform played twice.
     half, cp, below = waveform.fft_samples // 2, waveform.cp_samples, waveform.fft_size // 4
     bins = np.zeros((len(points), half), np.complex64)
-    scaled = points * np.float32(carrier_amplitude(waveform))
-    bins[:, -below:], bins[:, : points.shape[1] - below] = scaled[:, :below], scaled[:, below:]
+    bins[:, -below:], bins[:, : points.shape[1] - below] = points[:, :below], points[:, below:]
+    bins.view(np.float32)[:] *= np.float32(carrier_amplitude(waveform))
     period = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
     return np.concatenate([period[:, -cp:], period, period], axis=1)
 
@@ -60,7 +60,7 @@ class Transmitter:
         on_air = number % frame.FRAME_NUMBERS
         header = frame.Header(on_air, number >= self.payload_frames, frame.pack_settings(waveform))
         air_bytes = self.packets.air_bytes(on_air, b"" if header.filler else self._payload)
-        data = constellation(bits).take(to_labels(air_bytes, bits)).reshape(-1, waveform.active_carriers)
+        data = to_points(air_bytes, bits, constellation(bits)).reshape(-1, waveform.active_carriers)
         if waveform.empty_dc:
             data = np.insert(data, waveform.fft_size // 4, 0, axis=1)
         gap = np.zeros((GAP_SYMBOLS, len(waveform.carriers)), np.complex64)

@@ -1,0 +1,86 @@
+import hashlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dsp import frame
+from dsp.modulation import constellation, soft_bits
+from dsp.packets import PacketFormat
+from dsp.transmitter import TX_RMS, Transmitter, block_starts
+from dsp.waveform import Waveform
+
+DEFAULT = Waveform()
+
+
+@pytest.mark.parametrize("waveform", [DEFAULT, Waveform(18, 4, modulation="64qam"), Waveform(256, 32, empty_dc=True)])
+def test_blocks_are_cp_ofdm_with_odd_subcarriers_empty(waveform):
+    samples = Transmitter(waveform, b"x" * 5000).read(waveform.frame_samples)
+    start, cp = block_starts(waveform, 0, len(samples))[0], waveform.cp_samples
+    symbols = samples[start:].reshape(256, -1)
+    np.testing.assert_array_equal(symbols[:, :cp], symbols[:, -cp:])
+    power = np.mean(np.abs(np.fft.fft(symbols[:, cp:])) ** 2, axis=0)
+    assert set(np.flatnonzero(power > 1e-9)) == set(waveform.carriers[waveform.active] % waveform.fft_samples)
+    assert symbols.std() == pytest.approx(TX_RMS, rel=0.03)
+    assert not samples[: 2 * waveform.symbol_samples].any()
+
+
+@given(st.lists(st.integers(0, 60_000), max_size=5))
+def test_same_samples_however_they_are_read(counts):
+    transmitter = Transmitter(DEFAULT, b"hello")
+    parts = [transmitter.read(count) for count in [*counts, 1]]
+    np.testing.assert_array_equal(np.concatenate(parts), Transmitter(DEFAULT, b"hello").read(sum(counts) + 1))
+
+
+def test_version_1_of_the_frame_never_changes():
+    """Recordings made with any release hold these very points."""
+    digests = []
+    for waveform in (DEFAULT, Waveform(16, 2, modulation="16qam", code_length=4, fec="convolutional", empty_dc=True)):
+        points = Transmitter(waveform, bytes(range(256)) * 9).frame_points(1)
+        digests.append(hashlib.sha256(np.rint(points.view(np.float32) * 100).astype("i1")).hexdigest()[:12])
+    assert digests == ["0b8d83bfc25b", "0ed16f45136f"]
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4, 6])
+def test_constellations_have_unit_power_and_gray_labels(bits):
+    points = constellation(bits)
+    distances = np.abs(points[:, None] - points)
+    first, second = np.nonzero(np.isclose(distances, distances[distances > 0].min(), atol=1e-5))
+    assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
+    assert np.all(np.bitwise_count(first ^ second) == 1)
+    evidence = soft_bits(points[None], np.ones(len(points), np.float32), bits).reshape(-1, bits)
+    assert ((evidence > 0) @ 2 ** np.arange(bits)[::-1]).tolist() == list(range(len(points)))
+
+
+@given(st.integers(0, 2**32 - 1), st.booleans(), st.sampled_from([DEFAULT, Waveform(16, 2, empty_dc=True)]))
+def test_header_round_trip(number, filler, waveform):
+    header = frame.Header(number, filler, frame.pack_settings(waveform))
+    assert frame.decode_header(waveform, frame.header_symbols(waveform, header)) == header
+    assert frame.unpack_settings(header.settings)["empty_dc"] == waveform.empty_dc
+
+
+@given(st.binary(min_size=1, max_size=5000), st.integers(0, 8 * 2048 - 1))
+def test_a_wrong_bit_costs_one_packet_and_no_more(payload, bit):
+    packets, received = PacketFormat(DEFAULT), {}
+    for number in range(packets.frames_for(len(payload))):
+        air_bytes = packets.air_bytes(number, payload)
+        air_bytes[bit // 8] ^= (number == 0) << bit % 8
+        found, good = packets.parse(number, air_bytes, None)
+        assert set(range(8)) - set(good) == ({bit // 2048} if number == 0 else set())
+        received |= {packet.offset: packet.data for packet in found if packet.total_bytes == len(payload)}
+    offsets = set(range(0, len(payload), 242)) - {bit // 2048 * 242}
+    assert received == {offset: payload[offset : offset + 242] for offset in offsets}
+
+
+def test_packets_of_another_frame_fail_their_crc():
+    packets = PacketFormat(DEFAULT)
+    assert packets.parse(4, packets.air_bytes(3), None) == ([], [])
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"fft_size": 63}, {"fft_size": 2048}, {"cp_length": 17}, {"code_length": 12}, {"modulation": "8psk"}]
+)
+def test_an_impossible_waveform_is_refused_by_name(wrong):
+    with pytest.raises(ValueError, match=next(iter(wrong))):
+        Waveform(**wrong)
