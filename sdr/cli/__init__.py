@@ -24,6 +24,7 @@ COMMANDS = {
     "sweep": ("sdr.cli.experiments:sweep", "Measure the whole link over a grid of config values."),
     "doctor": ("sdr.cli.radio:doctor", "Check the install and the radios."),
     "virtual-pluto": ("sdr.cli.radio:virtual_pluto", "Serve two emulated Plutos."),
+    "bench": ("sdr.cli.bench:bench", "Measure speed and memory."),
     "config": ("sdr.cli.setup:config", "Print a commented config to start from."),
     "keys": ("sdr.cli.setup:keys", "Make the keys for links between hosts."),
 }
