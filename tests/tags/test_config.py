@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bd_firmware_model.assignment import codes_by_merit
 from bd_firmware_model.switch import OPEN, Circuit
@@ -13,6 +15,7 @@ from dsp.waveform import CODE_LENGTHS, Waveform
 from sdr.config import build, load_config
 from sdr.config.tag_parts import parse_impedance
 from sdr.errors import InputError
+from tests.tags.air import run_tags
 
 
 def specs(config, *overrides):
@@ -126,3 +129,46 @@ def test_the_first_half_of_the_codes_bear_a_frequency_error_far_better(code_leng
 
 def test_a_free_shift_puts_the_direct_signal_s_codes_last():
     assert codes_by_merit(Waveform(shift="free")) == [12, 10, 3, 15, 9, 8, 14, 2, 11, 13, 1, 6, 5, 4, 7]
+
+
+@given(
+    st.fixed_dictionaries(
+        {
+            "fft_size": st.sampled_from([16, 18]),
+            "cp_length": st.sampled_from([1, 4]),
+            "oversampling": st.sampled_from([1, 2]),
+            "subcarrier_spacing": st.sampled_from([100, 15e3, 10e6]),
+            "shift": st.sampled_from(["restart", "free"]),
+        }
+    ),
+    st.data(),
+)
+def test_the_extremes_that_a_config_allows_can_be_emulated(waveform, data):
+    def one_of(*values):
+        return data.draw(st.sampled_from(values))
+
+    cycle_us, delay_us = 1e6 / waveform["subcarrier_spacing"], one_of(0, 0.26, 100)
+    tag = {
+        "code": 1,
+        "level_db": one_of(-200, 20),
+        "switch": one_of("ideal", "ssb4", "onoff"),
+        "clock_ppm": one_of(-50000, 0, 50000),
+        "circuit": {"transition_us": one_of(0, 0.249 * cycle_us), "rest_ohm": one_of(None, "open")},
+        "clock": {
+            "tick_hz": one_of(16, 8192) * waveform["subcarrier_spacing"],
+            "jitter_ns": one_of(0, 1e4),
+            "drift_ppm_s": one_of(-1000, 0, 1000),
+        },
+        "wake_up": {
+            "incident_dbm": one_of(-40, -25, 100),
+            "noise_dbm": one_of(-200, -43, 30),
+            "filter_us": one_of(None, 1e-9, 1e4),
+            "comparator_delay_us": delay_us,
+            "delay_correction_us": delay_us + one_of(-cycle_us, 0, cycle_us),
+        },
+    }
+    config = load_config({"waveform": waveform, "tags": [tag], "channel": {"doppler_hz": one_of(0, 1000)}})
+    bank, _, echoes, truths = run_tags(build.waveform(config), build.tag_specs(config), 12, build.propagation(config))
+    assert np.isfinite(echoes).all()
+    assert [truth.frame_number for truth in truths] == list(range(12))
+    json.dumps(bank.reports(), allow_nan=False)
