@@ -12,6 +12,7 @@ from dsp.waveform import Waveform
 from sdr import session as sessions
 from sdr.link.ends import Stopped
 from sdr.nodes.node import Node
+from sdr.nodes.pace import MAX_LAG_S
 from sdr.nodes.pluto_sink import stream_report
 from sdr.nodes.wiring import Chunk, Source
 from sdr.radio import setup
@@ -20,6 +21,7 @@ from sdr.scoring.truth import TagBits, Truth
 from sdr.summary import Summary, add_radio_reports
 
 _TAIL_S = 0.3
+_LEAST_PACE = 0.99
 
 
 class _Tally(sessions.Listener):
@@ -74,6 +76,7 @@ class RadioSource(Source):
         self._listener = Listener(self._pluto, config.radios.buffer_samples, config.radios.buffers)
         self._tally = _Tally(node.waveform, len(config.codes), self._aligns)
         self._radios: dict[str, dict[str, Any]] = {}
+        self._buffers, self._first_s, self._last_s = 0, math.inf, 0.0
 
     @property
     def full_scale(self) -> float | None:
@@ -95,7 +98,11 @@ class RadioSource(Source):
         arrived_s = time.monotonic() if samples is None else self._listener.arrived_s
         if inlet and inlet.ended_s and arrived_s > inlet.ended_s + _TAIL_S:
             raise Stopped
-        return None if samples is None else Chunk(samples, arrived_s)
+        if samples is None:
+            return None
+        self._first_s, self._last_s = min(self._first_s, arrived_s), arrived_s
+        self._buffers += 1
+        return Chunk(samples, arrived_s)
 
     def amend(self, summary: Summary) -> None:
         tally, from_bd = self._tally, summary["reports"]["bd"]
@@ -106,9 +113,20 @@ class RadioSource(Source):
                 "detections": count,
                 "detection_rate": count / tally.decided_blocks if tally.decided_blocks else None,
             }
+        if summary["real_time"] and self._last_s > self._first_s:
+            self._judge_pace(summary)
         if self._aligns:
             state = from_bd.get("alignment")
             summary["alignment"] = {"aligned": False} | (state if isinstance(state, dict) else {}) | tally.alignment()
+
+    def _judge_pace(self, summary: Summary) -> None:
+        """rx may keep up with a radio that is itself slow: a slowed virtual one, or one that drops samples."""
+        signal_s = (self._buffers - 1) * self._listener.buffer_samples / self._node.waveform.sample_rate_hz
+        wall_s = self._last_s - self._first_s
+        summary["real_time"]["radio_pace"] = pace = signal_s / wall_s
+        if pace < _LEAST_PACE and wall_s - signal_s > MAX_LAG_S:
+            summary["real_time"]["kept"] = False
+            summary["warnings"].append(f"{self._pluto.label} delivered its samples at {pace:.0%} of real time.")
 
     def close(self) -> None:
         self._listener.close()

@@ -16,7 +16,7 @@ from dsp.transmitter import TX_RMS, Transmitter
 from sdr.interop.publisher import Publisher
 from sdr.link.ends import Inlet, Stopped
 from sdr.nodes.node import Node
-from sdr.nodes.pace import Pace
+from sdr.nodes.pace import MAX_LAG_S, Pace
 from sdr.nodes.wiring import Chunk, Source
 from sdr.outputs.bits import BitsWriter
 from sdr.outputs.writers import add_outputs
@@ -148,7 +148,7 @@ class Reception:
         return summary
 
     def _conclude(self, summary: Summary) -> None:
-        if summary["real_time"] and not summary["real_time"]["kept"]:
+        if summary["real_time"] and summary["real_time"]["worst_lag_ms"] > 1e3 * MAX_LAG_S:
             summary["warnings"].append(
                 f"Real time was not kept: rx fell up to {summary['real_time']['worst_lag_ms'] / 1e3:.2f} s behind. "
                 "Close other programs, or choose a lower sample rate or fewer tags."

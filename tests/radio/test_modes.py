@@ -72,6 +72,7 @@ def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pai
     settings = ["--set", "radios.a.tx_gain_db=-27.1", "--set", "radios.buffers=24", "--set", "tags.2.physical=true"]
     summary = ofc("run", "pluto-mixed", *pair.settings, *settings, *files)
     assert received.read_bytes() == sent.read_bytes()
+    assert summary["real_time"]["radio_pace"] < 0.5 and not summary["real_time"]["kept"]
     assert summary["cfo_hz"] == pytest.approx(38.4 * 2450, abs=300)
     assert [list(tag["messages"]) for tag in summary["tags"]] == [MESSAGES[:1], MESSAGES[1:2], []]
     assert [tag["pmd"] for tag in summary["tags"]] == [0, 0, None]
