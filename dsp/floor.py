@@ -29,6 +29,9 @@ _WILD_RATIO = 100.0
 _BUSY_SNR = 3.0  # a block with such a cell may be filled with that tag's own noise
 _SPREAD_MEMORY = 0.99  # for each frame
 _SPREAD_PRIOR, _SPREAD_PRIOR_CELLS = 0.2, 500  # start from what one four-state switch gives
+# That excess varies from block to block, and the worst blocks make the false alarms. This margin, and counting the
+# excess twice in the floor's own spread, were set by measurement with uncancelled four-state and on/off tags.
+_TAIL_MARGIN = 0.05
 
 Limits = tuple[float, float, int]  # how far a code's far power and a null's share may stand out; the far dimensions
 
@@ -276,8 +279,9 @@ def _widen(
             sums[0] += squares / mean**2 * (dimensions + 1 / codes) - (codes - 1)
             sums[1] += codes - 1
     excess = max(0.0, (sums[0] + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (sums[1] + _SPREAD_PRIOR_CELLS) - allowed)
+    excess += min(_TAIL_MARGIN, 0.6 * excess)
     for block in range(blocks):
-        dof[block] = 2 / ((1 + excess) / dof[block] + excess / nulls) if busy[block] else 2 * dof[block]
+        dof[block] = 2 / ((1 + 2 * excess) / dof[block] + excess / nulls) if busy[block] else 2 * dof[block]
 
 
 @kernel
