@@ -34,6 +34,7 @@ READINGS = {
 }
 OF_TAGS = ("pmd", "pfa", "ones_share", "level_db", "messages_per_s")
 
+_LIMITS = {"decided_share": (0, 1), "messages_per_s": (0, np.inf)}
 _FEWEST_SLICES = 10
 
 
@@ -110,6 +111,8 @@ def rows_of(runs: Sequence[Result]) -> Iterator[dict[str, Any]]:
                 groups = [(POOLED, names), *((int(name.partition(":")[2]), [name]) for name in names)]
             for code, group in groups if names else ():
                 measured = cells([[run[field][name] for name in group] for run in runs])
+                if metric in _LIMITS and "low" in measured:
+                    measured["low"], measured["high"] = np.clip([measured["low"], measured["high"]], *_LIMITS[metric])
                 yield {"metric": metric, "code": code, "value": None, "runs": len(runs), **measured}
 
 

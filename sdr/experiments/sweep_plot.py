@@ -82,19 +82,19 @@ def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) 
     elif plot.metric == "decided_share":
         panel.set_ylim(-0.03, 1.03)
     places = _set_x_axis(panel, list(dict.fromkeys(point.values[x_key] for point in points)))
+    first, last, logarithmic = min(places.values()), max(places.values()), panel.get_xscale() == "log"
     combinations = dict.fromkeys(tuple(point.values[key] for key in others) for point in points)
     for number, combination in enumerate(combinations):
         line = [row for row in rows if tuple(row[key] for key in others) == combination]
         line.sort(key=lambda row: places[row[x_key]])
         value, low, high = ([row.get(name) for row in line] for name in ("value", "low", "high"))
-        # Lines stand a hair apart, so that equal points do not hide each other.
+        # The arrows of rates of 0 stand a hair apart, or they would hide each other.
         nudge = _NUDGE * (number - (len(combinations) - 1) / 2) / max(1, len(combinations) / 4)
-        first, last = min(places.values()), max(places.values())
         x = [places[row[x_key]] for row in line]
-        logarithmic = panel.get_xscale() == "log"
+        nudged = [at * (last / first) ** nudge if logarithmic else at + (last - first) * nudge for at in x]
         error_bars(
             panel,
-            [at * (last / first) ** nudge if logarithmic else at + (last - first) * nudge for at in x],
+            [aside if row.get("events") == 0 else at for row, at, aside in zip(line, x, nudged, strict=True)],
             value,
             low,
             high,

@@ -1,5 +1,6 @@
 """Runs independent tasks on the local cores or on a Dask cluster, and yields each result as it comes."""
 
+import asyncio
 import logging
 import multiprocessing
 import os
@@ -89,6 +90,7 @@ def connect(address: str) -> Iterator["Client"]:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'ofc-backscatter[cluster]'") from error
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks for what we report ourselves
     try:
+        asyncio.run(_greet(address))
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
@@ -100,6 +102,16 @@ def connect(address: str) -> Iterator["Client"]:
     finally:
         with suppress(OSError):
             client.close()
+
+
+async def _greet(address: str) -> None:
+    """A Client that fails to start can hang at exit and print a traceback, so the address is tried without one."""
+    from distributed.core import rpc
+
+    async with rpc(address, timeout=CONNECT_TIMEOUT_S) as peer:
+        identity = await asyncio.wait_for(peer.identity(), CONNECT_TIMEOUT_S)
+    if identity.get("type") != "Scheduler":
+        raise ValueError("it is another part of a cluster")
 
 
 def run_on_cluster(

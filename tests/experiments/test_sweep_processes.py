@@ -139,3 +139,9 @@ def test_an_address_without_a_scheduler_is_refused(tmp_path, monkeypatch, capsys
         assert run_command([*WORDS, "--out", str(tmp_path / "out"), "--scheduler", address]) == 2
     assert "No Dask scheduler answers" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_malformed_address_gets_one_message(tmp_path):
+    with started(*WORDS, "--out", tmp_path, "--scheduler", "tpc://127.0.0.1:1") as sweep:
+        said = sweep.communicate(timeout=PATIENCE_S)[1].splitlines()
+    assert (sweep.returncode, len(said)) == (2, 1), said

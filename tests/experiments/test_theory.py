@@ -46,7 +46,9 @@ def test_what_the_printed_formulas_give():
 
     assert [f"{printed(30, alpha, 1e-3):.1e}" for alpha in (1, 0.25)] == ["2.3e-03", "3.6e-02"]
     assert [round(1 - printed(snr_db, 0.25, 0.2), 2) for snr_db in (0, 10)] == [0.23, 0.48]
-    assert printed(30, 0.25, 1e-3, 64) > printed(30, 0.25, 1e-3, 4)
+    assert [round(1 - printed(snr_db, 0.25, 0.4), 2) for snr_db in (0, 10)] == [0.43, 0.67]
+    by_length = [f"{printed(snr_db, 0.25, 1e-3, length):.2g}" for length in (4, 64) for snr_db in (20, 30)]
+    assert by_length == ["0.17", "0.019", "0.5", "0.069"]
     # One coherent sum over 32 nulls makes U / 32 chi-square with two degrees of freedom.
     assert round(stats.chi2.sf(theory.threshold(1e-3) / 32, 2), 2) == 0.19
 
