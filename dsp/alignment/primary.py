@@ -11,9 +11,10 @@ from dsp.kernel import Floats, Samples
 from dsp.waveform import GAP_SYMBOLS, Waveform
 
 _WINDOW_FRAMES = 16  # a third of a second: long enough to measure the drift, short enough to follow a draught
-_FRAMES_FOR_DRIFT = 8
+_POINTS_FOR_DRIFT, _POINTS_TO_SETTLE = 4, 8
 _LEAST_COHERENCE = 0.05
 _LARGEST_JUMP_S = 1e-6
+_LARGEST_SURPRISE_TURNS = 0.25
 _MISSES_TO_LOSE = 3
 
 
@@ -44,7 +45,7 @@ class PrimaryTracker:
 
     @property
     def settled(self) -> bool:
-        return len(self._points) >= _FRAMES_FOR_DRIFT
+        return len(self._points) >= _POINTS_TO_SETTLE
 
     @property
     def lost(self) -> bool:
@@ -81,10 +82,12 @@ class PrimaryTracker:
             lag, turns, coherence = _locate(arrived, source.read(first, length))
             time = window + lag + length // 2
             steady = not self._points or abs(time - expected) < _LARGEST_JUMP_S * waveform.sample_rate_hz
-            if coherence > _LEAST_COHERENCE and steady:
-                self._add(time, self._phase_turns(time) + turns, middle)
-            else:
+            if coherence < _LEAST_COHERENCE or not steady:
                 self._misses += 1
+            elif len(self._points) > 1 and abs(turns) > _LARGEST_SURPRISE_TURNS:
+                self._misses = _MISSES_TO_LOSE  # a whole turn may have slipped, which nothing later would show
+            else:
+                self._add(time, self._phase_turns(time) + turns, middle)
             if len(self._points) == 1:
                 # Preambles alone cannot tell frequencies one frame rate apart. A nearer stretch of data can.
                 self._next += waveform.frame_samples // 8
@@ -101,7 +104,7 @@ class PrimaryTracker:
         heard, phases, source = np.array(self._points).T
         self._origin, self._turns[0] = heard_time, turns
         if len(heard) > 1:
-            degree = 2 if self.settled else 1
+            degree = 2 if len(heard) >= _POINTS_FOR_DRIFT else 1
             self._turns[: degree + 1] = np.polynomial.polynomial.polyfit(heard - heard_time, phases - turns, degree)
             self._turns[0] += turns
         self._offset = float(np.mean(source - heard - phases * self._samples_per_turn))

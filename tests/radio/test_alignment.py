@@ -112,6 +112,17 @@ def test_a_faint_primary_signal_is_not_tracked_a_frame_rate_off(seed):
     assert rig.aligner.offset_hz == pytest.approx(2.45e9 * (a.speed / b.speed - 1), abs=2)
 
 
+def test_a_carrier_that_drifts_by_250_hz_a_second_and_jumps_is_followed(monkeypatch):
+    monkeypatch.setattr("sdr.radio.virtual.air._WARM_UP_PPM", (4.2, 0.0))
+    rig = Rig(Bench())
+    a, b = rig.pair.air._ends
+    for losses in (0, 1):
+        rig.run(1.0)
+        assert rig.aligner.offset_hz == pytest.approx(2.45e9 * (a.speed / b.speed - 1), abs=3)
+        assert rig.aligner.losses == losses
+        a._ppm += 30 / 2450
+
+
 def test_no_echo_is_sent_until_both_measurements_are_made():
     deaf_to_a, deaf_to_itself = Rig(Bench(path_loss_db=150)), Rig(Bench(coupling_loss_db=150))
     deaf_to_a.run(1.3)
