@@ -12,7 +12,7 @@ from sdr.summary import Summary
 from sdr.views.snapshot import SPECTRUM_BINS, Snapshot, row_samples
 from sdr.views.timeline import Timeline
 
-MOST_EVENTS = 200
+MOST_EVENTS = 300
 _ROLLING_BINS, _WHOLE_BINS = 100, 256
 _RATE_BINS, _RATE_BIN_S = 64, 1.0
 _MOST_POINT_BATCHES = 16

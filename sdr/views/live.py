@@ -74,7 +74,7 @@ class LiveView:
     def _state(self, stalled: bool) -> str:
         summary = self.history.summary
         if self.ended:
-            return markup.state("Failed", False) if summary and summary.get("error") else markup.state("Ended", None)
+            return markup.final_state(summary)
         if summary is None or stalled:
             return markup.state("Waiting for samples", None)
         return markup.state("Locked", True) if summary["locked"] else markup.state("Searching", False)

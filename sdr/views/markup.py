@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
 from typing import Any
 
+from sdr.nodes.pace import MAX_LAG_S
 from sdr.summary import Summary
 from sdr.views.history import History
 from sdr.views.panels import PALE, Panel
@@ -42,6 +43,12 @@ def state(words: str, good: bool | None) -> str:
     return f'<span class="badge {kind}">{sign} {text(words)}</span>'
 
 
+def final_state(summary: Summary | None) -> str:
+    if summary and not summary["frames"]:
+        return state("No frame found", False)
+    return state("Failed", False) if summary and summary["error"] else state("Ended", None)
+
+
 def tiles(summary: Summary | None, *, recent: bool) -> str:
     """The main figures. The link's are those of the last frames if `recent`, and else the means."""
     summary = summary or {}
@@ -71,6 +78,8 @@ def notices(summary: Summary | None) -> str:
     alignment = summary.get("reports", {}).get("bd", {}).get("alignment")
     if isinstance(alignment, dict) and not alignment.get("aligned"):
         problems, remarks = remarks + problems, []
+    if (pace := summary.get("real_time")) and pace["lag_ms"] > 1e3 * MAX_LAG_S and not summary["warnings"]:
+        problems.append(f"rx is {pace['lag_ms'] / 1e3:.1f} s behind real time. Close other programs.")
     if summary.get("payload"):
         remarks.append(f"Payload: {payload_words(summary['payload'])}.")
     lines = [f'<p class="problem">{text(problem)}</p>' for problem in problems if problem]
@@ -136,4 +145,4 @@ def _number(value: float | None, form: str, unit: str = "") -> str:
 
 
 def _rate(rate: float | None) -> str:
-    return "0" if rate == 0 else _number(rate, ".1e").replace("e-0", "e-").replace("e+00", "")
+    return _number(rate, ".1e" if rate and rate < 0.01 else ".2g").replace("e-0", "e-")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from bokeh.core.json_encoder import serialize_json
 from bokeh.embed import json_item
-from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper
+from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
 from sdr.views import markup
@@ -41,7 +41,7 @@ def page_html(title: str, sliders: Sequence[Slider], codes: Sequence[int]) -> st
 
 def plots_json() -> str:
     """One Bokeh document for each panel, so that a change in one lays out no other."""
-    return serialize_json({panel.name: json_item(_figure(panel), f"plot-{panel.name}") for panel in PANELS})
+    return serialize_json({panel.name: json_item(_figure(panel)) for panel in PANELS})
 
 
 def _slider_html(slider: Slider) -> str:
@@ -53,7 +53,7 @@ def _slider_html(slider: Slider) -> str:
 
 
 def _figure(panel: Panel) -> Any:
-    plot: Any = figure(name="plot", x_range=(0, 1), y_range=(0, 1), tools=[BoxZoomTool()])  # type: ignore[call-arg]
+    plot: Any = figure(x_range=Range1d(), y_range=Range1d(), tools=[BoxZoomTool()])
     plot.update(sizing_mode="stretch_both", toolbar_location=None, outline_line_color=PALE)
     # Fixed borders: wider tick labels would otherwise lay the plot out again.
     plot.update(min_border_left=52, min_border_right=10, min_border_top=6, min_border_bottom=38)
@@ -61,6 +61,7 @@ def _figure(panel: Panel) -> Any:
     for axis in plot.axis:
         axis.update(ticker=BasicTicker(desired_num_ticks=5, num_minor_ticks=0), axis_label_standoff=2, major_tick_in=0)
         axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="12px", axis_label_text_color=BLACK)
+        axis.update(minor_tick_line_color=None)
         axis.update(major_label_text_color=BLACK, major_label_standoff=3, major_tick_out=4)
     if panel.y_ticks:
         plot.yaxis.update(ticker=FixedTicker(ticks=list(panel.y_ticks)), major_label_overrides=panel.y_ticks)

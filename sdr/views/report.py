@@ -35,10 +35,9 @@ def write_report(
 
 
 def _report_html(title: str, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]) -> str:
-    if not summary["frames"]:
-        state = markup.state("No frame found", False)
-    else:
-        state = markup.state("Failed", False) if summary["error"] else markup.state("Received", True)
+    state = (
+        markup.state("Received", True) if summary["frames"] and not summary["error"] else markup.final_state(summary)
+    )
     facts = {
         **facts,
         "Length": f"{summary.get('seconds', 0):.3f} s, {summary['samples']:,} samples",

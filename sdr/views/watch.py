@@ -13,6 +13,7 @@ from sdr.cli import console
 from sdr.cli.views import attended
 from sdr.config import Config, build
 from sdr.errors import OfcError
+from sdr.interrupts import on_stop_signals
 from sdr.job import Job
 from sdr.summary import Summary
 from sdr.views.feed import Taker
@@ -75,21 +76,26 @@ class Watch(ExitStack):
         return lambda go_on: replaying.run([probe], _in_real_time(replaying, go_on) if feeds else go_on)
 
     def finish(self, summary: Summary) -> None:
-        """Show the final figures and write the report. What goes wrong is added to the summary."""
-        if self._server and not self._server.alive:
-            summary["warnings"].append("The page's server ended early. The reception went on without it.")
-        elif self._server:
-            self._server.show_last(summary)
-        self._collecting.close()
-        if self._job.report is not None:
-            from sdr.views.report import write_report
+        """Show the final figures and write the report, even after a second Ctrl-C. Failures go into the summary."""
+        with on_stop_signals(lambda: console.say("Finishing; it takes a few seconds.")):
+            if self._server and not self._server.alive:
+                summary["warnings"].append("The page's server ended early. The reception went on without it.")
+            elif self._server:
+                self._server.show_last(summary)
+            self._collecting.close()
+            if self._job.report is not None:
+                self._write_report(self._job.report, summary)
+            self.close()
 
-            try:
-                write_report(self._job.report, self._title, self._history, summary, self._config, self._facts)
-            except OfcError as error:
-                summary["error"] = " ".join(filter(None, [summary["error"], str(error)]))
-            else:
-                console.say(f"The report is in {self._job.report}")
+    def _write_report(self, path: str, summary: Summary) -> None:
+        from sdr.views.report import write_report
+
+        try:
+            write_report(path, self._title, self._history, summary, self._config, self._facts)
+        except OfcError as error:
+            summary["error"] = " ".join(filter(None, [summary["error"], str(error)]))
+        else:
+            console.say(f"The report is in {path}")
 
     def _serve(self, *, steers: bool, length_s: float = math.inf) -> str:
         frame_s = self._waveform.frame_samples / self._waveform.sample_rate_hz

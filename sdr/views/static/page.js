@@ -2,6 +2,9 @@
 "use strict";
 
 const SHRINK_AFTER_MS = 3000;
+const UPDATES_PER_PAINT = { errors: 4 }; // its data changes only twice a second
+const LONG_HTML = 8000; // characters: a table of a hundred tags
+const UPDATES_PER_LONG_HTML = 12;
 const pageName = Math.random().toString(36).slice(2);
 const plots = new Map();
 const shownHtml = new Map();
@@ -10,7 +13,8 @@ let frozen = false;
 
 const byId = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
-const nextFrame = () => new Promise(requestAnimationFrame); // never comes while the tab is hidden
+// A hidden tab has no frames. It goes on slowly, so that it still gets the last picture.
+const nextFrame = () => Promise.race([new Promise(requestAnimationFrame), sleep(1000)]);
 
 function bytesOf({ base64 }) {
   const text = atob(base64);
@@ -31,19 +35,20 @@ class LivePlot {
     view.state.changed.connect(() => (this.zoomed = true));
     byId(`plot-${name}`).addEventListener("dblclick", () => {
       this.zoomed = false;
-      this.showRanges();
+      if (this.ranges) this.showRanges();
     });
     this.view = view;
   }
 
-  show(plot) {
+  show(plot, ended) {
+    const wasEmpty = ![...this.shown.values()].some(Boolean);
     for (const source of this.sources) {
       const layer = plot[source.name];
       const fingerprint = JSON.stringify(layer);
       if (this.shown.get(source) !== fingerprint) source.data = columns(source, layer);
       this.shown.set(source, fingerprint);
     }
-    this.ranges = { x: plot.x, y: this.steady(plot.y) };
+    this.ranges = { x: plot.x, y: ended || wasEmpty ? plot.y : this.steady(plot.y) };
     if (!this.zoomed) this.showRanges();
   }
 
@@ -77,10 +82,15 @@ function columns(source, layer) {
 }
 
 function show(update) {
-  for (const [name, plot] of Object.entries(update.plots)) plots.get(name).show(plot);
+  const count = Number(document.body.dataset.updates ?? 0);
+  for (const [name, plot] of Object.entries(update.plots)) {
+    if (update.ended || count % (UPDATES_PER_PAINT[name] ?? 1) === 0) plots.get(name).show(plot, update.ended);
+  }
   // The server has escaped every text in these, and the page's policy runs no inline script.
   for (const [id, html] of Object.entries(update.html)) {
-    if (shownHtml.get(id) !== html) byId(id).innerHTML = html;
+    const waits = html.length > LONG_HTML && count % UPDATES_PER_LONG_HTML > 0 && !update.ended;
+    if (waits || shownHtml.get(id) === html) continue;
+    byId(id).innerHTML = html;
     shownHtml.set(id, html);
   }
   for (const [key, [position, text]] of Object.entries(update.sliders)) {
@@ -91,7 +101,7 @@ function show(update) {
       slider.nextElementSibling.value = text;
     }
   }
-  document.body.dataset.updates = Number(document.body.dataset.updates ?? 0) + 1;
+  document.body.dataset.updates = count + 1;
 }
 
 // One request at a time for each slider, so that the last position is the one that holds.
@@ -127,11 +137,18 @@ async function follow() {
   }
 }
 
+// At every paint, Bokeh rewrites a style sheet for each renderer's HTML element, which costs the browser as much as the
+// drawing does. These renderers draw on the canvas alone, so their elements may stay where they are.
+function skipRestyling(view) {
+  for (const renderer of view.computed_renderer_views ?? []) renderer.update_position = () => {};
+}
+
 async function start() {
   Bokeh.set_log_level("warn");
   for (const [name, item] of Object.entries(await (await fetch("plots.json")).json())) {
-    const views = await Bokeh.embed.embed_item(item);
-    plots.set(name, new LivePlot(name, [...views][0]));
+    const [view] = await Bokeh.embed.embed_item(item, `plot-${name}`);
+    skipRestyling(view);
+    plots.set(name, new LivePlot(name, view));
   }
   document.querySelectorAll("input[type=range]").forEach(connect);
   byId("freeze").addEventListener("click", () => {
