@@ -11,13 +11,14 @@ import numpy as np
 import scipy.fft
 
 from dsp.frame import training
-from dsp.kernel import Samples, kernel
+from dsp.kernel import Floats, Samples, kernel
 from dsp.trig import power, scaled
 from dsp.waveform import GAP_SYMBOLS, Waveform
 
 MAX_OFFSET_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
 _PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
 _TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
+_FINALISTS = 24
 
 
 @dataclass(frozen=True)
@@ -53,30 +54,59 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     size, cp, span = waveform.fft_samples, waveform.cp_samples, waveform.symbol_samples
     known = training(waveform)
     places = hop_symbols(waveform) + 1
-    times = start + cp // 2 + span * np.arange(places + len(known) - 1)[:, None] + np.arange(size)
-    spectra = scipy.fft.fft(levelled[times] * np.exp(-2j * np.pi * cfo * times).astype(np.complex64))
-    bin_power = np.mean(np.abs(spectra) ** 2, axis=0)
-    spectra /= np.sqrt(np.maximum(bin_power, np.sort(bin_power)[-waveform.fft_size // 4]) + 1e-30)  # caps tones
+    rows = levelled[start + cp // 2 :][: span * (places + len(known) - 1)].reshape(-1, span)
+    spectra = scipy.fft.fft(rows[:, :size] * np.exp(-2j * np.pi * cfo * np.arange(size)).astype(np.complex64))
+    bin_power = np.mean(spectra.real**2 + spectra.imag**2, axis=0)
+    spectra *= (np.maximum(bin_power, np.sort(bin_power)[-waveform.fft_size // 4]) + 1e-30) ** -0.5  # caps tones
 
+    # Most places and shifts are ruled out at once: a real channel is alike on neighbouring subcarriers.
     reach = min(int(max_offset_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
     shifts = np.arange(-reach, reach + 1)
-    bins = spectra[:, (shifts[:, None] + waveform.carriers) % size]  # [symbol, shift, carrier]
-    bin_energy = np.sum(np.abs(bins) ** 2, axis=2)
-    channel, energy = np.zeros_like(bins[:places]), np.zeros_like(bin_energy[:places])
-    for index, points in enumerate(known):
-        advance = np.exp(2j * np.pi * shifts * index * span / size)
-        channel += bins[index : index + places] * np.outer(advance, points).conj().astype(np.complex64)
-        energy += bin_energy[index : index + places]
+    advance = np.exp(2j * np.pi * span * np.outer(cfo + shifts / size, np.arange(len(known))))
+    references = (advance[..., None] * known).conj().astype(np.complex64)  # [shift, symbol, carrier]
+    around = spectra.take(np.arange(waveform.carriers[0] - reach, waveform.carriers[-1] + reach + 2), 1, mode="wrap")
+    likeness = _neighbour_likeness(np.array([around[:, ::2], around[:, 1::2]], order="C"), references)
+    at_place, at_shift = np.unravel_index(np.argpartition(likeness.ravel(), -_FINALISTS)[-_FINALISTS:], likeness.shape)
+    symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] + 2 * np.arange(known.shape[1])
+    bins = around[symbols[:, :, None], columns[:, None, :]]
+
     lags = np.arange(-cp, cp + 1, max(1, waveform.oversampling // 2))
-    steering = np.exp(2j * np.pi * np.outer(waveform.carriers, lags + cp - cp // 2) / size).astype(np.complex64)
-    profile = (channel.reshape(-1, len(steering)) @ steering).reshape(places, len(shifts), len(lags))
-    scores = np.abs(profile) ** 2 / (energy[..., None] + 1e-30)
-    place, shift, lag = np.unravel_index(scores.argmax(), scores.shape)
-    if scores[place, shift, lag] < _TRAINING_SCORE:
+    profile = scipy.fft.ifft(np.sum(bins * references[at_shift], axis=1), size // 2, norm="forward")
+    profile = profile.take(lags + cp - cp // 2, axis=1, mode="wrap")
+    scores = np.abs(profile) ** 2 / (np.sum(np.abs(bins) ** 2, axis=(1, 2))[:, None] + 1e-30)
+    finalist, lag = np.unravel_index(scores.argmax(), scores.shape)
+    if scores[finalist, lag] < _TRAINING_SCORE:
         return None
+    place, shift = at_place[finalist], at_shift[finalist]
     # Delays half a symbol apart look alike on even subcarriers, and the widest CP reaches both.
     delay = (lags[lag] + size // 4) % (size // 2) - size // 4
     return Candidate(float(start + delay + (place - GAP_SYMBOLS) * span), cfo + float(shifts[shift]) / size)
+
+
+@kernel
+def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
+    """[place, shift]: |sum_k h[k + 1] conj(h[k])| over the bins' energy, for the channel h that the training implies.
+
+    Args:
+        bins: [even or odd, symbol, bin], from the lowest shift's lowest subcarrier up.
+    """
+    shifts, symbols, carriers = references.shape
+    likeness = np.empty((bins.shape[1] - symbols + 1, shifts), np.float32)
+    channel = np.zeros(carriers + 1, np.complex64)
+    for place in range(len(likeness)):
+        for shift in range(shifts):
+            energy, real, imag = np.float32(1e-30), np.float32(0), np.float32(0)
+            channel[:] = 0
+            for symbol in range(symbols):
+                row = bins[shift % 2, place + symbol, shift // 2 :]
+                for k in range(carriers):
+                    channel[k] += row[k] * references[shift, symbol, k]
+                    energy += power(row[k])
+            for k in range(carriers):
+                term = channel[k + 1] * channel[k].conjugate()
+                real, imag = real + term.real, imag + term.imag
+            likeness[place, shift] = np.sqrt(real * real + imag * imag) / energy
+    return likeness
 
 
 @kernel

@@ -37,7 +37,7 @@ class Symptoms:
         # Stretches in which no frame was found. A recording may end in silence, and then its loudest says the most.
         self._latest = self._loudest = np.empty(0, np.complex64)
         self._other_header: Header | None = None
-        self._locked = np.empty(0, np.complex64)  # the samples of a recent preamble
+        self._locked = np.empty(0, np.complex64)  # the samples of the last preamble
         self._recent: deque[tuple[float, int, int, int, int]] = deque(maxlen=_RECENT_FRAMES)
 
     def note_search(self, window: Samples, last: bool = False) -> None:
@@ -55,8 +55,7 @@ class Symptoms:
         self._other_header, self._searches = header, 0
 
     def note_frame(self, frame: ReceivedFrame, samples: Samples, blocks: int) -> None:
-        if frame.number % 8 == 0 or not self._recent:
-            self._locked = samples.copy()
+        self._locked = samples
         self._recent.append((frame.snr_db, frame.good_slots, frame.slots, len(frame.blocks), blocks))
         self._collecting, self._searches, self._other_header = [], 0, None
         self._latest = self._latest[:0]

@@ -57,7 +57,7 @@ class FloorEstimator:
         self._qam_spread = min(1 / self._independence - 1, 3) / max(waveform.code_length, 16) * (1 - dimensions / nulls)
         length = max(1.0, waveform.code_length * self._independence)
         leak_limit = float(scipy.special.gammainccinv(self._far_dimensions, 1e-4)) / self._far_dimensions
-        lump_limit = max(2.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
+        lump_limit = max(3.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
         self._limits = leak_limit, lump_limit, self._far_dimensions
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
         self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0

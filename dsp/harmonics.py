@@ -14,12 +14,12 @@ from dsp.codes import hadamard
 from dsp.delays import path_basis
 from dsp.despread import Sidebands
 from dsp.floor import Floor
-from dsp.kernel import Floats, Indices, Samples, kernel
+from dsp.kernel import Flags, Floats, Indices, Samples, kernel
 from dsp.trig import power
 from dsp.waveform import DATA_SYMBOLS, Waveform
 
 _STRONG_SNR = 4.0  # a cell this far over its floor gives a usable estimate of the tag's channel
-_SAFE_SNR = 20.0  # a tag heard this well gains nothing from a lower floor
+_SAFE_DEVIATIONS = 40.0  # a tag this many of the noise's deviations up gains nothing from a lower floor
 _SAFE_FRAMES = 8
 _HARMONICS_SHARE = 0.23  # of a four-state switch, against its wanted sideband
 _OWN_FITS = 4  # the strongest tags get a regression each; the rest share one
@@ -42,6 +42,7 @@ class HarmonicCanceller:
         self._codes = codes
         self._places = np.flatnonzero(waveform.active)
         self._smoother = (path_basis(waveform) @ path_basis(waveform).T).astype(np.complex64)
+        self._safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
         self._frames_since_safe = np.full(len(codes), _SAFE_FRAMES)
 
     def cancel(
@@ -52,7 +53,7 @@ class HarmonicCanceller:
         Args:
             noise: its power on a subcarrier with no tag sending.
         """
-        if _all_safe(floor.snr, self._codes, self._frames_since_safe):
+        if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
             return None
         waveform = self._waveform
         strong = (floor.snr > _STRONG_SNR) & floor.usable[:, None]
@@ -75,7 +76,7 @@ class HarmonicCanceller:
         rest += total
         return rest * null_turns.conj() if waveform.shift == "free" else rest
 
-    def _wanted_sideband(self, upper: Samples, strong: np.ndarray, codes: Indices) -> Samples:
+    def _wanted_sideband(self, upper: Samples, strong: Flags, codes: Indices) -> Samples:
         """These tags' channels times their chips, summed: [symbol, null]."""
         cells = upper[:, codes] * strong[:, codes, None]
         channels = (cells.reshape(-1, cells.shape[2]) @ self._smoother).reshape(cells.shape)
@@ -84,13 +85,18 @@ class HarmonicCanceller:
 
 
 @kernel
-def _all_safe(snr: Floats, codes: Indices, frames_since_safe: Indices) -> bool:
-    """Whether every listened code has lately shown a tag far above the floor. Updates `frames_since_safe`."""
+def _all_safe(
+    snr: Floats, level: Floats, usable: Flags, codes: Indices, safe_snr: float, frames_since_safe: Indices
+) -> bool:
+    """Whether every listened code has lately shown a tag far above its frame's highest floor. Updates the counts."""
+    highest = 0.0
+    for block in range(len(snr)):
+        highest = max(highest, level[block, 0] * usable[block])
     safe = True
     for tag, code in enumerate(codes):
         frames_since_safe[tag] += 1
         for block in range(len(snr)):
-            if snr[block, code] > _SAFE_SNR:
+            if snr[block, code] * level[block, code] > safe_snr * highest:
                 frames_since_safe[tag] = 0
         safe &= frames_since_safe[tag] < _SAFE_FRAMES
     return safe

@@ -74,13 +74,12 @@ class Receiver:
     def process(self, chunk: Samples) -> list[ReceivedFrame]:
         if self._stream_end < math.inf:
             raise ValueError("this receiver has been flushed: make a new one for a new stream")
-        chunk = np.ascontiguousarray(chunk, np.complex64)
+        # Numba compiles a kernel afresh for a read-only array.
+        chunk = np.require(chunk, np.complex64, ["C", "W", "A", "E"])
         self.counters.samples += len(chunk)
-        frames = []
-        # A frame at a time stays in the processor's cache.
-        for start in range(0, len(chunk), self.waveform.frame_samples):
-            self.counters.invalid_samples += self._buffer.append(chunk[start : start + self.waveform.frame_samples])
-            frames += self._run()
+        self.counters.invalid_samples += self._buffer.append(chunk)
+        frames = self._run()
+        self._buffer.own()
         return frames
 
     def flush(self) -> list[ReceivedFrame]:
@@ -133,7 +132,7 @@ class Receiver:
         waveform, tracker = self.waveform, self._tracker
         header, alignment, noise = tracker.header, tracker.alignment.copy(), tracker.noise
         mark = int(alignment.start) + GAP_SYMBOLS * waveform.symbol_samples
-        samples = self._buffer.view(mark, mark + waveform.preamble_symbols * waveform.symbol_samples)
+        samples = self._buffer.view(mark, mark + waveform.preamble_symbols * waveform.symbol_samples).copy()
         equalised = tracker.read_data()
         self.locked, follows_on = tracker.next_frame()
         if not self.locked:

@@ -131,6 +131,7 @@ class Benchmark:
             with timing("check and buffer the input", count):
                 buffer.release(int(tracker.alignment.start) - count // 4)
                 buffer.append(self._samples[start : start + count])
+                buffer.own()
             held = buffer.view(buffer.first, buffer.end)
             with timing("demodulate", count):
                 demodulate(waveform, held, buffer.first, tracker.alignment, waveform.preamble_symbols, DATA_SYMBOLS)

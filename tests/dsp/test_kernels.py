@@ -6,7 +6,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsp import fec, preamble
+from dsp import acquisition, fec, preamble
 from dsp.channel import Multipath, Propagation, draw_paths
 from dsp.codes import hadamard
 from dsp.delays import path_basis
@@ -22,6 +22,7 @@ from dsp.matched import MatchedDetector
 from dsp.modulation import constellation, to_bytes, to_points
 from dsp.phase_noise import PhaseNoiseWhitener
 from dsp.resample import ClockResampler
+from dsp.sample_buffer import SampleBuffer
 from dsp.waveform import Waveform
 
 seeds = st.integers(0, 2**32 - 1)
@@ -232,3 +233,36 @@ def test_multipath(propagation):
     paths, samples = draw_paths(Waveform(), propagation, rng), noise(rng, 5000)
     delayed = np.transpose([np.r_[np.zeros(delay), samples][:5000] for delay in paths.delays])
     assert_close(in_two_parts(Multipath(paths), samples), np.sum(delayed * paths.gains(np.arange(5000)), axis=1))
+
+
+def test_search_kernels():
+    rng = np.random.default_rng(1)
+    bins, references = noise(rng, 2, 9, 12), noise(rng, 5, 3, 10)
+    likeness = acquisition._neighbour_likeness(bins, references)
+    for place, shift in np.ndindex(7, 5):
+        seen = bins[shift % 2, place : place + 3, shift // 2 :][:, :10]
+        channel = np.sum(seen * references[shift], axis=0)
+        expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
+        assert likeness[place, shift] == pytest.approx(expected, rel=1e-4)
+    window = noise(rng, 6, 18) * np.float32(np.arange(1, 7))[:, None] + np.float32(2)
+    levelled, folded, _ = acquisition._fold_prefixes(window.ravel(), 16, 18)
+    centred = window - window.mean()
+    assert_close(levelled, (centred / np.sqrt(np.mean(np.abs(centred) ** 2, axis=1, keepdims=True))).ravel())
+    assert_close(folded, (levelled[16:106] * levelled[:90].conj()).reshape(5, 18).sum(0))
+
+
+@given(st.lists(st.tuples(st.integers(0, 300), st.integers(0, 300)), max_size=12))
+def test_sample_buffer_keeps_what_was_not_released(steps):
+    buffer, stream = SampleBuffer(10), np.r_[np.zeros(10), np.arange(1, 4000)].astype(np.complex64)
+    for count, released in steps:
+        chunk = stream[10 + buffer.end :][:count].copy()
+        buffer.append(chunk)
+        for _ in range(2):
+            stop = (buffer.first + buffer.end + 1) // 2
+            np.testing.assert_array_equal(buffer.view(buffer.first, stop), stream[10 + buffer.first : 10 + stop])
+            buffer.release(buffer.first + released // 2)
+        buffer.own()
+        chunk[:] = np.nan
+        np.testing.assert_array_equal(
+            buffer.view(buffer.first, buffer.end), stream[10 + buffer.first : 10 + buffer.end]
+        )
