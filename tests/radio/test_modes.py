@@ -84,12 +84,9 @@ def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pai
     assert "30 dB pad" in recording.read_text()
 
 
-def test_tag_mode_aligns_and_keeps_the_other_codes_clean(tmp_path):
-    tags = [{"code": code, "message": text} for code, text in enumerate(MESSAGES, 1)]
-    tags += [{"code": code, "physical": True} for code in range(4, 16)]
-    radios = {"b": {"tx_gain_db": -25}, "virtual_speed": 0.25, "buffers": 16}
-    (config := tmp_path / "tag.json").write_text(json.dumps({"mode": "pluto-tag", "tags": tags, "radios": radios}))
-    summary = ofc("run", config, "--virtual", "--seconds", 1.8)
+def test_tag_mode_aligns_and_keeps_the_other_codes_clean():
+    slowly = ["--set", "radios.virtual_speed=0.25", "--set", "radios.buffers=16"]
+    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 1.8)
     alignment, emulated, empty = summary["alignment"], summary["tags"][:3], summary["tags"][3:]
     assert alignment["aligned"] and alignment["aligned_after_s"] < 1.2, summary
     assert alignment["decided_share"] > 0.97
