@@ -162,12 +162,9 @@ class Aligner:
     def _check_loop(self, loop: Loop, tracker: PrimaryTracker) -> None:
         delay = round(loop.delay)
         while self._checked_to + delay + _CHECKED_SAMPLES <= self._heard.stop:
-            heard_time = self._checked_to + delay
-            expected = _Steering(self._waveform, self._source, tracker, self._checked_to + loop.delay)
-            primary = expected.render(self._checked_to + loop.delay, _CHECKED_SAMPLES)
-            loop.check(
-                self._sent.read(self._checked_to, len(primary)), self._heard.read(heard_time, len(primary)), primary
-            )
+            sent = self._sent.read(self._checked_to, _CHECKED_SAMPLES)
+            primary = tracker.expected(self._source, self._checked_to + loop.delay, _CHECKED_SAMPLES)
+            loop.check(sent, self._heard.read(self._checked_to + delay, _CHECKED_SAMPLES), primary)
             self._checked_to += 5 * _CHECKED_SAMPLES
 
 

@@ -62,6 +62,15 @@ class PrimaryTracker:
         """Source samples per heard sample."""
         return 1 + self.offset_hz(heard_time) / self._waveform.sample_rate_hz * self._samples_per_turn
 
+    def expected(self, source: Tape, heard_time: float, count: int) -> Samples:
+        """A few milliseconds of the primary signal as it is heard from `heard_time` on, but for its gain."""
+        middle = heard_time + count / 2
+        first, fraction = divmod(self.source_time(middle) - count / 2, 1)
+        spectrum = scipy.fft.fftshift(scipy.fft.fft(source.read(int(first), count)))
+        # A delay is an oscillator across the spectrum.
+        shifted = scipy.fft.ifft(scipy.fft.ifftshift(Mixer(count, fraction).process(spectrum)))
+        return Mixer(self._waveform.sample_rate_hz, self.offset_hz(middle)).process(shifted)
+
     def follow(self, heard: Tape, source: Tape) -> None:
         """Measure every preamble that has arrived since the last call."""
         waveform = self._waveform
