@@ -13,7 +13,7 @@ from sdr.errors import InputError, OfcError
 from sdr.summary import Summary, finite
 
 _START_S = 60.0
-_END_S = 4.0
+_END_S = 4.5
 
 
 class PageServer:

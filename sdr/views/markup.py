@@ -57,8 +57,8 @@ def tiles(summary: Summary | None, *, recent: bool) -> str:
     misses, ones, alarms, zeros = (sum(tag[key] for tag in tags) for key in ("misses", "ones", "false_alarms", "zeros"))
     figures = [
         ("snr", "SNR", _number(link.get("snr_db"), ".1f", " dB")),
-        ("offset", "Carrier offset", _number(cfo_hz and cfo_hz / 1e3, "+.1f", " kHz")),
-        ("clock", "Clock", _number(link.get("clock_ppm"), "+.1f", " ppm")),
+        ("offset", "Carrier offset", _number(cfo_hz and cfo_hz / 1e3, "+z.1f", " kHz")),
+        ("clock", "Clock", _number(link.get("clock_ppm"), "+z.1f", " ppm")),
         ("heard", "Tags heard", f"{sum(tag['present'] for tag in tags)} of {len(tags)}" if tags else _UNKNOWN),
         ("ber", "Primary BER", _rate(primary.get("ber"))),
         ("pmd", "Tag misses", _rate(misses / ones if ones else None)),
@@ -115,8 +115,8 @@ def tag_table(summary: Summary | None, *, wide: bool) -> str:
     }
     if wide:
         columns |= {
-            "Timing error µs": lambda tag: _number(tag["timing_error_us"], "+.1f"),
-            "Frequency error Hz": lambda tag: _number(tag["frequency_error_hz"], "+.1f"),
+            "Timing error µs": lambda tag: _number(tag["timing_error_us"], "+z.1f"),
+            "Frequency error Hz": lambda tag: _number(tag["frequency_error_hz"], "+z.1f"),
             "Messages": lambda tag: tag["delivered_packets"],
             "Lost": lambda tag: tag["lost_packets"],
         }

@@ -157,6 +157,9 @@ def _levels(history: History) -> Plot:
         "mean": _xy(rows_s, _decibels(history.spectra.means().sum(1))),
         "peak": _xy(rows_s, _decibels(peaks**2)),
     }
+    for name in ("mean", "peak"):
+        if len(level_db := plot.layers[name]["y"]) == 1:  # one point would make no line
+            plot.layers[name] = _xy(history.seconds(np.array([0, history.end])), level_db.repeat(2))
     plot.y_range = _range([*_all_y(plot), 0], 10, 20)
     for name, label, timeline in (("losses", "loss", history.losses), ("changes", "change", history.changes)):
         if len(marks_s := _times_s(history, timeline)[timeline.counts > 0]):

@@ -128,6 +128,9 @@ class Probe(Listener):
     def _segments(self) -> Samples:
         """[row, segment, sample]: a part of the input, evenly spread."""
         rows = (self._buffer.end - self._start) // self._row_samples
+        if not rows and not self._start and self._buffer.end >= SPECTRUM_BINS:  # a very short recording gets one row
+            starts = np.linspace(0, self._buffer.end - SPECTRUM_BINS, ROW_SEGMENTS).astype(int)
+            return self._buffer.view(0, self._buffer.end)[starts[None, :, None] + np.arange(SPECTRUM_BINS)]
         samples = self._buffer.view(self._start, self._start + rows * self._row_samples)
         return samples.reshape(rows, ROW_SEGMENTS, self._row_samples // ROW_SEGMENTS)[..., :SPECTRUM_BINS].copy()
 

@@ -13,7 +13,7 @@ from sdr.views.panels import GREY, PALE, Layer, Panel, palette
 from sdr.views.plots import Plot
 
 _WIDTH, _HEIGHT, _TALL_HEIGHT = 440, 184, 398  # in the page's pixels; each picture has twice as many
-_LEFT, _RIGHT, _BOTTOM, _TOP = 54, 12, 37, 7
+_LEFT, _RIGHT, _BOTTOM, _TOP = 64, 14, 37, 7
 _MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "d", "inverted_triangle": "v", "plus": "P"}
 _STYLE = {"font.size": 11, "axes.edgecolor": GREY, "axes.labelpad": 2, "axes.axisbelow": True, "grid.color": PALE}
 

@@ -29,7 +29,7 @@ from sdr.views.snapshot import encode
 
 _TICK_S = 0.02
 _STALL_S = 2.0
-_LAST_CALL_S = 2.0  # for open pages to fetch the final picture
+_LAST_CALL_S = 3.5  # for open pages to fetch the final picture
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d{1,5})?")  # any port, for an SSH tunnel
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
@@ -60,9 +60,12 @@ class Site:
         if not self.opened:
             self.opened = True
             _tell("opened")
-        now_s = time.monotonic()
-        self.watchers = {other: seen_s for other, seen_s in self.watchers.items() if seen_s > now_s - 2 * _STALL_S}
-        self.watchers[name] = now_s
+        self.forget_closed_pages()
+        self.watchers[name] = time.monotonic()
+
+    def forget_closed_pages(self) -> None:
+        earliest_s = time.monotonic() - _STALL_S - _LAST_CALL_S
+        self.watchers = {name: seen_s for name, seen_s in self.watchers.items() if seen_s > earliest_s}
 
 
 class _Handler(web.RequestHandler):
@@ -119,6 +122,9 @@ class _Updates(_Handler):
         if view.ended:
             self.site.watchers.pop(watcher, None)
 
+    def on_connection_close(self) -> None:
+        self.site.watchers.pop(self.get_argument("page", "")[:32], None)
+
 
 class _Moves(_Handler):
     def post(self) -> None:
@@ -148,6 +154,7 @@ async def serve(orders: dict[str, Any]) -> None:
             view.exchange()
             await asyncio.sleep(_TICK_S)
         view.end(json.loads(last_line.result()) if last_line.result().endswith("\n") else None)
+    site.forget_closed_pages()
     await _until(lambda: not site.watchers, _LAST_CALL_S)
     await asyncio.sleep(5 * _TICK_S)  # for the last answer to leave
 

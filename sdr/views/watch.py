@@ -1,5 +1,6 @@
 """`--view` and `--report` around one command. It is imported only if one of them is given."""
 
+import json
 import math
 import tempfile
 import threading
@@ -66,6 +67,7 @@ class Watch(ExitStack):
             "Recording": capture.path.name,
             "Sample rate": f"{capture.rate_hz:,.10g} samples/s",
             "Carrier": capture.carrier_hz and f"{capture.carrier_hz / 1e6:.10g} MHz",
+            "Metadata": json.dumps(capture.extras, ensure_ascii=False) if capture.extras else None,
             "From": f"{start_s:g} s" if start_s else None,
         }
         length_s = replaying.total / capture.rate_hz if replaying.total else math.inf
@@ -73,7 +75,7 @@ class Watch(ExitStack):
         probe = Probe(feeds, None if self._job.report is None else self._history.add, summarises=True)
         if self._server:
             _wait_for_visitor(self._server)
-        return lambda go_on: replaying.run([probe], _in_real_time(replaying, go_on) if feeds else go_on)
+        return lambda go_on: replaying.run([probe], in_real_time(replaying, go_on) if feeds else go_on)
 
     def finish(self, summary: Summary) -> None:
         """Show the final figures and write the report, even after a second Ctrl-C. Failures go into the summary."""
@@ -135,7 +137,7 @@ def _wait_for_visitor(server: PageServer) -> None:
     server.wait_until_opened(None if attended() else _UNATTENDED_WAIT_S)
 
 
-def _in_real_time(replaying: "Replay", go_on: Callable[[], bool]) -> Callable[[], bool]:
+def in_real_time(replaying: "Replay", go_on: Callable[[], bool]) -> Callable[[], bool]:
     due_s, played = 0.0, 0
 
     def keep_pace() -> bool:

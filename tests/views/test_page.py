@@ -8,9 +8,11 @@ import socket
 import subprocess
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
+from sdr.views.watch import in_real_time
 from tests.views.support import HOSTILE, OFC, PATIENCE_S, Viewed
 
 pytest.importorskip("bokeh")
@@ -108,6 +110,17 @@ def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tm
     page.mouse.dblclick(box["x"] + 100, box["y"] + 30)
     wait_for(page, f"{width} > 0.99")
     assert page.complaints == []
+
+
+def test_a_replay_with_a_page_is_no_faster_than_its_recording():
+    replaying, started_s = SimpleNamespace(read=0, capture=SimpleNamespace(rate_hz=1000)), time.monotonic()
+    keep_pace = in_real_time(replaying, lambda: replaying.read < 500)
+    for _ in range(4):
+        replaying.read += 100
+        assert keep_pace()
+    assert time.monotonic() - started_s >= 0.3
+    replaying.read = 10**9  # Ctrl-C ends the wait
+    assert not keep_pace()
 
 
 def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):

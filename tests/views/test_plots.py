@@ -82,12 +82,18 @@ def test_without_a_frame_a_tone_shows_at_its_frequency_level_and_time():
     assert np.array_equal(recut["waterfall"].layers["cells"]["cells"], cells)
 
 
+def test_a_recording_of_a_millisecond_still_shows_its_spectrum_and_level():
+    result = plots_of(complex_noise(np.random.default_rng(1), 1920, 0.1))
+    assert result["levels"].layers["mean"]["y"] == pytest.approx([-20, -20], abs=0.5)
+    assert np.median(result["spectrum"].layers["input"]["y"]) == pytest.approx(-20 - 10 * np.log10(128), abs=1)
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning:sdr.views")
-@pytest.mark.parametrize(("value", "count"), [(0, 0), (1, 5), (0, 40_000), (np.nan, 40_000), (9e14, 40_000)])
+@pytest.mark.parametrize(("value", "count"), [(0, 0), (1, 5), (1, 256), (0, 40_000), (np.nan, 40_000), (9e14, 40_000)])
 @pytest.mark.parametrize("window_s", [None, 10.0])
 def test_odd_input_still_gives_plots(value, count, window_s):
     result = plots_of(np.full(count, value, np.complex64), window_s=window_s)
-    assert ("input" in result["spectrum"].layers) == (count > 10_000)
+    assert ("input" in result["spectrum"].layers) == (count >= 256)
 
 
 def test_tags_show_on_their_own_codes_by_their_strength():
