@@ -5,7 +5,7 @@ const SHRINK_AFTER_MS = 3000;
 const UPDATES_PER_PAINT = { errors: 4 }; // its data changes only twice a second
 const LONG_HTML = 8000; // characters: a table of a hundred tags
 const UPDATES_PER_LONG_HTML = 12;
-const pageName = Math.random().toString(36).slice(2);
+const pageName = (window.name ||= Math.random().toString(36).slice(2)); // a reload keeps it
 const plots = new Map();
 const shownHtml = new Map();
 const movedAt = new Map();
