@@ -177,7 +177,9 @@ def _half_repeating_symbols(waveform: Waveform, samples: Samples) -> Diagnosis |
     half = int(dips[0] + likeness[dips[0] :].argmax())
     whole = likeness[2 * half - 1 : 2 * half + 2].max(initial=0)
     beyond = likeness[int(2.5 * half) :].max(initial=0)
-    if likeness[half] < 0.15 or not 0.03 * likeness[half] < whole < 0.5 * likeness[half] or beyond > whole:
+    if half < waveform.fft_samples / 10 or likeness[half] < 0.15:
+        return None  # so short a repeat is more likely the shape of another signal's spectrum
+    if not 0.03 * likeness[half] < whole < 0.5 * likeness[half] or beyond > whole:
         return None
     if 2 * half == waveform.fft_samples:
         return Diagnosis(

@@ -14,7 +14,7 @@ from dsp.waveform import Waveform
 
 _GROUP = 4  # symbols for each step of the tracks
 _JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
-_JUMP_ERROR_LIMIT = 0.15  # of the signal's power; above it the decisions are too poor to show a jump
+_BELIEVABLE_ERROR = 0.15  # of the signal's power; above it the decisions are too poor to show a change
 _CHANNEL_MEMORY = 64  # symbols
 _TURNS = -1 / (2 * math.pi)  # that undo a radian
 
@@ -85,6 +85,7 @@ def _track(
     (bits, levels, step), (noise, gain, active) = slicer, quality
     symbols, carriers = data.shape
     vectors, reliable = carriers // WIDTH, gain > 0.98
+    wild_error = 1 + 4 * noise  # no error of phase or timing could cause it
     decided, ranks = np.empty_like(data), np.empty((symbols, carriers), np.uint8)
     symbol_error, segment_noise = np.empty(symbols, np.float32), np.empty(symbols // segment, np.float32)
     weights, inverse = np.empty(carriers, np.float32), np.empty(2 * carriers, np.float32)
@@ -149,7 +150,7 @@ def _track(
                 # An on/off tag's mean steps the data's phase at a block's edge. Followed slowly, the step would turn
                 # the block's first chips against its last, and leak the tags into other codes. So it is taken at once.
                 jump = 2 * _GROUP * (centre_error**2 * level + tilt_error**2 * spread)
-                may_jump = reliable and group == first and attempt == 0 and group_error < _JUMP_ERROR_LIMIT
+                may_jump = reliable and group == first and attempt == 0 and group_error < _BELIEVABLE_ERROR
                 if not may_jump or jump < _JUMP_SCORE * noise:
                     break
                 phase[VALUE] += phase_error
@@ -166,16 +167,20 @@ def _track(
             segment_error += group_error * _GROUP * active
             # A burst weighs as little as its own noise allows. So do poor decisions, which may not be in lock at all.
             variance = max(noise, group_error) / (2 * _GROUP * max(gain, 0.01))
-            observe(phase, phase_error, variance * (1 / level + centre * centre / spread), gain)
-            observe(tilt, tilt_error, variance / spread, gain)
+            if group_error < wild_error:
+                observe(phase, phase_error, variance * (1 / level + centre * centre / spread), gain)
+                observe(tilt, tilt_error, variance / spread, gain)
             advance(phase, float(_GROUP))
             advance(tilt, float(_GROUP))
 
         steady = zero
         for vector in range(vectors):
             steady += load(weights, vector * WIDTH) * powers(fetch(drift, vector)) / load(drift_sent, vector * WIDTH)
-        segment_noise[first // segment] = max(segment_error - total(steady), 0.0) / ((segment - 1) * active)
-        if reliable and segment_noise[first // segment] < 4 * noise + 1e-3:
+        # The difference is good to a millionth or so. A wild sample must not pass as quiet by its rounding.
+        unsteady = max(segment_error - total(steady), 1e-5 * segment_error)
+        segment_noise[first // segment] = unsteady / ((segment - 1) * active)
+        believable = segment_error < _BELIEVABLE_ERROR * segment * active
+        if reliable and believable and segment_noise[first // segment] < 4 * noise + 1e-3:
             for vector in range(vectors):
                 change = fetch(drift, vector) * (segment / _CHANNEL_MEMORY / load(drift_sent, vector * WIDTH))
                 store(channel, vector * WIDTH, load(channel, vector * WIDTH) * (change + 1.0))

@@ -15,6 +15,8 @@ from dsp.phase_noise import PhaseNoiseWhitener
 from dsp.waveform import Waveform
 
 _NOISE_ALLOWANCE = 4.0  # times the usual noise
+_MOST_TAG_NOISE = 0.01  # of the signal's power
+_STUCK_ERROR = 0.7  # the same: a stuck input gives a steady error that no on/off tag would
 _HARMLESS_ERROR = 3e-4  # of the signal's power
 
 
@@ -38,6 +40,7 @@ class BlockJudge:
         """`noise` and `next_noise` are those of this frame's preamble and of the next, if there is one."""
         # Strong tags add some noise of their own, which a preamble lacks.
         busy_noise = sorted(equalised.segment_noise.tolist())[3 * len(equalised.segment_noise) // 4]
+        busy_noise = min(busy_noise, _MOST_TAG_NOISE)
         # More noise is the new normal only if it was there in the last frame, and still is at the next preamble.
         usual = min(max(noise, busy_noise), self._last_noise)
         if _NOISE_ALLOWANCE * next_noise < noise or self._last_noise == math.inf:
@@ -56,7 +59,7 @@ def _judge(symbol_error: Floats, segment_noise: Floats, limit: float, code_lengt
         for symbol in range(segment * length, (segment + 1) * length):
             total, worst = total + symbol_error[symbol], max(worst, symbol_error[symbol])
         lone_spike = worst > limit + _NOISE_ALLOWANCE * (total - worst) / (length - 1)
-        if lone_spike or not (segment_noise[segment] < limit and total < np.inf):
+        if lone_spike or not (segment_noise[segment] < limit and total < length * (limit + _STUCK_ERROR)):
             clean[segment * length // code_length] = False
     return clean
 

@@ -20,6 +20,7 @@ from dsp.waveform import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 MAX_CLOCK_ERROR = 500e-6
 _MOST_NOISE = 8.0  # a header that passes its CRC under this much noise did so by chance
+_WIDEST_STEP = 1e6  # of power; past it single precision gives out, and the search starts afresh
 _RECENTRE_FRAMES = 32
 
 
@@ -98,8 +99,13 @@ class Tracker:
         ):
             return False, False
         due, doubt = alignment.start, math.sqrt(OUTLIER * self._tilt[VALUE_VAR]) / abs(self._tilt_per_sample)
+        last_noise = self.noise
         self._take_in(use_rates=True)
-        if abs(alignment.start - due) > math.hypot(doubt, max(waveform.cp_samples / 4, 1)) or self.noise > _MOST_NOISE:
+        # Half a symbol out of place, a preamble still reads, since each half of a symbol is the same. Only its noise
+        # gives it away. The search settles the matter by the prefix.
+        if not self.noise < min(2 * last_noise + 0.3, _MOST_NOISE):
+            return False, False
+        if abs(alignment.start - due) > math.hypot(doubt, max(waveform.cp_samples / 4, 1)):
             return False, False
         self._frames += 1
         if self._frames % _RECENTRE_FRAMES == 0:
@@ -175,6 +181,9 @@ class Tracker:
     def _take_in(self, use_rates: bool) -> None:
         active, tracks = self.waveform.active_carriers, (self._phase, self._tilt)
         self.noise, level = preamble.take_in(self._heard, self._known, active, self.channel, *tracks, use_rates)
+        if not 1 / _WIDEST_STEP < level < _WIDEST_STEP:
+            self.noise = math.inf
+            return
         self.alignment.gain /= math.sqrt(level)
         self._fold_tracks()
 

@@ -52,6 +52,8 @@ CHANGES = {
     "NaN, many": (5000, lambda samples: np.nan),
     "infinity": (3, lambda samples: complex(np.inf, -np.inf)),
     "huge": (2, lambda samples: 1e14),
+    "tiny": (60_000, lambda samples: samples * 1e-22),
+    "stuck": (9000, lambda samples: 0.1 + 0.1j),
     "Wi-Fi packet": (600, burst(20)),
     "weak burst": (4000, burst(-10)),
     "long burst": (60_000, burst(10)),
@@ -81,13 +83,13 @@ def test_start_in_mid_frame():
     assert assert_recovers(air, 0, 0).frames[0].number == 1
 
 
-@pytest.mark.parametrize("length", [7, 50, SYMBOL, 16 * SYMBOL, 4096, FRAME + 1, 65536, 2 * FRAME + 3])
+@pytest.mark.parametrize("length", [7, 50, 64, 64 + SYMBOL, SYMBOL, 16 * SYMBOL, 4096, FRAME + 1, 65536, 2 * FRAME + 3])
 def test_dropped_buffer_is_measured(length):
     air = bench_air().spliced((0, MID_FRAME), (MID_FRAME + length, None))
     assert assert_recovers(air, MID_FRAME, MID_FRAME).receiver.counters.lost_samples == pytest.approx(length, abs=1)
 
 
-@pytest.mark.parametrize("length", [50, 4096, 65536, 131072])
+@pytest.mark.parametrize("length", [50, 64, 4096, 65536, 131072])
 def test_repeated_buffer_gives_no_block_twice(length):
     air = bench_air().spliced((0, MID_FRAME), (MID_FRAME - length, None))
     heard = assert_recovers(air, MID_FRAME, MID_FRAME + length)
