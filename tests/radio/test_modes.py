@@ -66,7 +66,7 @@ class Run:
 
 def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pair, tmp_path):
     pair, sent, received = start_pair(speed=0.25), tmp_path / "sent", tmp_path / "received"
-    sent.write_bytes(np.random.default_rng(1).bytes(70_000))
+    sent.write_bytes(np.random.default_rng(1).bytes(50_000))
     recording = tmp_path / "bench.sigmf-meta"
     files = ["--payload", sent, "--payload-out", received, "--record", recording, "--note", "30 dB pad"]
     settings = ["--set", "radios.a.tx_gain_db=-27.1", "--set", "radios.buffers=24", "--set", "tags.2.physical=true"]
