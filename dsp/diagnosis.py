@@ -8,6 +8,7 @@ import numpy as np
 from dsp import acquisition
 from dsp.frame import FRAME_VERSION, Header, pack_settings, unpack_settings
 from dsp.kernel import Samples
+from dsp.placement import CFO
 from dsp.reception import Diagnosis, ReceivedFrame
 from dsp.sample_buffer import SampleBuffer
 from dsp.tracker import Tracker
@@ -159,7 +160,7 @@ def _find_header(waveform: Waveform, samples: Samples) -> tuple[Header, float] |
         window = buffer.view(start, start + waveform.frame_samples)
         candidate = acquisition.search(waveform, window, waveform.sample_rate_hz)
         if candidate and (header := tracker.acquire(replace(candidate, start=start + candidate.start))):
-            return header, tracker.alignment.cfo * waveform.sample_rate_hz
+            return header, float(tracker.placement[CFO]) * waveform.sample_rate_hz
     return None
 
 

@@ -10,7 +10,7 @@ from dsp.kernel import Bytes, Doubles, Floats, Samples, kernel
 from dsp.modulation import axis_levels, half_spacing
 from dsp.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
 from dsp.trig import phasor
-from dsp.waveform import Waveform
+from dsp.waveform import GAP_SYMBOLS, Waveform
 
 _GROUP = 4  # symbols for each step of the tracks
 _JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
@@ -32,19 +32,13 @@ class Equalised:
 
 class Equaliser:
     def __init__(self, waveform: Waveform) -> None:
-        self._waveform = waveform
         bits = waveform.bits_per_carrier
-        self._half_spacing, self._levels = half_spacing(bits), axis_levels(bits)
-        self._segment = min(waveform.code_length, 16)
+        self._slicer = bits, axis_levels(bits), half_spacing(bits)
+        lead_symbols = (waveform.preamble_symbols - GAP_SYMBOLS + 1) / 2  # from mid-preamble to the first data symbol
+        self._layout = waveform.active_carriers, min(waveform.code_length, 16), lead_symbols
         self._padding = -len(waveform.carriers) % WIDTH
         self._bins = np.pad(waveform.carriers, (0, self._padding)).astype(np.float32)
         self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else None
-
-    def decision_gain(self, noise: float) -> float:
-        """The share of a small phase error that shows against decisions: wrong ones hide the rest."""
-        margin = self._half_spacing / math.sqrt(noise)
-        hidden = math.erfc(margin) + 2 * margin / math.sqrt(math.pi) * math.exp(-(margin**2))
-        return max(0.0, 1 - 2 * (1 - 1 / self._levels) * hidden)
 
     def equalise(
         self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Doubles, tilt: Doubles
@@ -53,21 +47,27 @@ class Equaliser:
 
         Args:
             noise: its power on a subcarrier, where the channel's mean power is 1.
-            phase: the track of the angle common to all subcarriers, from the first data symbol on.
+            phase: the track of the angle common to all subcarriers, standing in mid-preamble.
             tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
         """
-        learnt = channel.copy()
-        if self._padding:
-            data, nulls = (np.pad(array, ((0, 0), (0, self._padding))) for array in (data, nulls))
-            learnt = np.pad(learnt, (0, self._padding))
-        slicer = self._waveform.bits_per_carrier, self._levels, self._half_spacing
-        quality = noise, self.decision_gain(noise), self._waveform.active_carriers
-        decided, labels, *errors = _track(data, nulls, learnt, self._bins, slicer, quality, self._segment, phase, tilt)
-        channel[:] = learnt[: len(channel)]
-        arrays: list[np.ndarray] = [data, nulls, decided, labels, learnt]
-        if self._active is not None:
-            arrays = [array.take(self._active, axis=-1) for array in arrays]
-        return Equalised(*arrays, *errors)
+        settings = self._bins, self._slicer, self._layout, noise, phase, tilt
+        if self._active is None:
+            decided, labels, *errors = _track(data, nulls, channel, *settings)
+            return Equalised(data, nulls, decided, labels, channel.copy(), *errors)
+        data, nulls = (np.pad(array, ((0, 0), (0, self._padding))) for array in (data, nulls))
+        padded = np.pad(channel, (0, self._padding))
+        decided, labels, *errors = _track(data, nulls, padded, *settings)
+        channel[:] = padded[: len(channel)]
+        arrays: list[np.ndarray] = [data, nulls, decided, labels, padded]
+        return Equalised(*(array.take(self._active, axis=-1) for array in arrays), *errors)
+
+
+@kernel
+def _decision_gain(levels: int, step: float, noise: float) -> float:
+    """The share of a small phase error that shows against decisions: wrong ones hide the rest."""
+    margin = step / math.sqrt(noise)
+    hidden = math.erfc(margin) + 2 * margin / math.sqrt(math.pi) * math.exp(-(margin**2))
+    return max(0.0, 1 - 2 * (1 - 1 / levels) * hidden)
 
 
 @kernel
@@ -77,12 +77,15 @@ def _track(
     channel: Samples,
     bins: Floats,
     slicer: tuple[int, int, float],
-    quality: tuple[float, float, int],
-    segment: int,
+    layout: tuple[int, int, float],
+    noise: float,
     phase: Doubles,
     tilt: Doubles,
 ) -> tuple[Samples, Bytes, Floats, Floats]:
-    (bits, levels, step), (noise, gain, active) = slicer, quality
+    (bits, levels, step), (active, segment, lead_symbols) = slicer, layout
+    gain = _decision_gain(levels, step, noise)
+    advance(phase, lead_symbols)
+    advance(tilt, lead_symbols)
     symbols, carriers = data.shape
     vectors, reliable = carriers // WIDTH, gain > 0.98
     wild_error = 1 + 4 * noise  # no error of phase or timing could cause it

@@ -16,7 +16,7 @@ from dsp.delays import path_basis
 from dsp.despread import Sidebands
 from dsp.kernel import Doubles, Flags, Floats, Samples, kernel
 from dsp.modulation import constellation
-from dsp.simd import WIDTH, fill, load, total
+from dsp.simd import WIDTH, fill, load, pairs, powers, total
 from dsp.trig import power
 from dsp.waveform import Waveform
 
@@ -75,8 +75,7 @@ class FloorEstimator:
         self._frames += 1
         upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_this_frame
         for last_try in (False, False, True):
-            far_values = upper.view(np.float32).reshape(-1, len(self._far_basis)) @ self._far_basis
-            profile, far = _far_powers(far_values, boost, self.shape, self._leverage)
+            profile, far = _far_powers(upper, self._far_basis, boost, self.shape, self._leverage)
             level, snr, block_level, dof, lumpy, lumps = _assess(upper, profile, far, trusted, self._limits)
             if last_try or not (studying or lumps):
                 break
@@ -100,10 +99,10 @@ class FloorEstimator:
         self.shape = (shape / np.exp(np.log(shape).mean())).astype(np.float32)
         self.weights = 1 / self.shape
         far, self._leverage = self._complement(self.shape)
-        # It acts on (real, imaginary) pairs, and gives whole vectors.
-        nulls, count = far.shape
-        self._far_basis = np.zeros((2 * nulls, 2 * count + -2 * count % WIDTH), np.float32)
-        self._far_basis[::2, :count] = self._far_basis[1::2, count : 2 * count] = far
+        vectors = -(-far.shape[1] // WIDTH)
+        padded = np.zeros((len(far), vectors * WIDTH), np.float32)
+        padded[:, : far.shape[1]] = far
+        self._far_basis = padded.reshape(-1, vectors, WIDTH).transpose(1, 0, 2).copy()  # [vector, null, lane]
         self._cells_unused = 0.0
 
     def _complement(self, profile: Floats) -> tuple[Floats, Floats]:
@@ -116,20 +115,18 @@ class FloorEstimator:
         self, sidebands: Sidebands, profile: Floats, energy: Floats, level: Floats, trusted: Flags, lumpy: Flags
     ) -> bool:
         """Learn the shape from a frame. Return whether it changed so much that the frame must be measured again."""
-        if 3 * lumpy.sum() > trusted.sum():
+        if 3 * np.count_nonzero(lumpy) > np.count_nonzero(trusted):
             # A tone came or went. It may have lifted every cell, so none need look quiet.
             ratios = [_null_ratios(sidebands.upper[block], profile[block]) for block in np.flatnonzero(lumpy)]
             self._learnt = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
             self._cells = sum(cells for _, cells in ratios) * self._independence
             self._apply_learnt()
             return True
-        ratio, quiet, worst = _quiet_powers(
-            sidebands.upper, profile, energy, level, trusted & ~lumpy, self._quiet_limit
-        )
+        ratio, quiet, worst = _quiet_powers(sidebands.upper, profile, energy, level, trusted ^ lumpy, self._quiet_limit)
         if quiet < _FEWEST_CELLS:
             return False
         cells = quiet * self._independence
-        changed = worst > 0.3 + 5 / np.sqrt(cells) or not self._cells
+        changed = worst > 0.3 + 5 / cells**0.5 or not self._cells
         self._cells = cells if changed else min(self._cells + cells, _SHAPE_MEMORY_CELLS)
         self._learnt += (self.shape * ratio - self._learnt) * (cells / self._cells)
         self._cells_unused += cells
@@ -169,30 +166,40 @@ class FloorEstimator:
 
 def _null_ratios(cells: Samples, profile: Floats) -> tuple[Floats, int]:
     """One block's noise on each null against its typical null's, and the number of tag-free cells behind that."""
-    powers = (cells.real**2 + cells.imag**2) / profile + np.float32(_LEAST_FLOOR)
-    typical = np.sort(powers, axis=1)[:, powers.shape[1] // 2]
-    quiet = powers[typical <= 3 * np.sort(typical)[(len(typical) - 1) // 3]]
+    whitened = (cells.real**2 + cells.imag**2) / profile + np.float32(_LEAST_FLOOR)
+    typical = np.sort(whitened, axis=1)[:, whitened.shape[1] // 2]
+    quiet = whitened[typical <= 3 * np.sort(typical)[(len(typical) - 1) // 3]]
     ratio = quiet.mean(axis=0)
     return ratio / np.sort(ratio)[len(ratio) // 2], len(quiet)
 
 
 @kernel
-def _far_powers(far_values: Floats, boost: Floats, shape: Floats, leverage: Floats) -> tuple[Floats, Floats]:
+def _far_powers(upper: Samples, basis: Floats, boost: Floats, shape: Floats, leverage: Floats) -> tuple[Floats, Floats]:
     """Return the profile, and each cell's power in the far delays as a multiple of it, [block, code]."""
-    blocks, nulls = boost.shape
-    codes, width = len(far_values) // blocks, far_values.shape[1]
+    blocks, codes, nulls = upper.shape
     profile, far = np.empty_like(boost), np.empty((blocks, codes), np.float32)
+    zero = fill(0.0)
     for block in range(blocks):
         expected = np.float32(0)
         for k in range(nulls):
             profile[block, k] = shape[k] * boost[block, k]
             expected += boost[block, k] * leverage[k]
-        for code in range(codes):
-            squares = fill(0.0)
-            for column in range(0, width, WIDTH):
-                value = load(far_values, (block * codes + code) * width + column)
-                squares += value * value
-            far[block, code] = total(squares) / expected
+        for four in range(codes // 4):  # four cells share each load of the basis
+            cells = upper[block, 4 * four :]
+            sum_a, sum_b, sum_c, sum_d = zero, zero, zero, zero
+            for vector in range(len(basis)):
+                a = b = c = d = pairs(zero, zero)
+                for k in range(nulls):
+                    row = load(basis, (vector * nulls + k) * WIDTH)
+                    a, b, c, d = (
+                        a + row * cells[0, k],
+                        b + row * cells[1, k],
+                        c + row * cells[2, k],
+                        d + row * cells[3, k],
+                    )
+                sum_a, sum_b, sum_c, sum_d = sum_a + powers(a), sum_b + powers(b), sum_c + powers(c), sum_d + powers(d)
+            for place, squares in enumerate((sum_a, sum_b, sum_c, sum_d)):
+                far[block, 4 * four + place] = total(squares) / expected
     return profile, far
 
 
@@ -290,18 +297,18 @@ def _quiet_powers(
 ) -> tuple[Doubles, int, float]:
     """Each null's mean power over its floor in the cells that look tag-free; their number; the largest |log| of it."""
     blocks, codes, nulls = upper.shape
-    ratio, powers, cells = np.zeros(nulls), np.empty(nulls, np.float32), 0
+    ratio, sums, cells = np.zeros(nulls), np.empty(nulls, np.float32), 0
     for block in range(blocks):
         if not wanted[block]:
             continue
-        powers[:] = 0
+        sums[:] = 0
         for code in range(1, codes):  # the direct signal leaks into code 0
             if energy[block, code] < quiet_limit * level[block]:
                 cells += 1
                 for k in range(nulls):
-                    powers[k] += power(upper[block, code, k])
+                    sums[k] += power(upper[block, code, k])
         for k in range(nulls):
-            ratio[k] += powers[k] / (level[block] * profile[block, k])
+            ratio[k] += sums[k] / (level[block] * profile[block, k])
     summed, largest, smallest = 0.0, 0.0, np.inf
     for k in range(nulls):
         ratio[k] += _LEAST_FLOOR

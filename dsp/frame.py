@@ -60,30 +60,35 @@ def training(waveform: Waveform) -> Samples:
     return (np.vstack([mark, rest.reshape(-1, carriers)]) * waveform.active).astype(np.complex64)
 
 
-@cache
-def _header_layout(waveform: Waveform) -> tuple[Indices, Floats]:
-    """For each [symbol, carrier] of the header: which coded bit it repeats, and its scrambling sign."""
-    shape = waveform.header_symbols, len(waveform.carriers)
-    count = shape[0] * shape[1]
-    signs = 1 - 2.0 * np.unpackbits(pseudo_random_bytes(b"ofc header", count))[:count]
-    # The stride parts neighbouring coded bits, so that one fade does not take them all.
-    bit = (np.arange(count) * 37 % _CODED_BITS).reshape(shape)
-    return bit, (signs.reshape(shape) * waveform.active).astype(np.float32)
+class HeaderCodec:
+    def __init__(self, waveform: Waveform) -> None:
+        shape = waveform.header_symbols, len(waveform.carriers)
+        count = shape[0] * shape[1]
+        signs = 1 - 2.0 * np.unpackbits(pseudo_random_bytes(b"ofc header", count))[:count]
+        self._signs = (signs.reshape(shape) * waveform.active).astype(np.float32)
+        # Which coded bit each point repeats. The stride parts neighbouring bits, so that no fade takes them all.
+        self._bit_at = (np.arange(count) * 37 % _CODED_BITS).reshape(shape)
+
+    def symbols(self, header: Header) -> Floats:
+        """[symbol, carrier], BPSK."""
+        return _spread(_pack(header), self._bit_at, self._signs)
+
+    def decode(self, evidence: Floats) -> Header | None:
+        """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
+        data = np.packbits(decode(_combine(evidence, self._bit_at, self._signs))).tobytes()
+        if _crc(data[:-2]) != data[-2:]:
+            return None
+        first, settings, number = _FIELDS.unpack(data[:-2])
+        return Header(number, bool(first & 1), settings, first >> 4)
+
+    def confirm(self, header: Header, evidence: Floats, symbols: Samples) -> bool:
+        """Whether no coded bit speaks against this header, so that `decode` would give it. Fills in its `symbols`."""
+        return _confirm(_pack(header), evidence, self._bit_at, self._signs, symbols)
 
 
-def header_symbols(waveform: Waveform, header: Header) -> Floats:
-    """[symbol, carrier], BPSK."""
+def _pack(header: Header) -> bytes:
     fields = _FIELDS.pack(header.version << 4 | header.filler, header.settings, header.number)
-    return _spread(fields + _crc(fields), *_header_layout(waveform))
-
-
-def decode_header(waveform: Waveform, evidence: Floats) -> Header | None:
-    """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
-    data = _gather(evidence, *_header_layout(waveform)).tobytes()
-    if _crc(data[:-2]) != data[-2:]:
-        return None
-    first, settings, number = _FIELDS.unpack(data[:-2])
-    return Header(number, bool(first & 1), settings, first >> 4)
+    return fields + _crc(fields)
 
 
 def _crc(data: bytes) -> bytes:
@@ -103,13 +108,24 @@ def _spread(data: bytes, bit_at: Indices, signs: Floats) -> Floats:
 
 
 @kernel
-def _gather(evidence: Floats, bit_at: Indices, signs: Floats) -> Bytes:
+def _combine(evidence: Floats, bit_at: Indices, signs: Floats) -> Floats:
+    """The sum, for each coded bit, over the points that repeat it."""
     coded = np.zeros(_CODED_BITS, np.float32)
     for symbol in range(len(signs)):
         for k in range(signs.shape[1]):
             coded[bit_at[symbol, k]] += evidence[symbol, k] * signs[symbol, k]
-    bits = decode(coded)
-    data = np.zeros(len(bits) // 8, np.uint8)
-    for n in range(len(bits)):
-        data[n // 8] |= bits[n] << (7 - n % 8)
-    return data
+    return coded
+
+
+@kernel
+def _confirm(data: bytes, evidence: Floats, bit_at: Indices, signs: Floats, symbols: Samples) -> bool:
+    expected = _spread(data, bit_at, signs)
+    for symbol in range(len(signs)):
+        for k in range(signs.shape[1]):
+            symbols[symbol, k] = expected[symbol, k]
+    balance = 0  # an empty DC subcarrier can leave a few bits with no evidence
+    for agreement in _combine(evidence, bit_at, expected):
+        if agreement < 0:
+            return False
+        balance += 1 if agreement > 0 else -4
+    return balance > 0

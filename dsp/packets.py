@@ -1,6 +1,7 @@
 """The primary payload as scrambled, numbered packets with a CRC. See docs/frame.md."""
 
 import math
+import struct
 import zlib
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from dsp.frame import pseudo_random_bytes
 from dsp.kernel import Bytes, Floats
 from dsp.waveform import Waveform
 
-_NUMBER_BYTES, _TOTAL_BYTES, _CRC_BYTES = 4, 6, 4
-_HEAD_BYTES = _NUMBER_BYTES + _TOTAL_BYTES
+_HEAD = struct.Struct(">IHI")  # the packet's number, and the payload's length in 48 bits
+_CRC_BYTES = 4
 _SLOT_BYTES = 256
 _CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
@@ -41,12 +42,13 @@ class PacketFormat:
         self.slot_bytes = self.frame_bytes // self.per_frame
         self.coded = waveform.fec != "none"
         self._packet_bytes = self.slot_bytes // 2 - 1 if self.coded else self.slot_bytes
-        self.data_bytes = self._packet_bytes - _HEAD_BYTES - _CRC_BYTES
+        self.data_bytes = self._packet_bytes - _HEAD.size - _CRC_BYTES
         # Neighbouring coded bits go to distant carriers, so that one fade does not take them all.
         slot_bits, stride = 8 * self.slot_bytes, int(0.38 * waveform.active_carriers * waveform.bits_per_carrier) | 1
         while math.gcd(stride, slot_bits) > 1:
             stride += 2
         self._places = np.arange(2 * (8 * self._packet_bytes + fec.TAIL_BITS)) * stride % slot_bits
+        self._cut = struct.Struct(f"{self.slot_bytes}s" * self.per_frame)
         self._filler_slot = self._slot(bytes(self._packet_bytes - _CRC_BYTES))
 
     def frames_for(self, payload_bytes: int) -> int:
@@ -59,7 +61,7 @@ class PacketFormat:
         for number in range(frame_number * self.per_frame, (frame_number + 1) * self.per_frame):
             data = bytes(payload[number * self.data_bytes : (number + 1) * self.data_bytes])
             if data:
-                head = number.to_bytes(_NUMBER_BYTES) + len(payload).to_bytes(_TOTAL_BYTES)
+                head = _HEAD.pack(number, *divmod(len(payload), 2**32))
                 slots.append(self._slot(head + data.ljust(self.data_bytes, b"\0")))
             else:
                 slots.append(self._filler_slot)
@@ -73,20 +75,19 @@ class PacketFormat:
         """
         scrambler = self._scrambler(frame_number)
         if evidence is None:
-            plain = (air_bytes ^ scrambler).tobytes()
-            slots = [plain[slot * self.slot_bytes : (slot + 1) * self.slot_bytes] for slot in range(self.per_frame)]
+            slots = self._cut.unpack_from((air_bytes ^ scrambler).data)
         else:
             evidence = np.where(np.unpackbits(scrambler), -evidence, evidence)
             coded = evidence[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
-            slots = [np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded]
-        good = [index for index, slot in enumerate(slots) if zlib.crc32(slot) == _CRC_RESIDUE]
-        packets = []
-        for index in good:
-            slot = slots[index]
-            offset = int.from_bytes(slot[:_NUMBER_BYTES]) * self.data_bytes
-            total = int.from_bytes(slot[_NUMBER_BYTES:_HEAD_BYTES])
-            if offset < total:
-                packets.append(Packet(offset, total, slot[_HEAD_BYTES:-_CRC_BYTES][: total - offset]))
+            slots = tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
+        packets, good = [], []
+        for index, slot in enumerate(slots):
+            if zlib.crc32(slot) == _CRC_RESIDUE:
+                good.append(index)
+                number, total_high, total_low = _HEAD.unpack_from(slot)
+                offset, total = number * self.data_bytes, total_high << 32 | total_low
+                if offset < total:
+                    packets.append(Packet(offset, total, slot[_HEAD.size : -_CRC_BYTES][: total - offset]))
         return packets, good
 
     def _slot(self, body: bytes) -> bytes:

@@ -140,7 +140,9 @@ def _shrink(
             excess = scaled(along, np.float32(1 - np.sqrt(white / (white + phase_noise))))
             for k in range(shape[2]):
                 raw[row, tag, k] = upper[block, code, k]
+            for k in range(shape[2]):
                 values[row, tag, k] = upper[block, code, k] - excess * channel[k]
+            for k in range(shape[2]):
                 floor[row, tag, k] = cell_level * profile[block, k]
             # What the upper sideband does not predict of the lower is independent of it.
             slope = shared / (white + phase_noise)

@@ -4,24 +4,14 @@ import math
 
 import numpy as np
 
-from dsp.kalman import anchor
+from dsp.kalman import OUTLIER, VALUE_VAR, anchor
 from dsp.kernel import Doubles, Floats, Samples, kernel
+from dsp.placement import GAIN, Geometry, fold
 from dsp.trig import phasor, power
 from dsp.waveform import DATA_SYMBOLS
 
 LEAST_NOISE = 1e-8  # single precision, and the emulator's filters, end here
-
-
-@kernel
-def mean_and_variance(samples: Samples) -> tuple[complex, float]:
-    """The mean, and the variance of that mean."""
-    total, energy = 0j, 0.0
-    for value in samples:
-        total += value
-    mean = total / len(samples)
-    for value in samples:
-        energy += (value.real - mean.real) ** 2 + (value.imag - mean.imag) ** 2
-    return mean, energy / len(samples) ** 2
+_WIDEST_STEP = 1e6  # of power; past it single precision gives out, and the search starts afresh
 
 
 @kernel
@@ -149,15 +139,29 @@ def normalise(channel: Samples, active: int) -> float:
 
 @kernel
 def take_in(
-    data: Samples, known: Samples, active: int, channel: Samples, phase: Doubles, tilt: Doubles, use_rates: bool
-) -> tuple[float, float]:
-    """Update the channel and both tracks in place. Return the noise, and the power that the channel had grown to."""
-    symbols, carriers = data.shape
+    data: Samples,
+    known: Samples,
+    active: int,
+    channel: Samples,
+    placement: Doubles,
+    phase: Doubles,
+    tilt: Doubles,
+    geometry: Geometry,
+    use_rates: bool,
+) -> tuple[float, bool]:
+    """Update the channel, the tracks and the placement. Return the noise, and whether the preamble was in its place."""
+    (symbols, carriers), (size, cp, _) = data.shape, geometry
     measured, noise, rates, variances = measure(data, known)
     angle, slope, _ = fit(measured, channel)
+    harmless_tilt = max(cp / 4, 1) * 2 * np.pi / size
+    in_place = slope**2 < OUTLIER * tilt[VALUE_VAR] + harmless_tilt**2
     measured_level = _blend(channel, measured, angle, slope, noise / symbols)
     variance = max(noise / measured_level, LEAST_NOISE) / (2 * symbols * active)
     anchor(phase, angle, variance, rates[0], variances[0] if use_rates else np.inf, DATA_SYMBOLS)
     anchor(tilt, slope, variance * 3 / carriers**2, rates[1], variances[1] if use_rates else np.inf, DATA_SYMBOLS)
     level = normalise(channel, active)
-    return max(noise / level, LEAST_NOISE), level
+    if not 1 / _WIDEST_STEP < level < _WIDEST_STEP:
+        return np.inf, False
+    placement[GAIN] /= np.sqrt(level)
+    fold(placement, phase, tilt, geometry)
+    return max(noise / level, LEAST_NOISE), in_place

@@ -11,9 +11,10 @@ from dsp.detectors import Detector
 from dsp.diagnosis import Symptoms
 from dsp.frame import FRAME_VERSION, Header, pack_settings
 from dsp.frame_decoder import BlockJudge, TagDecoder
-from dsp.kernel import Flags, Samples
+from dsp.kernel import Flags, Indices, Samples, kernel
 from dsp.modulation import soft_bits, to_bytes
 from dsp.packets import PacketFormat
+from dsp.placement import CFO, CLOCK, GAIN, START
 from dsp.reception import Counters, Diagnosis, ReceivedFrame, TagStatus
 from dsp.sample_buffer import SampleBuffer
 from dsp.tag_monitor import TagMonitor
@@ -104,7 +105,7 @@ class Receiver:
         preamble = waveform.preamble_symbols * waveform.symbol_samples
         frames: list[ReceivedFrame] = []
         while True:
-            position = int(tracker.alignment.start) if self.locked else self._search_from
+            position = int(tracker.placement.item(START)) if self.locked else self._search_from
             buffer.release(position - 2 * tracker.margin_samples - GAP_SYMBOLS * waveform.symbol_samples)
             needed = position + waveform.frame_samples + (preamble + tracker.margin_samples if self.locked else 0)
             if needed > buffer.end or position + preamble > self._stream_end + tracker.margin_samples:
@@ -130,8 +131,9 @@ class Receiver:
 
     def _read_frame(self) -> ReceivedFrame | None:
         waveform, tracker = self.waveform, self._tracker
-        header, alignment, noise = tracker.header, tracker.alignment.copy(), tracker.noise
-        mark = int(alignment.start) + GAP_SYMBOLS * waveform.symbol_samples
+        header, placement, noise = tracker.header, tracker.placement.tolist(), tracker.noise
+        start, clock = placement[START], placement[CLOCK]
+        mark = int(start) + GAP_SYMBOLS * waveform.symbol_samples
         samples = self._buffer.view(mark, mark + waveform.preamble_symbols * waveform.symbol_samples).copy()
         equalised = tracker.read_data()
         self.locked, follows_on = tracker.next_frame()
@@ -143,20 +145,12 @@ class Receiver:
         evidence = soft_bits(points, np.abs(channel) ** 2, waveform.bits_per_carrier) if self._packets.coded else None
         packets, good_slots = self._packets.parse(header.number, air_bytes, evidence)
 
-        span = waveform.symbol_samples * (1 + alignment.clock)
-        held = (self._stream_end - alignment.start + waveform.cp_samples / 2) / span - waveform.preamble_symbols
-        symbols_held = int(min(max(held, 0), DATA_SYMBOLS))
-        blocks_held = symbols_held // waveform.code_length
-        slot_symbols = self._packets.slot_bytes * DATA_SYMBOLS / self._packets.frame_bytes
         trusted = self._judge.clean_blocks(equalised, noise, tracker.noise if self.locked else math.inf)
-        stream_ended = held < waveform.frame_symbols and trusted[:blocks_held].all()
-        if not follows_on and not stream_ended:
-            # A slip by whole symbols leaves no trace but shifts the codes. Only a good packet proves what precedes it.
-            proven_symbols = (good_slots[-1] + 1) * slot_symbols if good_slots else 0
-            trusted[int(proven_symbols / waveform.code_length + 1e-6) :] = False
-        trusted[blocks_held:] = False
+        blocks_held, slots_held = waveform.blocks_per_frame, self._packets.per_frame
+        if not follows_on:
+            blocks_held, slots_held = self._cut_short(trusted, good_slots, start, clock)
 
-        earlier = self._place(header, alignment.start, alignment.clock, samples)
+        earlier = self._account(header, start, clock, samples)
         self._unbroken = follows_on
         if earlier:
             if earlier.whole:
@@ -164,22 +158,22 @@ class Receiver:
             trusted &= ~earlier.decided
         tags = self._tags.decide(equalised, noise, trusted)
         self._remember(header, samples, trusted if earlier is None else trusted | earlier.decided, follows_on)
-        block_starts = alignment.start + waveform.block_offsets[tags.blocks] * (1 + alignment.clock)
+        block_starts = _block_starts(start, clock, waveform.block_offsets, tags.blocks)
         frame = ReceivedFrame(
             number=header.number,
-            start=alignment.start,
+            start=start,
             filler=header.filler,
             snr_db=-10 * math.log10(noise),
-            cfo_hz=alignment.cfo * waveform.sample_rate_hz,
-            clock_ppm=alignment.clock * 1e6,
+            cfo_hz=placement[CFO] * waveform.sample_rate_hz,
+            clock_ppm=clock * 1e6,
             air_bytes=air_bytes,
             packets=packets,
             good_slots=len(good_slots),
-            slots=max(len(good_slots), min(int(symbols_held / slot_symbols + 1e-6), self._packets.per_frame)),
-            channel=channel * np.float32(1 / (alignment.gain * waveform.fft_samples)),
+            slots=max(len(good_slots), slots_held),
+            channel=channel * (1 / (placement[GAIN] * waveform.fft_samples)),
             points=points,
             blocks=tags.blocks,
-            block_starts=(block_starts + 0.5).astype(np.int64),
+            block_starts=block_starts,
             despread=tags.raw,
             floor=tags.despread.floor,
             statistic=tags.statistic,
@@ -195,7 +189,22 @@ class Receiver:
         self.counters.withheld_blocks -= len(tags.blocks)
         return frame
 
-    def _place(self, header: Header, start: float, clock: float, samples: Samples) -> _Seen | None:
+    def _cut_short(self, trusted: Flags, good_slots: list[int], start: float, clock: float) -> tuple[int, int]:
+        """Withhold what is in doubt in a frame that no preamble follows. Return the blocks and slots in the input."""
+        waveform, packets = self.waveform, self._packets
+        span = waveform.symbol_samples * (1 + clock)
+        held = (self._stream_end - start + waveform.cp_samples / 2) / span - waveform.preamble_symbols
+        symbols = int(min(max(held, 0), DATA_SYMBOLS))
+        blocks, slot_symbols = symbols // waveform.code_length, packets.slot_bytes * DATA_SYMBOLS / packets.frame_bytes
+        stream_just_ended = held < waveform.frame_symbols and trusted[:blocks].all()
+        if not stream_just_ended:
+            # A slip by whole symbols leaves no trace but shifts the codes. Only a good packet proves what precedes it.
+            proven_symbols = (good_slots[-1] + 1) * slot_symbols if good_slots else 0
+            trusted[int(proven_symbols / waveform.code_length + 1e-6) :] = False
+        trusted[blocks:] = False
+        return blocks, min(int(symbols / slot_symbols + 1e-6), packets.per_frame)
+
+    def _account(self, header: Header, start: float, clock: float, samples: Samples) -> _Seen | None:
         """Count what went missing before this frame. Return what is known of it, if these very samples came before."""
         counters, latest, self._latest = self.counters, self._latest, (header.number, start)
         earlier = self._seen.get(header.number)
@@ -222,3 +231,11 @@ class Receiver:
         self._seen[header.number] = _Seen(samples[middle : middle + 8].tobytes(), decided, whole)
         if len(self._seen) > _REMEMBERED_FRAMES:
             del self._seen[next(iter(self._seen))]
+
+
+@kernel
+def _block_starts(start: float, clock: float, offsets: Indices, blocks: Indices) -> Indices:
+    starts = np.empty_like(blocks)
+    for row in range(len(blocks)):
+        starts[row] = start + offsets[blocks[row]] * (1 + clock) + 0.5
+    return starts

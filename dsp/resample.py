@@ -4,6 +4,8 @@ soxr converts between rates elsewhere. It has no exact, steerable position, whic
 crystal's error both need, and it costs several times more than this filter for a ratio so close to 1.
 """
 
+from functools import cache
+
 import numpy as np
 
 from dsp.kernel import Floats, Samples, kernel
@@ -12,6 +14,7 @@ _TAPS, _PHASES = 12, 2048
 _RUN = 8  # outputs that share one set of taps: at 50 ppm the error is about -80 dB
 
 
+@cache
 def _interpolators() -> Floats:
     """[phase, tap]: a Kaiser-windowed sinc, good to -60 dB or better up to a quarter of the sample rate."""
     offset = np.arange(_TAPS) - (_TAPS // 2 - 1) - np.arange(_PHASES + 1)[:, None] / _PHASES

@@ -11,15 +11,16 @@ from dsp.waveform import Waveform
 
 _MEMORY_FRAMES = 50
 _TIMING_FRAMES, _TIMING_BLOCKS = 4, 8  # so many ones are timed in one frame of so many; the tags take turns
+_SURE_DEVIATIONS = 9.0  # of the noise's energy; a tag that far up is rarely missed
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 # The columns of the running sums. Each of the last two is a complex sum and its variance.
-_BLOCKS, _ONES, _POWER, _TURNING, _LATENESS = 0, 1, 2, 3, 6
+_BLOCKS, _ONES, _POWER, _ALL_POWER, _FLOOR, _TURNING, _LATENESS = 0, 1, 2, 3, 4, 5, 8
 
 
 class TagMonitor:
     def __init__(self, waveform: Waveform, codes: Indices) -> None:
         self._waveform, self._codes = waveform, codes
-        self._sums = np.zeros((len(codes), 9))
+        self._sums = np.zeros((len(codes), _LATENESS + 3))
         self._chips = hadamard(waveform.code_length)[codes]
         places = np.flatnonzero(waveform.active)
         self._two_apart = (places[2:] - places[:-2] == 2).astype(np.float32)
@@ -46,11 +47,15 @@ class TagMonitor:
         if sums[_ONES] < chance + 4 * np.sqrt(chance) + 3 or sums[_POWER] <= 0:
             return TagStatus(code, False, None, None, None)
         waveform = self._waveform
+        level = sums[_POWER] / sums[_ONES]
+        if level < _SURE_DEVIATIONS * sums[_FLOOR] / sums[_ONES] / waveform.active_carriers**0.5:
+            # Of so weak a tag, only the ones that noise lifted are heard. All blocks, half of them ones, say more.
+            level = 2 * sums[_ALL_POWER] / sums[_BLOCKS]
         lateness, turning = _turns(sums[_LATENESS:]), _turns(sums[_TURNING:])
         return TagStatus(
             code,
             True,
-            float(10 * np.log10(sums[_POWER] / sums[_ONES])),
+            float(10 * np.log10(level)) if level > 0 else None,
             None if lateness is None else lateness / (4 * waveform.subcarrier_spacing_hz) * 1e6,
             None if turning is None else turning * waveform.sample_rate_hz / waveform.block_samples,
         )
@@ -70,13 +75,15 @@ def _add_frame(sums: Doubles, despread: Samples, floor: Floats, bits: Flags, blo
             sums[tag, column] *= 1 - 1 / _MEMORY_FRAMES
         sums[tag, _BLOCKS] += len(blocks)
         for row in range(len(blocks)):
+            heard, noise = np.float32(0), np.float32(0)
+            for k in range(nulls):
+                heard, noise = heard + power(despread[row, tag, k]), noise + floor[row, tag, k]
+            sums[tag, _ALL_POWER] += (heard - noise) / nulls
             if not bits[row, tag]:
                 continue
-            excess = np.float32(0)
-            for k in range(nulls):
-                excess += power(despread[row, tag, k]) - floor[row, tag, k]
             sums[tag, _ONES] += 1
-            sums[tag, _POWER] += excess / nulls
+            sums[tag, _POWER] += (heard - noise) / nulls
+            sums[tag, _FLOOR] += noise / nulls
             if row and bits[row - 1, tag] and blocks[row] == blocks[row - 1] + 1:
                 real, imag, variance = np.float32(0), np.float32(0), np.float32(0)
                 for k in range(nulls):

@@ -51,6 +51,7 @@ class Transmitter:
         self.packets = PacketFormat(waveform)
         self.payload_frames = self.packets.frames_for(len(payload))
         self._payload = payload
+        self._headers = frame.HeaderCodec(waveform)
         self._next_frame = 0
         self._unread = np.empty(0, np.complex64)
 
@@ -64,7 +65,7 @@ class Transmitter:
         if waveform.empty_dc:
             data = np.insert(data, waveform.fft_size // 4, 0, axis=1)
         gap = np.zeros((GAP_SYMBOLS, len(waveform.carriers)), np.complex64)
-        return np.concatenate([gap, frame.training(waveform), frame.header_symbols(waveform, header), data])
+        return np.concatenate([gap, frame.training(waveform), self._headers.symbols(header), data])
 
     def read(self, count: int) -> Samples:
         """The next `count` samples."""

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from dsp import acquisition
-from dsp.demodulator import demodulate
+from dsp.demodulator import Demodulator
 from dsp.faults import complex_noise
 from dsp.frame_decoder import TagDecoder
 from dsp.kernel import Samples
 from dsp.modulation import to_bytes
 from dsp.packets import PacketFormat
+from dsp.placement import START
 from dsp.sample_buffer import SampleBuffer
 from dsp.tracker import Tracker
 from dsp.transmitter import Transmitter
@@ -27,7 +28,7 @@ from sdr.usage import process_usage
 
 _FRAMES, _SETTLING_FRAMES = 100, 20
 _MOST_SAMPLES = 4_000_000  # held at once, so that a wide waveform is measured on fewer frames
-_CHUNK_SAMPLES = 1 << 17
+_CHUNK_SAMPLES = 1 << 18
 
 
 class Meter:
@@ -120,7 +121,7 @@ class Benchmark:
 
         buffer = SampleBuffer(count)
         buffer.append(self._samples[: 2 * count])
-        tracker, packets = Tracker(waveform, buffer), PacketFormat(waveform)
+        tracker, packets, demodulator = Tracker(waveform, buffer), PacketFormat(waveform), Demodulator(waveform)
         candidate = acquisition.search(waveform, self._samples[:count])
         if candidate is None or tracker.acquire(candidate) is None:
             raise OfcError("The receiver finds no frame in this config's scene, so there is nothing to time.")
@@ -129,12 +130,13 @@ class Benchmark:
         trusted = np.ones(waveform.blocks_per_frame, bool)
         for start in range(2 * count, len(self._samples) - count, count):
             with timing("check and buffer the input", count):
-                buffer.release(int(tracker.alignment.start) - count // 4)
+                buffer.release(int(tracker.placement[START]) - count // 4)
                 buffer.append(self._samples[start : start + count])
                 buffer.own()
             held = buffer.view(buffer.first, buffer.end)
+            extent = buffer.first, waveform.preamble_symbols, DATA_SYMBOLS
             with timing("demodulate", count):
-                demodulate(waveform, held, buffer.first, tracker.alignment, waveform.preamble_symbols, DATA_SYMBOLS)
+                demodulator.demodulate(held, tracker.placement, extent, tracker.noise)
             with timing("demodulate and equalise", count):
                 equalised = tracker.read_data()
             if not packets.coded:

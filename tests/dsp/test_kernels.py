@@ -10,7 +10,7 @@ from dsp import acquisition, fec, preamble
 from dsp.channel import Multipath, Propagation, draw_paths
 from dsp.codes import hadamard
 from dsp.delays import path_basis
-from dsp.demodulator import Alignment, demodulate, demodulate_any_size
+from dsp.demodulator import Demodulator
 from dsp.despread import Sidebands, despread, despread_sidebands
 from dsp.detectors import Despread, EnergyDetector, energy_threshold
 from dsp.equaliser import Equaliser
@@ -21,6 +21,7 @@ from dsp.kalman import advance, observe, start_track
 from dsp.matched import MatchedDetector
 from dsp.modulation import constellation, to_bytes, to_points
 from dsp.phase_noise import PhaseNoiseWhitener
+from dsp.placement import DC_I, DC_Q, follow_dc, geometry_of, place
 from dsp.resample import ClockResampler
 from dsp.sample_buffer import SampleBuffer
 from dsp.waveform import Waveform
@@ -44,14 +45,16 @@ def in_two_parts(stream, samples):
 def test_demodulator(fft_size, oversampling):
     waveform = Waveform(fft_size, fft_size // 8, oversampling=oversampling)
     samples = noise(np.random.default_rng(1), 20 * waveform.symbol_samples)
-    arguments = waveform, samples, 1000, Alignment(1010.3, 0.0371, 4e-5, 0.2, 0.1, 0.1 + 0.2j), 2, 15
-    for fast, plain in zip(demodulate(*arguments), demodulate_any_size(*arguments), strict=True):
-        assert_close(fast, plain)
+    demodulator = Demodulator(waveform)
+    for clock, noise_power in ((4e-5, 0.0), (0.0, 1.0)):
+        arguments = samples, place(1010.3, 0.0371, clock, 0.2, 0.1, 0.1 + 0.2j), (1000, 2, 15)
+        fast, plain = demodulator.demodulate(*arguments, noise_power), demodulator.demodulate_any_size(*arguments)
+        assert_close(np.array(fast), np.array(plain))
 
 
 def test_demodulator_reads_nothing_outside_its_samples():
     with pytest.raises(IndexError):
-        demodulate(Waveform(), np.zeros(1000, np.complex64), 0, Alignment(0.0, 0.0), 2, 11)
+        Demodulator(Waveform()).demodulate(np.zeros(1000, np.complex64), place(0, 0), (0, 2, 11))
 
 
 @pytest.mark.parametrize("waveform", [Waveform(modulation="16qam"), Waveform(18, 2, modulation="bpsk", empty_dc=True)])
@@ -99,7 +102,15 @@ def test_preamble_measurements():
     assert rates == pytest.approx((2e-3, -1e-4), rel=0.03)
     turned = (channel * np.exp(1j * (2.5 + 0.3 * carriers))).astype(np.complex64)
     assert preamble.fit(turned, channel) == pytest.approx((2.5, 0.3, 1), abs=1e-4)
-    assert preamble.mean_and_variance(channel) == pytest.approx((channel.mean(), channel.var() / 32), abs=1e-6)
+
+
+def test_dc_is_averaged_over_gaps_until_it_steps():
+    gaps, placement = noise(np.random.default_rng(1), 9, 288) * np.float32(0.01) + np.complex64(0.3j), place(0, 0)
+    gaps[8] += 0.1
+    for count, gap in enumerate(gaps, 1):
+        follow_dc(placement, gap, geometry_of(Waveform()), 2)
+        expected = gaps[: count if count < 9 else None, 20:-20][0 if count < 9 else 8 :].mean()
+        assert complex(placement[DC_I], placement[DC_Q]) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("length", [4, 8, 16, 32, 256])
@@ -239,11 +250,11 @@ def test_search_kernels():
     rng = np.random.default_rng(1)
     bins, references = noise(rng, 2, 9, 12), noise(rng, 5, 3, 10)
     likeness = acquisition._neighbour_likeness(bins, references)
-    for place, shift in np.ndindex(7, 5):
-        seen = bins[shift % 2, place : place + 3, shift // 2 :][:, :10]
+    for symbol, shift in np.ndindex(7, 5):
+        seen = bins[shift % 2, symbol : symbol + 3, shift // 2 :][:, :10]
         channel = np.sum(seen * references[shift], axis=0)
         expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
-        assert likeness[place, shift] == pytest.approx(expected, rel=1e-4)
+        assert likeness[symbol, shift] == pytest.approx(expected, rel=1e-4)
     window = noise(rng, 6, 18) * np.float32(np.arange(1, 7))[:, None] + np.float32(2)
     levelled, folded, _ = acquisition._fold_prefixes(window.ravel(), 16, 18)
     centred = window - window.mean()

@@ -155,3 +155,16 @@ def test_a_detector_of_the_wrong_shape_is_named():
 
     with pytest.raises(ValueError, match=r"\[block, tag\]"):
         hear(bench_air(), Flat())
+
+
+def test_level_of_a_tag_that_is_mostly_missed_is_not_overstated():
+    heard = hear(make_air(60, tags(-47, [1]), Faults(snr_db=30)), codes=[1])
+    assert heard.misses > heard.ones / 2
+    assert heard.receiver.tag_status()[0].level_db == pytest.approx(-47, abs=1.2)
+
+
+def test_nothing_is_withheld_on_a_link_without_noise():
+    air = make_air(30, tuple(replace(spec, timing="firmware") for spec in tags(-25)), Faults(ppm=38))
+    heard = hear(air, codes=[1, 2, 3])
+    assert heard.decided.all()
+    assert heard.misses == 0

@@ -56,7 +56,12 @@ def test_constellations_have_unit_power_and_gray_labels(bits):
 @given(st.integers(0, 2**32 - 1), st.booleans(), st.sampled_from([DEFAULT, Waveform(16, 2, empty_dc=True)]))
 def test_header_round_trip(number, filler, waveform):
     header = frame.Header(number, filler, frame.pack_settings(waveform))
-    assert frame.decode_header(waveform, frame.header_symbols(waveform, header)) == header
+    codec = frame.HeaderCodec(waveform)
+    sent, filled = codec.symbols(header), np.empty((waveform.header_symbols, len(waveform.carriers)), np.complex64)
+    assert codec.decode(sent) == header
+    assert not codec.confirm(header._replace(number=number ^ 1), sent, filled)
+    assert codec.confirm(header, sent, filled)
+    np.testing.assert_array_equal(filled, sent)
     assert frame.unpack_settings(header.settings)["empty_dc"] == waveform.empty_dc
 
 
