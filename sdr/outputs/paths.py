@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 
 from sdr.errors import InputError
@@ -48,6 +49,21 @@ def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--re
         if not job.force and os.path.lexists(path) and (flag == record_flag or not _expendable(flag, path)):
             raise InputError(f"{path} already exists. Choose another name for {flag}, or give --force to overwrite it.")
         used.append((f"the file of {flag}", path))
+
+
+def set_aside(path: Path) -> Path | None:
+    """Move a file that holds anything to the first free name of NAME.~1~, NAME.~2~ and so on, and return that."""
+    if not path.is_file() or not path.stat().st_size:
+        return None
+    file = path.resolve() if path.is_symlink() else path
+    kept = next(name for number in count(1) if not os.path.lexists(name := f"{file}.~{number}~"))
+    try:
+        return file.rename(kept)
+    except OSError as error:
+        raise InputError(
+            f"{path} already exists, and cannot be moved aside: {error.strerror}. "
+            "Choose another name, or give --force to overwrite it."
+        ) from error
 
 
 def _outputs(job: Job, record_flag: str) -> list[Named]:

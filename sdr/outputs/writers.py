@@ -1,6 +1,7 @@
 """The listeners that write a job's files."""
 
-from contextlib import ExitStack
+import filecmp
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from sdr.capture import Recorder
 from sdr.job import Job
 from sdr.outputs.bits import BitsWriter
 from sdr.outputs.file import OutputFile
-from sdr.outputs.paths import truth_path
+from sdr.outputs.paths import set_aside, truth_path
 from sdr.outputs.recording import open_recorder
 from sdr.scoring import truth_file
 from sdr.scoring.truth import Truth, encode_truth
@@ -37,7 +38,7 @@ def add_outputs(
     if job.bits is not None:
         session.add_listener(BitsWriter(job.bits, first_sample, input_per_sample))
     if job.payload_out is not None:
-        session.add_listener(PayloadWriter(job.payload_out))
+        session.add_listener(PayloadWriter(job.payload_out, overwrite=job.force))
     if job.feeds:
         from sdr.views.probe import Probe
 
@@ -45,9 +46,14 @@ def add_outputs(
 
 
 class PayloadWriter(Listener):
-    """Puts each packet at its offset. A part that is missing reads as zeros, or is absent if it is the end."""
+    """Puts each packet at its offset. A part that is missing reads as zeros, or is absent if it is the end.
 
-    def __init__(self, path: str | Path) -> None:
+    A payload can hold anything, so a file in the way cannot be told from an earlier output. It is kept under another
+    name, unless the same bytes arrive again.
+    """
+
+    def __init__(self, path: str | Path, *, overwrite: bool = False) -> None:
+        self._earlier = None if overwrite else set_aside(Path(path))
         self._file = OutputFile(path)
 
     def on_payload(self, packets: list[Packet]) -> None:
@@ -58,11 +64,26 @@ class PayloadWriter(Listener):
         self._file.flush()
 
     def close(self, summary: Summary) -> None:
-        self._file.close()
+        try:
+            self._file.close()
+        finally:
+            self._settle_earlier(summary)
         if summary["payload"] is None and summary["frames"]:
             summary["warnings"].append(
-                f"No payload arrived, so {self._file.path} is empty. tx sends its --payload once, at the start."
+                f"No payload arrived, so {self._file.path} is empty. tx sends its --payload once, at the start, "
+                "and an empty file not at all."
             )
+
+    def _settle_earlier(self, summary: Summary) -> None:
+        if self._earlier is None:
+            return
+        with suppress(OSError):
+            if filecmp.cmp(self._earlier, self._file.path, shallow=False):
+                self._earlier.unlink()
+                return
+        summary["warnings"].append(
+            f"{self._file.path} held something else, which is now {self._earlier}. Give --force to overwrite instead."
+        )
 
 
 class RecordingWriter(Listener):

@@ -47,7 +47,8 @@ def test_the_rows_of_the_bits_file_equal_pythons_formatting(samples, values, odd
 
 @given(st.lists(st.integers(0, 33), min_size=1, max_size=80))
 def test_packets_in_any_order_and_repeated_land_in_place_and_the_rest_is_named(tmp_path, numbers):
-    payload, tracker, writer = bytes(range(1, 101)), PayloadTracker(SIZE), PayloadWriter(tmp_path / "got")
+    payload, tracker = bytes(range(1, 101)), PayloadTracker(SIZE)
+    writer = PayloadWriter(tmp_path / "got", overwrite=True)
     writer.on_payload(tracker.accept(packets_of(payload, numbers)))
     summary = tracker.summary()
     writer.close({"payload": summary})
