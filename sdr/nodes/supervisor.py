@@ -6,7 +6,6 @@ import os
 import queue
 import signal
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from sdr import compiling
+from sdr.children import start_module
 from sdr.config import Config
 from sdr.errors import InputError
 from sdr.interrupts import STOP_SIGNALS, on_stop_signals
@@ -75,16 +75,11 @@ class _Child:
         self.role = role
         self.summary: Summary | None = None
         self.result: Event | None = None
-        self.heard = self.ended = self.forced = False
+        self.heard = self.ended = self.forced = self.froze = False
         # It starts with these signals held back, so that none finds it without its handlers.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "sdr.nodes", role],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env={"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            )
+            self.process = start_module("sdr.nodes", role)
             threading.Thread(target=self._read, args=(events,), daemon=True).start()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -96,9 +91,19 @@ class _Child:
             self.process.stdin.write(json.dumps(fields).encode() + b"\n")
             self.process.stdin.flush()
 
+    def resume(self) -> bool:
+        """Wake it if it is suspended, so that it can still close its files and silence its radio. Says if it was."""
+        with suppress(ChildProcessError):  # it has ended
+            if hasattr(os, "waitid") and os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG):
+                self.process.send_signal(signal.SIGCONT)
+                return True
+        return False
+
     def death(self) -> str | None:
         """What became of it, if it ended neither in good order nor while it was warming up."""
         status, name = self.process.returncode, f"{self.role} (process {self.process.pid})"
+        if self.froze:
+            return f"{name} was suspended, so the run is over. What it had written is kept."
         if self.result is not None or status == 0:
             return None
         if self.forced:
@@ -235,6 +240,7 @@ class _Run:
             self._deadline_s = time.monotonic() + GRACE_S
             for child in self.children:
                 child.order(stop=True)
+                child.froze = child.resume() and not self._interrupted
 
     def _kill(self) -> None:
         for child in self.children:

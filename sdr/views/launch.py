@@ -5,10 +5,10 @@ import json
 import os
 import select
 import subprocess
-import sys
 from contextlib import suppress
 from typing import Any
 
+from sdr.children import start_module
 from sdr.errors import InputError, OfcError
 from sdr.summary import Summary, finite
 
@@ -25,14 +25,8 @@ class PageServer:
                 "--view needs Bokeh, which is not installed. Install it with: pip install 'ofc-backscatter[view]' "
                 "(in a checkout: pip install -e '.[view]'). --report needs no extra."
             )
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "sdr.views.server"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            bufsize=0,
-            env={"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            process_group=0,  # after Ctrl-C it still has the last picture to show
-        )
+        # In a group of its own, since after Ctrl-C it still has the last picture to show.
+        self._process = start_module("sdr.views.server", bufsize=0, process_group=0)
         self._write(orders, _START_S)
 
     @property

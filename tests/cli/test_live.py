@@ -115,7 +115,13 @@ def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start, ofc):
 
 @pytest.mark.parametrize(
     ("victim", "number"),
-    [("tx", signal.SIGKILL), ("bd", signal.SIGTERM), ("rx", signal.SIGKILL), ("supervisor", signal.SIGKILL)],
+    [
+        ("tx", signal.SIGKILL),
+        ("bd", signal.SIGTERM),
+        ("rx", signal.SIGKILL),
+        ("rx", signal.SIGSTOP),
+        ("supervisor", signal.SIGKILL),
+    ],
 )
 def test_a_death_ends_all_is_named_and_leaves_valid_files(start, ofc, victim, number):
     process = start("run", "--seconds=inf", "--record=r", "--bits=live.csv")
@@ -125,6 +131,7 @@ def test_a_death_ends_all_is_named_and_leaves_valid_files(start, ofc, victim, nu
     status, out, err = finish(process)
     assert status == (-number if victim == "supervisor" else 1)
     assert err.count(f"{victim} (process {pid})") == 1
+    assert ("was suspended" in err) == (number == signal.SIGSTOP)
     assert "Received" in out + err
     summary = ofc("replay", "r", "--bits", "replayed.csv", "--json").summary
     assert summary["tags"][0]["pmd"] == 0

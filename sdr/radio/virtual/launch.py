@@ -1,12 +1,10 @@
 """Starts the virtual pair in a process of its own, for `--virtual`."""
 
 import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sdr.children import start_module
 from sdr.config import Config
 from sdr.errors import InputError, OfcError
 
@@ -16,12 +14,9 @@ def virtual_radios(config: Config) -> Iterator[Config]:
     """The config with the addresses of a new virtual pair, which lasts as long as the `with` block."""
     if config.mode == "loopback":
         raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
-    command = [sys.executable, "-P", "-m", __package__, str(config.seed), str(config.radios.virtual_speed)]
-    environment = {"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    arguments = str(config.seed), str(config.radios.virtual_speed)
     # In its own session it misses Ctrl-C, and stays to be silenced like a real radio.
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
-    ) as process:
+    with start_module("sdr.radio.virtual", *arguments, start_new_session=True) as process:
         try:
             if not (process.stdout and (line := process.stdout.readline())):
                 raise OfcError("The virtual radios did not start. Run `ofc virtual-pluto` to see why.")
