@@ -20,7 +20,7 @@ from sdr.session import Listener, Session
 from sdr.summary import Summary, no_frame_message
 from sdr.usage import process_usage
 
-_CHUNK_SAMPLES = 1 << 17
+_CHUNK_SAMPLES = 1 << 18
 
 
 def config_for(capture: Capture, source: str | None, overrides: Sequence[str] = ()) -> Config:
@@ -114,6 +114,7 @@ class Replay:
         for count in ("lost_samples", "inserted_samples", "invalid_samples"):
             summary[count] = round(summary[count] * self._input_per_sample)
         summary |= {"samples": self.read, "sample_rate_hz": self.capture.rate_hz, "processes": {"rx": process_usage()}}
+        summary["note"] = self.capture.note
         summary["warnings"][:0] = self.capture.warnings
         if truth and truth.damaged_lines:
             summary["warnings"].append(f"{truth.damaged_lines} damaged line(s) of {truth.path} were passed over.")

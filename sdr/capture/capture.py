@@ -25,6 +25,7 @@ class Capture:
         samples: how many there are, or None if only reading tells (CSV).
         rate_hz: 0 only inside this package, while a file that states no rate is being opened.
         warnings: what was odd about the file; reading may add more.
+        note: what its author wrote about it.
         config: the config in one of our own recordings.
         extras: its other `ofc:` globals, without the prefix.
         gaps: (index in the file of the first sample after a loss, samples lost), in order.
@@ -42,6 +43,7 @@ class Capture:
     extras: dict[str, Any] = field(default_factory=dict)
     gaps: list[tuple[int, int]] = field(default_factory=list)
     full_scale: float | None = None
+    note: str | None = None
 
     def chunks(self, start: int = 0, count: int | None = None, size: int = 262144) -> Iterator[Samples]:
         """Yield `count` samples from `start` on, or as many as there are, in new arrays of 1 to `size` samples."""

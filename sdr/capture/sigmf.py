@@ -23,8 +23,8 @@ _DATATYPE = re.compile(r"c(?P<kind>f(?=32|64)|[iu](?=8|16|32))(?P<bits>8|16|32|6
 
 def recording_paths(path: str | os.PathLike[str]) -> tuple[Path, Path]:
     """The metadata and data files of the recording named X, X.sigmf-meta or X.sigmf-data."""
-    path = Path(path)
-    if path.name in ("", ".."):
+    ends_as_folder, path = os.fspath(path).endswith(os.sep), Path(path)
+    if ends_as_folder or path.name in ("", ".."):
         raise InputError(f"{path} is a folder. Give the recording a name, as in {path / 'run.sigmf-meta'}.")
     if path.suffix.lower() == META:
         return path, _sibling(path, DATA)
@@ -140,6 +140,7 @@ def _describe(
     capture = interleaved_capture(data, _encoding(header, source), begin_byte, min(end_byte, file_bytes), headers)
     capture.rate_hz = frequency_or_none(header.get("core:sample_rate")) or 0.0
     capture.config = config
+    capture.note = note if isinstance(note := header.get("core:description"), str) and note else None
     capture.extras = {
         key.removeprefix("ofc:"): value
         for key, value in header.items()

@@ -6,6 +6,7 @@ from sdr.summary import Summary
 
 TAG_COLUMNS = ("code", "level dB", "miss rate", "false alarms", "messages", "last message")
 MAX_TAG_ROWS = 16
+_NOTE_CHARS = 500
 
 
 def printable(text: str) -> str:
@@ -61,6 +62,8 @@ def summary_lines(summary: Summary) -> list[str]:
         f"Received   {_extent(summary)}: {summary['frames']:,} frames, {summary['blocks']:,} blocks, "
         f"{summary['lost_samples']:,} samples lost"
     ]
+    if note := summary.get("note"):
+        lines.append(f"Note       {printable(note[:_NOTE_CHARS])}{'...' if len(note) > _NOTE_CHARS else ''}")
     if summary["frames"]:
         primary = summary["primary"]
         counts = f" ({primary['bit_errors']:,} of {primary['bits']:,} bits)" if primary["bits"] else ""

@@ -65,6 +65,7 @@ class Watch(ExitStack):
         self._history.first_s = start_s
         self._facts |= {
             "Recording": capture.path.name,
+            "Note": capture.note,
             "Sample rate": f"{capture.rate_hz:,.10g} samples/s",
             "Carrier": capture.carrier_hz and f"{capture.carrier_hz / 1e6:.10g} MHz",
             "Metadata": json.dumps(capture.extras, ensure_ascii=False) if capture.extras else None,

@@ -133,6 +133,28 @@ def test_nothing_is_overwritten(ofc, tmp_path, command):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_file_in_the_way_of_the_payload_is_kept_unless_forced(ofc, sent):
+    def replay(*flags):
+        warnings = ofc("replay", "t", "--payload-out", "thesis.pdf", *flags, "--json").summary["warnings"]
+        assert Path("thesis.pdf").read_bytes() == PAYLOAD
+        return " ".join(warnings), [path.read_text() for path in sorted(Path().glob("thesis.pdf.*"))]
+
+    for number in (1, 2):
+        Path("thesis.pdf").write_text(f"draft {number}")
+        warning, kept = replay()
+        assert f"now thesis.pdf.~{number}~" in warning
+    assert kept == ["draft 1", "draft 2"]
+    assert replay() == ("", kept)  # the same bytes again leave no copy
+    Path("thesis.pdf").write_text("draft 3")
+    assert replay("--force") == ("", kept)
+
+
+def test_a_replay_shows_the_recordings_note_as_text(ofc):
+    ofc("tx", "--seconds", 0.05, "--out", "t", "--note", "bench 2\x1b[2J")
+    assert ofc("replay", "t", "--json").summary["note"] == "bench 2\x1b[2J"
+    assert "Note       bench 2\\x1b[2J\n" in ofc("replay", "t").out
+
+
 def test_force_replaces_a_recording_and_its_truth(ofc, sent):
     Path("t.truth.jsonl").write_text("of the old recording")
     assert ofc("tx", "--seconds", 0.01, "--out", "t", "--force").status == 0
