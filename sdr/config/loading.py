@@ -72,6 +72,8 @@ def _read(source: str | os.PathLike[str]) -> Document:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A config is a file, a built-in name or a dict, not {shown(source)}.")
     name, built_in = os.fspath(source), built_in_configs()
+    if name.lower().endswith((".sigmf-meta", ".sigmf-data", ".sigmf")):
+        raise InputError(f"{name} is a recording, not a config. To decode it, run `ofc replay` on it.")
     path = built_in[name] if name in built_in and not os.path.isfile(name) else os.path.expanduser(name)
     try:
         with open(path, "rb") as file:

@@ -59,6 +59,8 @@ class Config(TagKeys, _SignalKeys):
     def _possible(self) -> Self:
         self.channel.check_against(self.waveform)
         self.expand_tags(self.waveform, self.carrier)
+        if self.mode != "loopback":
+            self.radios.check_addresses()
         return self
 
     @property

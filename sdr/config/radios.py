@@ -1,15 +1,13 @@
 """The `radios` section: where the two Plutos are, and how they are driven."""
 
-from typing import Annotated, Self
-
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field
 
 from sdr.config.fields import Decibels, Integer, KeyProblem, Number, Section, Text
 from sdr.radio.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
 
 
 class Radio(Section):
-    uri: Annotated[Text, AfterValidator(check_uri)] | None = Field(
+    uri: Text | None = Field(
         default=None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
     )
     tx_gain_db: Decibels = Field(
@@ -42,8 +40,13 @@ class Radios(Section):
         description="With --virtual: the radios' pace against real time. Lower it if CPU is short.",
     )
 
-    @model_validator(mode="after")
-    def _two_radios(self) -> Self:
+    def check_addresses(self) -> None:
+        """Only for a mode that uses radios: a loopback config may keep placeholders."""
+        for name, radio in (("a", self.a), ("b", self.b)):
+            try:
+                if radio.uri is not None:
+                    check_uri(radio.uri)
+            except ValueError as error:
+                raise KeyProblem(f"radios.{name}.uri", str(error)) from None
         if self.a.uri is not None and self.a.uri == self.b.uri:
-            raise KeyProblem("b.uri", "is radio A's address too; the second Pluto needs one of its own")
-        return self
+            raise KeyProblem("radios.b.uri", "is radio A's address too; the second Pluto needs one of its own")

@@ -149,3 +149,10 @@ def test_any_value_of_any_key_is_refused_or_can_be_built(key, value):
         assert build.waveform(config).fft_size == config.waveform.fft_size
         assert len(build.propagation(config).delay_samples(build.waveform(config))) == len(config.channel.path_gains_db)
         assert len(build.tag_specs(config)) <= len(config.codes)
+
+
+def test_a_placeholder_address_is_refused_only_where_radios_are_used():
+    radios = {"a": {"uri": "ip:..."}, "b": {"uri": "ip:..."}}
+    assert load_config({"radios": radios}).radios.b.uri == "ip:..."
+    with pytest.raises(InputError, match=r"radios\.a\.uri: .* does not name one radio"):
+        load_config({"radios": radios, "mode": "pluto-mixed"})
