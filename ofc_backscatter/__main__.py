@@ -16,9 +16,13 @@ def main() -> int:
     # The matrices are small: more threads would only spin, and take the cores from the other processes.
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
     gc.set_threshold(50_000)  # imports make many objects and little garbage
-    from sdr.cli import run_command
-
-    return run_command(sys.argv[1:])
+    try:
+        from sdr.cli import run_command
+    except KeyboardInterrupt:
+        return 130
+    status = run_command(sys.argv[1:])
+    gc.freeze()  # or the interpreter looks through all of Numba for garbage on its way out
+    return status
 
 
 def _sdr_clash() -> str | None:

@@ -47,6 +47,12 @@ def test_the_other_sdr_is_detected_before_it_is_imported(tmp_path, hides_ours):
     assert "pip uninstall sdr" in done.stderr
 
 
+def test_ctrl_c_during_the_first_imports_gives_no_traceback(tmp_path):
+    (tmp_path / "typer.py").write_text("raise KeyboardInterrupt")
+    done = python("from ofc_backscatter.__main__ import main; raise SystemExit(main())", tmp_path, tmp_path)
+    assert (done.returncode, done.stderr) == (130, "")
+
+
 def test_version(ofc):
     assert ofc("--version").out.startswith("ofc-backscatter 0.")
 
@@ -67,6 +73,8 @@ def test_each_command_has_help(ofc, name):
         ("run --seconds 0", "--seconds"),
         ("run --seconds nan", "--seconds"),
         ("run nowhere.yaml", "nowhere.yaml"),
+        ("run old.sigmf-meta", "ofc replay"),
+        ("run --record results/", "results/run.sigmf-meta"),
         ("run --set channel.snr=3", "snr_db"),
         ("run --payload absent", "absent"),
         ("run --payload .", "folder"),
