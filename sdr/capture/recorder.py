@@ -121,11 +121,6 @@ class Recorder:
         self._notes.append((self.samples, _to_json(annotation | {"core:comment": text})))
         self._changed()
 
-    def update_extras(self, extras: dict[str, Any]) -> None:
-        """Add or replace `ofc:` globals, named without the prefix."""
-        self._set_extras(extras)
-        self._changed()
-
     def close(self) -> None:
         """Complete the metadata. After an earlier error this is only tried, so that the first cause is reported."""
         if self._closed:

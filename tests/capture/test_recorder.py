@@ -34,7 +34,8 @@ def test_a_recording_replays_bit_for_bit_and_is_valid_sigmf(tmp_path):
     sent = noise(1000)
     sent[5] = complex(np.nan, -0.0)
     config = {"snr_db": float("inf"), "gain": np.float32(0.5), "message": 'é "NaN" Infinity'}
-    with Recorder(tmp_path / "x", RATE_HZ, carrier_hz=915e6, config=config, extras={"a": 1}, description="d") as out:
+    extras = {"a": 1, "b": np.arange(2)}
+    with Recorder(tmp_path / "x", RATE_HZ, carrier_hz=915e6, config=config, extras=extras, description="d") as out:
         out.skip(2)
         out.annotate_blocks(np.array([0, 200, 400]), 200)
         out.write(sent[:300])
@@ -43,7 +44,6 @@ def test_a_recording_replays_bit_for_bit_and_is_valid_sigmf(tmp_path):
         out.skip(6)
         out.write(sent[300:])
         out.annotate_blocks([900, 1100], 200)
-        out.update_extras({"b": np.arange(2)})
     capture = open_capture(tmp_path / "x")
     assert read_all(capture).tobytes() == sent.tobytes()
     assert (capture.rate_hz, capture.carrier_hz, capture.gaps) == (RATE_HZ, 915e6, [(0, 2), (300, 11)])
