@@ -12,6 +12,7 @@ import scipy.fft
 
 from dsp.frame import training
 from dsp.kernel import Floats, Samples, kernel
+from dsp.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.trig import power, scaled
 from dsp.waveform import GAP_SYMBOLS, Waveform
 
@@ -56,7 +57,7 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     places = hop_symbols(waveform) + 1
     rows = levelled[start + cp // 2 :][: span * (places + len(known) - 1)].reshape(-1, span)
     spectra = scipy.fft.fft(rows[:, :size] * np.exp(-2j * np.pi * cfo * np.arange(size)).astype(np.complex64))
-    bin_power = np.mean(spectra.real**2 + spectra.imag**2, axis=0)
+    bin_power = np.square(spectra.view(np.float32)).sum(0).reshape(-1, 2).sum(1)
     spectra *= (np.maximum(bin_power, np.sort(bin_power)[-waveform.fft_size // 4]) + 1e-30) ** -0.5  # caps tones
 
     # Most places and shifts are ruled out at once: a real channel is alike on neighbouring subcarriers.
@@ -64,8 +65,11 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     shifts = np.arange(-reach, reach + 1)
     advance = np.exp(2j * np.pi * span * np.outer(cfo + shifts / size, np.arange(len(known))))
     references = (advance[..., None] * known).conj().astype(np.complex64)  # [shift, symbol, carrier]
-    around = spectra.take(np.arange(waveform.carriers[0] - reach, waveform.carriers[-1] + reach + 2), 1, mode="wrap")
-    likeness = _neighbour_likeness(np.array([around[:, ::2], around[:, 1::2]], order="C"), references)
+    spare = -known.shape[1] % WIDTH  # the kernel takes whole vectors
+    wanted = np.arange(waveform.carriers[0] - reach, waveform.carriers[-1] + reach + 2 * spare + 2) % size
+    around = spectra.take(wanted, 1)
+    padded = np.pad(references, ((0, 0), (0, 0), (0, spare))) if spare else references
+    likeness = _neighbour_likeness(np.array([around[:, ::2], around[:, 1::2]], order="C"), padded)
     at_place, at_shift = np.unravel_index(np.argpartition(likeness.ravel(), -_FINALISTS)[-_FINALISTS:], likeness.shape)
     symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] + 2 * np.arange(known.shape[1])
     bins = around[symbols[:, :, None], columns[:, None, :]]
@@ -92,20 +96,21 @@ def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
     """
     shifts, symbols, carriers = references.shape
     likeness = np.empty((bins.shape[1] - symbols + 1, shifts), np.float32)
-    channel = np.zeros(carriers + 1, np.complex64)
+    channel, zero = np.zeros(carriers + 1, np.complex64), fill(0.0)
     for place in range(len(likeness)):
         for shift in range(shifts):
-            energy, real, imag = np.float32(1e-30), np.float32(0), np.float32(0)
-            channel[:] = 0
-            for symbol in range(symbols):
-                row = bins[shift % 2, place + symbol, shift // 2 :]
-                for k in range(carriers):
-                    channel[k] += row[k] * references[shift, symbol, k]
-                    energy += power(row[k])
-            for k in range(carriers):
-                term = channel[k + 1] * channel[k].conjugate()
-                real, imag = real + term.real, imag + term.imag
-            likeness[place, shift] = np.sqrt(real * real + imag * imag) / energy
+            energy, neighbours = zero, pairs(zero, zero)
+            for vector in range(carriers // WIDTH):
+                k, estimate = vector * WIDTH, pairs(zero, zero)
+                for symbol in range(symbols):
+                    seen = load(bins, (shift % 2 * bins.shape[1] + place + symbol) * bins.shape[2] + shift // 2 + k)
+                    estimate += seen * load(references, (shift * symbols + symbol) * carriers + k)
+                    energy += powers(seen)
+                store(channel, k, estimate)
+            for vector in range(carriers // WIDTH):
+                neighbours += load(channel, vector * WIDTH + 1) * conj(load(channel, vector * WIDTH))
+            size = np.sqrt(total(neighbours.real) ** 2 + total(neighbours.imag) ** 2)
+            likeness[place, shift] = size / (total(energy) + 1e-30)
     return likeness
 
 
@@ -117,13 +122,16 @@ def _fold_prefixes(window: Samples, size: int, span: int) -> tuple[Samples, Samp
     """
     rows = len(window) // span
     levelled = np.empty(rows * span, np.complex64)
-    total = 0j
-    for n in range(rows * span):
-        total += window[n]
-    mean = np.complex64(total / (rows * span))
+    summed = 0j
+    for row in range(rows):
+        source, real, imag = window[row * span :], np.float32(0), np.float32(0)
+        for n in range(span):
+            real, imag = real + source[n].real, imag + source[n].imag
+        summed += complex(real, imag)
+    mean = np.complex64(summed / (rows * span))
     for row in range(rows):
         source, target = window[row * span :], levelled[row * span :]
-        energy = 0.0
+        energy = np.float32(0)
         for n in range(span):
             energy += power(source[n] - mean)
         # Padding is exactly 0, and must not turn into the negative of the mean.

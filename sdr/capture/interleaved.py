@@ -44,10 +44,10 @@ class Encoding:
         if self.dtype.kind == "f":
             with np.errstate(over="ignore", invalid="ignore"):
                 return stored.astype(np.float32, copy=False).view(np.complex64)
-        values = np.multiply(stored, np.float32(1 / self.scale), dtype=np.float32)
-        if self.zero:
-            values -= np.float32(self.zero / self.scale)
-        return values.view(np.complex64)
+        from sdr.capture.scaling import scale_integers  # it loads Numba, which a look at the metadata can do without
+
+        native = stored.astype(self.dtype.newbyteorder("="), copy=False)
+        return scale_integers(native, self.zero, 1 / self.scale).view(np.complex64)
 
 
 def interleaved_capture(

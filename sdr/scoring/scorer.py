@@ -91,7 +91,9 @@ class Scorer:
         self._slots += frame.slots
         self._good_slots += frame.good_slots
         truth = self._primary_truth.pop(frame.number, None)
-        if frame.filler:
+        if frame.filler and frame.good_slots == frame.slots and not self._packets.coded:
+            sent = frame.air_bytes  # every CRC holds
+        elif frame.filler:
             sent = self._packets.air_bytes(frame.number)
         elif truth is not None:
             sent = truth.air_bytes

@@ -248,10 +248,10 @@ def test_multipath(propagation):
 
 def test_search_kernels():
     rng = np.random.default_rng(1)
-    bins, references = noise(rng, 2, 9, 12), noise(rng, 5, 3, 10)
+    bins, references = noise(rng, 2, 9, 18), noise(rng, 5, 3, 16)
     likeness = acquisition._neighbour_likeness(bins, references)
     for symbol, shift in np.ndindex(7, 5):
-        seen = bins[shift % 2, symbol : symbol + 3, shift // 2 :][:, :10]
+        seen = bins[shift % 2, symbol : symbol + 3, shift // 2 :][:, :16]
         channel = np.sum(seen * references[shift], axis=0)
         expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
         assert likeness[symbol, shift] == pytest.approx(expected, rel=1e-4)
