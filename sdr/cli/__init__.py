@@ -35,10 +35,13 @@ def run_command(words: Sequence[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    console.json_printed = False
+    console.json_printed, console.lost_output = False, None
     try:
         _application(words)(list(words) or ["--help"], prog_name="ofc")
     except SystemExit as end:
+        if console.lost_output and not end.code:
+            console.say(str(console.lost_output))
+            return console.lost_output.exit_status
         return end.code if isinstance(end.code, int) else int(end.code is not None)
     except KeyboardInterrupt:
         return 130

@@ -1,5 +1,6 @@
 """What commands print: results on standard output, everything else on standard error."""
 
+import errno
 import json
 import os
 import sys
@@ -10,7 +11,10 @@ from sdr.errors import OfcError
 from sdr.summary import Summary, finite
 from sdr.views.terminal_text import printable
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 json_printed = False
+lost_output: OfcError | None = None  # set when a result did not fit on its disk; the command fails at its end
 
 
 def print_json(result: dict[str, Any]) -> None:
@@ -22,10 +26,15 @@ def print_json(result: dict[str, Any]) -> None:
 
 def print_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
     """A reader that has left, as after `| head`, or a closed terminal, must not keep a run from ending well."""
+    global lost_output
     stream = stream or sys.stdout
     try:
         print(*lines, sep="\n", file=stream, flush=True)
-    except OSError:
+    except OSError as error:
+        if stream is sys.stdout and error.errno in _NO_ROOM:
+            lost_output = OfcError(
+                f"Cannot write standard output: {error.strerror}. Free some space, or send it to another disk."
+            )
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
 

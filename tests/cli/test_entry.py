@@ -53,6 +53,14 @@ def test_ctrl_c_during_the_first_imports_gives_no_traceback(tmp_path):
     assert (done.returncode, done.stderr) == (130, "")
 
 
+@pytest.mark.parametrize("words", [["config"], ["doctor", "--json"]])
+def test_a_result_that_does_not_fit_on_its_disk_is_a_failure(words):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([sys.executable, "-m", "ofc_backscatter", *words], stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr.count(b"\n")) == (1, 1)
+    assert b"standard output: No space left" in done.stderr
+
+
 def test_version(ofc):
     assert ofc("--version").out.startswith("ofc-backscatter 0.")
 
