@@ -6,20 +6,22 @@ and the carrier offset within a subcarrier. The training then gives the frame an
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.fft
 
 from dsp.frame import training
-from dsp.kernel import Floats, Samples, kernel
+from dsp.kernel import Floats, Indices, Samples, kernel
 from dsp.simd import WIDTH, conj, fill, load, pairs, powers, store, total
-from dsp.trig import power, scaled
+from dsp.trig import phasor, power, scaled
 from dsp.waveform import GAP_SYMBOLS, Waveform
 
 MAX_OFFSET_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
 _PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
 _TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
-_FINALISTS = 24
+_LIKENESS = 0.2  # of a perfect match: about what a preamble shows at -6 dB SNR
+_FINALISTS = 12
 
 
 @dataclass(frozen=True)
@@ -56,26 +58,25 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     known = training(waveform)
     places = hop_symbols(waveform) + 1
     rows = levelled[start + cp // 2 :][: span * (places + len(known) - 1)].reshape(-1, span)
-    spectra = scipy.fft.fft(rows[:, :size] * np.exp(-2j * np.pi * cfo * np.arange(size)).astype(np.complex64))
+    reach = min(int(max_offset_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
+    shifts, wanted, references = _shifted_training(waveform, reach)
+    spectra = scipy.fft.fft(_unwind(rows, cfo, size), overwrite_x=True)
     bin_power = np.square(spectra.view(np.float32)).sum(0).reshape(-1, 2).sum(1)
-    spectra *= (np.maximum(bin_power, np.sort(bin_power)[-waveform.fft_size // 4]) + 1e-30) ** -0.5  # caps tones
+    ceiling = np.sort(bin_power)[-waveform.fft_size // 4]  # a tone must not outweigh the rest
+    around = spectra.take(wanted, 1)  # [symbol, even or odd, bin]
+    around *= (np.maximum(bin_power, ceiling) + 1e-30)[wanted] ** -0.5
 
     # Most places and shifts are ruled out at once: a real channel is alike on neighbouring subcarriers.
-    reach = min(int(max_offset_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
-    shifts = np.arange(-reach, reach + 1)
-    advance = np.exp(2j * np.pi * span * np.outer(cfo + shifts / size, np.arange(len(known))))
-    references = (advance[..., None] * known).conj().astype(np.complex64)  # [shift, symbol, carrier]
-    spare = -known.shape[1] % WIDTH  # the kernel takes whole vectors
-    wanted = np.arange(waveform.carriers[0] - reach, waveform.carriers[-1] + reach + 2 * spare + 2) % size
-    around = spectra.take(wanted, 1)
-    padded = np.pad(references, ((0, 0), (0, 0), (0, spare))) if spare else references
-    likeness = _neighbour_likeness(np.array([around[:, ::2], around[:, 1::2]], order="C"), padded)
+    likeness = _neighbour_likeness(around, references)
+    if likeness.max() < _LIKENESS * len(known):
+        return None
     at_place, at_shift = np.unravel_index(np.argpartition(likeness.ravel(), -_FINALISTS)[-_FINALISTS:], likeness.shape)
-    symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] + 2 * np.arange(known.shape[1])
-    bins = around[symbols[:, :, None], columns[:, None, :]]
+    carriers = known.shape[1]
+    symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] // 2 + np.arange(carriers)
+    bins = around[symbols[:, :, None], at_shift[:, None, None] % 2, columns[:, None, :]]
 
     lags = np.arange(-cp, cp + 1, max(1, waveform.oversampling // 2))
-    profile = scipy.fft.ifft(np.sum(bins * references[at_shift], axis=1), size // 2, norm="forward")
+    profile = scipy.fft.ifft(np.sum(bins * references[at_shift, :, :carriers], axis=1), size // 2, norm="forward")
     profile = profile.take(lags + cp - cp // 2, axis=1, mode="wrap")
     scores = np.abs(profile) ** 2 / (np.sum(np.abs(bins) ** 2, axis=(1, 2))[:, None] + 1e-30)
     finalist, lag = np.unravel_index(scores.argmax(), scores.shape)
@@ -87,15 +88,39 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     return Candidate(float(start + delay + (place - GAP_SYMBOLS) * span), cfo + float(shifts[shift]) / size)
 
 
+@cache
+def _shifted_training(waveform: Waveform, reach: int) -> tuple[Indices, Indices, Samples]:
+    """The shifts; the bins that they cover, [even or odd, bin]; and conj(training), [shift, symbol, carrier].
+
+    The last two are padded to whole vectors.
+    """
+    size, known, shifts = waveform.fft_samples, training(waveform), np.arange(-reach, reach + 1)
+    known = np.pad(known, ((0, 0), (0, -known.shape[1] % WIDTH)))
+    wanted = waveform.carriers[0] - reach + np.arange(2)[:, None] + 2 * np.arange(known.shape[1] + reach)
+    advance = np.exp(2j * np.pi * waveform.symbol_samples / size * np.outer(shifts, np.arange(len(known))))
+    return shifts, wanted % size, (advance[..., None] * known).conj().astype(np.complex64)
+
+
+@kernel
+def _unwind(rows: Samples, cfo: float, size: int) -> Samples:
+    """The first `size` samples of each row, with the carrier offset taken out."""
+    windows, step = np.empty((len(rows), size), np.complex64), np.float32(-cfo)
+    for row in range(len(rows)):
+        start = np.float32(-cfo * row * rows.shape[1] % 1)
+        for n in range(size):
+            windows[row, n] = rows[row, n] * phasor(start + step * np.float32(np.int32(n)))
+    return windows
+
+
 @kernel
 def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
     """[place, shift]: |sum_k h[k + 1] conj(h[k])| over the bins' energy, for the channel h that the training implies.
 
     Args:
-        bins: [even or odd, symbol, bin], from the lowest shift's lowest subcarrier up.
+        bins: [symbol, even or odd, bin], from the lowest shift's lowest subcarrier up.
     """
     shifts, symbols, carriers = references.shape
-    likeness = np.empty((bins.shape[1] - symbols + 1, shifts), np.float32)
+    likeness = np.empty((len(bins) - symbols + 1, shifts), np.float32)
     channel, zero = np.zeros(carriers + 1, np.complex64), fill(0.0)
     for place in range(len(likeness)):
         for shift in range(shifts):
@@ -103,7 +128,7 @@ def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
             for vector in range(carriers // WIDTH):
                 k, estimate = vector * WIDTH, pairs(zero, zero)
                 for symbol in range(symbols):
-                    seen = load(bins, (shift % 2 * bins.shape[1] + place + symbol) * bins.shape[2] + shift // 2 + k)
+                    seen = load(bins, (2 * (place + symbol) + shift % 2) * bins.shape[2] + shift // 2 + k)
                     estimate += seen * load(references, (shift * symbols + symbol) * carriers + k)
                     energy += powers(seen)
                 store(channel, k, estimate)

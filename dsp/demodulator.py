@@ -6,7 +6,7 @@ import scipy.fft
 from dsp.fft import plan, transform
 from dsp.kernel import Doubles, Floats, Indices, Samples, kernel
 from dsp.placement import CFO, CLOCK, DC_I, DC_Q, GAIN, PHASE, START
-from dsp.simd import WIDTH, clip, fetch, keep, load, pairs, phasors, store, unzip
+from dsp.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, store, unzip
 from dsp.trig import phasor
 from dsp.waveform import Waveform
 
@@ -77,6 +77,11 @@ def _windows(placement: Doubles, extent: Extent, size: int, cp: int, held: int) 
 
 
 @kernel
+def _tamed(value: Pairs) -> Pairs:
+    return pairs(clip(value.real, -_CEILING, _CEILING), clip(value.imag, -_CEILING, _CEILING))
+
+
+@kernel
 def _demodulate(
     samples: Samples,
     placement: Doubles,
@@ -106,7 +111,6 @@ def _demodulate(
         first = firsts[symbol] - reach
         for row in range(rows + (reach > 0)):
             mixed = (load(samples, first + row * WIDTH) - dc) * fetch(mixer, row)
-            mixed = pairs(clip(mixed.real, -_CEILING, _CEILING), clip(mixed.imag, -_CEILING, _CEILING))
             if reach:
                 store(real, row * WIDTH, mixed.real)
                 store(imag, row * WIDTH, mixed.imag)
@@ -129,7 +133,7 @@ def _demodulate(
         for group in range(carriers // WIDTH):
             slot = (2 * group - carriers // WIDTH) & (rows - 1)
             even, odd = unzip(fetch(spectrum, slot), fetch(spectrum, slot + 1))
-            store(data, symbol * carriers + group * WIDTH, even * turn)
-            store(nulls, symbol * carriers + group * WIDTH, odd * (turn * to_null))
+            store(data, symbol * carriers + group * WIDTH, _tamed(even * turn))
+            store(nulls, symbol * carriers + group * WIDTH, _tamed(odd * (turn * to_null)))
             turn *= onward
     return data, nulls

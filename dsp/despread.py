@@ -61,7 +61,7 @@ class Sidebands:
 
 
 def despread_sidebands(
-    waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples
+    waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples, with_lower: bool = True
 ) -> Sidebands:
     """Divide the decisions out of the nulls, and despread.
 
@@ -72,11 +72,12 @@ def despread_sidebands(
         nulls, decided: [symbol, active carrier].
         weights: [null], in inverse proportion to each null's noise.
         channel: [active carrier], the direct link.
+        with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
     skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
     step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
     return Sidebands(
-        *_sidebands(nulls, decided, weights, channel, skipped, waveform.code_length, step_turns, even_size)
+        *_sidebands(nulls, decided, weights, channel, skipped, waveform.code_length, step_turns, even_size, with_lower)
     )
 
 
@@ -90,10 +91,11 @@ def _sidebands(
     code_length: int,
     step_turns: float,
     even_size: bool,
+    with_lower: bool,
 ) -> tuple[Samples, Floats, Samples, Floats]:
     symbols, count = nulls.shape
     blocks, share = symbols // code_length, np.float32(1 / code_length)
-    upper, lower = np.empty((symbols, count), np.complex64), np.empty(symbols, np.complex64)
+    upper, lower = np.empty((symbols, count), np.complex64), np.zeros(symbols, np.complex64)
     boost, lower_noise = np.empty((blocks, count), np.float32), np.zeros(blocks, np.float32)
     # The channel one data subcarrier up, weighted. It is 0 in the lanes that would reach into the next symbol.
     above, above_power = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.float32)
@@ -105,7 +107,7 @@ def _sidebands(
     for k in range(count):
         last_nulls[k], last_decided[k] = nulls[-1, k], decided[-1, k]
     all_nulls, all_decided, zero = nulls.reshape(-1), decided.reshape(-1), fill(0.0)
-    for symbol in range(symbols):
+    for symbol in range(symbols if with_lower else 0):
         sums, norms, variances = pairs(zero, zero), zero, zero
         for k in range(0, count - 1, WIDTH):
             if symbol < symbols - 1:
@@ -136,5 +138,6 @@ def _sidebands(
         for k in range(count):
             upper[symbol, k] *= undo
     _butterflies(chips.view(np.float32), 2 * count, code_length)
-    _butterflies(lower.view(np.float32), 2, code_length)
+    if with_lower:
+        _butterflies(lower.view(np.float32), 2, code_length)
     return upper.reshape(blocks, code_length, count), boost, lower.reshape(blocks, code_length), lower_noise

@@ -20,8 +20,8 @@ from dsp.simd import WIDTH, fill, load, pairs, powers, total
 from dsp.trig import power
 from dsp.waveform import Waveform
 
-_SHAPE_MEMORY_CELLS = 4000  # about a second and a half
-_SETTLING_FRAMES, _STUDIED_FRAMES = 8, 4
+_SHAPE_MEMORY_CELLS = 3000  # about two and a half seconds
+_SETTLING_FRAMES, _STUDIED_FRAMES = 8, 8
 _FEWEST_CELLS = 24
 _WANTED_DOF = 200  # complex; blocks with fewer borrow from the rest of their frame
 _LEAST_FLOOR = 1e-12
@@ -66,14 +66,14 @@ class FloorEstimator:
         self._use_shape(np.ones(nulls))
 
     @property
-    def studies_this_frame(self) -> bool:
+    def studies_next_frame(self) -> bool:
         """The slow statistics of a settled link need only some of the frames."""
-        return self._frames <= _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0
+        return self._frames < _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0
 
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
+        upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_next_frame
         self._frames += 1
-        upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_this_frame
         for last_try in (False, False, True):
             profile, far = _far_powers(upper, self._far_basis, boost, self.shape, self._leverage)
             level, snr, block_level, dof, lumpy, lumps = _assess(upper, profile, far, trusted, self._limits)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.despread import despread_sidebands
-from dsp.detectors import Despread, Detector
+from dsp.despread import Sidebands, despread_sidebands
+from dsp.detectors import Despread, Detector, EnergyDetector
 from dsp.equaliser import Equalised
-from dsp.floor import FloorEstimator
+from dsp.floor import Floor, FloorEstimator
 from dsp.harmonics import HarmonicCanceller
 from dsp.kernel import Flags, Floats, Indices, Samples, kernel
 from dsp.phase_noise import PhaseNoiseWhitener
@@ -69,6 +69,7 @@ class TagDecoder:
 
     def __init__(self, waveform: Waveform, codes: Indices, detector: Detector, cancel_harmonics: bool) -> None:
         self._waveform, self._codes, self._detector = waveform, codes, detector
+        self._detector_uses_mirror = type(detector) is not EnergyDetector
         self._floor = FloorEstimator(waveform)
         # Cancelling changes the floor's shape, so what is left has an estimator of its own.
         self._cancelled_floor = FloorEstimator(waveform)
@@ -77,24 +78,32 @@ class TagDecoder:
 
     def decide(self, equalised: Equalised, noise: float, trusted: Flags) -> TagDecisions:
         """`noise` is the power on a subcarrier with no tag sending."""
-        waveform, codes, estimator = self._waveform, self._codes, self._floor
-        nulls, decided, channel = equalised.nulls, equalised.decided, equalised.channel
-        sidebands = despread_sidebands(waveform, nulls, decided, estimator.weights, channel)
-        floor = estimator.measure(sidebands, trusted)
-        cleaned = self._canceller.cancel(nulls, decided, sidebands, floor, noise) if self._canceller else None
-        if cleaned is not None:
-            estimator = self._cancelled_floor
-            sidebands = despread_sidebands(waveform, cleaned, decided, estimator.weights, channel)
-            floor = estimator.measure(sidebands, trusted)
-        if estimator.studies_this_frame:
+        codes, channel = self._codes, equalised.channel
+        sidebands, floor, studying = self._despread(equalised.nulls, equalised, self._floor, trusted)
+        if self._canceller:
+            cleaned = self._canceller.cancel(equalised.nulls, equalised.decided, sidebands, floor, noise)
+            if cleaned is not None:
+                sidebands, floor, studying = self._despread(cleaned, equalised, self._cancelled_floor, trusted)
+        if studying:
             self._whitener.study(sidebands, floor, channel)
         blocks, raw, despread = self._whitener.whiten(sidebands, floor, channel, codes)
         shape = len(blocks), len(codes)
         if 0 in shape:
             statistic = threshold = np.zeros(shape, np.float32)
         else:
-            statistic, threshold = (_checked(result, shape) for result in self._detector.detect(despread))
-        return TagDecisions(blocks, despread, raw, statistic, threshold)
+            statistic, threshold = self._detector.detect(despread)
+        return TagDecisions(blocks, despread, raw, _checked(statistic, shape), _checked(threshold, shape))
+
+    def _despread(
+        self, nulls: Samples, equalised: Equalised, estimator: FloorEstimator, trusted: Flags
+    ) -> tuple[Sidebands, Floor, bool]:
+        """The last of the three says whether this frame is one to learn from."""
+        studying = estimator.studies_next_frame
+        with_lower = studying or self._detector_uses_mirror
+        sidebands = despread_sidebands(
+            self._waveform, nulls, equalised.decided, estimator.weights, equalised.channel, with_lower
+        )
+        return sidebands, estimator.measure(sidebands, trusted), studying
 
 
 def _checked(result: Floats, shape: tuple[int, int]) -> Floats:

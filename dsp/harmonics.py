@@ -58,7 +58,7 @@ class HarmonicCanceller:
         waveform = self._waveform
         strong = (floor.snr > _STRONG_SNR) & floor.usable[:, None]
         strengths = np.where(strong, floor.snr * floor.level * floor.profile.mean(axis=1, keepdims=True), 0)
-        if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 2:
+        if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 5:
             return None
         peaks = strengths.max(axis=0)
         ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]

@@ -16,7 +16,7 @@ from dsp.trig import power, scaled
 _GROUPS = 16  # of codes. The median over groups ignores the few that hold a tag too weak to be told from noise.
 _MEMORY = 0.95  # for each frame that is studied
 _QUIET_SNR = 3.0
-_REFRESH_FRAMES = 8
+_SETTLING_FRAMES, _REFRESH_FRAMES = 8, 4
 _SIGNIFICANT = 9.0  # three standard deviations, squared
 
 
@@ -31,7 +31,7 @@ class PhaseNoiseWhitener:
         """Measure the phase noise in a frame's tag-free cells."""
         cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
         _accumulate(self._sums, *cells, floor.snr, floor.usable)
-        if self._frames < _REFRESH_FRAMES or self._frames % _REFRESH_FRAMES == 0:
+        if self._frames < _SETTLING_FRAMES or self._frames % _REFRESH_FRAMES == 0:
             self._refresh()
         self._frames += 1
 

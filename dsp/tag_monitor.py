@@ -10,7 +10,7 @@ from dsp.trig import power, scaled
 from dsp.waveform import Waveform
 
 _MEMORY_FRAMES = 50
-_TIMING_FRAMES, _TIMING_BLOCKS = 4, 8  # so many ones are timed in one frame of so many; the tags take turns
+_TIMING_FRAMES, _TIMING_BLOCKS = 8, 12  # so many ones are timed in one frame of so many; the tags take turns
 _SURE_DEVIATIONS = 9.0  # of the noise's energy; a tag that far up is rarely missed
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 # The columns of the running sums. Each of the last two is a complex sum and its variance.

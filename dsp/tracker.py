@@ -31,7 +31,7 @@ from dsp.sample_buffer import SampleBuffer
 from dsp.waveform import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 _MOST_NOISE = 8.0  # a header that passes its CRC under this much noise did so by chance
-_RECENTRE_FRAMES = 64
+_RECENTRE_FRAMES = 128
 
 
 class Tracker:

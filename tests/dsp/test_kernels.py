@@ -248,15 +248,17 @@ def test_multipath(propagation):
 
 def test_search_kernels():
     rng = np.random.default_rng(1)
-    bins, references = noise(rng, 2, 9, 18), noise(rng, 5, 3, 16)
+    bins, references = noise(rng, 9, 2, 18), noise(rng, 5, 3, 16)
     likeness = acquisition._neighbour_likeness(bins, references)
     for symbol, shift in np.ndindex(7, 5):
-        seen = bins[shift % 2, symbol : symbol + 3, shift // 2 :][:, :16]
+        seen = bins[symbol : symbol + 3, shift % 2, shift // 2 :][:, :16]
         channel = np.sum(seen * references[shift], axis=0)
         expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
         assert likeness[symbol, shift] == pytest.approx(expected, rel=1e-4)
     window = noise(rng, 6, 18) * np.float32(np.arange(1, 7))[:, None] + np.float32(2)
     levelled, folded, _ = acquisition._fold_prefixes(window.ravel(), 16, 18)
+    turns = np.exp(-2j * np.pi * 0.003 * np.arange(108)).reshape(6, 18)
+    assert_close(acquisition._unwind(window, 0.003, 16), (window * turns)[:, :16])
     centred = window - window.mean()
     assert_close(levelled, (centred / np.sqrt(np.mean(np.abs(centred) ** 2, axis=1, keepdims=True))).ravel())
     assert_close(folded, (levelled[16:106] * levelled[:90].conj()).reshape(5, 18).sum(0))
