@@ -28,8 +28,8 @@ def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = la
     )
     needed = payload_samples(transmitter.payload_frames, frame_samples)
     total = needed if job.seconds is None and len(payload) else to_samples(job.seconds or DEFAULT_SECONDS, rate_hz)
-    _check_room(job, 8 * total)
-    recorder = open_recorder(job, config, {"signal": "transmitted"})
+    _check_room(job, 4 * total)
+    recorder = open_recorder(job, config, {"signal": "transmitted"}, as_int16=True)  # as a Pluto takes it
     blocks, failure = 0, None
     try:
         with recorder:

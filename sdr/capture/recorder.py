@@ -28,7 +28,7 @@ _SPOOL_READ_BYTES = 16 * 4096
 
 
 class Recorder:
-    """Writes cf32_le samples bit for bit, and keeps valid metadata beside them from the start.
+    """Writes samples bit for bit as cf32_le, or `as_int16`, and keeps valid metadata beside them from the start.
 
     Nothing is buffered, so a kill loses no sample. Block annotations wait in a nameless file and join the metadata
     at `close`; replay does not need them. A failed write raises OfcError, and leaves what came before replayable.
@@ -47,11 +47,12 @@ class Recorder:
         extras: dict[str, Any] | None = None,
         description: str | None = None,
         overwrite: bool = False,
+        as_int16: bool = False,
     ) -> None:
         self.meta_path, self.data_path = recording_paths(path)
-        self.samples = 0
+        self.samples, self._as_int16 = 0, as_int16
         self._global: dict[str, Any] = {
-            "core:datatype": "cf32_le",
+            "core:datatype": "ci16_le" if as_int16 else "cf32_le",
             "core:sample_rate": float(rate_hz),
             "core:version": "1.2.0",
             "core:recorder": "ofc-backscatter",
@@ -80,9 +81,14 @@ class Recorder:
         self.close()
 
     def write(self, samples: Samples) -> None:
+        stored = np.ascontiguousarray(samples, "<c8")
+        if self._as_int16:
+            from sdr.capture.scaling import to_int16
+
+            stored = to_int16(stored.view(np.float32)).astype("<i2", copy=False)
         with self._reporting():
             self._publish_if_due()
-            _write_all(self._data, np.ascontiguousarray(samples, "<c8"))
+            _write_all(self._data, stored)
         self.samples += len(samples)
 
     def skip(self, lost_samples: int) -> None:
@@ -129,8 +135,9 @@ class Recorder:
         ignored = [OfcError] if self._failed else []
         with self._files, suppress(*ignored), self._reporting():
             if self._failed:
-                self.samples = self._data.tell() // 8
-                self._data.truncate(8 * self.samples)
+                sample_bytes = 4 if self._as_int16 else 8
+                self.samples = self._data.tell() // sample_bytes
+                self._data.truncate(sample_bytes * self.samples)
             self._publish(self._all_annotations())
 
     def _create(self, overwrite: bool) -> None:

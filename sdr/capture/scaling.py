@@ -1,4 +1,4 @@
-"""Integer samples to floats in one pass. NumPy's two passes would take a tenth of a replay's time."""
+"""Integer samples to floats and back, in one pass. NumPy's several would take a tenth of a replay's time."""
 
 import numpy as np
 
@@ -11,3 +11,12 @@ def scale_integers(stored: np.ndarray, zero: float, factor: float) -> Floats:
     for n in range(len(stored)):
         values[n] = (np.float32(stored[n]) - np.float32(zero)) * np.float32(factor)
     return values
+
+
+@kernel
+def to_int16(values: Floats) -> np.ndarray:
+    """Full scale is 1. Larger values are clipped, never wrapped."""
+    stored = np.empty(len(values), np.int16)
+    for n in range(len(values)):
+        stored[n] = np.int32(min(max(np.rint(values[n] * np.float32(32768)), np.float32(-32768)), np.float32(32767)))
+    return stored

@@ -8,7 +8,7 @@ from sdr.job import Job
 from sdr.outputs.paths import truth_path
 
 
-def open_recorder(job: Job, config: Config, extras: dict[str, Any]) -> Recorder:
+def open_recorder(job: Job, config: Config, extras: dict[str, Any], as_int16: bool = False) -> Recorder:
     assert job.record is not None
     stored = {key: value for key, value in config.to_dict().items() if key != "links"}  # recordings get passed around
     recorder = Recorder(
@@ -19,6 +19,7 @@ def open_recorder(job: Job, config: Config, extras: dict[str, Any]) -> Recorder:
         extras=extras,
         description=job.note,
         overwrite=job.force,
+        as_int16=as_int16,
     )
     if job.force:
         truth_path(recorder.meta_path).unlink(missing_ok=True)  # it belonged to the recording that was replaced

@@ -140,3 +140,10 @@ def test_blocks_out_of_order_are_a_fault_of_the_caller(tmp_path):
         out.annotate_blocks([10], 5)
         with pytest.raises(ValueError, match="rising"):
             out.annotate_blocks([5], 5)
+
+
+def test_int16_is_rounded_and_clipped_but_never_wrapped(tmp_path):
+    with Recorder(tmp_path / "x", 1e6, as_int16=True) as recorder:
+        recorder.write(np.complex64([0.25 - 0.5j, 1.6 / 32768, 3 - 3j]))
+    (samples,) = open_capture(recorder.meta_path).chunks()
+    assert (samples * 32768).tolist() == [8192 - 16384j, 2, 32767 - 32768j]
