@@ -1,5 +1,8 @@
 """Failures that users see as one plain message: the cause, then the remedy."""
 
+import shlex
+import sys
+
 
 class OfcError(Exception):
     """Something ran but failed: a process or a radio died, the disk filled up."""
@@ -11,3 +14,8 @@ class InputError(OfcError, ValueError):
     """A config, file or flag was refused."""
 
     exit_status = 2
+
+
+def install_command(extra: str) -> str:
+    """Names this very Python: another pip would look for ofc-backscatter in an index, where it is not."""
+    return f"{shlex.quote(sys.executable)} -m pip install 'ofc-backscatter[{extra}]'"

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sdr.errors import InputError, OfcError
+from sdr.errors import InputError, OfcError, install_command
 from sdr.experiments.files import software_version
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def connect(address: str) -> Iterator["Client"]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install it with: pip install 'ofc-backscatter[cluster]'") from error
+        raise InputError(f"--scheduler needs Dask. Install it with: {install_command('cluster')}") from error
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks for what we report ourselves
     try:
         asyncio.run(_greet(address))

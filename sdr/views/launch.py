@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from sdr.children import start_module
-from sdr.errors import InputError, OfcError
+from sdr.errors import InputError, OfcError, install_command
 from sdr.summary import Summary, finite
 
 _START_S = 60.0
@@ -21,10 +21,7 @@ class PageServer:
 
     def __init__(self, orders: dict[str, Any]) -> None:
         if importlib.util.find_spec("bokeh") is None:
-            raise InputError(
-                "--view needs Bokeh, which is not installed. Install it with: pip install 'ofc-backscatter[view]' "
-                "(in a checkout: pip install -e '.[view]'). --report needs no extra."
-            )
+            raise InputError(f"--view needs Bokeh (--report does not). Install it with: {install_command('view')}")
         # In a group of its own, since after Ctrl-C it still has the last picture to show.
         self._process = start_module("sdr.views.server", bufsize=0, process_group=0)
         self._write(orders, _START_S)
