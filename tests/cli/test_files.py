@@ -16,7 +16,7 @@ def sent(ofc):
     """0.2 s of the transmit signal in t.sigmf-meta, with the payload p.bin."""
     Path("p.bin").write_bytes(PAYLOAD)
     assert ofc("tx", "--seconds", 0.2, "--payload", "p.bin", "--out", "t.sigmf-meta", "--note", "bench 2").status == 0
-    return np.fromfile("t.sigmf-data", np.complex64)
+    return (np.fromfile("t.sigmf-data", "<i2") / np.float32(32768)).view(np.complex64)
 
 
 def marks():
@@ -158,7 +158,7 @@ def test_a_replay_shows_the_recordings_note_as_text(ofc):
 def test_force_replaces_a_recording_and_its_truth(ofc, sent):
     Path("t.truth.jsonl").write_text("of the old recording")
     assert ofc("tx", "--seconds", 0.01, "--out", "t", "--force").status == 0
-    assert Path("t.sigmf-data").stat().st_size == 8 * 19_200
+    assert Path("t.sigmf-data").stat().st_size == 4 * 19_200
     assert not Path("t.truth.jsonl").exists()
 
 
