@@ -6,7 +6,7 @@ import scipy.fft
 from dsp.fft import plan, transform
 from dsp.kernel import Doubles, Floats, Indices, Samples, kernel
 from dsp.placement import CFO, CLOCK, DC_I, DC_Q, GAIN, PHASE, START
-from dsp.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, store, unzip
+from dsp.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
 from dsp.trig import phasor
 from dsp.waveform import Waveform
 
@@ -110,6 +110,7 @@ def _demodulate(
     for symbol in range(len(firsts)):
         first = firsts[symbol] - reach
         for row in range(rows + (reach > 0)):
+            prefetch(samples, first + 2 * (size + cp) + row * WIDTH)
             mixed = (load(samples, first + row * WIDTH) - dc) * fetch(mixer, row)
             if reach:
                 store(real, row * WIDTH, mixed.real)

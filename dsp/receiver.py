@@ -72,13 +72,14 @@ class Receiver:
         self._latest: tuple[int, float] | None = None  # the last frame's number and start
         self._unbroken = False  # the next frame is known to follow on from that one
 
-    def process(self, chunk: Samples) -> list[ReceivedFrame]:
+    def process(self, chunk: Samples, known_finite: bool = False) -> list[ReceivedFrame]:
+        """Return the frames that this chunk completes. Samples that came from integers are `known_finite`."""
         if self._stream_end < math.inf:
             raise ValueError("this receiver has been flushed: make a new one for a new stream")
         # Numba compiles a kernel afresh for a read-only array.
         chunk = np.require(chunk, np.complex64, ["C", "W", "A", "E"])
         self.counters.samples += len(chunk)
-        self.counters.invalid_samples += self._buffer.append(chunk)
+        self.counters.invalid_samples += self._buffer.append(chunk, known_finite)
         frames = self._run()
         self._buffer.own()
         return frames

@@ -20,12 +20,12 @@ class SampleBuffer:
         self._held_from, self._held_to = self.first, 0
         self._chunk = self._held[:0]
 
-    def append(self, chunk: Samples) -> int:
+    def append(self, chunk: Samples, known_finite: bool = False) -> int:
         """Return how many of the samples were not finite."""
         self.own()
         self._chunk = chunk
         self.end += len(chunk)
-        if _all_finite(chunk.view(np.float32)):
+        if known_finite or _all_finite(chunk.view(np.float32)):
             return 0
         valid = (np.abs(chunk.real) < _LARGEST) & (np.abs(chunk.imag) < _LARGEST)
         self._chunk = np.where(valid, chunk, np.complex64(0))

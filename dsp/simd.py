@@ -166,6 +166,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for an element's cache line ahead of its use. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, word = _address(context, builder, array, values, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, keep close, as data
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def pairs(_: Any, real: Any, imag: Any) -> Any:
     return _lanewise(_PAIRS, (real, imag), lambda builder, real, imag: (real[0], imag[0]))
 

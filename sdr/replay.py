@@ -96,7 +96,7 @@ class Replay:
             self.read += len(chunk)
             while gaps and gaps[0][0] < self._first + self.read:
                 session.skip(round(gaps.popleft()[1] / self._input_per_sample))
-            session.process(self._converter.process(chunk))
+            session.process(self._converter.process(chunk), known_finite=self.capture.full_scale is not None)
             if not go_on():
                 break
         if len(rest := self._converter.flush()):

@@ -110,12 +110,12 @@ class Session:
         self.listeners.append(listener)
         listener.start(self)
 
-    def process(self, samples: Samples) -> list[ReceivedFrame]:
+    def process(self, samples: Samples, known_finite: bool = False) -> list[ReceivedFrame]:
         """Take a chunk of any size, and return the frames that it completes."""
         for listener in self.listeners:
             listener.on_samples(samples)
         self._samples += len(samples)
-        return self._take(self.receiver.process(samples))
+        return self._take(self.receiver.process(samples, known_finite))
 
     def skip(self, lost_samples: int) -> None:
         """Count samples that the source knows it lost. The receiver finds the gap by itself."""

@@ -29,7 +29,7 @@ class Capture:
         config: the config in one of our own recordings.
         extras: its other `ofc:` globals, without the prefix.
         gaps: (index in the file of the first sample after a loss, samples lost), in order.
-        full_scale: the size of I or Q, as `chunks` gives them, at which the format clips.
+        full_scale: the size of I or Q, as `chunks` gives them, at which the format clips. Only integers have one.
     """
 
     path: Path
