@@ -42,7 +42,7 @@ class Counters:
     lost_frames: int = 0  # numbers that were skipped
     lost_samples: int = 0  # missing from the input, by the frames' numbers and places
     inserted_samples: int = 0  # the opposite: a repeated buffer, or the transmitter's underflow
-    invalid_samples: int = 0  # NaN or infinite, inside a verified frame
+    invalid_samples: int = 0  # NaN or infinite
     locks: int = 0
     restarts: int = 0  # of the frame numbers
 
