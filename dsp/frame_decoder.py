@@ -17,6 +17,7 @@ from dsp.waveform import Waveform
 _NOISE_ALLOWANCE = 4.0  # times the usual noise
 _MOST_TAG_NOISE = 0.01  # of the signal's power
 _STUCK_ERROR = 0.7  # the same: a stuck input gives a steady error that no on/off tag would
+_MISLEADING_NOISE = 0.05  # the same
 _HARMLESS_ERROR = 3e-4  # of the signal's power
 
 
@@ -45,8 +46,10 @@ class BlockJudge:
         usual = min(max(noise, busy_noise), self._last_noise)
         if _NOISE_ALLOWANCE * next_noise < noise or self._last_noise == math.inf:
             usual = min(usual, noise, next_noise)
+        # A preamble far worse than both its neighbours was hit, and has handed the whole frame a wrong channel.
+        preamble_hit = noise > _MISLEADING_NOISE + _NOISE_ALLOWANCE * max(self._last_noise, next_noise)
         self._last_noise = max(noise, busy_noise)
-        limit = _NOISE_ALLOWANCE * usual + _HARMLESS_ERROR
+        limit = 0.0 if preamble_hit else _NOISE_ALLOWANCE * usual + _HARMLESS_ERROR
         return _judge(equalised.symbol_error, equalised.segment_noise, limit, self._waveform.code_length)
 
 

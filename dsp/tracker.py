@@ -60,6 +60,7 @@ class Tracker:
         self._smoother = (basis @ basis.T).astype(np.float32)
         self._tilt_per_sample = -2 * math.pi / waveform.fft_samples  # of delay
         self._phase, self._tilt = start_track(0, 0, 0, 0), start_track(0, 0, 0, 0)
+        self._frames_to_recentre = _RECENTRE_FRAMES
 
     def acquire(self, candidate: Candidate) -> Header | None:
         """Lock on to a candidate whose start is an index of the stream. Return its header if that can be read."""
@@ -86,6 +87,7 @@ class Tracker:
         _, tilt, likeness = preamble.fit(self.channel, previous)
         if likeness > 0.8 and abs(tilt / self._tilt_per_sample) < max(waveform.cp_samples / 8, 1):
             self.channel = previous
+        self._frames_to_recentre = 1  # if a slip inside this preamble misled it, the next will tell
         self._take_in(use_rates=False)  # they came from this very preamble, which must not count twice
         return self.header if self.noise < _MOST_NOISE else None
 
@@ -111,8 +113,12 @@ class Tracker:
         # gives it away. The search settles the matter by the prefix.
         if not (self._take_in(use_rates=True) and self.noise < min(2 * last_noise + 0.3, _MOST_NOISE)):
             return False, False
-        if expected.number % _RECENTRE_FRAMES == 0:
+        self._frames_to_recentre -= 1
+        if self._frames_to_recentre <= 0:
             self._recentre(self.waveform.cp_samples / 8)
+            self._frames_to_recentre = _RECENTRE_FRAMES
+        if self.noise > 3 * last_noise:
+            self._frames_to_recentre = 1  # a slip inside this preamble may have left the channel off centre
         return True, self.header.number == expected.number
 
     def clock_deviation(self) -> float:

@@ -1,6 +1,7 @@
 """Each fault costs at most two frames after it ends, and never a wrong or misplaced decision."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from hypothesis import strategies as st
 
 from dsp.channel import Propagation
 from dsp.detectors import EnergyDetector
-from dsp.faults import complex_noise
+from dsp.faults import Faults, complex_noise
 from dsp.matched import MatchedDetector
+from dsp.waveform import Waveform
 from tests.dsp.link import BENCH, DEFAULT, at_most, bench_air, hear, make_air, tags
 
 FRAME, SYMBOL = DEFAULT.frame_samples, DEFAULT.symbol_samples
@@ -22,7 +24,7 @@ def assert_recovers(air, start, stop, detector=None):
     """The fault spans samples `start` to `stop` of the received stream."""
     heard = hear(air, detector)
     lost = air.starts[~heard.decided]
-    assert np.sum(lost >= stop) <= 2 * DEFAULT.blocks_per_frame
+    assert np.sum(lost >= stop) <= 2 * air.waveform.blocks_per_frame
     assert np.all((lost > start - 1.1 * FRAME) & (lost < stop + 2 * FRAME))
     assert heard.strays == 0
     assert at_most(heard.alarms, heard.zeros, 1.5e-3)
@@ -30,6 +32,11 @@ def assert_recovers(air, start, stop, detector=None):
     for frame in heard.frames:
         assert all(packet.data == air.payload[packet.offset :][: len(packet.data)] for packet in frame.packets)
     return heard
+
+
+@cache
+def short_code_air():
+    return make_air(8, tags(-30), Faults(), Waveform(code_length=4))
 
 
 def tone(level_db, frequency_hz):
@@ -105,6 +112,14 @@ def test_slip_by_whole_symbols_that_leaves_no_trace():
     cut = 5 * FRAME + 40 * SYMBOL
     for parts in ([(0, cut), (cut + 3 * SYMBOL, None)], [(0, cut), (cut - 3 * SYMBOL, None)]):
         assert_recovers(air.spliced(*parts), cut, cut + 3 * SYMBOL)
+
+
+@pytest.mark.parametrize("length", [-20, -13, -5, 5, 9, 13])
+def test_small_slip_inside_a_preamble(length):
+    """The header still reads, but the channel measured across the slip is wrong, and so is its centre."""
+    for symbol in (3, 5, 8, 9, 11):
+        cut = 3 * FRAME + symbol * SYMBOL + 60
+        assert_recovers(short_code_air().spliced((0, cut), (cut + length, None)), cut, cut)
 
 
 @settings(max_examples=25)
