@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.fft
 
-from dsp import frame
-from dsp.kernel import Indices, Samples
-from dsp.modulation import constellation, to_points
-from dsp.packets import PacketFormat
-from dsp.waveform import GAP_SYMBOLS, Waveform
+from dsp.compiled.kernel import Indices, Samples
+from dsp.waveform import frame
+from dsp.waveform.modulation import constellation, to_points
+from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+from dsp.waveform.packets import PacketFormat
 
 TX_RMS = 0.125  # 18 dB under full scale, which leaves room for OFDM's peaks and the tags' echoes
 

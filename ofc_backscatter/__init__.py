@@ -4,12 +4,12 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dsp.detectors import Despread
+    from dsp.receiver.tags.detectors import Despread
     from ofc_backscatter import theory
     from ofc_backscatter._link import emulate, load_config, register_detector, transmit
     from ofc_backscatter._reception import Reception, receive
+    from sdr.base.errors import InputError, OfcError
     from sdr.config import Config
-    from sdr.errors import InputError, OfcError
 
 __all__ = [
     "Config",
@@ -27,9 +27,9 @@ __all__ = [
 
 _HOMES = {
     "Config": "sdr.config",
-    "Despread": "dsp.detectors",
-    "InputError": "sdr.errors",
-    "OfcError": "sdr.errors",
+    "Despread": "dsp.receiver.tags.detectors",
+    "InputError": "sdr.base.errors",
+    "OfcError": "sdr.base.errors",
     "Reception": "ofc_backscatter._reception",
     "emulate": "ofc_backscatter._link",
     "load_config": "ofc_backscatter._link",

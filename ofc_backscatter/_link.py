@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import sdr.config
-from sdr.config import Config, build, detectors
-from sdr.durations import payload_samples, to_samples
-from sdr.errors import InputError
+from sdr.base.durations import payload_samples, to_samples
+from sdr.base.errors import InputError
+from sdr.config import Config, build
+from sdr.config.sections import detectors
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | Config | None
 
@@ -64,7 +65,7 @@ def emulate(signal: ArrayLike, config: ConfigSource = None) -> tuple[NDArray[np.
         samples: what the receiver gets.
         truth: [frame, block, tag], the bit that each of `config.codes` reflected; -1 for a physical tag.
     """
-    from sdr.scene import Scene
+    from sdr.pipeline.scene import Scene
 
     loaded, sent = load_config(config), as_samples(signal, "signal")
     scene = Scene(loaded)

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bd_firmware_model.reader import TagMessage
-from dsp.packets import Packet
-from dsp.reception import ReceivedFrame
+from bd_firmware_model.protocol.reader import TagMessage
+from dsp.receiver.results import ReceivedFrame
+from dsp.waveform.packets import Packet
 from ofc_backscatter._link import UNKNOWN, ConfigSource, as_samples
+from sdr.base.errors import InputError, OfcError
+from sdr.base.job import Job
+from sdr.base.summary import no_frame_message
+from sdr.base.truth import TagBits, Truth
 from sdr.capture import Capture, open_capture
 from sdr.config import Config, build, load_config
-from sdr.errors import InputError, OfcError
-from sdr.job import Job
-from sdr.replay import Replay, config_for
-from sdr.scoring.truth import TagBits, Truth
-from sdr.session import Listener, Session
-from sdr.summary import no_frame_message
+from sdr.offline.replay import Replay, config_for
+from sdr.pipeline.session import Listener, Session
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -15,9 +15,9 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
-from dsp.faults import complex_noise
-from sdr.benchmark import Meter, result_lines, run_benchmark
+from dsp.channel.impairments import complex_noise
 from sdr.config import load_config
+from sdr.experiments.benchmark import Meter, result_lines, run_benchmark
 
 FFT_SIZE, CP_LENGTH, FRAMES, ROUNDS = 64, 8, 100, 8
 PAYLOAD_BYTES = 2816  # fills 256 of its symbols, as in our frame

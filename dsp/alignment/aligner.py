@@ -7,13 +7,13 @@ import numpy as np
 from dsp.alignment.loop import Loop, LoopProbe
 from dsp.alignment.primary import PrimaryTracker
 from dsp.alignment.tape import Tape
-from dsp.detectors import EnergyDetector
-from dsp.faults import Mixer, amplitude
-from dsp.kernel import Samples
-from dsp.receiver import Receiver
-from dsp.resample import ClockResampler
+from dsp.channel.impairments import Mixer, amplitude
+from dsp.channel.resampling import ClockResampler
+from dsp.compiled.kernel import Samples
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.transmitter import TX_RMS, Transmitter
-from dsp.waveform import Waveform
+from dsp.waveform.numerology import Waveform
 
 PROBING, SEARCHING, ALIGNED = "probing", "searching", "aligned"
 

@@ -7,8 +7,8 @@ import scipy.fft
 
 from dsp.alignment.primary import peak_place
 from dsp.alignment.tape import Tape
-from dsp.kernel import Samples
-from dsp.waveform import Waveform
+from dsp.compiled.kernel import Samples
+from dsp.waveform.numerology import Waveform
 
 _BURST_SAMPLES = 2**15
 _SEARCH_SAMPLES = 2**17

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from dsp.alignment.tape import Tape
-from dsp.faults import Mixer
-from dsp.kernel import Floats, Samples
-from dsp.waveform import GAP_SYMBOLS, Waveform
+from dsp.channel.impairments import Mixer
+from dsp.compiled.kernel import Floats, Samples
+from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
 _WINDOW_FRAMES = 16  # a third of a second: long enough to measure the drift, short enough to follow a draught
 _POINTS_FOR_DRIFT, _POINTS_TO_SETTLE = 4, 8

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp.kernel import Samples
+from dsp.compiled.kernel import Samples
 
 
 class Tape:

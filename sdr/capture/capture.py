@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dsp.kernel import Samples
-from sdr.errors import InputError
+from dsp.compiled.kernel import Samples
+from sdr.base.errors import InputError
 
 # (first sample, sample after the last, chunk size) -> chunks. The range is never empty, nor past a known end.
 Reader = Callable[[int, int, int], Iterator[Samples]]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.kernel import Samples
+from dsp.compiled.kernel import Samples
 from sdr.capture.capture import Capture
 
 

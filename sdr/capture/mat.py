@@ -14,9 +14,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dsp.kernel import Samples
+from dsp.compiled.kernel import Samples
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, quoted
-from sdr.errors import InputError
 
 MAX_VARIABLES = 10_000
 MAX_INFLATED_BYTES = 2**31  # MATLAB's own limit for a variable

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, quoted
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.errors import InputError
 
 _HEAD_BYTES = 2**14
 _REMEDY = "Save one complex vector with numpy.save."

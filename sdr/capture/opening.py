@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from sdr.base.errors import InputError
 from sdr.capture import sigmf
 from sdr.capture.capture import Capture, frequency_or_none, quoted, refusing_unreadable
 from sdr.capture.mat import open_mat
@@ -13,7 +14,6 @@ from sdr.capture.raw import RAW_FORMATS, open_raw
 from sdr.capture.sdriq import open_sdriq
 from sdr.capture.text import open_text
 from sdr.capture.wav import open_wav
-from sdr.errors import InputError
 
 _READERS: dict[str, Callable[[Path], Capture]] = {
     sigmf.META: sigmf.open_pair,

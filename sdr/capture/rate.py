@@ -3,8 +3,8 @@
 import numpy as np
 import soxr
 
-from dsp.kernel import Samples
-from sdr.errors import InputError
+from dsp.compiled.kernel import Samples
+from sdr.base.errors import InputError
 
 MAX_RATE_RISE, MAX_RATE_FALL = 64, 10_000
 # soxr passes 91% of the narrower band. Below this ratio of input to output rate, that would cut into our signal.

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, frequency_or_none
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.errors import InputError
 
 _ENCODINGS = {
     "cf32": Encoding.of("<f4"),

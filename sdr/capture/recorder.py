@@ -17,10 +17,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dsp.kernel import Indices, Samples
+from dsp.compiled.kernel import Indices, Samples
+from sdr.base.errors import InputError, OfcError
 from sdr.capture.sigmf import FORMAT_VERSION, recording_paths
 from sdr.capture.sigmf_json import MAX_CAPTURES, MAX_VALUE_CHARS
-from sdr.errors import InputError, OfcError
 
 # Up to this many captures and notes, each change is published at once. Past it, rewriting gets 1/50 of the time.
 _PROMPT_ENTRIES, _PAUSE_PER_REWRITE = 200, 50

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp.kernel import Floats, kernel
+from dsp.compiled.kernel import Floats, kernel
 
 
 @kernel

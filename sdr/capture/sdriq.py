@@ -4,9 +4,9 @@ import struct
 import zlib
 from pathlib import Path
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, frequency_or_none
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.errors import InputError
 
 _HEADER = struct.Struct("<IQQIII")
 _ENCODINGS = {16: Encoding.of("<i2"), 24: Encoding.of("<i4", bits=24)}

@@ -8,10 +8,10 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import NO_END, Capture, file_size, frequency_or_none, quoted
 from sdr.capture.interleaved import Encoding, interleaved_capture
 from sdr.capture.sigmf_json import MAX_VALUE_CHARS, CaptureFields, read_metadata
-from sdr.errors import InputError
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 FORMAT_VERSION = 1

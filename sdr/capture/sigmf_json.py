@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import quoted
-from sdr.errors import InputError
 
 MAX_VALUE_CHARS = 8 * 2**20
 MAX_CAPTURES = 1_000_000

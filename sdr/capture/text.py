@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.kernel import Samples
+from dsp.compiled.kernel import Samples
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, quoted
-from sdr.errors import InputError
 
 MAX_LINE_CHARS = 4096
 MAX_TITLE_LINES = 100

@@ -5,9 +5,9 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
+from sdr.base.errors import InputError
 from sdr.capture.capture import Capture, file_size, frequency_or_none
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.errors import InputError
 
 MAX_CHUNKS = 1000
 

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from sdr.bugs import describe_bug
+from sdr.base.bugs import describe_bug
+from sdr.base.errors import InputError, OfcError
 from sdr.cli import console
-from sdr.errors import InputError, OfcError
 
 # name: (module:function, one line of help). A function takes typer's options and raises OfcError to fail.
 COMMANDS = {

@@ -19,7 +19,7 @@ def bench(
 
     loaded = load_config(config, settings or ())
     loaded.check_emulation()
-    from sdr.benchmark import result_lines, run_benchmark
+    from sdr.experiments.benchmark import result_lines, run_benchmark
 
     console.announce_compiling()
     result = run_benchmark(loaded, rounds)

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import Any, TextIO
 
-from sdr.errors import OfcError
-from sdr.summary import Summary, finite
+from sdr.base.errors import OfcError
+from sdr.base.summary import Summary, finite
 from sdr.views.terminal_text import printable
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -49,7 +49,7 @@ def warn(message: str) -> None:
 
 def announce_compiling() -> None:
     """From now on, say so once if a kernel has to be compiled."""
-    from sdr.compiling import NOTICE, on_first_compile
+    from sdr.base.compiling import NOTICE, on_first_compile
 
     on_first_compile(lambda: say(NOTICE))
 

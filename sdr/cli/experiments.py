@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sdr.base.errors import InputError, OfcError
 from sdr.cli import console
 from sdr.cli.options import AsJson, Force, Settings, Virtual, option
-from sdr.errors import InputError, OfcError
 from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:

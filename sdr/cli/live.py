@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
+from sdr.base.durations import DEFAULT_SECONDS, check_seconds
+from sdr.base.errors import InputError
+from sdr.base.job import Job
 from sdr.cli import console
 from sdr.cli.network import FromGnuRadio, Insecure, KeyFile, Publish, ToGnuRadio, check_network
 from sdr.cli.options import (
@@ -22,9 +25,6 @@ from sdr.cli.options import (
 )
 from sdr.cli.radio import radios_for
 from sdr.cli.views import Report, View, attended, run_watched
-from sdr.durations import DEFAULT_SECONDS, check_seconds
-from sdr.errors import InputError
-from sdr.job import Job
 from sdr.views.terminal_text import sender_lines, summary_lines
 
 if TYPE_CHECKING:
@@ -147,8 +147,8 @@ def _checked(source: str | None, settings: list[str] | None, job: Job, record_fl
 
 
 def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool, virtual: bool = False) -> None:
+    from sdr.cli.terminal import open_view
     from sdr.nodes.supervisor import supervise
-    from sdr.views.terminal import open_view
 
     job = check_network(roles, config, job)
     with open_view(as_json) as view:
@@ -157,8 +157,8 @@ def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool, 
 
 
 def _write_signal(config: "Config", job: Job, as_json: bool) -> None:
-    from sdr.interrupts import interruptible
-    from sdr.transmit_file import write_transmit_file
+    from sdr.base.interrupts import interruptible
+    from sdr.offline.transmit_file import write_transmit_file
 
     console.announce_compiling()
     summary = {"samples": 0, "warnings": [], "error": None}

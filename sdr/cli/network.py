@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sdr.base.errors import InputError
+from sdr.base.job import Job
 from sdr.cli.options import option
-from sdr.errors import InputError
-from sdr.job import Job
 
 if TYPE_CHECKING:
     from sdr.config import Config
@@ -45,7 +45,7 @@ def check_network(roles: Sequence[str], config: "Config", job: Job) -> Job:
 
 
 def _address(flag: str, given: str | None) -> str | None:
-    from sdr.config.links import check_address
+    from sdr.config.sections.links import check_address
 
     try:
         return None if given is None else check_address(given)

@@ -5,10 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from sdr.base.errors import InputError, OfcError
+from sdr.base.summary import finite
 from sdr.cli import console
 from sdr.cli.options import AsJson, ConfigName, Force, Settings, Virtual, option
-from sdr.errors import InputError, OfcError
-from sdr.summary import finite
 from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def virtual_pluto(
         _check_range(flag, value, -200, 200)
     for flag, value in (("--path-loss", path_loss), ("--coupling-loss", coupling_loss)):
         _check_range(flag, value, 0, 200)
-    from sdr.interrupts import interruptible
+    from sdr.base.interrupts import interruptible
     from sdr.radio.virtual.air import Bench
     from sdr.radio.virtual.pair import serve
 
@@ -50,12 +50,12 @@ def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Check the install and the config's radios. It transmits briefly, at the config's carrier and gains."""
+    from sdr.base.interrupts import interruptible
     from sdr.config import load_config
-    from sdr.interrupts import interruptible
     from sdr.outputs.file import OutputFile
     from sdr.radio import setup
     from sdr.radio.doctor import examine
-    from sdr.radio.pluto import muted_libiio
+    from sdr.radio.pluto.driver import muted_libiio
 
     _check_range("--seconds", seconds, 0.1, 600)
     loaded = load_config(config, settings or ())

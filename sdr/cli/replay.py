@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
+from sdr.base.job import Job
+from sdr.base.summary import Summary, empty_summary
 from sdr.cli import console
 from sdr.cli.options import AsJson, Bits, Force, PayloadOut, Settings, option
 from sdr.cli.views import Report, View, replay_watched
-from sdr.job import Job
-from sdr.summary import Summary, empty_summary
 
 
 def replay(
@@ -33,11 +33,11 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Run the receiver on a recording, at full speed. With --view, at the recording's own speed."""
+    from sdr.base.interrupts import interruptible
     from sdr.capture import open_capture
-    from sdr.interrupts import interruptible
+    from sdr.cli.terminal import progress_bar
+    from sdr.offline.replay import Replay, config_for, truth_file
     from sdr.outputs.paths import check_files, config_file
-    from sdr.replay import Replay, config_for, truth_file
-    from sdr.views.terminal import progress_bar
     from sdr.views.terminal_text import summary_lines
 
     job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force, view=view, report=report)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sdr.base.job import Job
+from sdr.base.summary import Summary
 from sdr.cli.options import option
-from sdr.job import Job
-from sdr.summary import Summary
 
 if TYPE_CHECKING:
     from sdr.config import Config
-    from sdr.replay import Replay
+    from sdr.offline.replay import Replay
 
 View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0.1. Needs the `view` extra.")]
 Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
@@ -26,7 +26,7 @@ def attended() -> bool:
 def run_watched(config: "Config", job: Job, virtual: bool, run: Callable[[Job], Summary]) -> Summary:
     if not job.view and job.report is None:
         return run(job)
-    from sdr.views.watch import Watch
+    from sdr.cli.watch import Watch
 
     remark = ", emulated" if config.mode == "loopback" else ", virtual radios" if virtual else ""
     with Watch(config, job, config.mode + remark) as watch:
@@ -39,7 +39,7 @@ def replay_watched(replaying: "Replay", start_s: float, run: Callable[[Callable[
     """`run` is given a function that replays, and takes `go_on` as `Replay.run` does."""
     if not replaying.job.view and replaying.job.report is None:
         return run(replaying.run)
-    from sdr.views.watch import Watch
+    from sdr.cli.watch import Watch
 
     with Watch(replaying.config, replaying.job, replaying.capture.path.name) as watch:
         summary = run(watch.around_replay(replaying, start_s))

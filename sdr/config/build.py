@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from dsp.waveform import Waveform
-from sdr.config.detectors import BUILT_IN, find_factory
+from dsp.waveform.numerology import Waveform
 from sdr.config.model import Config
-from sdr.config.tags import tag_specs
+from sdr.config.sections.detectors import BUILT_IN, find_factory
+from sdr.config.sections.tags import tag_specs
 
 if TYPE_CHECKING:
-    from dsp.channel import Propagation
-    from dsp.detectors import Detector
-    from dsp.faults import Faults
+    from dsp.channel.impairments import Faults
+    from dsp.channel.paths import Propagation
+    from dsp.receiver.tags.detectors import Detector
 
 __all__ = ["detector", "faults", "propagation", "tag_specs", "waveform"]
 
@@ -24,7 +24,7 @@ def waveform(config: Config) -> Waveform:
 
 
 def propagation(config: Config) -> "Propagation":
-    from dsp.channel import Propagation
+    from dsp.channel.paths import Propagation
 
     channel = config.channel
     delays_s = None if channel.path_delays_us is None else tuple(delay / 1e6 for delay in channel.path_delays_us)
@@ -32,7 +32,7 @@ def propagation(config: Config) -> "Propagation":
 
 
 def faults(config: Config) -> "Faults":
-    from dsp.faults import Faults
+    from dsp.channel.impairments import Faults
 
     config.check_emulation()
     return Faults(carrier_hz=config.carrier, **config.channel.model_dump(exclude=_PROPAGATION_KEYS))

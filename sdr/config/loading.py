@@ -8,15 +8,15 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from sdr.config.detectors import is_known
-from sdr.config.document import MAX_BYTES, Document, KeyPath, decode, parse, plain_copy
-from sdr.config.fields import KeyProblem, UnknownKey
-from sdr.config.links import Links
+from sdr.base.errors import InputError
 from sdr.config.model import Config
-from sdr.config.overrides import Overrides
-from sdr.config.schema import all_keys
-from sdr.config.words import dotted, nearest, shown
-from sdr.errors import InputError
+from sdr.config.sections.detectors import is_known
+from sdr.config.sections.links import Links
+from sdr.config.syntax.document import MAX_BYTES, Document, KeyPath, decode, parse, plain_copy
+from sdr.config.syntax.fields import KeyProblem, UnknownKey
+from sdr.config.syntax.overrides import Overrides
+from sdr.config.syntax.schema import all_keys
+from sdr.config.syntax.words import dotted, nearest, shown
 
 DEFAULT_NAME = "loopback"
 _MAX_PROBLEMS = 5

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from sdr.config.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
-from sdr.config.links import GnuRadio, Links
-from sdr.config.radios import Radios
-from sdr.config.signal import ChannelSection, DetectorSection, WaveformSection
-from sdr.config.tags import Tag, TagKeys
-from sdr.errors import InputError
+from sdr.base.errors import InputError
+from sdr.config.sections.links import GnuRadio, Links
+from sdr.config.sections.radios import Radios
+from sdr.config.sections.signal import ChannelSection, DetectorSection, WaveformSection
+from sdr.config.sections.tags import Tag, TagKeys
+from sdr.config.syntax.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
 
 CONFIG_VERSION = 1
 MODES = ("loopback", "pluto-mixed", "pluto-tag")

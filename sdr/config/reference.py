@@ -13,10 +13,10 @@ from typing import Any
 import yaml
 from pydantic.fields import FieldInfo
 
-from sdr.config.document import NULLS
-from sdr.config.fields import Section
 from sdr.config.model import Config
-from sdr.config.schema import bounds_of, default_of, is_list, section_of
+from sdr.config.syntax.document import NULLS
+from sdr.config.syntax.fields import Section
+from sdr.config.syntax.schema import bounds_of, default_of, is_list, section_of
 
 MARKER = "<!-- The tables below are generated: python -m sdr.config.reference docs/config.md -->\n"
 _COMMENT_COLUMN = 34

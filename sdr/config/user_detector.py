@@ -4,10 +4,10 @@ import traceback
 
 import numpy as np
 
-from dsp.detectors import Despread
-from dsp.kernel import Floats
-from sdr.config.detectors import Factory
-from sdr.errors import InputError, OfcError
+from dsp.compiled.kernel import Floats
+from dsp.receiver.tags.detectors import Despread
+from sdr.base.errors import InputError, OfcError
+from sdr.config.sections.detectors import Factory
 
 
 class UserDetector:

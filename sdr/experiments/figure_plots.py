@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dsp import baseline, theory
+from dsp.theory import baseline
+from dsp.theory import formulas as theory
 from sdr.experiments.plotting import COLOURS, MARKERS, error_bars, panels, save
 
 Rows = list[dict[str, Any]]

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dsp import baseline, theory
-from sdr.errors import InputError
+from dsp.theory import baseline
+from dsp.theory import formulas as theory
+from sdr.base.errors import InputError
 from sdr.experiments import monte_carlo
 from sdr.experiments.files import make_folder, read_json, software_version, write_csv, write_json
 from sdr.experiments.ideal_link import TAPS, Case

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from sdr.errors import InputError, OfcError
+from sdr.base.errors import InputError, OfcError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

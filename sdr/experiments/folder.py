@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from sdr.errors import InputError, OfcError
+from sdr.base.errors import InputError, OfcError
 from sdr.experiments.files import make_folder, read_json, software_version, write_json
 
 FORMAT = "ofc-sweep"

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from sdr.base.errors import InputError
 from sdr.config import Config
-from sdr.config.words import shown
-from sdr.errors import InputError
+from sdr.config.syntax.words import shown
 
 MAX_POINTS = 10_000
 

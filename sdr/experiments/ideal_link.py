@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from bd_firmware_model.blocks import BlockEchoes
-from bd_firmware_model.switch import make_switch
-from dsp.baseline import nearest_labels
-from dsp.despread import despread
-from dsp.detectors import Despread, EnergyDetector
-from dsp.faults import complex_noise
-from dsp.kernel import Bytes, Doubles, Flags, Samples
-from dsp.modulation import constellation
+from bd_firmware_model.emulator.blocks import BlockEchoes
+from bd_firmware_model.hardware.switch import make_switch
+from dsp.channel.impairments import complex_noise
+from dsp.compiled.kernel import Bytes, Doubles, Flags, Samples
+from dsp.receiver.tags.despread import despread
+from dsp.receiver.tags.detectors import Despread, EnergyDetector
+from dsp.theory.baseline import nearest_labels
 from dsp.transmitter import carrier_amplitude, modulate
-from dsp.waveform import Waveform
+from dsp.waveform.modulation import constellation
+from dsp.waveform.numerology import Waveform
 
 TAPS = 4  # of equal power, one sample apart, in the direct and forward links; the paper gives no number
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dsp.reception import ReceivedFrame
+from dsp.receiver.results import ReceivedFrame
 from dsp.transmitter import block_starts
+from sdr.base.summary import Summary
 from sdr.config import Config, build
 from sdr.experiments.intervals import clustered_rate, mean_of
-from sdr.session import Listener, Session
-from sdr.summary import Summary
+from sdr.pipeline.session import Listener, Session
 
 Result = dict[str, Any]  # of one run, ready for JSON
 Counts = dict[str, tuple[int, int]]  # (events, trials) of each "metric" or "metric:code"

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dsp import baseline
-from dsp.kernel import Doubles, Flags
+from dsp.compiled.kernel import Doubles, Flags
+from dsp.theory import baseline
 from sdr.experiments.ideal_link import TAPS, Case, IdealLink
 from sdr.experiments.intervals import Estimate, mean_of, weighted_rate
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sdr.base.errors import OfcError
+from sdr.base.job import Job
+from sdr.base.summary import Summary, no_frame_message
 from sdr.capture import Capture, open_capture, recording_paths
 from sdr.capture.capture import refusing_unreadable
 from sdr.config import Config, built_in_configs
-from sdr.errors import OfcError
 from sdr.experiments.metrics import Result, Tally
-from sdr.job import Job
 from sdr.nodes.supervisor import Observer, supervise
+from sdr.offline.replay import Replay, truth_file
+from sdr.offline.simulate import simulate
 from sdr.radio.virtual.launch import virtual_radios
-from sdr.replay import Replay, truth_file
-from sdr.simulate import simulate
-from sdr.summary import Summary, no_frame_message
 
 _CONFIG_SUFFIXES = ("", ".yaml", ".yml", ".json", ".txt", ".cfg", ".conf")
 

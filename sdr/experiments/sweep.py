@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sdr.base.durations import DEFAULT_SECONDS, check_seconds
+from sdr.base.errors import InputError
+from sdr.base.summary import no_frame_message
 from sdr.config import Config, build, load_config
-from sdr.durations import DEFAULT_SECONDS, check_seconds
-from sdr.errors import InputError
 from sdr.experiments import metrics, sources, sweep_plot
 from sdr.experiments.files import write_csv
 from sdr.experiments.folder import RunId, SweepFolder
@@ -19,9 +20,8 @@ from sdr.experiments.metrics import Result
 from sdr.experiments.progress import Progress
 from sdr.experiments.sources import Recording
 from sdr.experiments.workers import connect, run_locally, run_on_cluster
+from sdr.offline.replay import config_for
 from sdr.radio import setup
-from sdr.replay import config_for
-from sdr.summary import no_frame_message
 
 MAX_RUNS = 100_000
 _RECEIVER_KEYS = re.compile(r"(detector|waveform)(\..*)?|tags(\.[^.]+(\.code|\.pattern)?)?")

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sdr.config.words import shown
-from sdr.errors import InputError
+from sdr.base.errors import InputError
+from sdr.config.syntax.words import shown
 from sdr.experiments.grid import Point
 from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS
 from sdr.views.terminal_text import printable

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sdr.errors import InputError, OfcError, install_command
+from sdr.base.errors import InputError, OfcError, install_command
 from sdr.experiments.files import software_version
 
 if TYPE_CHECKING:

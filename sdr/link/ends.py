@@ -12,13 +12,13 @@ import numpy as np
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from dsp.kernel import Samples
-from dsp.waveform import Waveform
-from sdr.errors import InputError, OfcError
+from dsp.compiled.kernel import Samples
+from dsp.waveform.numerology import Waveform
+from sdr.base.errors import InputError, OfcError
+from sdr.base.truth import Truth, decode_truth, encode_truth
 from sdr.link import wire
 from sdr.link.sockets import HEARTBEAT, Sockets
 from sdr.link.wire import Kind, Malformed, Message
-from sdr.scoring.truth import Truth, decode_truth, encode_truth
 
 CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, 1 << 17
 WINDOW_CHUNKS = 8  # how far a sender may run ahead

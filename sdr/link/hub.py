@@ -7,8 +7,8 @@ from typing import Any
 
 import zmq
 
-from dsp.kernel import Samples
-from dsp.waveform import Waveform
+from dsp.compiled.kernel import Samples
+from dsp.waveform.numerology import Waveform
 from sdr.link.ends import MAX_CHUNK_SAMPLES, End, Inlet, Outlet, Stopped
 from sdr.link.sockets import Sockets
 

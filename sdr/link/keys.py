@@ -8,7 +8,7 @@ from pathlib import Path
 
 import zmq
 
-from sdr.errors import InputError, OfcError
+from sdr.base.errors import InputError, OfcError
 
 FORMAT, VERSION = "ofc-keys", 1
 _MAX_BYTES = 4096

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import zmq
 
-from sdr.errors import InputError
+from sdr.base.errors import InputError
 from sdr.link.keys import Keys, check_exposure
 
 _OPTIONS = {

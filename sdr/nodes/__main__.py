@@ -4,14 +4,14 @@ import gc
 import os
 import sys
 
-from sdr.nodes.parent import Parent
+from sdr.nodes.core.parent import Parent
 
 
 def main() -> None:
     gc.set_threshold(50_000)  # by default, a tenth of the start goes on collections that find nothing
     parent = Parent()  # before the slow imports, so that a stop is seen during them
     if parent.orders:
-        from sdr.nodes.node import run_node
+        from sdr.nodes.core.node import run_node
 
         run_node(parent)
     parent.close()

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dsp.kernel import Samples
+from dsp.compiled.kernel import Samples
 from dsp.transmitter import Transmitter
-from sdr.changes import Change
-from sdr.errors import InputError
+from sdr.base.changes import Change
+from sdr.base.errors import InputError
 from sdr.link.ends import Outlet, chunk_samples
-from sdr.nodes.node import Node, sent_summary
-from sdr.nodes.wiring import Sink
-from sdr.scene import Scene
+from sdr.nodes.core.node import Node, sent_summary
+from sdr.nodes.core.wiring import Sink
+from sdr.pipeline.scene import Scene
 
 _WARM_UP_FRAMES = 4  # a tag wakes, trims its clock, and then reflects
 

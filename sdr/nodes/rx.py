@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from dsp.faults import complex_noise
-from dsp.kernel import Samples
+from dsp.channel.impairments import complex_noise
+from dsp.compiled.kernel import Samples
 from dsp.transmitter import TX_RMS, Transmitter
-from sdr.interop.publisher import Publisher
+from sdr.base.summary import Summary, add_tag_reports
 from sdr.link.ends import Inlet, Stopped
-from sdr.nodes.node import Node
-from sdr.nodes.pace import MAX_LAG_S, Pace
-from sdr.nodes.wiring import Chunk, Source
+from sdr.nodes.core.node import Node
+from sdr.nodes.core.wiring import Chunk, Source
 from sdr.outputs.bits import BitsWriter
+from sdr.outputs.publisher import Publisher
 from sdr.outputs.writers import add_outputs
-from sdr.session import Listener, Session
-from sdr.summary import Summary, add_tag_reports
+from sdr.pipeline.pace import MAX_LAG_S, Pace
+from sdr.pipeline.session import Listener, Session
 
 _WARM_UP_FRAMES = 4
 _READ_S = 0.01  # long messages cost bd less, but short reads bring the decisions sooner

@@ -13,15 +13,15 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from sdr import compiling
-from sdr.children import start_module
+from sdr.base import compiling
+from sdr.base.children import start_module
+from sdr.base.errors import InputError
+from sdr.base.interrupts import STOP_SIGNALS, on_stop_signals
+from sdr.base.job import Job
+from sdr.base.summary import Summary, add_radio_reports, empty_summary, no_frame_message
 from sdr.config import Config
-from sdr.errors import InputError
-from sdr.interrupts import STOP_SIGNALS, on_stop_signals
-from sdr.job import Job
-from sdr.nodes.parent import GRACE_S
-from sdr.nodes.wiring import wiring_for
-from sdr.summary import Summary, add_radio_reports, empty_summary, no_frame_message
+from sdr.nodes.core.parent import GRACE_S
+from sdr.nodes.core.wiring import wiring_for
 
 ROLES = ("tx", "bd", "rx")
 _ANY_FREE_PORT = "tcp://127.0.0.1:*"

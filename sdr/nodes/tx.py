@@ -3,11 +3,11 @@
 import secrets
 
 from dsp.transmitter import Transmitter
-from sdr.durations import payload_samples
+from sdr.base.durations import payload_samples
+from sdr.base.truth import PayloadTruth
 from sdr.link.ends import chunk_samples
-from sdr.nodes.node import Node, sent_summary
-from sdr.payload import open_payload
-from sdr.scoring.truth import PayloadTruth
+from sdr.nodes.core.node import Node, sent_summary
+from sdr.pipeline.payload import open_payload
 
 
 def run(node: Node) -> None:

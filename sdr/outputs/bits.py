@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.kernel import Bytes, Flags, Floats, Indices, kernel
-from dsp.reception import ReceivedFrame
+from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, kernel
+from dsp.receiver.results import ReceivedFrame
+from sdr.base.summary import Summary
 from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import BITS_HEADER
-from sdr.session import Listener, Session
-from sdr.summary import Summary
+from sdr.pipeline.session import Listener, Session
 
 _DECIMALS = 4
 _LARGEST = 1e14  # for the kernel, whose integers hold a value with its decimals

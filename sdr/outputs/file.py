@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sdr.errors import InputError, OfcError
+from sdr.base.errors import InputError, OfcError
 
 _BUFFER_BYTES = 1 << 16
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 
-from sdr.errors import InputError
-from sdr.job import Job
+from sdr.base.errors import InputError
+from sdr.base.job import Job
 
 BITS_HEADER = b"sample,code,bit,statistic,threshold\n"
 REPORT_START = b'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="ofc">'

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from sdr.base.job import Job
 from sdr.capture import Recorder
 from sdr.config import Config, build
-from sdr.job import Job
 from sdr.outputs.paths import truth_path
 
 

@@ -5,18 +5,18 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from dsp.kernel import Samples
-from dsp.packets import Packet
+from dsp.compiled.kernel import Samples
+from dsp.waveform.packets import Packet
+from sdr.base.job import Job
+from sdr.base.summary import Summary
+from sdr.base.truth import Truth, encode_truth
 from sdr.capture import Recorder
-from sdr.job import Job
 from sdr.outputs.bits import BitsWriter
 from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import set_aside, truth_path
 from sdr.outputs.recording import open_recorder
-from sdr.scoring import truth_file
-from sdr.scoring.truth import Truth, encode_truth
-from sdr.session import Listener, Session
-from sdr.summary import Summary
+from sdr.pipeline.scoring import truth_file
+from sdr.pipeline.session import Listener, Session
 
 
 def add_outputs(

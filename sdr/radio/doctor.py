@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
+from sdr.base.errors import OfcError
 from sdr.config import Config, build
-from sdr.errors import OfcError
-from sdr.radio import hardware, setup
-from sdr.radio.pluto import Pluto, load_driver
+from sdr.radio import setup
+from sdr.radio.pluto import hardware
+from sdr.radio.pluto.driver import Pluto, load_driver
 
 if TYPE_CHECKING:
     from sdr.radio.survey import Reception

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dsp.waveform import Waveform
+from dsp.waveform.numerology import Waveform
+from sdr.base.errors import InputError
 from sdr.config import Config, build
-from sdr.config.radios import Radio
-from sdr.errors import InputError
-from sdr.radio import hardware
-from sdr.radio.pluto import Pluto, Tuning
+from sdr.config.sections.radios import Radio
+from sdr.radio.pluto import hardware
+from sdr.radio.pluto.driver import Pluto, Tuning
 
 _MIB = 2**20
 

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.detectors import EnergyDetector
-from dsp.kernel import Samples
-from dsp.receiver import Receiver
+from dsp.compiled.kernel import Samples
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.transmitter import Transmitter
-from dsp.waveform import Waveform
+from dsp.waveform.numerology import Waveform
+from sdr.base.errors import OfcError
 from sdr.config import Config, build
-from sdr.errors import OfcError
 from sdr.radio import setup
-from sdr.radio.pluto import Pluto
-from sdr.radio.streams import FULL_SCALE, Listener, Sender
+from sdr.radio.pluto.driver import Pluto
+from sdr.radio.pluto.streams import FULL_SCALE, Listener, Sender
 
 _ANALYSED_FRAMES = 12
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import zmq
 
-from sdr.changes import Change
+from sdr.base.changes import Change
 from sdr.views.snapshot import Snapshot, decode, encode
 
 _QUEUED = 32  # four seconds of snapshots, at each end

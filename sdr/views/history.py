@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsp.kernel import Doubles, Samples
-from dsp.waveform import Waveform
-from sdr.summary import Summary
+from dsp.compiled.kernel import Doubles, Samples
+from dsp.waveform.numerology import Waveform
+from sdr.base.summary import Summary
 from sdr.views.snapshot import SPECTRUM_BINS, Snapshot, row_samples
 from sdr.views.timeline import Timeline
 

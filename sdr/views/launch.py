@@ -8,9 +8,9 @@ import subprocess
 from contextlib import suppress
 from typing import Any
 
-from sdr.children import start_module
-from sdr.errors import InputError, OfcError, install_command
-from sdr.summary import Summary, finite
+from sdr.base.children import start_module
+from sdr.base.errors import InputError, OfcError, install_command
+from sdr.base.summary import Summary, finite
 
 _START_S = 60.0
 _END_S = 4.5

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sdr.changes import Change
-from sdr.errors import InputError
-from sdr.summary import Summary
+from sdr.base.changes import Change
+from sdr.base.errors import InputError
+from sdr.base.summary import Summary
 from sdr.views import markup
 from sdr.views.feed import Taker
 from sdr.views.history import History

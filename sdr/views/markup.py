@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
 from typing import Any
 
-from sdr.nodes.pace import MAX_LAG_S
-from sdr.summary import Summary
+from sdr.base.summary import Summary
+from sdr.pipeline.pace import MAX_LAG_S
 from sdr.views.history import History
 from sdr.views.panels import PALE, Panel
 from sdr.views.plots import Plot

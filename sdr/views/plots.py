@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.kernel import Doubles
+from dsp.compiled.kernel import Doubles
 from sdr.views.history import History
 from sdr.views.panels import NO_DATA, SCALE_START, SILENT, TAG_LAYERS, ZERO_RATE
 from sdr.views.snapshot import SPECTRUM_BINS

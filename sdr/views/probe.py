@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bd_firmware_model.reader import TagMessage
-from dsp.kernel import Floats, Samples
-from dsp.reception import ReceivedFrame
-from dsp.sample_buffer import SampleBuffer
-from sdr.session import Listener, Session, message_text
-from sdr.summary import Summary, finite
+from bd_firmware_model.protocol.reader import TagMessage
+from dsp.compiled.kernel import Floats, Samples
+from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from sdr.base.summary import Summary, finite
+from sdr.pipeline.session import Listener, Session, message_text
 from sdr.views.feed import Sender
 from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, Snapshot, row_samples
 

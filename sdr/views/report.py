@@ -9,10 +9,10 @@ from typing import Any
 
 import yaml
 
+from sdr.base.summary import Summary, finite
 from sdr.config import Config
 from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import REPORT_START
-from sdr.summary import Summary, finite
 from sdr.views import markup
 from sdr.views.history import History
 from sdr.views.panels import PANELS

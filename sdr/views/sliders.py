@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from sdr.changes import LIMITS, Change
+from sdr.base.changes import LIMITS, Change
+from sdr.base.errors import InputError
 from sdr.config import Config
-from sdr.errors import InputError
 
 _USUAL_LEVEL_DB = -25.0
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dsp.kernel import Doubles, Floats, Samples
-from dsp.waveform import Waveform
-from sdr.summary import Summary
+from dsp.compiled.kernel import Doubles, Floats, Samples
+from dsp.waveform.numerology import Waveform
+from sdr.base.summary import Summary
 
 SPECTRUM_BINS = 256
 ROW_SEGMENTS = 8  # transforms behind one row of the waterfall

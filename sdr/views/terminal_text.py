@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sdr.summary import Summary
+from sdr.base.summary import Summary
 
 TAG_COLUMNS = ("code", "level dB", "miss rate", "false alarms", "messages", "last message")
 MAX_TAG_ROWS = 16

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.kernel import Doubles
+from dsp.compiled.kernel import Doubles
 
 
 class Timeline:

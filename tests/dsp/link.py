@@ -6,18 +6,23 @@ from functools import cache
 import numpy as np
 from scipy import stats
 
-from bd_firmware_model.bank import TagBank
-from bd_firmware_model.tag import TagSpec
-from dsp.channel import Multipath, Propagation, draw_paths
-from dsp.detectors import EnergyDetector
-from dsp.faults import Faults, RadioPair
-from dsp.receiver import Receiver
+from bd_firmware_model.emulator.bank import TagBank
+from bd_firmware_model.emulator.tag import TagSpec
+from dsp.channel.impairments import Faults, RadioPair
+from dsp.channel.paths import Multipath, Propagation, draw_paths
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.transmitter import Transmitter
-from dsp.waveform import Waveform
+from dsp.waveform.address import Address
+from dsp.waveform.numerology import Waveform
 
 DEFAULT = Waveform()
 MULTIPATH = Propagation()
 BENCH = Faults(snr_db=40, ppm=38, drift_hz_s=20, phase_noise_deg=0.52, image_dbc=-50, dc_dbc=-40, adc_bits=12)
+
+
+def addresses(codes):
+    return [Address(code) for code in codes]
 
 
 def tags(level_db, codes=(1, 2, 3), switch="ssb4"):
@@ -93,7 +98,7 @@ class Heard:
 def hear(air, detector=None, codes=None, settle_blocks=0, **options):
     """Receive on every code but 0, unless `codes` is given. Misses are counted from `settle_blocks` on."""
     codes = list(codes or range(1, air.waveform.code_length))
-    receiver = Receiver(air.waveform, codes, detector or EnergyDetector(1e-3), **options)
+    receiver = Receiver(air.waveform, addresses(codes), detector or EnergyDetector(1e-3), **options)
     frames = receiver.process(air.samples) + receiver.flush()
     decided, bits = np.zeros(len(air.starts), bool), np.zeros((len(air.starts), len(codes)), bool)
     strays = 0

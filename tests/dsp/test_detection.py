@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsp.channel import Propagation
-from dsp.detectors import Despread, EnergyDetector, energy_threshold
-from dsp.faults import Faults, complex_noise
-from dsp.matched import MatchedDetector
-from dsp.waveform import Waveform
+from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.paths import Propagation
+from dsp.receiver.tags.detectors import Despread, EnergyDetector, energy_threshold
+from dsp.receiver.tags.matched import MatchedDetector
+from dsp.waveform.numerology import Waveform
 from tests.dsp.link import BENCH, at_most, hear, make_air, tags
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from dsp.detectors import EnergyDetector
-from dsp.faults import Faults, complex_noise
-from dsp.receiver import Receiver
-from dsp.waveform import Waveform
-from tests.dsp.link import BENCH, DEFAULT, make_air, tags
+from dsp.channel.impairments import Faults, complex_noise
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.tags.detectors import EnergyDetector
+from dsp.waveform.numerology import Waveform
+from tests.dsp.link import BENCH, DEFAULT, addresses, make_air, tags
 
 
 def ours(waveform=DEFAULT, **faults):
@@ -56,7 +56,7 @@ CASES = {
 
 
 def diagnose(samples):
-    receiver = Receiver(DEFAULT, [1, 2, 3], EnergyDetector(1e-3), full_scale=1.0)
+    receiver = Receiver(DEFAULT, addresses([1, 2, 3]), EnergyDetector(1e-3), full_scale=1.0)
     receiver.process(samples)
     receiver.flush()
     return receiver.diagnosis()
@@ -76,7 +76,7 @@ def test_a_good_link_has_no_diagnosis_even_if_silence_follows():
 
 
 def test_a_live_link_says_when_the_signal_goes_and_comes_back():
-    receiver = Receiver(DEFAULT, [1], EnergyDetector(1e-3))
+    receiver = Receiver(DEFAULT, addresses([1]), EnergyDetector(1e-3))
     signal = make_air(30, (), Faults(snr_db=30)).samples
     causes = []
     for samples in (signal, noise(600_000), signal):

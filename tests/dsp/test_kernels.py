@@ -6,25 +6,26 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsp import acquisition, fec, preamble
-from dsp.channel import Multipath, Propagation, draw_paths
-from dsp.codes import hadamard
-from dsp.delays import path_basis
-from dsp.demodulator import Demodulator
-from dsp.despread import Sidebands, despread, despread_sidebands
-from dsp.detectors import Despread, EnergyDetector, energy_threshold
-from dsp.equaliser import Equaliser
-from dsp.faults import Mixer, complex_noise, convert
-from dsp.floor import Floor, FloorEstimator
-from dsp.harmonics import _mixing
-from dsp.kalman import advance, observe, start_track
-from dsp.matched import MatchedDetector
-from dsp.modulation import constellation, to_bytes, to_points
-from dsp.phase_noise import PhaseNoiseWhitener
-from dsp.placement import DC_I, DC_Q, follow_dc, geometry_of, place
-from dsp.resample import ClockResampler
-from dsp.sample_buffer import SampleBuffer
-from dsp.waveform import Waveform
+from dsp.channel.impairments import Mixer, complex_noise, convert
+from dsp.channel.paths import Multipath, Propagation, draw_paths
+from dsp.channel.resampling import ClockResampler
+from dsp.receiver.primary.equaliser import Equaliser
+from dsp.receiver.sync import acquisition, preamble
+from dsp.receiver.sync.delays import path_basis
+from dsp.receiver.sync.demodulator import Demodulator
+from dsp.receiver.sync.kalman import advance, observe, start_track
+from dsp.receiver.sync.placement import DC_I, DC_Q, follow_dc, geometry_of, place
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.receiver.tags.despread import Sidebands, despread, despread_sidebands
+from dsp.receiver.tags.detectors import Despread, EnergyDetector, energy_threshold
+from dsp.receiver.tags.floor import Floor, FloorEstimator
+from dsp.receiver.tags.harmonics import _mixing
+from dsp.receiver.tags.matched import MatchedDetector
+from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
+from dsp.waveform import fec
+from dsp.waveform.codes import hadamard
+from dsp.waveform.modulation import constellation, to_bytes, to_points
+from dsp.waveform.numerology import Waveform
 
 seeds = st.integers(0, 2**32 - 1)
 

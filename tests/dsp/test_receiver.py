@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsp.channel import Propagation
-from dsp.detectors import EnergyDetector
-from dsp.faults import Faults, complex_noise
-from dsp.matched import MatchedDetector
-from dsp.receiver import Receiver
+from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.paths import Propagation
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.tags.detectors import EnergyDetector
+from dsp.receiver.tags.matched import MatchedDetector
 from dsp.transmitter import Transmitter, block_starts
-from dsp.waveform import Waveform
-from tests.dsp.link import BENCH, DEFAULT, at_most, bench_air, hear, make_air, tags
+from dsp.waveform.numerology import Waveform
+from tests.dsp.link import BENCH, DEFAULT, addresses, at_most, bench_air, hear, make_air, tags
 
 WAVEFORMS = [
     *(Waveform(modulation=name) for name in ("bpsk", "qpsk", "16qam", "64qam")),
@@ -53,7 +53,7 @@ def test_every_waveform_carries_payload_and_tags(waveform):
 def test_noiseless_signal_is_placed_exactly(oversampling):
     waveform = Waveform(oversampling=oversampling)
     count = 3 * waveform.frame_samples + 100 * waveform.symbol_samples
-    receiver = Receiver(waveform, [1, 2, 3], EnergyDetector(1e-3))
+    receiver = Receiver(waveform, addresses([1, 2, 3]), EnergyDetector(1e-3))
     frames = receiver.process(Transmitter(waveform).read(count)) + receiver.flush()
     assert (
         np.concatenate([frame.block_starts for frame in frames]).tolist() == block_starts(waveform, 0, count).tolist()
@@ -104,7 +104,7 @@ def test_input_scale_does_not_matter(scale):
 def test_same_decisions_however_the_stream_is_cut(cuts, detector):
     air = bench_air().spliced((9000, 150_000), (155_000, 280_000))
     whole = hear(air, detector(1e-3))
-    receiver = Receiver(DEFAULT, range(1, 16), detector(1e-3))
+    receiver = Receiver(DEFAULT, addresses(range(1, 16)), detector(1e-3))
     frames = [frame for chunk in np.split(air.samples, sorted(cuts)) for frame in receiver.process(chunk)]
     frames += receiver.flush()
     assert receiver.counters == whole.receiver.counters
@@ -115,7 +115,7 @@ def test_same_decisions_however_the_stream_is_cut(cuts, detector):
 
 
 def test_noise_holds_no_frame():
-    receiver = Receiver(DEFAULT, [1], EnergyDetector(0.1))
+    receiver = Receiver(DEFAULT, addresses([1]), EnergyDetector(0.1))
     assert receiver.process(complex_noise(np.random.default_rng(1), 1_000_000)) + receiver.flush() == []
     assert receiver.counters.locks == 0
 

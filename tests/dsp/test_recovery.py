@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsp.channel import Propagation
-from dsp.detectors import EnergyDetector
-from dsp.faults import Faults, complex_noise
-from dsp.matched import MatchedDetector
-from dsp.waveform import Waveform
+from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.paths import Propagation
+from dsp.receiver.tags.detectors import EnergyDetector
+from dsp.receiver.tags.matched import MatchedDetector
+from dsp.waveform.numerology import Waveform
 from tests.dsp.link import BENCH, DEFAULT, at_most, bench_air, hear, make_air, tags
 
 FRAME, SYMBOL = DEFAULT.frame_samples, DEFAULT.symbol_samples

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsp import frame
-from dsp.modulation import constellation, soft_bits
-from dsp.packets import PacketFormat
 from dsp.transmitter import TX_RMS, Transmitter, block_starts
-from dsp.waveform import Waveform
+from dsp.waveform import frame
+from dsp.waveform.modulation import constellation, soft_bits
+from dsp.waveform.numerology import Waveform
+from dsp.waveform.packets import PacketFormat
 
 DEFAULT = Waveform()
 

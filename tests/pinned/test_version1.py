@@ -9,9 +9,9 @@ import numpy as np
 import sigmf
 
 import ofc_backscatter as ofc
-from dsp.channel import Propagation
-from dsp.faults import Faults
-from dsp.waveform import Waveform
+from dsp.channel.impairments import Faults
+from dsp.channel.paths import Propagation
+from dsp.waveform.numerology import Waveform
 from sdr.config import build
 
 HERE = Path(__file__).parent

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.faults import Mixer, amplitude, complex_noise, convert
-from dsp.kernel import Samples
-from dsp.resample import ClockResampler
-from sdr.radio.hardware import ADC, DAC, RX_FULL_SCALE, RX_GAIN_DB, TX_FULL_SCALE
+from dsp.channel.impairments import Mixer, amplitude, complex_noise, convert
+from dsp.channel.resampling import ClockResampler
+from dsp.compiled.kernel import Samples
+from sdr.radio.pluto.hardware import ADC, DAC, RX_FULL_SCALE, RX_GAIN_DB, TX_FULL_SCALE
 from sdr.radio.virtual.device import VirtualPluto
 from sdr.radio.virtual.noise import PooledGenerator
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from sdr.radio.hardware import OVERFLOW, UNDERFLOW
+from sdr.radio.pluto.hardware import OVERFLOW, UNDERFLOW
 
 Counts = NDArray[np.int16]  # [sample, I or Q]
 

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from sdr.radio import hardware
-from sdr.radio.hardware import ADC, DAC, PHY
+from sdr.radio.pluto import hardware
+from sdr.radio.pluto.hardware import ADC, DAC, PHY
 from sdr.radio.virtual.buffers import Buffer, ReceiveBuffer, TransmitBuffer
 
 DEVICES = {"iio:device0": PHY, "iio:device1": DAC, "iio:device2": ADC}

@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sdr.children import start_module
+from sdr.base.children import start_module
+from sdr.base.errors import InputError, OfcError
 from sdr.config import Config
-from sdr.errors import InputError, OfcError
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dsp.kernel import Floats
+from dsp.compiled.kernel import Floats
 
 _POOL = 2**19
 

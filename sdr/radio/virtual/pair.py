@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from sdr.radio.hardware import ADC, DAC
+from sdr.radio.pluto.hardware import ADC, DAC
 from sdr.radio.virtual.air import Air, Bench
 from sdr.radio.virtual.server import Server
 

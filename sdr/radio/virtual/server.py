@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sdr.radio.hardware import ADC, DAC, PHY
+from sdr.radio.pluto.hardware import ADC, DAC, PHY
 from sdr.radio.virtual.buffers import Buffer, ReceiveBuffer, TransmitBuffer
 from sdr.radio.virtual.device import DEVICES, Place, VirtualPluto, refuse_unless
 

@@ -1,0 +1,1 @@
+"""Whole tags in a channel: their timing, and the sum of their echoes."""

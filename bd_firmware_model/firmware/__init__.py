@@ -1,0 +1,1 @@
+"""The tag's program, and the symbols that it has to send."""

@@ -1,0 +1,97 @@
+"""A tag's packet: sync word, header (length, sequence number, check), message, CRC-32. See docs/tags.md.
+
+Bytes go out with their highest bit first. All but the sync word is whitened, differently for each code.
+"""
+
+import zlib
+from functools import cache, lru_cache
+
+import numpy as np
+
+from dsp.compiled.kernel import Flags
+
+MAX_MESSAGE_BYTES = 128
+SEQUENCE_NUMBERS = 256
+
+SYNC_WORD = bytes.fromhex("a66bc1")
+SYNC_BITS = 8 * len(SYNC_WORD)
+HEADER_BITS = 24
+HEAD_BITS = SYNC_BITS + HEADER_BITS
+CRC_BYTES = 4
+
+
+def packet_bits(message_bytes: int) -> int:
+    return HEAD_BITS + 8 * (message_bytes + CRC_BYTES)
+
+
+def to_bits(data: bytes) -> Flags:
+    return np.unpackbits(np.frombuffer(data, np.uint8)).view(np.bool_)
+
+
+def encode(code: int, sequence: int, message: bytes) -> bytes:
+    """The packet as it goes on the air."""
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise ValueError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes, not {len(message)}")
+    fields = bytes([len(message), sequence])
+    header = _whiten(fields + bytes([_crc8(fields)]), _header_seed(code))
+    body = message + _crc32(code, sequence, message).to_bytes(CRC_BYTES, "little")
+    return SYNC_WORD + header + _whiten(body, _body_seed(code, sequence))
+
+
+def decode_header(code: int, air: bytes) -> tuple[int, int] | None:
+    """(the message's length, the sequence number), or None if the check fails."""
+    length, sequence, check = _whiten(air, _header_seed(code))
+    return (length, sequence) if length <= MAX_MESSAGE_BYTES and _crc8(bytes([length, sequence])) == check else None
+
+
+def decode_body(code: int, sequence: int, air: bytes) -> tuple[bytes, int]:
+    """(the message, its syndrome). The CRC holds if the syndrome is 0."""
+    body = _whiten(air, _body_seed(code, sequence))
+    message = body[:-CRC_BYTES]
+    return message, _crc32(code, sequence, message) ^ int.from_bytes(body[-CRC_BYTES:], "little")
+
+
+@cache
+def flip_syndrome(bits_from_end: int) -> int:
+    """What one wrong bit of a body, the last being 0, adds to its syndrome. A CRC is linear, so these add up."""
+    error = (1 << bits_from_end).to_bytes(max(CRC_BYTES, bits_from_end // 8 + 1))
+    message = error[:-CRC_BYTES]
+    return zlib.crc32(message) ^ zlib.crc32(bytes(len(message))) ^ int.from_bytes(error[-CRC_BYTES:], "little")
+
+
+def _crc32(code: int, sequence: int, message: bytes) -> int:
+    """It covers the code, which is not sent, so that a tag's leakage into another code is never a message there."""
+    return zlib.crc32(bytes([code, len(message), sequence]) + message)
+
+
+@lru_cache(maxsize=4096)
+def _crc8(data: bytes) -> int:
+    """Polynomial 0x07, from 0, highest bit first.
+
+    >>> hex(_crc8(b"123456789"))
+    '0xf4'
+    """
+    register = 0
+    for byte in data:
+        register ^= byte
+        for _ in range(8):
+            register = (register << 1) ^ (0x107 if register & 0x80 else 0)
+    return register
+
+
+def _header_seed(code: int) -> int:
+    return 0x10000 | code << 8
+
+
+def _body_seed(code: int, sequence: int) -> int:
+    """With the sequence number in the seed, no text can undo the whitening of more than one packet in 256."""
+    return code << 8 | sequence
+
+
+def _whiten(data: bytes, state: int) -> bytes:
+    """XOR each byte with the top byte of a 32-bit linear congruential generator."""
+    out = bytearray(data)
+    for index in range(len(out)):
+        state = (1664525 * state + 1013904223) & 0xFFFFFFFF
+        out[index] ^= state >> 24
+    return bytes(out)

@@ -1,0 +1,1 @@
+"""The emulated world between the radios: paths, fading, and the radios' impairments."""

@@ -1,0 +1,179 @@
+"""The faults of a pair of radios, emulated: crystals, phase noise, thermal noise, interference and the converter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.channel.resampling import ClockResampler
+from dsp.compiled.kernel import Floats, Samples, kernel
+from dsp.compiled.trig import cos_sin
+from dsp.transmitter import TX_RMS
+from dsp.waveform.numerology import Waveform
+
+
+def complex_noise(rng: np.random.Generator, count: int, rms: float = 1.0) -> Samples:
+    pairs = rng.standard_normal(2 * count, np.float32)
+    pairs *= np.float32(rms / np.sqrt(2))
+    return pairs.view(np.complex64)
+
+
+def amplitude(level_db: float | None) -> float:
+    """10^(level / 20), and 0 for a level that is switched off."""
+    return 0.0 if level_db is None else float(10 ** (level_db / 20))
+
+
+class Mixer:
+    """Multiplies a stream by an oscillator. Set `frequency_hz` between calls to steer it; the phase runs on."""
+
+    def __init__(
+        self,
+        sample_rate_hz: float,
+        frequency_hz: float = 0.0,
+        drift_hz_s: float = 0.0,
+        phase_noise_deg: float = 0.0,
+        loop_bandwidth_hz: float = 200e3,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        if phase_noise_deg and rng is None:
+            raise ValueError("phase noise needs a random generator")
+        self.frequency_hz, self.drift_hz_s, self.phase_turns = frequency_hz, drift_hz_s, 0.0
+        self._sample_rate_hz = sample_rate_hz
+        self._rng = rng if phase_noise_deg else None
+        # A synthesiser's noise is flat inside its loop and falls outside: white noise through one pole.
+        self._pole = float(np.exp(-2 * np.pi * loop_bandwidth_hz / sample_rate_hz))
+        self._kick_turns = phase_noise_deg / 360 * float(np.sqrt(1 - self._pole**2))
+        self._wander_turns = 0.0
+
+    def process(self, chunk: Samples) -> Samples:
+        count, rate = len(chunk), self._sample_rate_hz
+        if self._rng is None:
+            wander = np.zeros(count, np.float32)
+        else:
+            wander = self._rng.standard_normal(count, np.float32)
+            self._wander_turns = _one_pole(wander, self._kick_turns, self._pole, self._wander_turns)
+        out = np.empty(count, np.complex64)
+        step, bend = self.frequency_hz / rate, 0.5 * self.drift_hz_s / rate**2
+        pairs = np.ascontiguousarray(chunk, np.complex64).view(np.float32)
+        _rotate(pairs, self.phase_turns, step, bend, wander, out.view(np.float32))
+        self.phase_turns = (self.phase_turns + count * (step + bend * count)) % 1
+        self.frequency_hz += self.drift_hz_s * count / rate
+        return out
+
+
+@kernel
+def _one_pole(values: Floats, gain: float, pole: float, state: float) -> float:
+    for n in range(len(values)):
+        state = pole * state + gain * values[n]
+        values[n] = state
+    return state
+
+
+@kernel
+def _rotate(pairs: Floats, start: float, step: float, bend: float, wander: Floats, out: Floats) -> None:
+    for n in range(len(wander)):
+        time = np.float64(np.int32(n))  # AVX2 converts only 32-bit integers
+        turns = start + time * (step + bend * time)
+        cos, sin = cos_sin(np.float32(turns - np.floor(turns)) + wander[n])
+        i, q = pairs[2 * n], pairs[2 * n + 1]
+        out[2 * n], out[2 * n + 1] = i * cos - q * sin, i * sin + q * cos
+
+
+@kernel
+def convert(samples: Samples, gain: float, image: complex, dc: complex, bits: int) -> None:
+    """A receiver's last stage, in place: gain (y + image conj(y) + dc), then a converter with full scale 1.
+
+    With `bits` 0 nothing is rounded or clipped.
+    """
+    pairs = samples.view(np.float32)
+    i_from_i, q_from_q = np.float32(gain * (1 + image.real)), np.float32(gain * (1 - image.real))
+    across, dc_i, dc_q = np.float32(gain * image.imag), np.float32(gain * dc.real), np.float32(gain * dc.imag)
+    for n in range(len(samples)):
+        i, q = pairs[2 * n], pairs[2 * n + 1]
+        pairs[2 * n], pairs[2 * n + 1] = i_from_i * i + across * q + dc_i, q_from_q * q + across * i + dc_q
+    if bits:
+        counts = np.float32(2.0 ** (bits - 1))
+        for n in range(len(pairs)):
+            pairs[n] = min(max(np.rint(pairs[n] * counts), -counts), counts - np.float32(1)) / counts
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Levels in dBc are against the direct signal's power. None switches a fault off."""
+
+    snr_db: float | None = None  # of the direct link, per data subcarrier
+    carrier_hz: float = 2.45e9
+    ppm: float = 0.0  # the receiver's crystal against the transmitter's: moves the carrier and the clock
+    clock_ppm: float | None = None  # the sample clock's error, where it differs from `ppm`
+    drift_hz_s: float = 0.0  # of the carrier offset; a shared crystal takes the clock along
+    phase_noise_deg: float = 0.0  # rms, both radios together
+    phase_noise_bandwidth_hz: float = 200e3
+    image_dbc: float | None = None
+    dc_dbc: float | None = None
+    gain_db: float = 0.0  # at 0 dB the direct signal is 18 dB under the converter's full scale
+    adc_bits: int | None = None
+    tone_dbc: float | None = None
+    tone_hz: float = 100e3
+    burst_dbc: float | None = None
+    burst_length_s: float = 1e-3
+    burst_period_s: float = 0.5
+    drop_period_s: float | None = None  # at the end of each period, `drop_samples` are lost
+    drop_samples: int = 4096
+
+
+class RadioPair:
+    """Everything between the transmitter's samples and the receiver's, apart from the paths and the tags.
+
+    Replace `faults` between calls to change the SNR or the crystal error of a running stream.
+    """
+
+    def __init__(self, waveform: Waveform, faults: Faults, rng: np.random.Generator) -> None:
+        self.faults = faults
+        self.dropped_samples = 0
+        self._waveform = waveform
+        self._noise_rng, phase_rng, self._burst_rng, angle_rng = rng.spawn(4)
+        self._image_phase, self._dc_phase = np.exp(2j * np.pi * angle_rng.random(2))
+        self._clock = ClockResampler()
+        rate = waveform.sample_rate_hz
+        self._mixer = Mixer(
+            rate, 0.0, faults.drift_hz_s, faults.phase_noise_deg, faults.phase_noise_bandwidth_hz, phase_rng
+        )
+        self._tone = Mixer(rate, faults.tone_hz)
+        self._sample = 0
+
+    def process(self, chunk: Samples) -> Samples:
+        faults = self.faults
+        drifted_hz = faults.drift_hz_s * self._sample / self._waveform.sample_rate_hz
+        self._mixer.frequency_hz = drifted_hz - faults.ppm * 1e-6 * faults.carrier_hz
+        if faults.clock_ppm is None:
+            self._clock.step = 1 / (1 - self._mixer.frequency_hz / faults.carrier_hz)
+        else:
+            self._clock.step = 1 / (1 + faults.clock_ppm * 1e-6)
+        return self._receive(self._clock.process(chunk))
+
+    def flush(self) -> Samples:
+        return self._receive(self._clock.flush())
+
+    def _receive(self, chunk: Samples) -> Samples:
+        faults, waveform, count = self.faults, self._waveform, len(chunk)
+        samples = self._mixer.process(chunk)
+        if faults.snr_db is not None:
+            spread = np.sqrt(waveform.fft_samples / waveform.active_carriers)
+            samples += complex_noise(self._noise_rng, count, TX_RMS * spread * amplitude(-faults.snr_db))
+        if faults.tone_dbc is not None:
+            samples += self._tone.process(np.full(count, TX_RMS * amplitude(faults.tone_dbc), np.complex64))
+        if faults.burst_dbc is not None:
+            hit = self._ends_period(count, faults.burst_period_s, faults.burst_length_s * waveform.sample_rate_hz)
+            samples[hit] += complex_noise(self._burst_rng, int(hit.sum()), TX_RMS * amplitude(faults.burst_dbc))
+        if faults.gain_db or faults.adc_bits or faults.image_dbc is not None or faults.dc_dbc is not None:
+            image = amplitude(faults.image_dbc) * self._image_phase
+            dc = TX_RMS * amplitude(faults.dc_dbc) * self._dc_phase
+            convert(samples, amplitude(faults.gain_db), image, dc, faults.adc_bits or 0)
+        if faults.drop_period_s is not None:
+            samples = samples[~self._ends_period(count, faults.drop_period_s, faults.drop_samples)]
+            self.dropped_samples += count - len(samples)
+        self._sample += count
+        return samples
+
+    def _ends_period(self, count: int, period_s: float, length_samples: float) -> np.ndarray:
+        period = max(1, round(period_s * self._waveform.sample_rate_hz))
+        return np.arange(self._sample, self._sample + count) % period >= period - length_samples

@@ -1,0 +1,56 @@
+"""Array types, and the one way in which hot loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+Flags = NDArray[np.bool_]
+Record: TypeAlias = Any  # from `record`
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Everything in fast-math that lets loops vectorise, without the promise that no value is NaN or infinite.
+_FAST_MATH = ("reassoc", "contract", "arcp", "nsz", "afn")
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` with Numba on first use, and cache it on disk.
+
+    A kernel checks no index. So the Python around it checks the shapes of its arrays, with `expect_shape`.
+    """
+    import numba  # here, so that the types above cost a config's validation no half second
+
+    from dsp.compiled.cache import KernelCache
+
+    compiled = numba.njit(nogil=True, fastmath=set(_FAST_MATH), error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:
+        compiled._cache = KernelCache(compiled)
+    return cast(Function, compiled)
+
+
+def record(fields: np.dtype, **values: Any) -> Record:
+    """State that a kernel can update in place. Fields are 0 unless given.
+
+    A kernel reads them as `state.name`, and Python as `state["name"]`.
+
+    >>> record(np.dtype([("value", "f8"), ("rate", "f8")]), rate=2).item()
+    (0.0, 2.0)
+    """
+    state = np.zeros(1, fields)[0]
+    for name, value in values.items():
+        state[name] = value
+    return state
+
+
+def expect_shape(shape: tuple[int, ...], **arrays: np.ndarray) -> None:
+    """Refuse an array that would let a kernel read or write outside it."""
+    for name, array in arrays.items():
+        if array.shape != shape:
+            raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")

@@ -1,0 +1,1 @@
+"""The primary link: equalising and deciding the data, and reading its packets."""

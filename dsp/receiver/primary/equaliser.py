@@ -1,0 +1,196 @@
+"""Decides a frame's data symbols, and follows the phase, the timing and the channel by those decisions."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
+from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
+from dsp.compiled.trig import phasor
+from dsp.receiver.sync.kalman import RATE, VALUE, advance, observe
+from dsp.waveform.modulation import axis_levels, half_spacing
+from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+
+_GROUP = 4  # symbols for each step of the tracks
+_JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
+_BELIEVABLE_ERROR = 0.15  # of the signal's power; above it the decisions are too poor to show a change
+_CHANNEL_MEMORY = 64  # symbols
+_TURNS = -1 / (2 * math.pi)  # that undo a radian
+
+
+@dataclass(slots=True)
+class Equalised:
+    points: Samples  # [symbol, active carrier]
+    nulls: Samples  # [symbol, active carrier], with the tracked phase and timing taken out
+    decided: Samples  # [symbol, active carrier]
+    labels: Bytes  # [symbol, active carrier]
+    channel: Samples  # [active carrier], at the frame's end
+    symbol_error: Floats  # [symbol], mean power of received less decided; infinite for a silent symbol
+    segment_noise: Floats  # [segment], the same less a steady change of the channel, such as an on/off tag's mean
+
+
+class Equaliser:
+    def __init__(self, waveform: Waveform) -> None:
+        bits = waveform.bits_per_carrier
+        self._slicer = bits, axis_levels(bits), half_spacing(bits)
+        lead_symbols = (waveform.preamble_symbols - GAP_SYMBOLS + 1) / 2  # from mid-preamble to the first data symbol
+        self._layout = waveform.active_carriers, min(waveform.code_length, 16), lead_symbols
+        self._padding = -len(waveform.carriers) % WIDTH
+        self._bins = np.pad(waveform.carriers, (0, self._padding)).astype(np.float32)
+        self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else None
+
+    def equalise(
+        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Doubles, tilt: Doubles
+    ) -> Equalised:
+        """Decide `data`, [symbol, carrier]. It and `nulls` are used up; `channel` and the tracks are updated in place.
+
+        Args:
+            noise: its power on a subcarrier, where the channel's mean power is 1.
+            phase: the track of the angle common to all subcarriers, standing in mid-preamble.
+            tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
+        """
+        settings = self._bins, self._slicer, self._layout, noise, phase, tilt
+        if self._active is None:
+            decided, labels, *errors = _track(data, nulls, channel, *settings)
+            return Equalised(data, nulls, decided, labels, channel.copy(), *errors)
+        data, nulls = (np.pad(array, ((0, 0), (0, self._padding))) for array in (data, nulls))
+        padded = np.pad(channel, (0, self._padding))
+        decided, labels, *errors = _track(data, nulls, padded, *settings)
+        channel[:] = padded[: len(channel)]
+        arrays: list[np.ndarray] = [data, nulls, decided, labels, padded]
+        return Equalised(*(array.take(self._active, axis=-1) for array in arrays), *errors)
+
+
+@kernel
+def _decision_gain(levels: int, step: float, noise: float) -> float:
+    """The share of a small phase error that shows against decisions: wrong ones hide the rest."""
+    margin = step / math.sqrt(noise)
+    hidden = math.erfc(margin) + 2 * margin / math.sqrt(math.pi) * math.exp(-(margin**2))
+    return max(0.0, 1 - 2 * (1 - 1 / levels) * hidden)
+
+
+@kernel
+def _track(
+    data: Samples,
+    nulls: Samples,
+    channel: Samples,
+    bins: Floats,
+    slicer: tuple[int, int, float],
+    layout: tuple[int, int, float],
+    noise: float,
+    phase: Doubles,
+    tilt: Doubles,
+) -> tuple[Samples, Bytes, Floats, Floats]:
+    (bits, levels, step), (active, segment, lead_symbols) = slicer, layout
+    gain = _decision_gain(levels, step, noise)
+    advance(phase, lead_symbols)
+    advance(tilt, lead_symbols)
+    symbols, carriers = data.shape
+    vectors, reliable = carriers // WIDTH, gain > 0.98
+    wild_error = 1 + 4 * noise  # no error of phase or timing could cause it
+    decided, ranks = np.empty_like(data), np.empty((symbols, carriers), np.uint8)
+    symbol_error, segment_noise = np.empty(symbols, np.float32), np.empty(symbols // segment, np.float32)
+    weights, inverse = np.empty(carriers, np.float32), np.empty(2 * carriers, np.float32)
+    points, turns = np.empty(2 * carriers * _GROUP, np.float32), np.empty(2 * carriers * _GROUP, np.float32)
+    # Sums of (point - decided) conj(decided) and of |decided|^2, over a group and over a segment.
+    along, sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
+    drift, drift_sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
+    zero, top, step_q = fill(0.0), levels - 1.0, step if bits > 1 else 0.0
+
+    for first in range(0, symbols, segment):
+        sums, moments, squares = zero, zero, zero
+        for vector in range(vectors):
+            at = vector * WIDTH
+            weight = powers(load(channel, at))
+            store(weights, at, weight)
+            keep(inverse, vector, conj(load(channel, at)) * (1.0 / (weight + 1e-12)))
+            keep(drift, vector, pairs(zero, zero))
+            store(drift_sent, at, zero)
+            sums, moments = sums + weight, moments + weight * load(bins, at)
+            squares += weight * load(bins, at) * load(bins, at)
+        level = np.float64(total(sums))
+        centre = total(moments) / level  # about this bin, errors of phase and of tilt are independent
+        spread = total(squares) - centre * centre * level
+        segment_error = 0.0
+
+        for group in range(first, first + segment, _GROUP):
+            for attempt in range(2):
+                for vector in range(vectors):
+                    place = load(bins, vector * WIDTH)
+                    turn = phasors(place * (tilt[VALUE] * _TURNS) + phase[VALUE] * _TURNS)
+                    small = place * -tilt[RATE] - phase[RATE]
+                    onward = pairs(1.0 - small * small * 0.5, small)
+                    for row in range(_GROUP):
+                        keep(turns, row * vectors + vector, turn)
+                        turn *= onward
+                    keep(along, vector, pairs(zero, zero))
+                    store(sent, vector * WIDTH, zero)
+                group_error, leads, tilted_leads = 0.0, zero, zero
+                for row in range(_GROUP):
+                    errors, heard = zero, zero
+                    for vector in range(vectors):
+                        at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
+                        point = load(data, at) * fetch(turns, slot) * fetch(inverse, vector)
+                        rank_i = clip(floor(point.real * (0.5 / step) + levels / 2), 0.0, top)
+                        rank_q = clip(floor(point.imag * (0.5 / step) + levels / 2), 0.0, top)
+                        nearest = pairs(rank_i * (2 * step) - top * step, rank_q * (2 * step_q) - top * step_q)
+                        keep(points, slot, point)
+                        store(decided, at, nearest)
+                        store(ranks, at, rank_i * 8.0 + rank_q)
+                        miss, weight = point - nearest, load(weights, vector * WIDTH)
+                        keep(along, vector, fetch(along, vector) + miss * conj(nearest))
+                        store(sent, vector * WIDTH, load(sent, vector * WIDTH) + powers(nearest))
+                        errors, heard = errors + weight * powers(miss), heard + weight * powers(point)
+                    error = total(errors) / active
+                    symbol_error[group + row] = np.inf if total(heard) < 0.02 * (level + noise * active) else error
+                    group_error += error / _GROUP
+                for vector in range(vectors):
+                    lead = load(weights, vector * WIDTH) * fetch(along, vector).imag
+                    leads, tilted_leads = leads + lead, tilted_leads + lead * (load(bins, vector * WIDTH) - centre)
+                centre_error, tilt_error = total(leads) / (_GROUP * level), total(tilted_leads) / (_GROUP * spread)
+                phase_error = centre_error - centre * tilt_error
+                # An on/off tag's mean steps the data's phase at a block's edge. Followed slowly, the step would turn
+                # the block's first chips against its last, and leak the tags into other codes. So it is taken at once.
+                jump = 2 * _GROUP * (centre_error**2 * level + tilt_error**2 * spread)
+                may_jump = reliable and group == first and attempt == 0 and group_error < _BELIEVABLE_ERROR
+                if not may_jump or jump < _JUMP_SCORE * noise:
+                    break
+                phase[VALUE] += phase_error
+                tilt[VALUE] += tilt_error
+
+            to_null = phasor(np.float32((tilt[VALUE] + tilt[RATE] * (_GROUP - 1) / 2) * _TURNS))
+            for vector in range(vectors):
+                for row in range(_GROUP):
+                    at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
+                    store(data, at, fetch(points, slot))
+                    store(nulls, at, load(nulls, at) * (fetch(turns, slot) * to_null))
+                keep(drift, vector, fetch(drift, vector) + fetch(along, vector))
+                store(drift_sent, vector * WIDTH, load(drift_sent, vector * WIDTH) + load(sent, vector * WIDTH))
+            segment_error += group_error * _GROUP * active
+            # A burst weighs as little as its own noise allows. So do poor decisions, which may not be in lock at all.
+            variance = max(noise, group_error) / (2 * _GROUP * max(gain, 0.01))
+            if group_error < wild_error:
+                observe(phase, phase_error, variance * (1 / level + centre * centre / spread), gain)
+                observe(tilt, tilt_error, variance / spread, gain)
+            advance(phase, float(_GROUP))
+            advance(tilt, float(_GROUP))
+
+        steady = zero
+        for vector in range(vectors):
+            steady += load(weights, vector * WIDTH) * powers(fetch(drift, vector)) / load(drift_sent, vector * WIDTH)
+        # The difference is good to a millionth or so. A wild sample must not pass as quiet by its rounding.
+        unsteady = max(segment_error - total(steady), 1e-5 * segment_error)
+        segment_noise[first // segment] = unsteady / ((segment - 1) * active)
+        believable = segment_error < _BELIEVABLE_ERROR * segment * active
+        if reliable and believable and segment_noise[first // segment] < 4 * noise + 1e-3:
+            for vector in range(vectors):
+                change = fetch(drift, vector) * (segment / _CHANNEL_MEMORY / load(drift_sent, vector * WIDTH))
+                store(channel, vector * WIDTH, load(channel, vector * WIDTH) * (change + 1.0))
+
+    labels = ranks.reshape(-1)  # two ranks of three bits each become a Gray-coded label
+    shift, q_mask = np.uint8(bits // 2), np.uint8(7 if bits > 1 else 0)
+    for n in range(len(labels)):
+        gray = np.uint8(labels[n] ^ ((labels[n] >> 1) & 0o33))
+        labels[n] = (np.uint8(gray >> 3) << (shift & 3)) | (gray & q_mask)
+    return decided, ranks, symbol_error, segment_noise

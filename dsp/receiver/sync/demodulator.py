@@ -1,0 +1,140 @@
+"""From samples to subcarriers, with the carrier offset, the clock error and DC taken out."""
+
+import numpy as np
+import scipy.fft
+
+from dsp.compiled.fft import plan, transform
+from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
+from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
+from dsp.compiled.trig import phasor
+from dsp.receiver.sync.placement import CFO, CLOCK, DC_I, DC_Q, GAIN, PHASE, START
+from dsp.waveform.numerology import Waveform
+
+_REACH = WIDTH // 2  # samples on each side of a window that are read with it
+_SLOPE_TAPS = 0.755, -0.135  # a derivative, within 4% up to a quarter of the sample rate
+_CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
+
+Extent = tuple[int, int, int]  # the stream's index of the first sample given; the first symbol wanted; how many
+
+
+class Demodulator:
+    """Both methods return (data, nulls), each [symbol, carrier], for some symbols of the frame at `placement`.
+
+    The transform's window starts in mid-CP, which leaves equal room for early and late paths. A clock error stretches
+    each window a little, which leaks the data into the nulls. A step along the signal's slope takes that out.
+    """
+
+    def __init__(self, waveform: Waveform) -> None:
+        self._waveform, size = waveform, waveform.fft_samples
+        self._sizes = size, waveform.cp_samples, waveform.fft_size
+        fits = size >= WIDTH * WIDTH and not size & (size - 1) and not waveform.fft_size % (4 * WIDTH)
+        self._plan = plan(size) if fits else None
+        # The leak's power at the band's edge is this times the clock error squared. Part of it adds up over a block,
+        # on code 0, or on others where a free shift is undone.
+        self._leak = (np.pi * waveform.fft_size / 4) ** 2 * (waveform.code_length if waveform.shift == "free" else 1)
+
+    def demodulate(
+        self, samples: Samples, placement: Doubles, extent: Extent, noise: float = 0.0
+    ) -> tuple[Samples, Samples]:
+        """The clock's leak is left in where it is under 5% of `noise`, which costs 0.1 dB at most."""
+        if self._plan is None:
+            return self.demodulate_any_size(samples, placement, extent)
+        return _demodulate(samples, placement, extent, self._sizes, 0.05 * noise / self._leak, *self._plan)
+
+    def demodulate_any_size(self, samples: Samples, placement: Doubles, extent: Extent) -> tuple[Samples, Samples]:
+        """In plain NumPy: some twenty times slower, for the sizes that the kernel's transform lacks."""
+        size, cp, _ = self._sizes
+        firsts, turns = _windows(placement, extent, size, cp, len(samples))
+        times = np.arange(-2, size + 2)
+        mixer = (placement[GAIN] * np.exp(-2j * np.pi * placement[CFO] * times)).astype(np.complex64)
+        mixed = (samples[firsts[:, None] + times] - np.complex64(complex(placement[DC_I], placement[DC_Q]))) * mixer
+        np.clip(mixed.view(np.float32), -_CEILING, _CEILING, out=mixed.view(np.float32))
+        slope = _SLOPE_TAPS[0] * (mixed[:, 3:-1] - mixed[:, 1:-3]) + _SLOPE_TAPS[1] * (mixed[:, 4:] - mixed[:, :-4])
+        lateness = ((np.arange(size) - size / 2) * placement[CLOCK]).astype(np.float32)
+        spectra = scipy.fft.fft(mixed[:, 2:-2] + lateness * slope)
+        data, nulls = (
+            spectra.take(bins, axis=1) * np.exp(2j * np.pi * (turns[:, :1] + turns[:, 1:] * bins)).astype(np.complex64)
+            for bins in (self._waveform.carriers, self._waveform.carriers + 1)
+        )
+        return data, nulls
+
+
+@kernel
+def _windows(placement: Doubles, extent: Extent, size: int, cp: int, held: int) -> tuple[Indices, Doubles]:
+    """Each window's first sample, and the turns it needs: [symbol, (on all bins, for each bin from the centre)]."""
+    origin, first_symbol, symbols = extent
+    start, clock = placement[START] - origin, placement[CLOCK]
+    firsts, turns = np.empty(symbols, np.int64), np.empty((symbols, 2))
+    for symbol in range(symbols):
+        body = start + ((first_symbol + symbol) * (size + cp) + cp) * (1 + clock)
+        first = firsts[symbol] = int(body - cp / 2 + 0.5)
+        if not _REACH <= first <= held - size - _REACH:
+            raise IndexError("a symbol lies outside the samples")
+        carrier = placement[PHASE] + placement[CFO] * (first - start)
+        turns[symbol, 0] = np.floor(carrier) - carrier
+        turns[symbol, 1] = (body - first + clock * size / 2) / (size * (1 + clock))
+    return firsts, turns
+
+
+@kernel
+def _tamed(value: Pairs) -> Pairs:
+    return pairs(clip(value.real, -_CEILING, _CEILING), clip(value.imag, -_CEILING, _CEILING))
+
+
+@kernel
+def _demodulate(
+    samples: Samples,
+    placement: Doubles,
+    extent: Extent,
+    sizes: tuple[int, int, int],
+    harmless_clock_squared: float,
+    row_twiddles: Samples,
+    lane_twiddles: Floats,
+    order: Indices,
+) -> tuple[Samples, Samples]:
+    size, cp, fft_size = sizes
+    rows, carriers = size // WIDTH, fft_size // 2
+    cfo, clock, dc = placement[CFO], placement[CLOCK], np.complex64(complex(placement[DC_I], placement[DC_Q]))
+    firsts, turns = _windows(placement, extent, size, cp, len(samples))
+    reach = 0 if clock**2 < harmless_clock_squared else _REACH
+    data, nulls = np.empty((len(firsts), carriers), np.complex64), np.empty((len(firsts), carriers), np.complex64)
+    mixer, window = np.empty(2 * (size + WIDTH), np.float32), np.empty(2 * size, np.float32)
+    real, imag = np.empty(size + WIDTH, np.float32), np.empty(size + WIDTH, np.float32)
+    spectrum = np.empty(2 * size, np.float32)
+    for lane in range(WIDTH):
+        real[lane] = lane
+    lanes = load(real, 0)
+    for row in range(rows + 1):
+        keep(mixer, row, phasors(lanes * -cfo + -cfo * (row * WIDTH - reach) % 1) * placement[GAIN])
+
+    for symbol in range(len(firsts)):
+        first = firsts[symbol] - reach
+        for row in range(rows + (reach > 0)):
+            prefetch(samples, first + 2 * (size + cp) + row * WIDTH)
+            mixed = (load(samples, first + row * WIDTH) - dc) * fetch(mixer, row)
+            if reach:
+                store(real, row * WIDTH, mixed.real)
+                store(imag, row * WIDTH, mixed.imag)
+            else:
+                keep(window, row, mixed)
+        lateness = (lanes - size / 2) * clock
+        for row in range(rows if reach else 0):
+            at = row * WIDTH + _REACH
+            near = pairs(load(real, at + 1) - load(real, at - 1), load(imag, at + 1) - load(imag, at - 1))
+            far = pairs(load(real, at + 2) - load(real, at - 2), load(imag, at + 2) - load(imag, at - 2))
+            slope = near * _SLOPE_TAPS[0] + far * _SLOPE_TAPS[1]
+            keep(window, row, pairs(load(real, at), load(imag, at)) + slope * lateness)
+            lateness += WIDTH * clock
+        transform(window, spectrum, row_twiddles, lane_twiddles, order)
+
+        step = turns[symbol, 1]
+        lowest = turns[symbol, 0] - carriers * step
+        turn = phasors(lanes * (2 * step) + (lowest - np.floor(lowest)))
+        to_null, onward = phasor(np.float32(step)), phasor(np.float32(2 * WIDTH * step))
+        for group in range(carriers // WIDTH):
+            slot = (2 * group - carriers // WIDTH) & (rows - 1)
+            even, odd = unzip(fetch(spectrum, slot), fetch(spectrum, slot + 1))
+            store(data, symbol * carriers + group * WIDTH, _tamed(even * turn))
+            store(nulls, symbol * carriers + group * WIDTH, _tamed(odd * (turn * to_null)))
+            turn *= onward
+    return data, nulls

@@ -1,0 +1,1 @@
+"""The tags: despreading, the noise floor for a constant false-alarm rate (CFAR), cancellers and detectors."""

@@ -1,0 +1,143 @@
+"""Despreading: every code at once, by a fast Hadamard transform."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.compiled.kernel import Floats, Samples, kernel
+from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
+from dsp.compiled.trig import phasor, power, scaled
+from dsp.waveform.numerology import Waveform
+
+
+def despread(chips: Samples, code_length: int) -> Samples:
+    """z[b, p, k] = (1 / M) sum_m C[p, m] chips[b M + m, k], for all M codes.
+
+    Args:
+        chips: [symbol, null], each null divided by the data one subcarrier below it.
+
+    Returns:
+        z, [block, code, null]: a reflecting tag's channel, or noise at 1/M of a chip's power.
+
+    >>> despread(np.complex64([[2], [-2], [2], [-2]]), 4).real.ravel().tolist()
+    [0.0, 2.0, 0.0, 0.0]
+    """
+    values = np.multiply(chips, np.float32(1 / code_length), dtype=np.complex64, order="C")
+    _butterflies(values.view(np.float32).ravel(), 2 * chips.shape[1], code_length)
+    return values.reshape(-1, code_length, chips.shape[1])
+
+
+@kernel
+def _butterflies(values: Floats, row: int, code_length: int) -> None:
+    """The Hadamard transform across `code_length` rows of `row` floats, in place: two stages in a pass where it can."""
+    span = row
+    while span < row * code_length:
+        if span % WIDTH == 0 and 4 * span <= row * code_length:
+            for start in range(0, len(values), 4 * span):
+                for at in range(start, start + span, WIDTH):
+                    a, b = load(values, at), load(values, at + span)
+                    c, d = load(values, at + 2 * span), load(values, at + 3 * span)
+                    store(values, at, (a + b) + (c + d))
+                    store(values, at + span, (a - b) + (c - d))
+                    store(values, at + 2 * span, (a + b) - (c + d))
+                    store(values, at + 3 * span, (a - b) - (c - d))
+            span *= 4
+        else:
+            for start in range(0, len(values), 2 * span):
+                for offset in range(span):
+                    first, second = np.uint64(start + offset), np.uint64(start + offset + span)
+                    values[first], values[second] = values[first] + values[second], values[first] - values[second]
+            span *= 2
+
+
+@dataclass(slots=True)
+class Sidebands:
+    """Some blocks despread with every code."""
+
+    upper: Samples  # [block, code, null], where the tags are
+    boost: Floats  # [block, null], how far dividing by the data raised the noise; 1 for BPSK and QPSK
+    lower: Samples  # [block, code], minus the conjugate of the direct link's echo one subcarrier down
+    lower_noise: Floats  # [block], the power of the noise and of the tags in `lower`
+
+
+def despread_sidebands(
+    waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples, with_lower: bool = True
+) -> Sidebands:
+    """Divide the decisions out of the nulls, and despread.
+
+    Phase noise puts `a` times the data on the null above and `-conj(a)` times it on the null below. So `lower` measures
+    the same `a` as the part of `upper` that lies along the direct channel, and a four-state tag is not in it.
+
+    Args:
+        nulls, decided: [symbol, active carrier].
+        weights: [null], in inverse proportion to each null's noise.
+        channel: [active carrier], the direct link.
+        with_lower: if not, `lower` is left 0, which saves a third of the time.
+    """
+    skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
+    step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
+    return Sidebands(
+        *_sidebands(nulls, decided, weights, channel, skipped, waveform.code_length, step_turns, even_size, with_lower)
+    )
+
+
+@kernel
+def _sidebands(
+    nulls: Samples,
+    decided: Samples,
+    weights: Floats,
+    channel: Samples,
+    skipped: int,
+    code_length: int,
+    step_turns: float,
+    even_size: bool,
+    with_lower: bool,
+) -> tuple[Samples, Floats, Samples, Floats]:
+    symbols, count = nulls.shape
+    blocks, share = symbols // code_length, np.float32(1 / code_length)
+    upper, lower = np.empty((symbols, count), np.complex64), np.zeros(symbols, np.complex64)
+    boost, lower_noise = np.empty((blocks, count), np.float32), np.zeros(blocks, np.float32)
+    # The channel one data subcarrier up, weighted. It is 0 in the lanes that would reach into the next symbol.
+    above, above_power = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.float32)
+    for k in range(count - 1):
+        if k != skipped:
+            above[k], above_power[k] = scaled(channel[k + 1], weights[k]), power(channel[k + 1]) * weights[k]
+    # A vector that starts near a symbol's end reads up to seven values on. The last symbol is read from a padded copy.
+    last_nulls, last_decided = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.complex64)
+    for k in range(count):
+        last_nulls[k], last_decided[k] = nulls[-1, k], decided[-1, k]
+    all_nulls, all_decided, zero = nulls.reshape(-1), decided.reshape(-1), fill(0.0)
+    for symbol in range(symbols if with_lower else 0):
+        sums, norms, variances = pairs(zero, zero), zero, zero
+        for k in range(0, count - 1, WIDTH):
+            if symbol < symbols - 1:
+                null, next_up = load(nulls, symbol * count + k), load(decided, symbol * count + k + 1)
+            else:
+                null, next_up = load(last_nulls, k), load(last_decided, k + 1)
+            term = conj(null) * next_up * load(above, k)
+            sums, variances, norms = (
+                sums + term,
+                variances + powers(term),
+                norms + powers(next_up) * load(above_power, k),
+            )
+        scale = -share / (total(norms) + np.float32(1e-20))
+        lower[symbol] = complex(total(sums.real) * scale, total(sums.imag) * scale)
+        lower_noise[symbol // code_length] += total(variances) * scale * scale
+
+    chips = upper.reshape(-1)
+    for n in range(0, len(chips), WIDTH):  # a whole number of vectors, since the symbols are
+        point = load(all_decided, n)
+        store(chips, n, load(all_nulls, n) * conj(point) * (share / powers(point)))
+    boost[:] = 1 if even_size else 0
+    for symbol in range(0 if even_size else symbols):
+        for k in range(count):
+            boost[symbol // code_length, k] += share / power(decided[symbol, k])
+    for symbol in range(symbols if step_turns else 0):
+        undo = phasor(np.float32(-step_turns * symbol % 1))
+        lower[symbol] *= undo
+        for k in range(count):
+            upper[symbol, k] *= undo
+    _butterflies(chips.view(np.float32), 2 * count, code_length)
+    if with_lower:
+        _butterflies(lower.view(np.float32), 2, code_length)
+    return upper.reshape(blocks, code_length, count), boost, lower.reshape(blocks, code_length), lower_noise

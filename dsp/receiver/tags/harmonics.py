@@ -1,0 +1,129 @@
+"""Cancels the harmonics of strong tags' switches.
+
+A switch's harmonics are odd, so they land on the nulls, but under other data than the wanted sideband. Despreading
+turns them into noise on every code, about 6 dB under the tag, which hides tags 15 to 20 dB weaker. With A the
+tag's wanted sideband, the harmonics on null k are sum_j beta[j] A[k - j]. One regression a frame finds beta, whatever
+the switch and however late it is.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from dsp.compiled.kernel import Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.trig import power
+from dsp.receiver.sync.delays import path_basis
+from dsp.receiver.tags.despread import Sidebands
+from dsp.receiver.tags.floor import Floor
+from dsp.waveform.codes import hadamard
+from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
+
+_STRONG_SNR = 4.0  # a cell this far over its floor gives a usable estimate of the tag's channel
+_SAFE_DEVIATIONS = 40.0  # a tag this many of the noise's deviations up gains nothing from a lower floor
+_SAFE_FRAMES = 8
+_HARMONICS_SHARE = 0.23  # of a four-state switch, against its wanted sideband
+_OWN_FITS = 4  # the strongest tags get a regression each; the rest share one
+
+
+@cache
+def shift_turns(waveform: Waveform) -> tuple[Samples, Samples]:
+    """Factors for (the data, the nulls), [symbol, active carrier], after which a free shift looks like a restarted one.
+
+    A free shift is a restarted one that comes a CP earlier in each symbol, and a delay is a phase on each subcarrier.
+    """
+    angle = -waveform.shift_step_rad * np.arange(DATA_SYMBOLS)[:, None]
+    carriers = waveform.carriers[waveform.active]
+    return np.exp(1j * angle * carriers).astype(np.complex64), np.exp(1j * angle * (carriers + 1)).astype(np.complex64)
+
+
+class HarmonicCanceller:
+    def __init__(self, waveform: Waveform, codes: Indices) -> None:
+        self._waveform = waveform
+        self._codes = codes
+        self._places = np.flatnonzero(waveform.active)
+        self._smoother = (path_basis(waveform) @ path_basis(waveform).T).astype(np.complex64)
+        self._safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
+        self._frames_since_safe = np.full(len(codes), _SAFE_FRAMES)
+
+    def cancel(
+        self, nulls: Samples, decided: Samples, sidebands: Sidebands, floor: Floor, noise: float
+    ) -> Samples | None:
+        """Return `nulls`, [symbol, active carrier], without the harmonics; None if that helps no listened tag.
+
+        Args:
+            noise: its power on a subcarrier with no tag sending.
+        """
+        if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
+            return None
+        waveform = self._waveform
+        strong = (floor.snr > _STRONG_SNR) & floor.usable[:, None]
+        strengths = np.where(strong, floor.snr * floor.level * floor.profile.mean(axis=1, keepdims=True), 0)
+        if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 5:
+            return None
+        peaks = strengths.max(axis=0)
+        ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
+        own = min(_OWN_FITS, int(np.sum(peaks > peaks.sum() / 50)))  # in an even crowd none stands out
+        groups = [group for group in (*ranked[:own, None], ranked[own:]) if len(group)]
+
+        if waveform.shift == "free":
+            data_turns, null_turns = shift_turns(waveform)
+            nulls, decided = nulls * null_turns, decided * data_turns
+        wanted = [self._wanted_sideband(sidebands.upper, strong, group) * decided for group in groups]
+        total = sum(wanted[1:], wanted[0])
+        rest = nulls - total
+        for sideband in wanted:
+            rest -= sideband @ _mixing(sideband.conj().T @ rest, _column_powers(sideband), self._places)
+        rest += total
+        return rest * null_turns.conj() if waveform.shift == "free" else rest
+
+    def _wanted_sideband(self, upper: Samples, strong: Flags, codes: Indices) -> Samples:
+        """These tags' channels times their chips, summed: [symbol, null]."""
+        cells = upper[:, codes] * strong[:, codes, None]
+        channels = (cells.reshape(-1, cells.shape[2]) @ self._smoother).reshape(cells.shape)
+        chips = hadamard(self._waveform.code_length)[codes].T @ channels.view(np.float32)
+        return chips.view(np.complex64).reshape(DATA_SYMBOLS, -1)
+
+
+@kernel
+def _all_safe(
+    snr: Floats, level: Floats, usable: Flags, codes: Indices, safe_snr: float, frames_since_safe: Indices
+) -> bool:
+    """Whether every listened code has lately shown a tag far above its frame's highest floor. Updates the counts."""
+    highest = 0.0
+    for block in range(len(snr)):
+        highest = max(highest, level[block, 0] * usable[block])
+    safe = True
+    for tag, code in enumerate(codes):
+        frames_since_safe[tag] += 1
+        for block in range(len(snr)):
+            if snr[block, code] * level[block, code] > safe_snr * highest:
+                frames_since_safe[tag] = 0
+        safe &= frames_since_safe[tag] < _SAFE_FRAMES
+    return safe
+
+
+@kernel
+def _column_powers(values: Samples) -> Floats:
+    powers = np.zeros(values.shape[1], np.float32)
+    for row in range(len(values)):
+        for column in range(len(powers)):
+            powers[column] += power(values[row, column])
+    return powers
+
+
+@kernel
+def _mixing(overlap: Samples, powers: Floats, places: Indices) -> Samples:
+    """[from null, to null]: beta for their distance, from `overlap`'s diagonals; 0 for the wanted sideband."""
+    count, reach = len(places), places[-1]
+    sums, norms = np.zeros(2 * reach + 1, np.complex64), np.full(2 * reach + 1, 1e-20, np.float32)
+    for source in range(count):
+        for target in range(count):
+            sums[reach + places[target] - places[source]] += overlap[source, target]
+            norms[reach + places[target] - places[source]] += powers[source]
+    for distance in range(len(sums)):
+        sums[distance] = 0 if distance == reach else sums[distance] * (np.float32(1) / norms[distance])
+    mixing = np.empty_like(overlap)
+    for source in range(count):
+        for target in range(count):
+            mixing[source, target] = sums[reach + places[target] - places[source]]
+    return mixing

@@ -1,0 +1,117 @@
+"""The matched detector: it learns each tag's channel from the stream, and follows it as it changes."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.special
+
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
+from dsp.compiled.trig import power, scaled
+from dsp.receiver.tags.detectors import Despread, energy_threshold
+
+# The tests. Each uses a signature that was learnt from earlier blocks alone.
+_ENERGY, _ANY_PHASE, _FAST, _SLOW = range(4)
+_MEMORY_ONES = (1.0, 48.0, 8.0, 200.0)  # of each test's signature; the energy test has none
+_SCORE_MEMORY_BLOCKS = 48.0
+# On an empty code a signature would settle on whatever is least Gaussian in the noise. Energy is safer there.
+_LEAST_SCORE = 0.4
+_ENOUGH_EVIDENCE = 40.0  # nats. Beyond it the tests tie, and the first, which assumes the least, is used.
+
+
+class MatchedDetector:
+    """Correlates each block with the tag's learnt channel, which gains about 4 dB over summing energy.
+
+    Four tests run side by side: energy, for a tag not yet learnt; the channel's shape at any phase; and shape and phase
+    with a short and a long memory. Each block is decided by the test that has lately given the most evidence. That
+    choice, like the signatures, never looks at the block itself, so the false-alarm rate holds however bad they are.
+    """
+
+    def __init__(self, pfa: float) -> None:
+        self.pfa = pfa
+        self._signatures = np.zeros((0, 0, 0), np.complex64)  # [tag, test, null and then the mirror]
+        self._scores = np.zeros((0, 0), np.float32)  # [tag, test]
+
+    def detect(self, despread: Despread) -> tuple[Floats, Floats]:
+        blocks, tags, nulls = despread.values.shape
+        if self._signatures.shape != (tags, 4, nulls + 1):
+            self._signatures = np.zeros((tags, 4, nulls + 1), np.complex64)
+            self._scores = np.zeros((tags, 4), np.float32)
+        mirror = np.zeros((blocks, tags), np.complex64) if despread.mirror is None else despread.mirror
+        values, floor = np.ascontiguousarray(despread.values), np.ascontiguousarray(despread.floor)
+        statistic, tests = _detect(values, floor, mirror, self._signatures, self._scores)
+        thresholds = _thresholds(self.pfa, nulls, despread.floor_dof.astype(np.float64).round().tobytes())
+        return statistic, thresholds[np.arange(blocks)[:, None], tests]
+
+
+@lru_cache(maxsize=64)
+def _thresholds(pfa: float, nulls: int, floor_dofs: bytes) -> Floats:
+    """[block, test]."""
+    floor_dof: Doubles = np.frombuffer(floor_dofs)
+    root = -scipy.special.stdtrit(np.minimum(floor_dof, 1e9), pfa)
+    one_sided = root * np.abs(root)
+    energy, any_phase = energy_threshold(pfa, 2 * nulls, floor_dof), energy_threshold(pfa, 2, floor_dof)
+    return np.stack([energy, any_phase, one_sided, one_sided], axis=1, dtype=np.float32)
+
+
+@kernel
+def _detect(
+    values: Samples, floor: Floats, mirror: Samples, signatures: Samples, scores: Floats
+) -> tuple[Floats, Bytes]:
+    blocks, tags, nulls = values.shape
+    statistic, tests = np.empty((blocks, tags), np.float32), np.empty((blocks, tags), np.uint8)
+    cell, weights = np.empty(nulls + 1, np.complex64), np.empty(nulls + 1, np.float32)
+    results, evidence = np.empty(4), np.empty(4)
+    for tag in range(tags):
+        for block in range(blocks):
+            energy, weight_sum = np.float32(0), np.float32(0)
+            for k in range(nulls):
+                cell[k], weights[k] = values[block, tag, k], np.float32(1) / floor[block, tag, k]
+                energy += power(cell[k]) * weights[k]
+                weight_sum += weights[k]
+            # The mirror's noise is 1. In the others' units, it keeps its size beside them when the floor moves.
+            weights[nulls] = weight_sum / nulls
+            cell[nulls] = scaled(mirror[block, tag], np.float32(1) / np.sqrt(weights[nulls]))
+            excess = max(energy / nulls, 1.0)
+            results[_ENERGY], evidence[_ENERGY] = 2 * energy, _with_tail(nulls * (excess - 1 - np.log(excess)))
+
+            unwind = np.complex64(1)
+            for test in range(1, 4):
+                signature = signatures[tag, test]
+                real, imag, norm = np.float32(0), np.float32(0), np.float32(0)
+                for k in range(nulls + 1):
+                    term = scaled(cell[k] * signature[k].conjugate(), weights[k])
+                    real, imag, norm = real + term.real, imag + term.imag, norm + power(signature[k]) * weights[k]
+                if norm == 0:
+                    results[test], evidence[test] = 0, 0
+                elif test == _ANY_PHASE:
+                    size = np.hypot(real, imag) + 1e-30
+                    results[test], evidence[test] = 2 * size**2 / norm, size**2 / norm
+                    unwind = np.complex64(complex(real / size, -imag / size))
+                else:
+                    results[test] = 2 * np.float64(real) * abs(real) / norm
+                    evidence[test] = _with_tail(max(results[test], 0) / 2)
+
+            best = _ENERGY
+            for test in range(1, 4):
+                if scores[tag, test] > max(1.02 * scores[tag, best], _LEAST_SCORE):
+                    best = test
+            statistic[block, tag], tests[block, tag] = results[best], best
+
+            # Learn from a block by how surely it is a 1. Energy always has a say, or a changed channel would be lost.
+            surest = max(evidence[best], evidence[_ENERGY])
+            sure = min(max(surest - 1, 0) / 6, 1.0) ** 2
+            for test in range(4):
+                gained = min(max(evidence[test] - 3, 0), _ENOUGH_EVIDENCE)
+                scores[tag, test] += (gained - scores[tag, test]) / _SCORE_MEMORY_BLOCKS
+                if test != _ENERGY and sure > 0:
+                    signature, share = signatures[tag, test], np.float32(sure / _MEMORY_ONES[test])
+                    turn = unwind if test == _ANY_PHASE else np.complex64(1)
+                    for k in range(nulls + 1):
+                        signature[k] += scaled(cell[k] * turn - signature[k], share)
+    return statistic, tests
+
+
+@kernel
+def _with_tail(half_square: float) -> float:
+    """About minus the log of the chance that a unit Gaussian exceeds sqrt(2 half_square)."""
+    return half_square + 0.5 * np.log(4 + 4 * np.pi * half_square)

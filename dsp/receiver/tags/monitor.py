@@ -1,0 +1,135 @@
+"""Each listened tag's level, timing error and frequency error, for someone who is bringing one up."""
+
+import numpy as np
+
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.trig import power, scaled
+from dsp.receiver.results import ReceivedFrame, TagStatus
+from dsp.receiver.tags.harmonics import shift_turns
+from dsp.waveform.address import Address
+from dsp.waveform.codes import hadamard
+from dsp.waveform.numerology import Waveform
+
+_MEMORY_FRAMES = 50
+_TIMING_FRAMES, _TIMING_BLOCKS = 8, 12  # so many ones are timed in one frame of so many; the tags take turns
+_SURE_DEVIATIONS = 9.0  # of the noise's energy; a tag that far up is rarely missed
+_SIGNIFICANT = 16.0  # four standard deviations, squared
+# The columns of the running sums. Each of the last two is a complex sum and its variance.
+_BLOCKS, _ONES, _POWER, _ALL_POWER, _FLOOR, _TURNING, _LATENESS = 0, 1, 2, 3, 4, 5, 8
+
+
+class TagMonitor:
+    def __init__(self, waveform: Waveform, codes: Indices) -> None:
+        self._waveform, self._codes = waveform, codes
+        self._sums = np.zeros((len(codes), _LATENESS + 3))
+        self._chips = hadamard(waveform.code_length)[codes]
+        places = np.flatnonzero(waveform.active)
+        self._two_apart = (places[2:] - places[:-2] == 2).astype(np.float32)
+        self._next_tag = 0
+
+    def update(self, frame: ReceivedFrame, nulls: Samples, decided: Samples) -> None:
+        """`nulls` and `decided` are [symbol, active carrier], with the harmonics still in."""
+        if not frame.bits.size:
+            return
+        _add_frame(self._sums, frame.despread, frame.floor, frame.bits, frame.blocks)
+        if frame.number % _TIMING_FRAMES:
+            return
+        if self._waveform.shift == "free":
+            data_turns, null_turns = shift_turns(self._waveform)
+            nulls, decided = nulls * null_turns, decided * data_turns
+        tags = frame.despread, frame.bits, frame.blocks, self._chips
+        self._next_tag = _add_lateness(self._sums, nulls, decided, *tags, self._two_apart, self._next_tag)
+
+    def status(self, pfa: float) -> list[TagStatus]:
+        return [self._status(int(code), sums, pfa) for code, sums in zip(self._codes, self._sums, strict=True)]
+
+    def _status(self, code: int, sums: Doubles, pfa: float) -> TagStatus:
+        chance = 1.5 * pfa * sums[_BLOCKS]
+        if sums[_ONES] < chance + 4 * np.sqrt(chance) + 3 or sums[_POWER] <= 0:
+            return TagStatus(Address(code), False, None, None, None)
+        waveform = self._waveform
+        level = sums[_POWER] / sums[_ONES]
+        if level < _SURE_DEVIATIONS * sums[_FLOOR] / sums[_ONES] / waveform.active_carriers**0.5:
+            # Of so weak a tag, only the ones that noise lifted are heard. All blocks, half of them ones, say more.
+            level = 2 * sums[_ALL_POWER] / sums[_BLOCKS]
+        lateness, turning = _turns(sums[_LATENESS:]), _turns(sums[_TURNING:])
+        return TagStatus(
+            Address(code),
+            True,
+            float(10 * np.log10(level)) if level > 0 else None,
+            None if lateness is None else lateness / (4 * waveform.subcarrier_spacing_hz) * 1e6,
+            None if turning is None else turning * waveform.sample_rate_hz / waveform.block_samples,
+        )
+
+
+def _turns(sums: Doubles) -> float | None:
+    """The angle of a complex sum, unless it is lost in its own noise."""
+    real, imag, variance = sums[:3]
+    return float(np.arctan2(imag, real) / (2 * np.pi)) if real**2 + imag**2 > _SIGNIFICANT * variance else None
+
+
+@kernel
+def _add_frame(sums: Doubles, despread: Samples, floor: Floats, bits: Flags, blocks: Indices) -> None:
+    nulls = despread.shape[2]
+    for tag in range(len(sums)):
+        for column in range(sums.shape[1]):
+            sums[tag, column] *= 1 - 1 / _MEMORY_FRAMES
+        sums[tag, _BLOCKS] += len(blocks)
+        for row in range(len(blocks)):
+            heard, noise = np.float32(0), np.float32(0)
+            for k in range(nulls):
+                heard, noise = heard + power(despread[row, tag, k]), noise + floor[row, tag, k]
+            sums[tag, _ALL_POWER] += (heard - noise) / nulls
+            if not bits[row, tag]:
+                continue
+            sums[tag, _ONES] += 1
+            sums[tag, _POWER] += (heard - noise) / nulls
+            sums[tag, _FLOOR] += noise / nulls
+            if row and bits[row - 1, tag] and blocks[row] == blocks[row - 1] + 1:
+                real, imag, variance = np.float32(0), np.float32(0), np.float32(0)
+                for k in range(nulls):
+                    term = despread[row, tag, k] * despread[row - 1, tag, k].conjugate()
+                    real, imag = real + term.real, imag + term.imag
+                    variance += 2 * power(despread[row, tag, k]) * floor[row, tag, k]
+                sums[tag, _TURNING] += real
+                sums[tag, _TURNING + 1] += imag
+                sums[tag, _TURNING + 2] += variance
+
+
+@kernel
+def _add_lateness(
+    sums: Doubles,
+    nulls: Samples,
+    decided: Samples,
+    despread: Samples,
+    bits: Flags,
+    blocks: Indices,
+    chips: Floats,
+    two_apart: Floats,
+    tag: int,
+) -> int:
+    """Correlate with harmonic -3, which is -1/3 exp(j 2 pi 4 f t) of the wanted one for a switch that is t late.
+
+    The wanted sideband's own phase cannot tell lateness from the length of the path. Returns the next tag to time.
+    """
+    length, timed = chips.shape[1], 0
+    for _ in range(len(sums)):
+        for row in range(len(blocks)):
+            if not bits[row, tag] or timed >= _TIMING_BLOCKS:
+                continue
+            timed += 1
+            channel = despread[row, tag, 2:]
+            for chip in range(length):
+                symbol = blocks[row] * length + chip
+                sent = decided[symbol, 2:]
+                real, imag, variance = np.float32(0), np.float32(0), np.float32(0)
+                for k in range(len(two_apart)):
+                    term = scaled(nulls[symbol, k] * (channel[k] * sent[k]).conjugate(), two_apart[k])
+                    real, imag, variance = real + term.real, imag + term.imag, variance + power(term)
+                sums[tag, _LATENESS] -= real * chips[tag, chip]
+                sums[tag, _LATENESS + 1] -= imag * chips[tag, chip]
+                sums[tag, _LATENESS + 2] += variance
+        tag = (tag + 1) % len(sums)
+        if timed >= _TIMING_BLOCKS:
+            break
+    return tag

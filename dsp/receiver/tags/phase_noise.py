@@ -1,0 +1,152 @@
+"""Whitens the one part of phase noise that the floor cannot show.
+
+Phase noise at the subcarrier spacing moves the whole direct signal up by one subcarrier, just as a tag does. So it
+lies along the direct channel, within the CP's delays, on every code. This stage measures its power, and shrinks that
+one direction of the despread values until it is no noisier than the others.
+"""
+
+import numpy as np
+
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.trig import power, scaled
+from dsp.receiver.tags.despread import Sidebands
+from dsp.receiver.tags.detectors import Despread
+from dsp.receiver.tags.floor import Floor
+
+_GROUPS = 16  # of codes. The median over groups ignores the few that hold a tag too weak to be told from noise.
+_MEMORY = 0.95  # for each frame that is studied
+_QUIET_SNR = 3.0
+_SETTLING_FRAMES, _REFRESH_FRAMES = 8, 4
+_SIGNIFICANT = 9.0  # three standard deviations, squared
+
+
+class PhaseNoiseWhitener:
+    def __init__(self) -> None:
+        self._sums = np.zeros((4, _GROUPS))
+        self._frames = 0
+        self._power = 0.0  # of `a`, in a cell
+        self._shared = 0.0  # its covariance between the sidebands: `_power` for phase noise, minus that for amplitude
+
+    def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
+        """Measure the phase noise in a frame's tag-free cells."""
+        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+        _accumulate(self._sums, *cells, floor.snr, floor.usable)
+        if self._frames < _SETTLING_FRAMES or self._frames % _REFRESH_FRAMES == 0:
+            self._refresh()
+        self._frames += 1
+
+    def whiten(
+        self, sidebands: Sidebands, floor: Floor, channel: Samples, codes: Indices
+    ) -> tuple[Indices, Samples, Despread]:
+        """Return the usable blocks, their values on `codes` as they were, and the detector's input."""
+        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+        blocks, raw, values, noise, dof, mirror = _shrink(
+            *cells, floor.dof, floor.usable, codes, self._power, self._shared
+        )
+        return blocks, raw, Despread(values, noise, dof, mirror)
+
+    def _refresh(self) -> None:
+        excess, excess_weight, shared, shared_weight = self._sums[:, self._sums[1] > 0]
+        if not len(excess):
+            return
+        middle = [(len(excess) - 1) // 2, len(excess) // 2]
+        in_upper = float(np.sort(excess / excess_weight)[middle].mean())
+        in_both = float(np.sort(shared / shared_weight)[middle].mean())
+        # Weak four-state tags on most codes raise the first, but never the second.
+        significant = in_both**2 * shared_weight.sum() > _SIGNIFICANT
+        self._power = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
+        self._shared = float(np.clip(in_both, -self._power, self._power))
+
+
+@kernel
+def _matched_filter(profile: Floats, channel: Samples, matched: Samples) -> np.float32:
+    """Fill `matched`, which gives a cell's multiple of the direct channel. Return its noise for a floor level of 1."""
+    norm = np.float32(0)
+    for k in range(len(channel)):
+        norm += power(channel[k]) / profile[k]
+    for k in range(len(channel)):
+        matched[k] = scaled(channel[k].conjugate(), np.float32(1) / (profile[k] * norm))
+    return np.float32(1) / norm
+
+
+@kernel
+def _along(upper: Samples, block: int, code: int, matched: Samples) -> np.complex64:
+    real, imag = np.float32(0), np.float32(0)
+    for k in range(len(matched)):
+        term = upper[block, code, k] * matched[k]
+        real, imag = real + term.real, imag + term.imag
+    return np.complex64(complex(real, imag))
+
+
+@kernel
+def _accumulate(
+    sums: Doubles,
+    upper: Samples,
+    lower: Samples,
+    lower_noise: Floats,
+    level: Floats,
+    profile: Floats,
+    channel: Samples,
+    snr: Floats,
+    usable: Flags,
+) -> None:
+    """Add the quiet cells to both estimates of the phase noise, each weighted by the inverse of its variance."""
+    for row in range(len(sums)):
+        for group in range(_GROUPS):
+            sums[row, group] *= _MEMORY
+    matched = np.empty_like(channel)
+    for block in range(len(upper)):
+        unit_noise = _matched_filter(profile[block], channel, matched)
+        for code in range(1, upper.shape[1]):  # the direct signal leaks into code 0
+            if usable[block] and snr[block, code] < _QUIET_SNR:
+                along = _along(upper, block, code, matched)
+                noise, group = np.float64(level[block, code] * unit_noise), code % _GROUPS
+                weight = 2 / (noise * (lower_noise[block] + 1e-3 * noise))
+                sums[0, group] += (power(along) - noise) / noise**2
+                sums[1, group] += 1 / noise**2
+                sums[2, group] += (along * lower[block, code].conjugate()).real * weight
+                sums[3, group] += weight
+
+
+@kernel
+def _shrink(
+    upper: Samples,
+    lower: Samples,
+    lower_noise: Floats,
+    level: Floats,
+    profile: Floats,
+    channel: Samples,
+    dof: Doubles,
+    usable: Flags,
+    codes: Indices,
+    phase_noise: float,
+    shared: float,
+) -> tuple[Indices, Samples, Samples, Floats, Doubles, Samples]:
+    count = 0
+    for block in range(len(usable)):
+        count += usable[block]
+    shape = count, len(codes), upper.shape[2]
+    raw, values, floor = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
+    blocks, floor_dof, mirror = np.empty(count, np.int64), np.empty(count), np.empty(shape[:2], np.complex64)
+    matched, row = np.empty_like(channel), 0
+    for block in range(len(usable)):
+        if not usable[block]:
+            continue
+        blocks[row], floor_dof[row] = block, dof[block]
+        unit_noise = _matched_filter(profile[block], channel, matched)
+        for tag, code in enumerate(codes):
+            along, cell_level = _along(upper, block, code, matched), level[block, code]
+            white = cell_level * unit_noise
+            excess = scaled(along, np.float32(1 - np.sqrt(white / (white + phase_noise))))
+            for k in range(shape[2]):
+                raw[row, tag, k] = upper[block, code, k]
+            for k in range(shape[2]):
+                values[row, tag, k] = upper[block, code, k] - excess * channel[k]
+            for k in range(shape[2]):
+                floor[row, tag, k] = cell_level * profile[block, k]
+            # What the upper sideband does not predict of the lower is independent of it.
+            slope = shared / (white + phase_noise)
+            left = phase_noise + max(lower_noise[block], white) - slope * shared
+            mirror[row, tag] = (lower[block, code] - along * slope) * (1 / np.sqrt(left))
+        row += 1
+    return blocks, raw, values, floor, floor_dof, mirror

@@ -1,0 +1,1 @@
+"""What an ideal link achieves, and the baseline that the paper compares it with."""

@@ -1,0 +1,1 @@
+"""The signal on the air: numerology, frame, spreading codes, modulation, error correction and packets."""

@@ -1,0 +1,1 @@
+"""What every other folder shares: errors, signals and typed records."""

@@ -1,0 +1,81 @@
+"""What was really sent in a frame, and its one encoding for links and files. See docs/commands.md."""
+
+import base64
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsp.compiled.kernel import Bytes, Flags
+from dsp.transmitter import Transmitter
+from dsp.waveform.frame import FRAME_NUMBERS
+
+
+@dataclass(frozen=True, slots=True)
+class TagBits:
+    """What the emulated tags reflected in one frame."""
+
+    frame_number: int
+    codes: tuple[int, ...]
+    bits: Flags  # [block, tag]
+    sending: Flags  # [tag]; a tag that is asleep or untrimmed reflects zeros
+    alone: bool  # no real tag can be on the air, so every other code holds zeros
+
+
+@dataclass(frozen=True, slots=True)
+class PrimaryBits:
+    """What the transmitter modulated in one frame of payload. Filler needs no truth."""
+
+    frame_number: int
+    air_bytes: Bytes
+
+
+Truth = TagBits | PrimaryBits
+
+
+class PayloadTruth:
+    """Gives the truth of each payload frame once, a frame before its samples are due."""
+
+    def __init__(self, transmitter: Transmitter, payload: bytes | memoryview) -> None:
+        self._transmitter, self._payload = transmitter, payload
+        self._next_frame = 0
+
+    def take(self, until_sample: int) -> list[PrimaryBits]:
+        transmitter = self._transmitter
+        stop = min(until_sample // transmitter.waveform.frame_samples + 2, transmitter.payload_frames)
+        numbers, self._next_frame = range(self._next_frame, stop), stop
+        return [PrimaryBits(number, transmitter.packets.air_bytes(number, self._payload)) for number in numbers]
+
+
+def encode_truth(truth: Truth) -> bytes:
+    """One line of JSON, without its line feed."""
+    record: dict[str, object] = {"frame": int(truth.frame_number)}
+    if isinstance(truth, PrimaryBits):
+        record["primary"] = base64.b64encode(truth.air_bytes.tobytes()).decode()
+    else:
+        blocks, digits = len(truth.bits), (truth.bits.T.astype(np.uint8) + ord("0")).tobytes().decode()
+        record["tags"] = {str(code): digits[n * blocks : (n + 1) * blocks] for n, code in enumerate(truth.codes)}
+        record["idle"] = [code for code, sent in zip(truth.codes, truth.sending.tolist(), strict=True) if not sent]
+        record["alone"] = truth.alone
+    return json.dumps(record, separators=(",", ":")).encode()
+
+
+def decode_truth(line: bytes) -> Truth:
+    """The inverse of `encode_truth`. Raises ValueError for anything else."""
+    try:
+        record = json.loads(line)
+        number = record["frame"]
+        if type(number) is not int or not 0 <= number < FRAME_NUMBERS:
+            raise ValueError(f"{number!r} is no frame number")
+        if "primary" in record:
+            return PrimaryBits(number, np.frombuffer(base64.b64decode(record["primary"], validate=True), np.uint8))
+        codes, rows, idle = tuple(map(int, record["tags"])), record["tags"].values(), set(record["idle"])
+        digits = "".join(rows).encode()
+        if digits.strip(b"01") or len(set(map(len, rows))) > 1:
+            raise ValueError("the tags' bits are not rows of 0 and 1 of one length")
+        bits = np.equal(np.frombuffer(digits, np.uint8), ord("1"))
+        bits = bits.reshape(len(codes), len(digits) // max(len(codes), 1)).T
+        sending = np.array([code not in idle for code in codes], bool)
+        return TagBits(number, codes, bits, sending, record["alone"] is True)
+    except (KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"not a record of the truth: {error!r}") from error

@@ -1,0 +1,153 @@
+"""`--view` and `--report` around one command. It is imported only if one of them is given."""
+
+import json
+import math
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+from sdr.base.errors import OfcError
+from sdr.base.interrupts import on_stop_signals
+from sdr.base.job import Job
+from sdr.base.summary import Summary
+from sdr.cli import console
+from sdr.cli.views import attended
+from sdr.config import Config, build
+from sdr.views.feed import Taker
+from sdr.views.history import History
+from sdr.views.launch import PageServer
+
+if TYPE_CHECKING:
+    from sdr.offline.replay import Replay
+
+WINDOW_S = 10.0
+_WINDOW_FRAMES = 25  # at least, for a slow waveform
+_UNATTENDED_WAIT_S = 30.0
+_LONGEST_FOLDER = 70  # a Unix socket's path has room for about 100 bytes
+_STEP_S = 0.1
+
+
+class Watch(ExitStack):
+    """Call `around_run` or `around_replay` inside it, and then `finish`."""
+
+    def __init__(self, config: Config, job: Job, title: str) -> None:
+        super().__init__()
+        self._config, self._job, self._title = config, job, title
+        self._waveform = build.waveform(config)
+        self._history = History(self._waveform, config.codes)
+        self._facts: dict[str, Any] = {}
+        self._server: PageServer | None = None
+        self._collecting = ExitStack()
+
+    def __enter__(self) -> Self:
+        short = len(tempfile.gettempdir().encode()) <= _LONGEST_FOLDER
+        self._folder = self.enter_context(tempfile.TemporaryDirectory(prefix="ofc-", dir=None if short else "/tmp"))
+        self.enter_context(self._collecting)
+        return self
+
+    def around_run(self) -> Job:
+        """Get ready for a receiver in another process. Returns the job that makes it feed the views."""
+        self._facts |= {"Run": self._title, "Recording": self._job.record, "Note": self._job.note}
+        feeds = [self._serve(steers=True)] if self._job.view else []
+        if self._job.report is not None:
+            feeds.append(self._collect())
+        return replace(self._job, feeds=tuple(feeds))
+
+    def around_replay(self, replaying: "Replay", start_s: float) -> Callable[..., Summary]:
+        """Returns a stand-in for `replaying.run`. With a page, it waits for a visitor and plays in real time."""
+        from sdr.views.probe import Probe
+
+        capture = replaying.capture
+        self._history.first_s = start_s
+        self._facts |= {
+            "Recording": capture.path.name,
+            "Note": capture.note,
+            "Sample rate": f"{capture.rate_hz:,.10g} samples/s",
+            "Carrier": capture.carrier_hz and f"{capture.carrier_hz / 1e6:.10g} MHz",
+            "Metadata": json.dumps(capture.extras, ensure_ascii=False) if capture.extras else None,
+            "From": f"{start_s:g} s" if start_s else None,
+        }
+        length_s = replaying.total / capture.rate_hz if replaying.total else math.inf
+        feeds = [self._serve(steers=False, length_s=length_s)] if self._job.view else []
+        probe = Probe(feeds, None if self._job.report is None else self._history.add, summarises=True)
+        if self._server:
+            _wait_for_visitor(self._server)
+        return lambda go_on: replaying.run([probe], in_real_time(replaying, go_on) if feeds else go_on)
+
+    def finish(self, summary: Summary) -> None:
+        """Show the final figures and write the report, even after a second Ctrl-C. Failures go into the summary."""
+        with on_stop_signals(lambda: console.say("Finishing; it takes a few seconds.")):
+            if self._server and not self._server.alive:
+                summary["warnings"].append("The page's server ended early. The reception went on without it.")
+            elif self._server:
+                self._server.show_last(summary)
+            self._collecting.close()
+            if self._job.report is not None:
+                self._write_report(self._job.report, summary)
+            self.close()
+
+    def _write_report(self, path: str, summary: Summary) -> None:
+        from sdr.views.report import write_report
+
+        try:
+            write_report(path, self._title, self._history, summary, self._config, self._facts)
+        except OfcError as error:
+            summary["error"] = " ".join(filter(None, [summary["error"], str(error)]))
+        else:
+            console.say(f"The report is in {path}")
+
+    def _serve(self, *, steers: bool, length_s: float = math.inf) -> str:
+        frame_s = self._waveform.frame_samples / self._waveform.sample_rate_hz
+        orders = {
+            "config": self._config.to_dict(),
+            "title": self._title,
+            "feed": f"ipc://{self._folder}/page",
+            "steers": steers,
+            "first_s": self._history.first_s,
+            "window_s": min(max(WINDOW_S, _WINDOW_FRAMES * frame_s), length_s),
+        }
+        self._server = self.enter_context(closing(PageServer(orders)))
+        console.say(f"The live page is at {self._server.wait_for_address()}")
+        return str(orders["feed"])
+
+    def _collect(self) -> str:
+        address, ended = f"ipc://{self._folder}/report", threading.Event()
+        taker = self._collecting.enter_context(closing(Taker(address)))
+
+        def collect() -> None:
+            last_round = False
+            while not last_round:
+                last_round = ended.is_set()
+                for snapshot in taker.snapshots(_STEP_S):
+                    self._history.add(snapshot)
+
+        thread = threading.Thread(target=collect, daemon=True)
+        thread.start()
+        self._collecting.callback(thread.join)
+        self._collecting.callback(ended.set)
+        return address
+
+
+def _wait_for_visitor(server: PageServer) -> None:
+    otherwise = "" if attended() else f" (or in {_UNATTENDED_WAIT_S:g} s)"
+    console.say(f"The replay starts when the page is opened{otherwise}, and plays at the recording's own speed.")
+    server.wait_until_opened(None if attended() else _UNATTENDED_WAIT_S)
+
+
+def in_real_time(replaying: "Replay", go_on: Callable[[], bool]) -> Callable[[], bool]:
+    due_s, played = 0.0, 0
+
+    def keep_pace() -> bool:
+        nonlocal due_s, played
+        # After a stall, as while compiling, it carries on from there and does not race.
+        due_s = max(due_s, time.monotonic() - _STEP_S) + (replaying.read - played) / replaying.capture.rate_hz
+        played = replaying.read
+        while go_on() and (left_s := due_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, _STEP_S))
+        return go_on()
+
+    return keep_pace

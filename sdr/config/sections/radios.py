@@ -1,0 +1,52 @@
+"""The `radios` section: where the two Plutos are, and how they are driven."""
+
+from pydantic import Field
+
+from sdr.config.syntax.fields import Decibels, Integer, KeyProblem, Number, Section, Text
+from sdr.radio.pluto.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
+
+
+class Radio(Section):
+    uri: Text | None = Field(
+        default=None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
+    )
+    tx_gain_db: Decibels = Field(
+        default=-30.0,
+        ge=TX_GAIN_DB[0],
+        le=TX_GAIN_DB[1],
+        description="Transmit gain; 0 is the most. On a cable, stay under -10 and use an attenuator.",
+    )
+    rx_gain_db: Decibels = Field(
+        default=50.0, ge=RX_GAIN_DB[0], le=RX_GAIN_DB[1], description="Receive gain, fixed. `ofc doctor` suggests one."
+    )
+
+
+class Radios(Section):
+    a: Radio = Field(default=Radio(), description="Sends the primary signal. In pluto-tag it receives as well.")
+    b: Radio = Field(default=Radio(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes.")
+    buffer_samples: Integer = Field(
+        default=32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio."
+    )
+    buffers: Integer = Field(
+        default=12,
+        ge=4,
+        le=64,
+        description="Transfers that a radio queues. More ride out longer hold-ups, and add delay.",
+    )
+    virtual_speed: Number = Field(
+        default=1.0,
+        ge=0.02,
+        le=1,
+        description="With --virtual: the radios' pace against real time. Lower it if CPU is short.",
+    )
+
+    def check_addresses(self) -> None:
+        """Only for a mode that uses radios: a loopback config may keep placeholders."""
+        for name, radio in (("a", self.a), ("b", self.b)):
+            try:
+                if radio.uri is not None:
+                    check_uri(radio.uri)
+            except ValueError as error:
+                raise KeyProblem(f"radios.{name}.uri", str(error)) from None
+        if self.a.uri is not None and self.a.uri == self.b.uri:
+            raise KeyProblem("radios.b.uri", "is radio A's address too; the second Pluto needs one of its own")

@@ -1,0 +1,163 @@
+"""The sections that describe the signal, the emulated channel and the detector."""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS
+from sdr.config.sections.detectors import check_kind
+from sdr.config.syntax.fields import (
+    OR_OFF,
+    Decibels,
+    Degrees,
+    Flag,
+    Fraction,
+    Hertz,
+    HertzPerSecond,
+    Integer,
+    KeyProblem,
+    Microseconds,
+    Ppm,
+    Seconds,
+    Section,
+    Text,
+    one_of,
+)
+
+MAX_PATHS = 32
+MAX_PPM = 1000
+
+_Level = Annotated[Decibels, Field(ge=-200, le=100)]
+_LevelOrOff = Annotated[_Level | None, OR_OFF]
+
+
+class WaveformSection(Section):
+    fft_size: Integer = Field(
+        default=64, ge=16, le=1024, description="Subcarriers, an even number. The odd ones stay empty."
+    )
+    cp_length: Integer | None = Field(
+        default=None,
+        ge=1,
+        description="Cyclic prefix, before oversampling: fft_size / 8 unless given, at most fft_size / 4.",
+    )
+    subcarrier_spacing: Hertz = Field(
+        default=15e3, ge=100, le=10e6, description="In Hz. Also the tags' frequency shift."
+    )
+    oversampling: Integer = Field(
+        default=2, ge=1, le=16, description="The sample rate is fft_size x subcarrier_spacing x oversampling."
+    )
+    modulation: Annotated[str, one_of(*BITS_PER_CARRIER)] = Field(
+        default="qpsk", description="Of the primary data: bpsk, qpsk, 16qam or 64qam."
+    )
+    code_length: Integer = Field(default=16, description="Symbols in one tag bit: a power of two from 4 to 256.")
+    shift: Annotated[str, one_of(*SHIFTS)] = Field(
+        default="restart", description="The phase of every tag's shift at each symbol: restart or free."
+    )
+    fec: Annotated[str, one_of(*FECS)] = Field(
+        default="none", description="Error correction for the payload: none or convolutional."
+    )
+    empty_dc: Flag = Field(default=False, description="Leave the subcarrier at 0 Hz empty; it is poor on a Pluto.")
+
+    @property
+    def cp(self) -> int:
+        """The cyclic prefix in force."""
+        return self.fft_size // 8 if self.cp_length is None else self.cp_length
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self.fft_size * self.oversampling * self.subcarrier_spacing
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.fft_size % 2:
+            raise KeyProblem("fft_size", f"must be even, such as {self.fft_size + 1}, not {self.fft_size}")
+        if self.cp > self.fft_size // 4:
+            raise KeyProblem("cp_length", f"must be at most fft_size / 4 = {self.fft_size // 4}, not {self.cp}")
+        if self.code_length not in CODE_LENGTHS:
+            raise KeyProblem("code_length", f"must be a power of two from 4 to 256, not {self.code_length}")
+        return self
+
+
+class ChannelSection(Section):
+    snr_db: Annotated[Annotated[Decibels, Field(ge=-100, le=300)] | None, OR_OFF] = Field(
+        default=30.0, description="Of the direct link, per data subcarrier. null adds no noise."
+    )
+    ppm: Ppm = Field(
+        default=38.0,
+        ge=-MAX_PPM,
+        le=MAX_PPM,
+        description="The receiver's crystal against the transmitter's. It moves the carrier and the sample clock.",
+    )
+    clock_ppm: Ppm | None = Field(
+        default=None, ge=-MAX_PPM, le=MAX_PPM, description="The sample clock's error, where it differs from ppm."
+    )
+    drift_hz_s: HertzPerSecond = Field(
+        default=0.0, ge=-1e5, le=1e5, description="Drift of the carrier offset, in Hz/s."
+    )
+    path_gains_db: tuple[_Level, ...] = Field(
+        default=(0.0, -9.0, -15.0),
+        min_length=1,
+        max_length=MAX_PATHS,
+        description="Relative gain of each path, for the direct link and for each tag's forward link.",
+    )
+    path_delays_us: tuple[Annotated[Microseconds, Field(ge=0)], ...] | None = Field(
+        default=None,
+        description="One delay for each path, rounded to whole samples. null: a sixteenth of the CP apart.",
+    )
+    fading: Annotated[str, one_of("none", "rayleigh")] = Field(
+        default="none", description="none: each path keeps its size. rayleigh: each is complex Gaussian."
+    )
+    doppler_hz: Hertz = Field(
+        default=0.0, ge=0, le=1e3, description="Largest Doppler shift. At 0 the channel stands still."
+    )
+    phase_noise_deg: Degrees = Field(default=0.0, ge=0, le=90, description="Rms phase noise of both radios together.")
+    phase_noise_bandwidth_hz: Hertz = Field(default=200e3, gt=0, description="The phase noise is flat up to here.")
+    image_dbc: _LevelOrOff = Field(default=None, description="The receiver's I/Q image, against the direct signal.")
+    dc_dbc: _LevelOrOff = Field(default=None, description="The receiver's DC offset, against the direct signal.")
+    gain_db: _Level = Field(default=0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
+    adc_bits: Annotated[Annotated[Integer, Field(ge=2, le=24)] | None, OR_OFF] = Field(
+        default=None, description="Round and clip as a converter of this many bits does. A Pluto has 12."
+    )
+    tone_dbc: _LevelOrOff = Field(default=None, description="An interfering tone, against the direct signal.")
+    tone_hz: Hertz = Field(default=100e3, description="The tone's offset from the carrier.")
+    burst_dbc: _LevelOrOff = Field(
+        default=None, description="Bursts of wideband interference, against the direct signal."
+    )
+    burst_length_s: Seconds = Field(default=1e-3, gt=0, le=3600, description="The length of each burst.")
+    burst_period_s: Seconds = Field(default=0.5, gt=0, le=3600, description="The time from one burst to the next.")
+    drop_period_s: Annotated[Annotated[Seconds, Field(gt=0, le=3600)] | None, OR_OFF] = Field(
+        default=None, description="The receiver loses a buffer this often."
+    )
+    drop_samples: Integer = Field(default=4096, ge=1, le=10**9, description="The size of each lost buffer.")
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        paths, delays = len(self.path_gains_db), self.path_delays_us
+        if delays is not None and len(delays) != paths:
+            raise KeyProblem(
+                "path_delays_us", f"needs one delay for each of the {paths} path_gains_db, not {len(delays)}"
+            )
+        if self.burst_dbc is not None and self.burst_length_s > self.burst_period_s:
+            raise KeyProblem("burst_length_s", f"must be at most burst_period_s, {self.burst_period_s:g}")
+        return self
+
+    def check_against(self, waveform: WaveformSection) -> None:
+        rate_hz = waveform.sample_rate_hz
+        symbol_us = 1e6 / waveform.subcarrier_spacing
+        if self.path_delays_us and max(self.path_delays_us) > symbol_us:
+            raise KeyProblem("channel.path_delays_us", f"must be within one symbol, {symbol_us:.4g} us")
+        if self.tone_dbc is not None and abs(self.tone_hz) > rate_hz / 2:
+            raise KeyProblem("channel.tone_hz", f"must be within half the sample rate, {rate_hz / 2:g} Hz")
+        if self.drop_period_s is not None and self.drop_samples >= round(self.drop_period_s * rate_hz):
+            raise KeyProblem("channel.drop_samples", "would drop every sample; lower it, or raise drop_period_s")
+
+
+class DetectorSection(Section):
+    kind: Annotated[Text, AfterValidator(check_kind)] = Field(
+        default="energy",
+        description="energy (the paper's), matched (learns each tag's channel), or your own as module:Name.",
+    )
+    pfa: Fraction = Field(default=1e-3, ge=1e-12, lt=1, description="The wanted false-alarm rate, per tag bit.")
+    cancel_harmonics: Flag = Field(
+        default=True, description="Remove strong tags' switch harmonics, which would hide weak tags."
+    )

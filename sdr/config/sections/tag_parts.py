@@ -1,0 +1,209 @@
+"""The keys that a tag and a crowd share: what is sent, the circuit, the clock, the wake-up receiver and their power."""
+
+import cmath
+import re
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from bd_firmware_model.emulator.tag import TICKS_PER_CYCLE_RANGE, TIMINGS, Clock, WakeUp
+from bd_firmware_model.hardware.energy import Components
+from bd_firmware_model.hardware.switch import MAX_LOADS, OPEN, SWITCHES, Circuit
+from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
+from bd_firmware_model.protocol.patterns import PATTERNS
+from sdr.config.sections.signal import WaveformSection
+from sdr.config.syntax.fields import (
+    OR_OFF,
+    Dbm,
+    Decibels,
+    Flag,
+    Hertz,
+    KeyProblem,
+    Microseconds,
+    Number,
+    Section,
+    Text,
+    one_of,
+    quantity,
+)
+from sdr.config.syntax.words import shown
+
+MAX_OHM = 1e12
+_SLOWEST_TRANSITION_TURNS = 0.25
+
+
+def parse_impedance(value: object) -> complex:
+    """
+    >>> parse_impedance("12 - j30 ohm"), parse_impedance("short"), parse_impedance(50)
+    ((12-30j), 0j, (50+0j))
+    """
+    ohm = complex(cmath.nan)
+    if isinstance(value, str):
+        text = re.sub(r"\s*(ohms?|\N{GREEK SMALL LETTER OMEGA})$", "", value.strip().lower())
+        text = re.sub(r"\s*([-+])\s*", r"\1", text.replace("\N{MINUS SIGN}", "-"))
+        if text in ("open", "short"):
+            return OPEN if text == "open" else 0j
+        try:
+            ohm = complex(re.sub(r"[ij]\s*([\d.]+(?:e[-+]?\d+)?)$|([\d.])\s*[ij]$", r"\1\2j", text))
+        except ValueError:
+            ohm = complex(cmath.nan)
+    elif isinstance(value, int | float | complex) and not isinstance(value, bool) and abs(value) < MAX_OHM:
+        ohm = complex(value)
+    if not (abs(ohm.real) < MAX_OHM and abs(ohm.imag) < MAX_OHM):
+        raise ValueError(f"must be an impedance such as 50, 12-30j, open or short, not {shown(value)}")
+    if ohm.real < 0:
+        raise ValueError(f"must have a resistance of 0 or more, not {shown(value)}")
+    return ohm
+
+
+def _impedance_text(value: object) -> str:
+    """JSON has no complex numbers, so a config holds an impedance as text."""
+    ohm = parse_impedance(value)
+    return "open" if ohm == OPEN else f"{ohm.real:.12g}" + (f"{ohm.imag:+.12g}j" if ohm.imag else "")
+
+
+Impedance = Annotated[str, BeforeValidator(_impedance_text)]
+Microwatts = Annotated[float, quantity({"uW": 0, "nW": -3, "mW": 3})]
+
+
+class CircuitSection(Section):
+    antenna_ohm: Impedance = Field(default="50", description="The antenna's impedance, such as 50 or 12+140j.")
+    loads_ohm: tuple[Impedance, ...] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=MAX_LOADS,
+        description="Your own loads in place of the preset, in the order of one cycle: [open, 50j, short, -50j].",
+    )
+    rest_ohm: Impedance | None = Field(default=None, description="The load while it absorbs. null: a perfect match.")
+    loss_db: Decibels = Field(
+        default=0.0, ge=0, le=20, description="Of one pass through the switch; an echo makes two."
+    )
+    transition_us: Microseconds = Field(default=0.0, ge=0, description="The time that the switch takes to change.")
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if not 1e-3 <= parse_impedance(self.antenna_ohm).real < MAX_OHM:
+            raise KeyProblem("antenna_ohm", f"needs a resistance of at least 0.001, not {self.antenna_ohm}")
+        try:
+            self.circuit()
+        except ValueError as error:
+            raise KeyProblem("loads_ohm", str(error).removeprefix("loads_ohm ")) from None
+        return self
+
+    def circuit(self) -> Circuit:
+        loads = None if self.loads_ohm is None else tuple(map(parse_impedance, self.loads_ohm))
+        rest = None if self.rest_ohm is None else parse_impedance(self.rest_ohm)
+        return Circuit(parse_impedance(self.antenna_ohm), loads, rest, self.loss_db, self.transition_us)
+
+    def check_against(self, waveform: WaveformSection, key: str) -> None:
+        slowest_us = 1e6 * _SLOWEST_TRANSITION_TURNS / waveform.subcarrier_spacing
+        if self.transition_us > slowest_us:
+            raise KeyProblem(
+                f"{key}.transition_us", f"must be at most a quarter of the shift's cycle, {slowest_us:.4g} us"
+            )
+
+
+class ClockSection(Section):
+    tick_hz: Hertz | None = Field(
+        default=None, gt=0, description="The timer's nominal rate. null: 512 x subcarrier_spacing, or 7.68 MHz."
+    )
+    drift_ppm_s: Annotated[float, quantity({"ppm/s": 0})] = Field(
+        default=Clock.drift_ppm_s,
+        ge=-1000,
+        le=1000,
+        description="The steepest drift of the error, which swings once a minute.",
+    )
+    jitter_ns: Annotated[float, quantity({"ns": 0, "ps": -3, "us": 3})] = Field(
+        default=Clock.jitter_ns, ge=0, le=10_000, description="Rms, gathered in 1 ms. It grows with the root of time."
+    )
+
+    def check_against(self, waveform: WaveformSection, key: str) -> None:
+        lowest_hz, highest_hz = (ticks * waveform.subcarrier_spacing for ticks in TICKS_PER_CYCLE_RANGE)
+        if self.tick_hz is not None and not lowest_hz <= self.tick_hz <= highest_hz:
+            raise KeyProblem(f"{key}.tick_hz", f"must be {lowest_hz:g} to {highest_hz:g} Hz at this subcarrier spacing")
+
+
+class WakeUpSection(Section):
+    incident_dbm: Dbm = Field(
+        default=WakeUp.incident_dbm,
+        ge=-300,
+        le=100,
+        description="The transmitter's mean power at the tag. A crowd's positions set it.",
+    )
+    sensitivity_dbm: Dbm = Field(
+        default=WakeUp.sensitivity_dbm, ge=-120, le=30, description="The comparator's threshold."
+    )
+    noise_dbm: Dbm = Field(
+        default=WakeUp.noise_dbm,
+        ge=-200,
+        le=30,
+        description="The input that would equal the rms noise at the comparator.",
+    )
+    filter_us: Microseconds | None = Field(
+        default=None, gt=0, le=1e4, description="The envelope's RC time. null: 1/64 of the shift's cycle, or 1.04 us."
+    )
+    comparator_delay_us: Microseconds = Field(
+        default=WakeUp.comparator_delay_us, ge=0, le=100, description="From its input to its output."
+    )
+    delay_correction_us: Microseconds | None = Field(
+        default=None, description="What the firmware takes off each mark's time. null: just the comparator's delay."
+    )
+
+    def check_against(self, waveform: WaveformSection, key: str) -> None:
+        symbol_us = 1e6 * (1 + waveform.cp / waveform.fft_size) / waveform.subcarrier_spacing
+        if (
+            self.delay_correction_us is not None
+            and abs(self.delay_correction_us - self.comparator_delay_us) > symbol_us
+        ):
+            raise KeyProblem(f"{key}.delay_correction_us", f"must be within {symbol_us:.4g} us of comparator_delay_us")
+
+
+class ComponentsSection(Section):
+    sleep_uw: Microwatts = Field(
+        default=Components.sleep_uw, ge=0, le=1e9, description="Drawn always: leakage and a slow timer."
+    )
+    clock_uw: Microwatts = Field(
+        default=Components.clock_uw, ge=0, le=1e9, description="Unless asleep: the oscillator and its counter."
+    )
+    listen_uw: Microwatts = Field(
+        default=Components.listen_uw, ge=0, le=1e9, description="While it listens: the comparator."
+    )
+    logic_uw: Microwatts = Field(default=Components.logic_uw, ge=0, le=1e9, description="While it sends.")
+    transition_pj: Number = Field(
+        default=Components.transition_pj, ge=0, le=1e9, description="For each change of the switch, in pJ."
+    )
+
+
+class TagTraits(Section):
+    switch: Annotated[str, one_of(*SWITCHES)] = Field(
+        default="ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
+    )
+    message: Text | None = Field(
+        default=None,
+        description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits.",
+    )
+    pattern: Annotated[Annotated[str, one_of(*PATTERNS)] | None, OR_OFF] = Field(
+        default=None, description="prbs9: known bits, so that errors can be counted without the truth."
+    )
+    timing: Annotated[str, one_of(*TIMINGS)] = Field(
+        default="firmware",
+        description="firmware: the tag finds each frame by its envelope. ideal: it is told the time.",
+    )
+    physical: Flag = Field(default=False, description="A real tag has this code: listen to it, but do not emulate it.")
+    circuit: CircuitSection | None = Field(
+        default=None, description="Antenna, loads and switch. null: lossless, 50 ohm."
+    )
+    clock: ClockSection | None = Field(default=None, description="The oscillator's rate, drift and jitter.")
+    wake_up: WakeUpSection | None = Field(default=None, description="The envelope detector that hears the frames.")
+    components: ComponentsSection | None = Field(default=None, description="The figures of the energy budget.")
+
+    @model_validator(mode="after")
+    def _message_fits(self) -> Self:
+        if self.message is not None and not 1 <= (size := len(self.message.encode())) <= MAX_MESSAGE_BYTES:
+            raise KeyProblem("message", f"must be 1 to {MAX_MESSAGE_BYTES} bytes of UTF-8, not {size}")
+        return self
+
+    def check_against(self, waveform: WaveformSection, key: str) -> None:
+        for name in ("circuit", "clock", "wake_up"):
+            if part := getattr(self, name):
+                part.check_against(waveform, f"{key}.{name}")

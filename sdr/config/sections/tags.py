@@ -1,0 +1,122 @@
+"""The tags of a config, and their translation for the emulator."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field, model_validator
+
+from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, Clock, TagSpec, WakeUp
+from bd_firmware_model.hardware.energy import Components
+from bd_firmware_model.hardware.switch import Circuit
+from bd_firmware_model.protocol.assignment import codes_by_merit
+from dsp.waveform.numerology import CODE_LENGTHS, Waveform
+from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
+from sdr.config.sections.signal import WaveformSection
+from sdr.config.sections.tag_parts import TagTraits
+from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
+
+if TYPE_CHECKING:
+    from sdr.config.model import Config
+
+
+class _OwnKeys(Section):
+    code: Integer = Field(
+        ge=0,
+        description="Row of the Hadamard matrix, below code_length. 0 is poor: the direct signal leaks onto it.",
+    )
+    level_db: LevelDb | None = Field(
+        default=None,
+        description="Wanted sideband against the direct link, per subcarrier. -25 unless this or alpha is given.",
+    )
+    alpha: Number | None = Field(
+        default=None, ge=0, le=1, description="The paper's reflection coefficient, for level_db."
+    )
+    clock_ppm: ClockPpm = Field(default=0.0, description="Error of the tag's own oscillator.")
+
+
+class Tag(TagTraits, _OwnKeys):
+    ALTERNATIVES = (("level_db", "alpha"), ("message", "pattern"))
+
+    def spec(self) -> TagSpec:
+        return TagSpec(
+            code=self.code,
+            level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
+            alpha=self.alpha,
+            switch=self.switch,
+            message=None if self.message is None else self.message.encode(),
+            pattern=self.pattern,
+            clock_ppm=self.clock_ppm,
+            timing=self.timing,
+            circuit=self.circuit.circuit() if self.circuit else Circuit(),
+            clock=Clock(**dict(self.clock or {})),
+            wake_up=WakeUp(**dict(self.wake_up or {})),
+            components=Components(**dict(self.components or {})),
+        )
+
+
+DEFAULT_TAGS = tuple(
+    Tag.model_validate({"code": code, "level_db": DEFAULT_LEVEL_DB, "message": message})
+    for code, message in enumerate(["21.5 C", "door closed", "soil 34 %"], 1)
+)
+
+
+class TagKeys(Section):
+    """The top-level keys that describe tags. `Config` inherits them."""
+
+    tags: tuple[Tag, ...] = Field(
+        default=DEFAULT_TAGS,
+        description="What bd emulates, and the codes that rx listens to. Without it or crowds: those of `loopback`.",
+    )
+    crowds: tuple[Crowd, ...] = Field(
+        default=(),
+        max_length=MAX_TAGS,
+        description="More tags, many at a time. In a crowd's message, {code} stands for each tag's code.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _crowds_replace_the_default_tags(cls, given: Any) -> Any:
+        return {"tags": (), **given} if isinstance(given, Mapping) and given.get("crowds") else given
+
+    def expand_tags(self, waveform: WaveformSection, carrier_hz: float) -> tuple[Tag, ...]:
+        """Every tag, one by one. `Config` calls it while it is validated, so it may raise `KeyProblem`."""
+        owners: dict[int, int] = {}
+        for index, tag in enumerate(self.tags):
+            key = f"tags.{index}.code"
+            if tag.code >= waveform.code_length:
+                raise KeyProblem(key, f"must be below waveform.code_length, {waveform.code_length}, not {tag.code}")
+            if owners.setdefault(tag.code, index) != index:
+                raise KeyProblem(key, f"{tag.code} is also the code of tags.{owners[tag.code]}; give each tag its own")
+            tag.check_against(waveform, f"tags.{index}")
+        if not self.crowds:
+            return self.tags
+        return self.tags + _crowd_members(self.crowds, frozenset(owners), waveform, carrier_hz)
+
+
+@lru_cache(maxsize=16)
+def _crowd_members(
+    crowds: tuple[Crowd, ...], taken: frozenset[int], waveform: WaveformSection, carrier_hz: float
+) -> tuple[Tag, ...]:
+    numerology = Waveform(waveform.fft_size, waveform.cp, code_length=waveform.code_length, shift=waveform.shift)
+    free = [code for code in codes_by_merit(numerology) if code not in taken]
+    members: list[Tag] = []
+    for index, crowd in enumerate(crowds):
+        key = f"crowds.{index}"
+        crowd.check_against(waveform, key)
+        codes, free = sorted(free[: crowd.size]), free[crowd.size :]
+        if len(codes) < crowd.size:
+            total = len(taken - {0}) + sum(each.size for each in crowds)
+            enough = next((length for length in CODE_LENGTHS if length > total), None)
+            remedy = f"set it to {enough}" if enough else f"no length has more than {MAX_TAGS}"
+            raise KeyProblem(
+                f"{key}.{'count' if crowd.count else 'positions'}",
+                f"{total} tags in all need more codes than waveform.code_length {waveform.code_length} has; {remedy}",
+            )
+        members += map(Tag.model_validate, crowd.members(codes, carrier_hz, key))
+    return tuple(members)
+
+
+def tag_specs(config: "Config") -> list[TagSpec]:
+    """The tags that are emulated, in the order of `config.all_tags`."""
+    return [tag.spec() for tag in config.all_tags if not tag.physical]

@@ -1,0 +1,194 @@
+"""Measures each stage and the whole chain on this machine, in one thread and in memory."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dsp.channel.impairments import complex_noise
+from dsp.compiled.kernel import Samples
+from dsp.receiver.sync import acquisition
+from dsp.receiver.sync.demodulator import Demodulator
+from dsp.receiver.sync.placement import START
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.receiver.sync.tracker import Tracker
+from dsp.receiver.tags.decoder import TagDecoder
+from dsp.transmitter import Transmitter
+from dsp.waveform.modulation import to_bytes
+from dsp.waveform.numerology import DATA_SYMBOLS
+from dsp.waveform.packets import PacketFormat
+from sdr.base.errors import OfcError
+from sdr.base.usage import process_usage
+from sdr.config import Config, build, load_config
+from sdr.pipeline.scene import Scene
+from sdr.pipeline.session import Session
+
+_FRAMES, _SETTLING_FRAMES = 100, 20
+_MOST_SAMPLES = 4_000_000  # held at once, so that a wide waveform is measured on fewer frames
+_CHUNK_SAMPLES = 1 << 18
+
+
+class Meter:
+    """CPU seconds and samples by name. The best round counts: other programs can only slow a round down."""
+
+    def __init__(self) -> None:
+        self.best: dict[str, float] = {}  # samples for each CPU-second
+        self._round: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+
+    @contextmanager
+    def timing(self, name: str, samples: int) -> Iterator[None]:
+        began_s = time.thread_time()
+        yield
+        self._round[name][0] += time.thread_time() - began_s
+        self._round[name][1] += samples
+
+    def end_round(self) -> None:
+        for name, (cpu_s, samples) in self._round.items():
+            self.best[name] = max(self.best.get(name, 0.0), samples / max(cpu_s, 1e-9))
+        self._round.clear()
+
+
+class Benchmark:
+    """The config's scene, received as it is, with the other detector, and with every code of length 256 in use."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.waveform = config, build.waveform(config)
+        self._frames = max(6, min(_FRAMES, _MOST_SAMPLES // self.waveform.frame_samples))
+        self._payload = np.random.default_rng(config.seed).bytes(self._frames * self.waveform.frame_bits // 8)
+        self._samples = self._emulate(config, self._frames)
+        crowd = config.to_dict() | {"crowds": [], "tags": [{"code": code, "level_db": -30} for code in range(1, 256)]}
+        crowd_config = load_config(crowd, ["waveform.code_length=256"])
+        self._chains = {
+            f"receiver, {kind}": (load_config(config.to_dict(), [f"detector.kind={kind}"]), self._samples)
+            for kind in ("energy", "matched")
+        } | {"receiver, 255 codes": (crowd_config, self._emulate(crowd_config, max(6, self._frames // 2)))}
+        self._stages, self._whole = Meter(), Meter()
+
+    def run_round(self) -> None:
+        self._time_sender()
+        self._time_receiver_stages()
+        for name, (config, samples) in self._chains.items():
+            self._time_session(name, config, samples)
+        self._stages.end_round()
+        self._whole.end_round()
+
+    def result(self) -> dict[str, Any]:
+        def rates(meter: Meter) -> dict[str, dict[str, float]]:
+            return {
+                name: {
+                    "samples_per_cpu_s": rate,
+                    "symbols_per_cpu_s": rate / self.waveform.symbol_samples,
+                    "times_real_time": rate / self.waveform.sample_rate_hz,
+                }
+                for name, rate in meter.best.items()
+            }
+
+        return {
+            "sample_rate_hz": self.waveform.sample_rate_hz,
+            "chains": rates(self._whole),
+            "stages": rates(self._stages),
+            "latency_ms": self._latency_ms(),
+            "peak_mb": process_usage()["peak_mb"],
+        }
+
+    def _emulate(self, config: Config, frames: int) -> Samples:
+        transmitter, scene = Transmitter(build.waveform(config), self._payload), Scene(config)
+        return np.concatenate([scene.process(transmitter.read(self.waveform.frame_samples)) for _ in range(frames)])
+
+    def _time_sender(self) -> None:
+        count, frames = self.waveform.frame_samples, self._frames
+        transmitter = Transmitter(self.waveform, self._payload)
+        with self._whole.timing("transmitter", frames * count):
+            for _ in range(frames):
+                transmitter.read(count)
+        transmitter, scene, tags_alone = Transmitter(self.waveform), Scene(self.config), Scene(self.config)
+        for _ in range(frames // 2):
+            sent = transmitter.read(count)
+            with self._whole.timing("emulator", count):
+                scene.process(sent)
+            with self._stages.timing("emulate the tags", count):
+                tags_alone.echoes(sent)
+
+    def _time_receiver_stages(self) -> None:
+        waveform, timing, count = self.waveform, self._stages.timing, self.waveform.frame_samples
+        hop = acquisition.hop_symbols(waveform) * waveform.symbol_samples
+        noise = complex_noise(np.random.default_rng(1), count)
+        with timing("search noise for a frame", hop):
+            acquisition.search(waveform, noise)
+
+        buffer = SampleBuffer(count)
+        buffer.append(self._samples[: 2 * count])
+        tracker, packets, demodulator = Tracker(waveform, buffer), PacketFormat(waveform), Demodulator(waveform)
+        candidate = acquisition.search(waveform, self._samples[:count])
+        if candidate is None or tracker.acquire(candidate) is None:
+            raise OfcError("The receiver finds no frame in this config's scene, so there is nothing to time.")
+        codes = np.array(self.config.codes, np.int64)
+        tags = TagDecoder(waveform, codes, build.detector(self.config), self.config.detector.cancel_harmonics)
+        trusted = np.ones(waveform.blocks_per_frame, bool)
+        for start in range(2 * count, len(self._samples) - count, count):
+            with timing("check and buffer the input", count):
+                buffer.release(int(tracker.placement[START]) - count // 4)
+                buffer.append(self._samples[start : start + count])
+                buffer.own()
+            held = buffer.view(buffer.first, buffer.end)
+            extent = buffer.first, waveform.preamble_symbols, DATA_SYMBOLS
+            with timing("demodulate", count):
+                demodulator.demodulate(held, tracker.placement, extent, tracker.noise)
+            with timing("demodulate and equalise", count):
+                equalised = tracker.read_data()
+            if not packets.coded:
+                with timing("check the packets", count):
+                    air_bytes = to_bytes(equalised.labels.ravel(), waveform.bits_per_carrier)
+                    packets.parse(tracker.header.number, air_bytes, None)
+            with timing("despread, measure the floor, detect", count):
+                tags.decide(equalised, tracker.noise, trusted)
+            with timing("read a preamble", count):
+                locked, _ = tracker.next_frame()
+            if not locked:
+                break
+
+    def _time_session(self, name: str, config: Config, samples: Samples) -> None:
+        session = Session(config)
+        settled = min(_SETTLING_FRAMES * self.waveform.frame_samples, len(samples) // 3)
+        session.process(samples[:settled])
+        with self._whole.timing(name, len(samples) - settled):
+            for start in range(settled, len(samples), _CHUNK_SAMPLES):
+                session.process(samples[start : start + _CHUNK_SAMPLES])
+
+    def _latency_ms(self) -> dict[str, float] | None:
+        """From a block's last sample to its decision, for samples that come each millisecond: waiting plus work."""
+        waveform, session, delays_s = self.waveform, Session(self.config), []
+        step = max(1, round(waveform.sample_rate_hz / 1000))
+        for start in range(0, len(self._samples), step):
+            began_s = time.perf_counter()
+            frames = session.process(self._samples[start : start + step])
+            work_s = time.perf_counter() - began_s
+            for frame in frames:
+                waited = start + step - frame.block_starts - waveform.block_samples
+                delays_s += (waited / waveform.sample_rate_hz + work_s).tolist()
+        return {f"p{rank}": 1e3 * float(np.percentile(delays_s, rank)) for rank in (50, 99)} if delays_s else None
+
+
+def run_benchmark(config: Config, rounds: int, after_round: Callable[[], None] = lambda: None) -> dict[str, Any]:
+    benchmark = Benchmark(config)
+    for _ in range(rounds + 1):  # the first loads the kernels
+        benchmark.run_round()
+        after_round()
+    return benchmark.result()
+
+
+def result_lines(result: dict[str, Any]) -> list[str]:
+    lines = []
+    for title, rows in (("whole chain", result["chains"]), ("stage", result["stages"])):
+        lines.append(f"{title:38}{'Msamples/CPU-s':>16}{'ksymbols/CPU-s':>16}{'x real time':>13}")
+        lines += [
+            f"  {name:36}{row['samples_per_cpu_s'] / 1e6:16.1f}{row['symbols_per_cpu_s'] / 1e3:16.0f}"
+            f"{row['times_real_time']:13.1f}"
+            for name, row in rows.items()
+        ]
+    if latency := result["latency_ms"]:
+        lines.append(f"receiver's latency: median {latency['p50']:.1f} ms, 99% within {latency['p99']:.1f} ms")
+    return [*lines, f"peak memory: {result['peak_mb']:.0f} MB, with the test signals"]

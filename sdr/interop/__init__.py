@@ -1,1 +1,0 @@
-"""The lab's own tools: GNU Radio both ways, and JSON for scripts."""

@@ -1,0 +1,1 @@
+"""Where the samples go and come from: loopback, radios or GNU Radio."""

@@ -1,0 +1,132 @@
+"""bd in pluto-tag: radio B sends the tags' echoes, in step with what it hears of radio A."""
+
+import math
+import threading
+from collections import deque
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from dsp.alignment.aligner import ALIGNED, PROBING, Aligner, warm_up
+from dsp.channel.impairments import amplitude
+from dsp.compiled.kernel import Samples
+from sdr.base.truth import TagBits
+from sdr.config import Config, build
+from sdr.nodes.backends.pluto_sink import close_sender, lead_buffers, stream_report
+from sdr.nodes.core.node import Node
+from sdr.nodes.core.wiring import Sink
+from sdr.pipeline.scene import Scene
+from sdr.radio import setup
+from sdr.radio.pluto import hardware
+from sdr.radio.pluto.streams import Listener, Sender
+
+_LARGEST_BOOST_DB = 15
+_SPARE_DB = 3  # for the tags' multipath, and for levels that are raised during a run
+_HELD_TRUTHS = 256
+
+
+def boost_db(config: Config) -> int:
+    """Raised in the samples and lowered again in the radio, weak echoes stand clear of its carrier leakage."""
+    reflected = sum(
+        amplitude(spec.level_db) * (math.pi if spec.switch == "onoff" else 1.1) if spec.alpha is None else spec.alpha
+        for spec in build.tag_specs(config)
+    )
+    room_db = -20 * math.log10(max(reflected, 1e-9)) - _SPARE_DB
+    return max(0, int(min(room_db, _LARGEST_BOOST_DB, config.radios.b.tx_gain_db - hardware.TX_GAIN_DB[0])))
+
+
+class EchoSink(Sink):
+    """The aligner has a thread of its own, since radio B must be served even while nothing comes from tx.
+
+    A frame's truth goes to the scorer only if its echoes were sent, so no rate counts the time before alignment.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node, config, radios = node, node.config, node.config.radios
+        warm_up(node.waveform)
+        queued_samples = (radios.buffers + lead_buffers(radios.buffers) + 4) * radios.buffer_samples
+        self._aligner = Aligner(node.waveform, config.carrier, queued_samples, np.random.default_rng(config.seed))
+        self._boost_db = boost_db(config)
+        self._pluto, gain_db = setup.prepare(config, "b"), radios.b.tx_gain_db - self._boost_db
+        self._sender = Sender(self._pluto, radios.buffer_samples, radios.buffers, gain_db)
+        self._listener = Listener(self._pluto, radios.buffer_samples, radios.buffers)
+        self._pluto.set_tx_gain(gain_db)  # to be read back; the oscillator is still off
+        self._thread = threading.Thread(target=self._serve, name="aligning", daemon=True)
+        self._closing = False
+        self._failure: Exception | None = None
+        self._rendered: deque[tuple[int, Samples, Samples]] = deque()  # first sample, primary signal, echo
+        self._sent_frames: deque[int] = deque()
+        self._truths: deque[TagBits] = deque(maxlen=_HELD_TRUTHS)
+        self._sample = 0
+
+    def welcome(self) -> dict[str, Any]:
+        return {"radios": {"b": self._pluto.describe() | {"digital_gain_db": self._boost_db}}}
+
+    def start(self) -> None:
+        self._listener.start()
+        self._sender.start()
+        self._thread.start()
+
+    def render(self, scene: Scene, chunk: Samples) -> Samples:
+        echo = scene.echoes(chunk)
+        self._rendered.append((self._sample, chunk, echo))
+        self._sample += len(chunk)
+        self._truths += scene.take_truth()
+        return echo
+
+    def write(self, samples: Samples) -> None:
+        if self._failure:
+            raise self._failure
+        assert self._node.outlet is not None
+        while self._sent_frames:
+            number = self._sent_frames.popleft()
+            while self._truths and self._truths[0].frame_number <= number:
+                if (truth := self._truths.popleft()).frame_number == number:
+                    self._node.outlet.put_truth([truth])
+
+    def report(self) -> dict[str, Any]:
+        aligner, state = self._aligner, self._aligner.state
+        if aligner.late_samples:
+            self._node.warn("Some echoes were ready too late for radio B. Close other programs, or use fewer tags.")
+        if state == ALIGNED:
+            notice = "Radio B is aligned with radio A." + (
+                f" Times realigned: {aligner.losses}." if aligner.losses else ""
+            )
+        elif state == PROBING and aligner.unheard_probes > 3:
+            notice = "Radio B is NOT aligned: it does not hear its own transmitter. Run `ofc doctor`."
+        elif state == PROBING:
+            notice = "Radio B is NOT aligned: it is measuring its own delay."
+        else:
+            notice = "Radio B is NOT aligned: it is searching for radio A."
+        counts = {"losses": aligner.losses, "late_samples": aligner.late_samples}
+        return {
+            "radios": {"b": stream_report(self._node, self._sender) | stream_report(self._node, self._listener)},
+            "alignment": {"aligned": state == ALIGNED, "state": state, "offset_hz": aligner.offset_hz} | counts,
+            "notices": [notice],
+        }
+
+    def close(self) -> None:
+        self._closing = True
+        with ExitStack() as closing:
+            closing.callback(self._listener.close)
+            close_sender(self._node, self._sender)
+
+    def _serve(self) -> None:
+        aligner, sender, listener = self._aligner, self._sender, self._listener
+        boost, breaks = np.float32(amplitude(self._boost_db)), 0
+        try:
+            while not self._closing:
+                heard = listener.read(0.02)
+                while self._rendered:
+                    aligner.feed(*self._rendered.popleft())
+                while heard is not None:
+                    aligner.hear(heard)
+                    heard = listener.read(0)
+                if breaks != (breaks := sender.flags + listener.flags):
+                    aligner.restart()
+                while sender.has_room():
+                    sender.write(boost * aligner.send(sender.buffer_samples))
+                    self._sent_frames += aligner.take_sent_frames()
+        except Exception as error:
+            self._failure = error

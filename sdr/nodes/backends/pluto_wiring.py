@@ -1,0 +1,60 @@
+"""The two modes with radios, as the supervisor sees them. Like `wiring`, it imports no signal processing."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from sdr.base.errors import InputError
+from sdr.config import Config
+from sdr.nodes.core.wiring import Sink, Source, Wiring
+from sdr.radio import setup
+from sdr.radio.pluto.driver import RadioError, muted_libiio, silence_radios
+
+if TYPE_CHECKING:
+    from sdr.nodes.core.node import Node
+
+
+def pluto_wiring(config: Config) -> Wiring:
+    """bd runs even if every tag is physical: its links are what makes tx wait for rx."""
+    tx_sink = _sink if config.mode == "pluto-tag" else None
+    return Wiring(tx_sink, _sink, _source, alone=False, prepare=_prepare, after_death=_silence)
+
+
+def _sink(node: "Node") -> Sink:
+    from sdr.nodes.backends.pluto_sink import IdleSink, RadioSink
+    from sdr.nodes.backends.pluto_tag import EchoSink
+
+    node.cleanup.enter_context(muted_libiio())
+    radio = setup.sent_by(node.config).get(node.role)
+    return IdleSink() if radio is None else RadioSink(node) if radio == "a" else EchoSink(node)
+
+
+def _source(node: "Node") -> Source:
+    from sdr.nodes.backends.pluto_source import RadioSource
+
+    node.cleanup.enter_context(muted_libiio())
+    return RadioSource(node)
+
+
+@contextmanager
+def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
+    """Refuse what cannot work. If the whole link runs here, tune both radios before any stream starts."""
+    names = sorted(_sending(config, roles) | ({setup.roles(config).listening[0]} if "rx" in roles else set()))
+    setup.check(config, names)
+    try:
+        with muted_libiio():
+            setup.check_distinct({name: setup.connect(config, name).describe() for name in names})
+            for name in names if len(roles) > 1 else ():
+                setup.prepare(config, name)
+    except RadioError as error:
+        raise InputError(str(error)) from None
+    yield config
+
+
+def _silence(config: Config, dead_roles: Sequence[str]) -> list[str]:
+    with muted_libiio():
+        return silence_radios({name: setup.uri_of(config, name) for name in sorted(_sending(config, dead_roles))})
+
+
+def _sending(config: Config, roles: Sequence[str]) -> set[str]:
+    return {name for role, name in setup.sent_by(config).items() if role in roles}

@@ -1,0 +1,125 @@
+"""Where each mode's samples go and come from. The supervisor imports this too, so it stays light."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sdr.base.job import Job
+from sdr.config import Config
+
+if TYPE_CHECKING:
+    from dsp.compiled.kernel import Samples
+    from sdr.base.summary import Summary
+    from sdr.nodes.core.node import Node
+    from sdr.pipeline.scene import Scene
+    from sdr.pipeline.session import Session
+
+
+class Sink:
+    """Takes the samples of tx or bd, and so sets their pace. It is made before the peers are waited for.
+
+    While it waits, it should call `node.hub.service()` at least every 0.1 s: that raises when the run is over.
+    """
+
+    def render(self, scene: Scene, chunk: Samples) -> Samples:
+        """In bd only: what to write for this chunk of the transmit signal."""
+        return scene.process(chunk)
+
+    def welcome(self) -> dict[str, Any]:
+        """In bd only: JSON that rx gets before the first sample."""
+        return {}
+
+    def start(self) -> None:
+        """The peers are ready, and samples follow at once."""
+
+    def write(self, samples: Samples) -> None:
+        raise NotImplementedError
+
+    def on_notice(self, notice: dict[str, Any]) -> None:
+        """In bd only: what rx sent with `node.inlet.notify`, such as an alignment."""
+
+    def drain(self) -> None:
+        """The signal has ended: wait until the last of it is out."""
+
+    def report(self) -> dict[str, Any]:
+        """JSON for the summary's `reports`, about twice a second. Texts under `notices` show in the view."""
+        return {}
+
+    def close(self) -> None:
+        """Called on every way out."""
+
+
+class Chunk(NamedTuple):
+    samples: Samples
+    arrived_s: float  # the monotonic time at which its last sample was there to be read
+    lost_samples: int = 0  # known to be missing just before it
+
+
+class Source:
+    """Gives rx its samples. It is made before the peers are waited for.
+
+    Attributes:
+        tail_s: how long to read on after bd has ended.
+    """
+
+    tail_s = 0.5
+
+    @property
+    def full_scale(self) -> float | None:
+        """The size of I or Q at which it clips."""
+        return None
+
+    def extras(self) -> dict[str, Any]:
+        """JSON that a recording should keep."""
+        return {}
+
+    def start(self, session: Session) -> None:
+        """The peers are there. They start to send when this returns."""
+
+    def read(self) -> Chunk | None:
+        """The next chunk, or None if none came within about 0.1 s. Raises Stopped after the last."""
+        raise NotImplementedError
+
+    def amend(self, summary: Summary) -> None:
+        """Add to a summary. Texts appended to its `notices` show in the view."""
+
+    def close(self) -> None:
+        """Called on every way out."""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """By default all samples go over the links. Truth and control always do.
+
+    Attributes:
+        tx_sink: takes tx's samples, as well as bd.
+        bd_sink: takes bd's samples, instead of rx.
+        rx_source: gives rx its samples, instead of bd.
+        uses_bd: False if tx and rx have no link at all.
+        alone: no real tag can be heard.
+        prepare: in the supervisor, around the whole run of these roles. It yields the config that they get.
+        after_death: in the supervisor, once all have ended, for the roles that could not clean up. Returns warnings.
+    """
+
+    tx_sink: Callable[[Node], Sink] | None = None
+    bd_sink: Callable[[Node], Sink] | None = None
+    rx_source: Callable[[Node], Source] | None = None
+    uses_bd: bool = True
+    alone: bool = True
+    prepare: Callable[[Config, Sequence[str]], AbstractContextManager[Config]] = lambda config, _: nullcontext(config)
+    after_death: Callable[[Config, Sequence[str]], list[str]] = lambda *_: []
+
+
+def wiring_for(config: Config, job: Job) -> Wiring:
+    if job.to_gnuradio or job.from_gnuradio:
+        from sdr.nodes.backends.gnuradio_wiring import gnuradio_wiring
+
+        return gnuradio_wiring(config, job)
+    if config.mode == "loopback":
+        return Wiring()
+    from sdr.nodes.backends.pluto_wiring import pluto_wiring
+
+    return pluto_wiring(config)

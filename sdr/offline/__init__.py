@@ -1,0 +1,1 @@
+"""A whole link, a recording or a transmit file, in one process at full speed."""

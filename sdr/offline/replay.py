@@ -1,0 +1,141 @@
+"""Runs the receiver on a recording, at full speed."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from dsp.waveform.numerology import Waveform
+from sdr.base.durations import to_samples
+from sdr.base.errors import InputError, OfcError
+from sdr.base.job import Job
+from sdr.base.summary import Summary, no_frame_message
+from sdr.base.truth import Truth
+from sdr.base.usage import process_usage
+from sdr.capture import Capture, RateConverter
+from sdr.config import Config, build, load_config, load_recorded_config
+from sdr.outputs.paths import truth_path
+from sdr.outputs.writers import add_outputs
+from sdr.pipeline.scoring.truth_file import TruthReader
+from sdr.pipeline.session import Listener, Session
+
+_CHUNK_SAMPLES = 1 << 18
+
+
+def config_for(capture: Capture, source: str | None, overrides: Sequence[str] = ()) -> Config:
+    """The config that was asked for, or else the recording's own, or else the default."""
+    if source is None and capture.config is not None:
+        return load_recorded_config(capture.config, overrides, f"the config in {capture.path}")
+    return load_config(source, overrides)
+
+
+def truth_file(capture: Capture) -> Path | None:
+    """The truth beside one of our own recordings."""
+    path = truth_path(capture.files[0])
+    return path if capture.config is not None and path.is_file() else None
+
+
+class Replay:
+    """One pass over `job.seconds` of a capture from `start_s` on. The signal lies `offset_hz` from its centre.
+
+    Attributes:
+        total: how many of the input's samples will be read, if that is known.
+        read: how many have been.
+    """
+
+    def __init__(
+        self, capture: Capture, config: Config, job: Job | None = None, *, start_s: float = 0.0, offset_hz: float = 0.0
+    ) -> None:
+        self.capture, self.config, self.job = capture, config, job or Job()
+        waveform = build.waveform(config)
+        self._converter = RateConverter(capture.rate_hz, waveform.sample_rate_hz, offset_hz)
+        _check_band(capture, waveform, offset_hz)
+        self._input_per_sample = capture.rate_hz / waveform.sample_rate_hz
+        self._untouched = self._input_per_sample == 1 and not offset_hz
+        self._first = _first_sample(capture, start_s)
+        self._count = None if self.job.seconds is None else to_samples(self.job.seconds, capture.rate_hz)
+        left = None if capture.samples is None else capture.samples - self._first
+        self.total = left if left is None or self._count is None else min(left, self._count)
+        self.read = 0
+
+    def run(
+        self,
+        listeners: Iterable[Listener] = (),
+        go_on: Callable[[], bool] = lambda: True,
+        find_truth: Callable[[int], Iterable[Truth]] | None = None,
+    ) -> Summary:
+        """Return the summary, whose `error` says if the replay failed. `go_on` is asked after each chunk.
+
+        `find_truth` takes the place of the truth beside the recording.
+        """
+        with ExitStack() as stack:
+            path = truth_file(self.capture)
+            truth = stack.enter_context(closing(TruthReader(path))) if path else None
+            find_truth = find_truth or (truth.around if truth else None)
+            session = Session(self.config, full_scale=self._full_scale(), find_truth=find_truth)
+            failure: OfcError | None = None
+            try:
+                add_outputs(session, self.job, first_sample=self._first, input_per_sample=self._input_per_sample)
+                for listener in listeners:
+                    session.add_listener(listener)
+                self._feed(session, go_on)
+            except OfcError as error:
+                if isinstance(error, InputError):
+                    raise
+                failure = error
+            finally:
+                summary = self._summary(session, truth)
+                summary["error"] = str(failure) if failure else None if summary["frames"] else no_frame_message(summary)
+                session.close(summary)
+        return summary
+
+    def _feed(self, session: Session, go_on: Callable[[], bool]) -> None:
+        gaps = deque(gap for gap in self.capture.gaps if gap[0] > self._first or not self._first)
+        for chunk in self.capture.chunks(self._first, self._count, _CHUNK_SAMPLES):
+            self.read += len(chunk)
+            while gaps and gaps[0][0] < self._first + self.read:
+                session.skip(round(gaps.popleft()[1] / self._input_per_sample))
+            session.process(self._converter.process(chunk), known_finite=self.capture.full_scale is not None)
+            if not go_on():
+                break
+        if len(rest := self._converter.flush()):
+            session.process(rest)
+        session.flush()
+
+    def _full_scale(self) -> float | None:
+        """Clipping shows only in samples that were neither shifted nor resampled."""
+        noted = self.capture.extras.get("full_scale")
+        full_scale = noted if isinstance(noted, float | int) and 0 < noted < math.inf else self.capture.full_scale
+        return full_scale if self._untouched else None
+
+    def _summary(self, session: Session, truth: TruthReader | None) -> Summary:
+        summary = session.summary()
+        for count in ("lost_samples", "inserted_samples", "invalid_samples"):
+            summary[count] = round(summary[count] * self._input_per_sample)
+        summary |= {"samples": self.read, "sample_rate_hz": self.capture.rate_hz, "processes": {"rx": process_usage()}}
+        summary["note"] = self.capture.note
+        summary["warnings"][:0] = self.capture.warnings
+        if truth and truth.damaged_lines:
+            summary["warnings"].append(f"{truth.damaged_lines} damaged line(s) of {truth.path} were passed over.")
+        return summary
+
+
+def _first_sample(capture: Capture, start_s: float) -> int:
+    if not 0 <= start_s < math.inf:
+        raise InputError(f"--start is {start_s:g}. Give seconds from the start of the recording, 0 or more.")
+    first = to_samples(start_s, capture.rate_hz) if start_s else 0
+    if first and capture.samples is not None and first >= capture.samples:
+        length_s = capture.samples / capture.rate_hz
+        raise InputError(f"--start is {start_s:g}, but {capture.path} is {length_s:g} s long. Give an earlier time.")
+    return first
+
+
+def _check_band(capture: Capture, waveform: Waveform, offset_hz: float) -> None:
+    if capture.rate_hz < waveform.bandwidth_hz + 2 * abs(offset_hz):
+        place = f", {offset_hz:.10g} Hz from the centre" if offset_hz else ""
+        raise InputError(
+            f"{capture.path} has {capture.rate_hz:.10g} samples/s, which cannot hold a signal that is "
+            f"{waveform.bandwidth_hz:.10g} Hz wide{place}. Check --rate{', --offset' if offset_hz else ''} and the "
+            "config's waveform, or record at a higher rate."
+        )

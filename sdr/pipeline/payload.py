@@ -1,0 +1,104 @@
+"""The primary payload: reading it for the transmitter, and keeping track of it at the receiver."""
+
+import os
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, cast
+
+from dsp.waveform.packets import Packet
+from sdr.base.errors import InputError, OfcError
+
+MAX_LISTED_RANGES = 100
+_PAGE_PACKETS = 4096
+
+
+class _PayloadFile:
+    """A file that is sliced like bytes. Unlike a memory map it takes no memory, and survives being cut short."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb")
+        self._size = os.fstat(self._file.fileno()).st_size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, part: slice) -> bytes:
+        start, stop, _ = part.indices(self._size)
+        self._file.seek(start)
+        data = self._file.read(stop - start)
+        if len(data) < stop - start:
+            raise OfcError(f"{self._file.name} became shorter while it was sent. Leave it alone during a run.")
+        return data
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+
+def open_payload(path: str | Path | None) -> bytes:
+    """A file's bytes for the transmitter, read as they are needed. The result has only a length and slices."""
+    if path is None:
+        return b""
+    try:
+        return cast(bytes, _PayloadFile(Path(path)))
+    except OSError as error:
+        raise InputError(f"Cannot read the payload {path}: {error.strerror}. Check the name.") from error
+
+
+class PayloadTracker:
+    """Which packets have arrived, at one bit each. The first payload that is heard is the one that is kept."""
+
+    def __init__(self, packet_bytes: int) -> None:
+        self.total_bytes: int | None = None
+        self.received_bytes = 0
+        self.foreign_packets = 0
+        self._packet_bytes = packet_bytes
+        self._pages: dict[int, int] = {}
+
+    def accept(self, packets: list[Packet]) -> list[Packet]:
+        """Return those that are new."""
+        new = []
+        for packet in packets:
+            if self.total_bytes is None:
+                self.total_bytes = packet.total_bytes
+            elif packet.total_bytes != self.total_bytes:
+                self.foreign_packets += 1
+                continue
+            page, place = divmod(packet.offset // self._packet_bytes, _PAGE_PACKETS)
+            marks = self._pages.get(page, 0)
+            if not marks >> place & 1:
+                self._pages[page] = marks | 1 << place
+                self.received_bytes += len(packet.data)
+                new.append(packet)
+        return new
+
+    def summary(self) -> dict[str, Any] | None:
+        if self.total_bytes is None:
+            return None
+        return {
+            "bytes": self.total_bytes,
+            "received_bytes": self.received_bytes,
+            "missing_bytes": self.total_bytes - self.received_bytes,
+            "complete": self.received_bytes == self.total_bytes,
+            "missing": list(islice(self._missing(self.total_bytes), MAX_LISTED_RANGES)),
+            "foreign_packets": self.foreign_packets,
+        }
+
+    def _missing(self, total_bytes: int) -> Iterator[list[int]]:
+        """Each [first byte, byte after the last] that has not arrived."""
+        expected = 0
+        for page, marks in sorted(self._pages.items()):
+            packet = page * _PAGE_PACKETS
+            while marks:
+                absent = (marks & -marks).bit_length() - 1
+                marks >>= absent
+                present = (~marks & (marks + 1)).bit_length() - 1
+                marks >>= present
+                start = (packet + absent) * self._packet_bytes
+                if start > expected:
+                    yield [expected, start]
+                packet += absent + present
+                expected = packet * self._packet_bytes
+        if expected < total_bytes:
+            yield [expected, total_bytes]

@@ -1,0 +1,78 @@
+"""Everything that is emulated between the transmitter's samples and the receiver's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bd_firmware_model.emulator.bank import TagBank
+from dsp.channel.impairments import RadioPair
+from dsp.channel.paths import Multipath, draw_paths
+from dsp.compiled.kernel import Samples
+from sdr.base.errors import InputError
+from sdr.base.truth import TagBits
+from sdr.config import Config, build
+
+
+class Scene:
+    """The tags, the paths and the radios' faults of a config. It takes the transmit signal from its sample 0.
+
+    Give each chunk to just one of `process`, `on_air` and `echoes`.
+
+    Args:
+        alone: no real tag can be heard, so the truth of every code that is not emulated is zeros.
+    """
+
+    def __init__(self, config: Config, *, alone: bool = True) -> None:
+        self.waveform = waveform = build.waveform(config)
+        propagation, specs = build.propagation(config), build.tag_specs(config)
+        paths_rng, tags_rng, radios_rng = np.random.default_rng(config.seed).spawn(3)
+        self.codes = tuple(spec.code for spec in specs)
+        self.tags = TagBank(waveform, specs, propagation, tags_rng)
+        self._direct = Multipath(draw_paths(waveform, propagation, paths_rng))
+        self._radios = RadioPair(waveform, build.faults(config), radios_rng)
+        self._alone = alone
+
+    @property
+    def full_scale(self) -> float | None:
+        """The size of I or Q at which the emulated converter clips, if there is one."""
+        bits = self._radios.faults.adc_bits
+        return 1 - 2.0 ** (1 - bits) if bits else None
+
+    def echoes(self, chunk: Samples) -> Samples:
+        """The tags' echoes alone."""
+        return self.tags.process(chunk)
+
+    def on_air(self, chunk: Samples) -> Samples:
+        """The direct link and the echoes, without the radios' faults."""
+        samples = self._direct.process(chunk)
+        samples += self.echoes(chunk)
+        return samples
+
+    def process(self, chunk: Samples) -> Samples:
+        """What the receiver gets. A crystal error or a dropped buffer changes the number of samples."""
+        return self._radios.process(self.on_air(chunk))
+
+    def flush(self) -> Samples:
+        return self._radios.flush()
+
+    def take_truth(self) -> list[TagBits]:
+        """The truth of the frames since the last call. It is for the scorer alone."""
+        return [
+            TagBits(truth.frame_number, self.codes, truth.bits, truth.sending, self._alone)
+            for truth in self.tags.take_truth()
+        ]
+
+    def reports(self) -> dict[int, dict]:
+        """What each emulated tag says of itself, by its code."""
+        return dict(zip(self.codes, self.tags.reports(), strict=True))
+
+    def change(self, name: str, value: float, code: int | None = None) -> None:
+        """Set `snr_db`, `ppm` or the `level_db` of the tag on `code` while the stream runs."""
+        if name == "snr_db":
+            self._radios.faults = replace(self._radios.faults, snr_db=value)
+        elif name == "ppm":
+            self._radios.faults = replace(self._radios.faults, ppm=value)
+        elif name == "level_db" and code in self.codes:
+            self.tags.set_level_db(self.codes.index(code), value)
+        else:
+            raise InputError(f"{name!r} cannot be changed. Choose snr_db, ppm, or level_db with an emulated code.")

@@ -1,0 +1,85 @@
+"""Measures the tables of docs/tags.md on the whole link: `python -m tests.bd_firmware_model.measure [TABLE ...]`."""
+
+import sys
+
+import numpy as np
+import scipy.special
+
+from dsp.waveform.codes import hadamard
+from sdr.config import load_config
+from sdr.offline.simulate import simulate
+
+CLOCKS_PPM = (10000, -10000, 3000)
+
+
+def three_tags(seconds, *overrides, listen_to_all=False):
+    """The summaries of tags on codes 1 to 3 with untrimmed clocks, and then of the empty codes if wanted."""
+    config = {
+        "tags": [{"code": code, "clock_ppm": ppm} for code, ppm in enumerate(CLOCKS_PPM, 1)],
+        "crowds": [{"count": 12, "physical": True}] * listen_to_all,
+    }
+    return simulate(load_config(config, overrides), seconds)["tags"]
+
+
+def rate(tags, errors, trials):
+    return sum(tag[errors] for tag in tags) / sum(tag[trials] for tag in tags)
+
+
+def level_for_one_miss_in_100(*overrides, levels_db=(-42, -41, -40, -39), seconds=4):
+    """For each tag, where a straight line through its misses, on a normal scale, crosses 1%."""
+    runs = [three_tags(seconds, f"tags.*.level_db={level}", *overrides) for level in levels_db]
+    crossings = []
+    for tag in zip(*runs, strict=True):
+        misses, ones = np.array([(run["misses"] + 0.5, run["ones"] + 1) for run in tag]).T
+        slope, offset = np.polyfit(levels_db, scipy.special.ndtri(misses / ones), 1, w=np.sqrt(misses))
+        crossings.append((scipy.special.ndtri(0.01) - offset) / slope)
+    return np.array(crossings)
+
+
+def sensitivity():
+    for timing in ("ideal", "firmware"):
+        print(timing, level_for_one_miss_in_100(f"tags.*.timing={timing}", seconds=10).round(2), "dB")
+
+
+def long_messages():
+    tags = three_tags(140, "tags.*.message=" + "128 byte" * 16)
+    print(sum(tag["delivered_packets"] for tag in tags), "of", sum(tag["emulator"]["packets_sent"] for tag in tags))
+
+
+def tolerances():
+    """A fault's harm to weak tags themselves, and that of strong tags to the other codes."""
+    faults = {
+        "timing": ("ideal", "firmware"),
+        "wake_up.delay_correction_us": (-9.74, -5.74, -3.74, -2.74, 3.26, 4.26, 6.26, 10.26),
+        "wake_up.incident_dbm": (-34, -37, -38, -39),
+        "clock.tick_hz": ("4 MHz", "2 MHz", "1 MHz", "500 kHz"),
+        "clock.jitter_ns": (20, 50, 100, 200, 500),
+        "clock.drift_ppm_s": (30, 100, 300, 1000),
+        "circuit.transition_us": (1, 5, 15),
+        "clock_ppm": (50000, -50000),
+    }
+    print("fault; misses at -40 dB; false alarms at -25 dB on all codes and the worst one, at SNRs of 30 and 50 dB")
+    for key, values in faults.items():
+        for value in values:
+            fault = f"tags.*.{key}={value}"
+            figures = [rate(three_tags(3, fault, "tags.*.level_db=-40"), "misses", "ones")]
+            for snr_db in (30, 50):
+                tags = three_tags(3, fault, f"channel.snr_db={snr_db}", listen_to_all=True)
+                figures += [rate(tags, "false_alarms", "zeros"), max(tag["pfa"] for tag in tags)]
+            print(fault, *(f"{figure:.4f}" for figure in figures), flush=True)
+
+
+def codes():
+    """What a frequency error moves from one code into another: (c XOR this, dB), the worst first."""
+    for code_length in (16, 64, 256):
+        turned = np.exp(2j * np.pi * 1.0 * 75e-6 * np.arange(code_length))
+        leak_db = 20 * np.log10(np.abs(hadamard(code_length) @ turned / code_length) + 1e-12)
+        worst = np.argsort(-leak_db)[1:]
+        two_bits = next(flip for flip in worst if int(flip).bit_count() == 2)
+        print(code_length, "at 1 Hz:", [(int(flip), round(float(leak_db[flip]), 1)) for flip in (*worst[:2], two_bits)])
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (sensitivity, long_messages, tolerances, codes)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

@@ -1,0 +1,60 @@
+"""Keeps the vectors and examples of docs/tags.md true."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from bd_firmware_model.emulator.link_budget import path_gain_db
+from bd_firmware_model.firmware.program import Firmware
+from bd_firmware_model.firmware.source import BitSource
+from bd_firmware_model.hardware.switch import make_switch
+from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.schedule import Schedule
+from dsp.waveform.numerology import Waveform
+from sdr.config import build, load_config
+
+PAGE = (Path(__file__).parents[2] / "docs" / "tags.md").read_text(encoding="utf-8")
+
+
+def lines(pattern, count):
+    found = re.findall(f"^{pattern}$", PAGE, re.MULTILINE)
+    assert len(found) == count
+    return found
+
+
+def test_the_packets():
+    for code, sequence, message, air in lines(r'(\d+) (\d+) "(.*)": (.*)', 3):
+        assert packet.encode(int(code), int(sequence), message.encode()).hex(" ") == air
+
+
+def test_the_switch_schedules():
+    for kind, shift, edges in lines(r"(ssb4|onoff) (restart|free): (.*)", 3):
+        waveform = Waveform(shift=shift)
+        schedule = Schedule(waveform, 1, make_switch(waveform, kind).steps)
+        units, states = schedule.edges(np.array([True]))
+        times_us = 1e6 * schedule.to_samples(units) / waveform.sample_rate_hz
+        assert [f"{us:.2f}:{state}" for us, state in zip(times_us, states, strict=True) if us < 149] == edges.split()
+
+
+def test_the_ticks():
+    ((marks, edges),) = lines(r"marks ([\d ]+): (.*)", 1)
+    source = BitSource(1, b"21.5 C", None, np.random.default_rng(0))
+    firmware = Firmware(Waveform(), Schedule(Waveform(), 1, 4), source, 512, 0)
+    *_, burst = (firmware.on_mark(int(mark)) for mark in marks.split())
+    assert [f"{tick}:{state}" for tick, state in zip(burst.ticks[:10], burst.states, strict=False)] == edges.split()
+
+
+def test_the_examples_load():
+    examples = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
+    assert [len(build.tag_specs(load_config(yaml.safe_load(example)))) for example in examples] == [1, 43]
+
+
+def test_the_ranges():
+    rows = lines(r"\|.*\| ([\d.]+) ([GM])Hz \| ([\d.]+) m \| ([\d.]+) m \|", 4)
+    for eirp_dbm, (carrier, prefix, *ranges_m) in zip((-9, -9, 20, 20), rows, strict=True):
+        carrier_hz = float(carrier) * {"G": 1e9, "M": 1e6}[prefix]
+        incident_dbm = [eirp_dbm + 2 + path_gain_db(float(range_m), carrier_hz) for range_m in ranges_m]
+        assert incident_dbm == pytest.approx([-40, -34], abs=0.3)

@@ -1,0 +1,62 @@
+"""The control path, with the nodes' own loops on real sockets. Threads stand for the processes."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from types import SimpleNamespace
+
+import pytest
+
+from sdr.base.changes import Change
+from sdr.base.job import Job
+from sdr.config import load_config
+from sdr.nodes import rx
+from sdr.nodes.core.node import run_node
+from sdr.pipeline.session import Listener
+
+
+class Sliders(Listener):
+    def start(self, session):
+        session.requests += [Change("snr_db", 15), Change("pfa", 0.1), Change("level_db", -20, 9)]
+
+
+def test_changes_reach_the_emulator_and_the_detector_and_are_noted(tmp_path, monkeypatch):
+    monkeypatch.setattr(rx, "add_outputs", with_sliders(rx.add_outputs))
+    monkeypatch.setattr("gc.freeze", lambda: None)
+    jobs = {"tx": Job(), "bd": Job(), "rx": Job(1.0, record=str(tmp_path / "r"))}
+    results, parents = {}, {}
+
+    def tell(role, event, **fields):
+        if event == "listening":
+            parents[{"tx": "bd", "bd": "rx"}[role]].upstream = fields["address"]
+        elif event == "done":
+            results[role] = fields
+            if fields["failures"]:
+                for parent in parents.values():
+                    parent.stopping = True
+
+    for role, job in jobs.items():
+        orders = {"role": role, "config": load_config().to_dict(), "job": asdict(job), "standalone": False}
+        parents[role] = SimpleNamespace(
+            orders=orders | {"listen": "tcp://127.0.0.1:*"},
+            tell=lambda event, role=role, **fields: tell(role, event, **fields),
+            **dict.fromkeys(["upstream", "stopping", "complaint", "orphaned"]),
+        )
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(run_node, parents.values()))
+
+    assert [results[role]["failures"] for role in jobs] == [[], [], []]
+    summary = results["rx"]["summary"]
+    assert summary["recent"]["snr_db"] == pytest.approx(15, abs=1)
+    assert summary["tags"][0]["pfa"] == pytest.approx(0.1, abs=0.06)
+    assert results["bd"]["summary"]["links"]["bd"]["rx"]["dropped_messages"] == 1  # there is no tag on code 9
+    notes = json.loads((tmp_path / "r.sigmf-meta").read_text())["annotations"]
+    assert [note["core:comment"] for note in notes] == ["pfa = 0.1", "snr_db = 15"]
+
+
+def with_sliders(add_outputs):
+    def add(session, *arguments, **options):
+        add_outputs(session, *arguments, **options)
+        session.add_listener(Sliders())
+
+    return add

@@ -1,0 +1,55 @@
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+from sdr.radio.pluto.driver import Pluto
+
+OFC = [sys.executable, "-m", "ofc_backscatter"]
+
+
+@dataclass
+class Pair:
+    """`ofc virtual-pluto` in a process of its own."""
+
+    process: subprocess.Popen
+    uris: dict
+
+    @property
+    def settings(self):
+        return [word for name, uri in self.uris.items() for word in ("--set", f"radios.{name}.uri={uri}")]
+
+    def open(self, name):
+        return Pluto(name, self.uris[name])
+
+    def is_silent(self, name):
+        pluto = self.open(name)
+        oscillator = pluto.device("ad9361-phy").find_channel("altvoltage1", True)
+        return (
+            pluto.sdr.tx_hardwaregain_chan0 == -89.75
+            and oscillator.attrs["powerdown"].value == "1"
+            and not any(map(float, pluto.sdr.dds_scales))
+        )
+
+
+@pytest.fixture
+def start_pair():
+    """Its clock is slowed, so that a loaded machine keeps up."""
+    processes = []
+
+    def start(*options, speed=0.4):
+        process = subprocess.Popen([*OFC, "virtual-pluto", "--speed", str(speed), *options], stdout=subprocess.PIPE)
+        processes.append(process)
+        return Pair(process, json.loads(process.stdout.readline()))
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def pair(start_pair):
+    return start_pair()

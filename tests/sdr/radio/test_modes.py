@@ -1,0 +1,184 @@
+"""Both modes from the command line: three processes, pyadi-iio, and the virtual pair in a fourth."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsp.transmitter import Transmitter
+from dsp.waveform.numerology import Waveform
+from sdr.capture import open_capture
+from sdr.cli import run_command
+from sdr.config import load_config
+from sdr.radio import setup
+from sdr.radio.pluto.hardware import DAC, STATUS_REGISTER, UNDERFLOW
+from sdr.radio.pluto.streams import to_counts
+from tests.sdr.radio.conftest import OFC
+
+MESSAGES = ["21.5 C", "door closed", "soil 34 %"]
+
+
+def ofc(*words, status=0):
+    done = subprocess.run([*OFC, *map(str, words), "--json"], capture_output=True, text=True, timeout=300)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return json.loads(done.stdout)
+
+
+class Run:
+    """`ofc run` without an end, read line by line."""
+
+    def __init__(self, mode, pair, *words):
+        command = [*OFC, "run", mode, "--seconds", "inf", *pair.settings, *map(str, words)]
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        self._output = ""
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate()
+
+    def wait_for(self, text, most_lines=60):
+        for _ in range(most_lines):
+            self._output += (line := self.process.stdout.readline())
+            if text in line:
+                return
+        pytest.fail(f"No {text!r} in:\n{self._output}")
+
+    def node(self, role):
+        pid = self.process.pid
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return next(int(n) for n in children if Path(f"/proc/{n}/cmdline").read_text().endswith(f"\0{role}\0"))
+
+    def end(self):
+        """The exit status and the whole output, once every process has closed it."""
+        self._output += self.process.stdout.read()
+        assert "Traceback" not in self._output
+        return self.process.wait(), self._output
+
+
+def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pair, tmp_path):
+    pair, sent, received = start_pair(speed=0.25), tmp_path / "sent", tmp_path / "received"
+    sent.write_bytes(np.random.default_rng(1).bytes(50_000))
+    recording = tmp_path / "bench.sigmf-meta"
+    files = ["--payload", sent, "--payload-out", received, "--record", recording, "--note", "30 dB pad"]
+    settings = ["--set", "radios.a.tx_gain_db=-27.1", "--set", "radios.buffers=24", "--set", "tags.2.physical=true"]
+    summary = ofc("run", "pluto-mixed", *pair.settings, *settings, *files)
+    assert received.read_bytes() == sent.read_bytes()
+    assert summary["real_time"]["radio_pace"] < 0.5 and not summary["real_time"]["kept"]
+    assert summary["cfo_hz"] == pytest.approx(38.4 * 2450, abs=300)
+    assert [list(tag["messages"]) for tag in summary["tags"]] == [MESSAGES[:1], MESSAGES[1:2], []]
+    assert [tag["pmd"] for tag in summary["tags"]] == [0, 0, None]
+    assert summary["tags"][2]["detection_rate"] < 0.01
+    assert pair.is_silent("a") and pair.is_silent("b")
+    radios = open_capture(recording).extras["radios"]
+    assert (radios["a"]["serial"], radios["a"]["tx_gain_db"]) == ("virtual-a-1", -27)
+    assert (radios["b"]["serial"], radios["b"]["rx_gain_db"]) == ("virtual-b-1", 50)
+    assert "30 dB pad" in recording.read_text()
+
+
+def test_tag_mode_aligns_and_keeps_the_other_codes_clean():
+    slowly = ["--set", "radios.virtual_speed=0.25", "--set", "radios.buffers=16"]
+    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 1.8)
+    alignment, emulated, empty = summary["alignment"], summary["tags"][:3], summary["tags"][3:]
+    assert alignment["aligned"] and alignment["aligned_after_s"] < 1.2, summary
+    assert alignment["decided_share"] > 0.97
+    assert summary["primary"]["ber"] <= 1e-4
+    assert [list(tag["messages"]) for tag in emulated] == [[text] for text in MESSAGES]
+    assert all(tag["pmd"] <= 1e-2 and tag["level_db"] == pytest.approx(-25, abs=1) for tag in emulated)
+    assert np.mean([tag["detection_rate"] for tag in empty]) < 2e-3
+
+
+def test_tag_mode_aligns_again_after_an_underflow_and_ctrl_c_silences_both(pair):
+    with Run("pluto-tag", pair) as run:
+        run.wait_for("B is aligned")
+        assert not pair.is_silent("a") and not pair.is_silent("b")
+        os.kill(bd := run.node("bd"), signal.SIGSTOP)
+        converter = pair.open("b").device(DAC)
+        while not converter.reg_read(STATUS_REGISTER) & UNDERFLOW:
+            time.sleep(0.05)
+        os.kill(bd, signal.SIGCONT)
+        run.wait_for("Times realigned")
+        run.process.send_signal(signal.SIGINT)
+        status, output = run.end()
+    assert status == 0
+    assert f"Radio B ({pair.uris['b']}) underflowed" in output
+    assert "Aligned    after" in output
+    assert pair.is_silent("a") and pair.is_silent("b")
+
+
+@pytest.mark.parametrize(
+    ("mode", "victim", "how", "said"),
+    [
+        ("pluto-mixed", "supervisor", signal.SIGTERM, "Received"),
+        ("pluto-mixed", "supervisor", signal.SIGKILL, "died"),
+        ("pluto-tag", "tx", signal.SIGKILL, "killed by SIGKILL"),
+    ],
+)
+def test_a_signal_leaves_the_radios_silent(pair, mode, victim, how, said):
+    with Run(mode, pair) as run:
+        run.wait_for("locked")
+        assert not pair.is_silent("a")
+        os.kill(run.process.pid if victim == "supervisor" else run.node(victim), how)
+        assert said in run.end()[1]
+    assert pair.is_silent("a") and pair.is_silent("b")
+
+
+def test_a_radio_that_dies_is_named_and_the_recording_is_kept(pair, tmp_path):
+    with Run("pluto-mixed", pair, "--record", tmp_path / "x.sigmf-meta") as run:
+        run.wait_for("locked")
+        pair.process.kill()
+        status, output = run.end()
+    assert status == 1
+    assert "stopped answering" in output and "ERROR" not in output
+    assert f"Radio A ({pair.uris['a']}) could not be reached to silence it" in output
+    assert run_command(["replay", str(tmp_path / "x.sigmf-meta")]) == 0
+
+
+def test_replay_decodes_what_libiio_tools_sent_and_saved(pair, tmp_path, capsys):
+    config = load_config("pluto-mixed", pair.settings[1::2])
+    setup.prepare(config, "a").wake_transmitter(-30)
+    setup.prepare(config, "b")
+    counts = to_counts(Transmitter(Waveform()).read(20 * Waveform().frame_samples))[0]
+    write = ["iio_writedev", "-u", pair.uris["a"], "-c", "-b", str(len(counts) // 2), "cf-ad9361-dds-core-lpc"]
+    read = ["iio_readdev", "-u", pair.uris["b"], "-b", "200000", "-s", "400000", "cf-ad9361-lpc"]
+    with subprocess.Popen(write, stdin=subprocess.PIPE) as writer:
+        try:
+            writer.stdin.write(counts.tobytes())
+            writer.stdin.flush()
+            (tmp_path / "saved.ci16").write_bytes(subprocess.run(read, capture_output=True, check=True).stdout)
+        finally:
+            writer.kill()
+    assert run_command(["replay", str(tmp_path / "saved.ci16"), "--rate", "1.92e6", "--format", "ci16", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["frames"] >= 4 and summary["primary"]["ber"] == 0
+
+
+NOWHERE = ["radios.a.uri=ip:127.0.0.1:1", "radios.b.uri=ip:127.0.0.1:2"]
+
+
+@pytest.mark.parametrize(
+    ("mode", "settings", "said"),
+    [
+        ("pluto-mixed", [], "--virtual"),
+        ("pluto-mixed", ["radios.a.uri=ip:"], "radios.a.uri"),
+        ("pluto-mixed", [*NOWHERE, "radios.b.uri=ip:127.0.0.1:1"], "radios.b.uri"),
+        ("pluto-mixed", [*NOWHERE, "radios.a.tx_gain_db=3"], "radios.a.tx_gain_db"),
+        ("pluto-mixed", [*NOWHERE, "carrier=5.8e9"], "3800 MHz"),
+        ("pluto-mixed", [*NOWHERE, "waveform.fft_size=16"], "521 kS/s"),
+        ("pluto-mixed", [*NOWHERE, "waveform.oversampling=1"], "oversampling"),
+        ("pluto-tag", [*NOWHERE, "waveform.fft_size=128"], "29.3 MiB/s"),
+        ("pluto-tag", [*NOWHERE, "radios.a.uri=usb:1.2.5"], "usb: admits one"),
+    ],
+)
+def test_what_a_pluto_cannot_do_is_refused_before_any_radio_is_opened(mode, settings, said, capsys, monkeypatch):
+    monkeypatch.setattr("sdr.radio.pluto.driver.load_driver", lambda: pytest.fail("a radio was opened"))
+    assert run_command(["run", mode, *(word for setting in settings for word in ("--set", setting))]) == 2
+    assert said in capsys.readouterr().err

@@ -1,0 +1,113 @@
+"""The side channel, the sliders, and what the views cost those who do not use them."""
+
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sdr.base.changes import Change
+from sdr.base.errors import InputError
+from sdr.config import load_config
+from sdr.offline.simulate import simulate
+from sdr.pipeline.scene import Scene
+from sdr.views.feed import Sender, Taker
+from sdr.views.probe import Probe
+from sdr.views.sliders import sliders_for
+from tests.sdr.views.support import PATIENCE_S
+
+
+@pytest.fixture(scope="module")
+def snapshot():
+    snapshots = []
+    simulate(load_config(None), 0.1, listeners=[Probe(take=snapshots.append, summarises=True)])
+    return snapshots[0]
+
+
+@pytest.fixture
+def address():
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:  # pytest's own can be too long for a socket
+        yield f"ipc://{folder}/feed"
+
+
+def test_a_snapshot_arrives_whole_and_a_change_comes_back(snapshot, address):
+    requests = []
+    with closing(Taker(address)) as taker, closing(Sender(address, requests.append)) as sender:
+        sender.send(snapshot)
+        (arrived,) = taker.snapshots(PATIENCE_S)
+        assert taker.ask(Change("level_db", -40, 2))
+        sender.socket.poll(1e3 * PATIENCE_S)
+        sender.send(snapshot)
+    assert requests == [Change("level_db", -40, 2)]
+    assert arrived.summary == snapshot.summary and len(snapshot.points)
+    for name, value in vars(snapshot).items():
+        if isinstance(value, np.ndarray):
+            np.testing.assert_array_equal(getattr(arrived, name), value, strict=True)
+
+
+def test_snapshots_that_nobody_takes_are_dropped(snapshot, address):
+    with closing(Taker(address)) as taker, closing(Sender(address, pytest.fail)) as sender:
+        for _ in range(1000):
+            sender.send(snapshot)
+        taken = len(list(taker.snapshots(PATIENCE_S)))
+        while more := len(list(taker.snapshots(0.2))):
+            taken += more
+    assert 0 < taken < 200
+
+
+def test_only_what_is_emulated_has_a_slider():
+    def keys(settings):
+        return [slider.key for slider in sliders_for(load_config(settings))]
+
+    tags = [{"code": 5}, {"code": 2, "physical": True}]
+    assert keys({"tags": tags}) == ["snr_db", "ppm", "pfa", "level_db-5"]
+    assert keys({"tags": [], "waveform": {"oversampling": 1}, "channel": {"ppm": 0}}) == ["snr_db", "pfa"]
+    assert keys("pluto-mixed") == ["pfa"]
+
+
+def test_both_ends_of_every_slider_can_be_obeyed():
+    settings = {"channel": {"snr_db": 300, "ppm": -999.5}, "detector": {"pfa": 0.9}, "tags": [{"code": 1, "alpha": 0}]}
+    for config in (load_config(None), load_config(settings)):
+        scene = Scene(config)
+        for slider in sliders_for(config):
+            for end in (slider.low, slider.high):
+                change = slider.move(end)
+                assert change.value == pytest.approx(10**end if slider.name == "pfa" else end)
+                if slider.name != "pfa":
+                    scene.change(change.name, change.value, change.code)
+
+
+@given(st.one_of(st.floats(), st.integers(), st.booleans(), st.none(), st.text(), st.lists(st.integers())))
+def test_a_slider_takes_only_numbers_in_its_range(position):
+    slider = sliders_for(load_config(None))[0]
+    if type(position) in (int, float) and -10 <= position <= 60:
+        assert slider.move(position) == Change("snr_db", position)
+    else:
+        with pytest.raises(InputError, match="from -10 to 60"):
+            slider.move(position)
+        assert slider.position == 30
+
+
+def test_without_bokeh_the_message_says_how_to_install_it(ofc, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    outcome = ofc("run", "--view", "--seconds", 1)
+    assert outcome.status == 2 and "ofc-backscatter[view]" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "unwanted"),
+    [([], ("sdr.views.[^t]", "matplotlib", "bokeh")), (["--report", "r.html"], ("bokeh", "torn"))],
+)
+def test_nothing_is_imported_that_was_not_asked_for(tmp_path, flags, unwanted):
+    np.zeros(1000, np.complex64).tofile(tmp_path / "x.cf32")
+    program = (
+        "import re, sys; from sdr.cli import run_command; import sdr.nodes.rx, sdr.cli.live;"
+        f"run_command(['replay', 'x.cf32', '--rate', '1.92e6', '--json', *{flags}]);"
+        f"print([name for name in sys.modules if re.match('|'.join({unwanted}), name)])"
+    )
+    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert '"samples": 1000' in result.stdout and result.stdout.endswith("\n[]\n")

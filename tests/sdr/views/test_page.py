@@ -1,0 +1,218 @@
+"""The live page, with real processes and a real Chromium."""
+
+import http.server
+import json
+import os
+import signal
+import socket
+import subprocess
+import threading
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from sdr.cli.watch import in_real_time
+from tests.sdr.views.support import HOSTILE, OFC, PATIENCE_S, Viewed
+
+pytest.importorskip("bokeh")
+
+MOVE = json.dumps({"slider": "snr_db", "position": 3})
+
+
+def wait_for(page, condition):
+    """Playwright's own waiting evaluates text in the page, which the page's policy forbids."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not page.evaluate(condition):
+        assert time.monotonic() < deadline_s and not page.complaints, (condition, page.complaints)
+        time.sleep(0.1)
+
+
+def wait_for_number(page, selector, wanted, within):
+    shown = f"parseFloat(document.querySelector('{selector}')?.textContent)"
+    wait_for(page, f"Math.abs({shown} - ({wanted})) < {within}")
+
+
+def server_of(viewed):
+    listing = subprocess.run(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], capture_output=True, text=True, check=True)
+    rows = [line.split(None, 2) for line in listing.stdout.splitlines()]
+    (pid,) = (int(row[0]) for row in rows if int(row[1]) == viewed.process.pid and "sdr.views.server" in row[2])
+    return pid
+
+
+def refuses_connections(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) != 0
+
+
+def test_plots_update_sliders_steer_and_the_recording_notes_it(tmp_path, page):
+    tags = [{"code": 1, "message": HOSTILE}, {"code": 2}]
+    (tmp_path / "c.json").write_text(json.dumps({"tags": tags, "waveform": {"fft_size": 32}}))
+    with Viewed(tmp_path, "run", "c.json", "--seconds", "inf", "--record", "x.sigmf-meta") as viewed:
+        page.goto(viewed.url)
+        wait_for_number(page, "#tile-snr", 30, 1)
+        assert "Locked" in page.inner_text("#state")
+        pixels = "Object.fromEntries([...plots].map(([name, plot]) => [name, plot.view.export().canvas.toDataURL()]))"
+        page.evaluate(f"window.before = {pixels}")
+
+        for slider, position in (("snr_db", 18), ("ppm", -20), ("pfa", -2), ("level_db-2", -18)):
+            page.fill(f"#{slider}", str(position))
+        wait_for_number(page, "#tile-snr", 18, 1)
+        wait_for_number(page, "#tile-clock", -20, 1)
+        wait_for_number(page, "#tags tr:nth-child(2) td:nth-child(2)", -18, 1)
+        wait_for(page, f"Object.entries({pixels}).every(([name, picture]) => picture !== before[name])")
+
+        page.reload()
+        page.locator("#events td", has_text="hacked").wait_for()
+        page.locator("#tags td", has_text="hacked").wait_for()
+        assert page.input_value("#snr_db") == "18" and page.inner_text("#pfa + output") == "0.01"
+        assert page.evaluate("document.querySelector('#tags td:last-child').textContent") == HOSTILE
+        assert page.locator("img").count() == 0 and page.evaluate("window.hacked") is None
+
+        page.fill("#chosen-codes", "2, 99")
+        wait_for(page, "document.getElementById('legend-statistic').innerText.replace(/\\D/g, '') === '2'")
+        assert page.complaints == [] and all(url.startswith((viewed.url, "data:")) for url in page.fetched)
+        summary = viewed.stop()
+
+    page.locator("#state", has_text="Ended").wait_for()
+    assert viewed.process.returncode == 0 and summary["lost_samples"] == 0 and refuses_connections(viewed.port)
+    annotations = json.loads((tmp_path / "x.sigmf-meta").read_text())["annotations"]
+    notes = {note["core:comment"] for note in annotations if note.get("core:label") == "note"}
+    assert notes == {"snr_db = 18", "ppm = -20", "pfa = 0.01", "level_db = -18 for code 2"}
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    path = tmp_path_factory.mktemp("recording") / "<b>x.sigmf-meta"
+    subprocess.run([*OFC, "tx", "--seconds", "1", "--out", path], check=True, capture_output=True)
+    return path
+
+
+def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tmp_path, recording, page):
+    with Viewed(tmp_path, "replay", recording, "--report", "r.html") as viewed:
+        assert "when the page is opened" in viewed.process.stderr.readline()
+        assert viewed.ask("/move", MOVE)[0] == 400
+        page.goto(viewed.url)
+        summary = viewed.wait()
+    page.locator("#state", has_text="Ended").wait_for()
+    assert page.inner_text("#tile-frames") == str(summary["frames"]) and summary["seconds"] == 1
+    assert page.inner_text("h1") == "<b>x.sigmf-meta" and page.locator("input[type=range]").count() == 0
+    assert (tmp_path / "r.html").exists()
+
+    width = "plots.get('levels').model.x_range.span"
+    assert page.evaluate(width) == pytest.approx(1)
+    box = page.locator("#plot-levels").bounding_box()
+    page.mouse.move(box["x"] + 100, box["y"] + 30)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 180, box["y"] + 100, steps=3)
+    page.mouse.up()
+    wait_for(page, f"{width} < 0.5 && plots.get('levels').zoomed")
+    page.mouse.dblclick(box["x"] + 100, box["y"] + 30)
+    wait_for(page, f"{width} > 0.99")
+    assert page.complaints == []
+
+
+def test_a_replay_with_a_page_is_no_faster_than_its_recording():
+    replaying, started_s = SimpleNamespace(read=0, capture=SimpleNamespace(rate_hz=1000)), time.monotonic()
+    keep_pace = in_real_time(replaying, lambda: replaying.read < 500)
+    for _ in range(4):
+        replaying.read += 100
+        assert keep_pace()
+    assert time.monotonic() - started_s >= 0.3
+    replaying.read = 10**9  # Ctrl-C ends the wait
+    assert not keep_pace()
+
+
+def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):
+    with Viewed(tmp_path, "run", "--seconds", 1) as viewed:
+        os.kill(server := server_of(viewed), signal.SIGSTOP)
+        summary = viewed.wait()
+    assert (viewed.process.returncode, summary["samples"], summary["lost_samples"]) == (0, 1_920_000, 0)
+    with pytest.raises(ProcessLookupError):
+        os.kill(server, 0)
+
+
+def test_the_server_does_not_outlive_a_killed_command(tmp_path, recording):
+    with Viewed(tmp_path, "replay", recording) as viewed:
+        viewed.process.kill()
+        viewed.wait()  # until the server, too, has let go of standard error
+    assert refuses_connections(viewed.port)
+
+
+@pytest.fixture(scope="module")
+def waiting(tmp_path_factory):
+    """A receiver whose bd never answers."""
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        link = f"links.bd=tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with Viewed(tmp_path_factory.mktemp("waiting"), "rx", "--set", link) as viewed:
+            yield viewed
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Host": "elsewhere.test"},
+        {"Host": "127.0.0.1.elsewhere.test"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Origin": "null"},
+        {"Sec_Fetch_Site": "same-site"},
+        {"Sec_Fetch_Site": "cross-site", "Sec_Fetch_Dest": "iframe"},
+    ],
+    ids=str,
+)
+def test_requests_of_other_sites_are_refused(waiting, headers):
+    assert [waiting.ask(path, **headers)[0] for path in ("/", "/update", "/page.js")] == [403] * 3
+    assert waiting.ask("/move", MOVE, **headers)[0] == 403
+    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+
+
+def test_a_link_and_a_tunnel_reach_the_page(waiting):
+    assert waiting.ask("/", Sec_Fetch_Site="cross-site", Sec_Fetch_Dest="document")[0] == 200
+    assert waiting.ask("/update", Host="localhost:8000", Origin="http://localhost:8000")[0] == 200
+    assert waiting.ask("/../server.py")[0] == 404
+
+
+def test_bad_moves_are_refused(waiting):
+    bodies = ["", "[", "[]", b"\xff", "[" * 1000, '{"slider": []}', '{"slider": "level_db-9", "position": -30}']
+    bodies += [MOVE.replace("3", value) for value in ("NaN", "1e999", "61", '"3"', "true", "null", "9" * 400)]
+    assert {waiting.ask("/move", body)[0] for body in bodies} == {400}
+    assert waiting.ask("/move", MOVE, Content_Type="text/plain")[0] == 415
+    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+
+
+class _EmptyPage(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Type", "text/html")
+        self.end_headers()
+        self.wfile.write(b"<!doctype html><body>another origin")
+
+    def log_message(self, *_):
+        pass
+
+
+def test_a_page_of_another_origin_cannot_read_frame_or_steer(waiting, page):
+    attempts = """async ([url, body]) => {
+      const read = (path, options) => fetch(url + path, options).then((answer) => answer.text(), () => "");
+      const load = (tag, path) => new Promise((done) => {
+        const handlers = { onload: () => done(true), onerror: () => done(false) };
+        document.body.append(Object.assign(document.createElement(tag), { src: url + path }, handlers));
+      });
+      await read("move", { method: "POST", body, mode: "no-cors" });
+      await read("move", { method: "POST", body, headers: { "Content-Type": "application/json" } });
+      await load("iframe", "");
+      return [await read(""), await read("update"), await load("script", "bokeh.js")];
+    }"""
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _EmptyPage) as other:
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        page.goto(f"http://127.0.0.1:{other.server_port}/")
+        other.shutdown()
+    assert page.evaluate(attempts, [waiting.url, MOVE]) == ["", "", False]
+    assert page.frames[1].locator("#state").count() == 0
+    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+
+    page.goto(waiting.url)  # the same request from the page itself does steer
+    page.locator("#state", has_text="Waiting").wait_for()
+    page.fill("#ppm", "3")
+    page.locator("#ppm + output", has_text="3 ppm").wait_for()
+    assert waiting.sliders()["ppm"] == [3, "3 ppm"]
