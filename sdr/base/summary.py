@@ -1,14 +1,106 @@
-"""Helpers for the summary of a run or a replay. They are light enough for the supervisor."""
+"""The summary of a run or a replay, as `--json` prints it. docs/commands.md says what each key holds.
+
+This module is light enough for the supervisor.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
-from sdr.base.tag_summary import joules_per_delivered_bit, sleeper_warnings
-
-Summary = dict[str, Any]
+from sdr.base.tag_summary import Interval, TagSummary, joules_per_delivered_bit, sleeper_warnings
 
 _RANGES_IN_WARNING = 5
+
+Report = dict[str, Any]  # its keys belong to the process, link or radio that makes it
+
+
+class LinkFigures(TypedDict):
+    snr_db: float | None
+    cfo_hz: float | None
+    clock_ppm: float | None
+
+
+class PrimarySummary(TypedDict):
+    ber: float | None
+    ber_interval: Interval
+    bit_errors: int
+    bits: int
+    per: float | None
+    per_interval: Interval
+    packet_errors: int
+    packets: int
+
+
+class PayloadSummary(TypedDict):
+    bytes: int
+    received_bytes: int
+    missing_bytes: int
+    complete: bool
+    missing: list[list[int]]  # each [first byte, byte after the last]
+    foreign_packets: int
+
+
+class Latency(TypedDict):
+    p50: float
+    p99: float
+    max: float
+
+
+class RealTime(TypedDict):
+    kept: bool
+    lag_ms: float
+    worst_lag_ms: float
+    radio_pace: NotRequired[float]
+
+
+class Outcome(TypedDict):
+    """What every summary has, a sender's as well as a receiver's."""
+
+    samples: int
+    sample_rate_hz: float
+    seconds: float
+    warnings: list[str]
+    error: str | None
+    processes: NotRequired[dict[str, Any]]  # by role
+    reports: NotRequired[dict[str, Report]]  # by role
+    links: NotRequired[dict[str, Report]]
+    radios: NotRequired[dict[str, Report]]
+    interrupted: NotRequired[bool]
+
+
+class SenderSummary(Outcome, total=False):
+    """Of tx or bd alone. These keys are a transmit file's."""
+
+    out: str
+    frames: int
+    blocks: int
+    payload_bytes: int
+
+
+class Summary(Outcome, LinkFigures):
+    """Of a reception."""
+
+    frames: int
+    blocks: int
+    withheld_blocks: int
+    lost_frames: int
+    lost_samples: int
+    inserted_samples: int
+    invalid_samples: int
+    locks: int
+    restarts: int
+    locked: bool
+    recent: LinkFigures
+    diagnosis: str | None
+    diagnosis_cause: str | None
+    primary: PrimarySummary
+    payload: PayloadSummary | None
+    tags: list[TagSummary]
+    latency_ms: Latency | None
+    real_time: RealTime | None
+    note: NotRequired[str | None]
+    notices: NotRequired[list[str]]
+    alignment: NotRequired[Report]
 
 
 def finite(value: Any) -> Any:
@@ -23,10 +115,11 @@ def finite(value: Any) -> Any:
 
 
 def empty_summary() -> Summary:
-    """What can be said when the receiver never reported."""
+    """What can be said when the receiver never reported. It has only the keys that scripts read most."""
     unknown = ("snr_db", "cfo_hz", "diagnosis", "payload", "latency_ms", "real_time", "error")
     counts = dict.fromkeys(("samples", "lost_samples", "frames", "blocks"), 0)
-    return counts | dict.fromkeys(unknown) | {"primary": {"ber": None}, "tags": [], "processes": {}, "warnings": []}
+    rest = {"primary": {"ber": None}, "tags": [], "processes": {}, "warnings": []}
+    return cast(Summary, {**counts, **dict.fromkeys(unknown), **rest})
 
 
 def add_tag_reports(summary: Summary, reports: Mapping[Any, Any]) -> None:
@@ -37,7 +130,7 @@ def add_tag_reports(summary: Summary, reports: Mapping[Any, Any]) -> None:
     summary["warnings"] = summary["warnings"] + sleeper_warnings(summary["tags"])
 
 
-def add_radio_reports(summary: Summary, reports: Iterable[Mapping[str, Any]]) -> None:
+def add_radio_reports(summary: Outcome, reports: Iterable[Mapping[str, Any]]) -> None:
     """Gather under `radios` what several processes say of the same radios."""
     for radios in (report.get("radios") for report in reports):
         for name, figures in radios.items() if isinstance(radios, dict) else ():
@@ -45,7 +138,7 @@ def add_radio_reports(summary: Summary, reports: Iterable[Mapping[str, Any]]) ->
                 summary.setdefault("radios", {}).setdefault(name, {}).update(figures)
 
 
-def payload_warnings(payload: dict[str, Any] | None) -> list[str]:
+def payload_warnings(payload: PayloadSummary | None) -> list[str]:
     warnings = []
     if payload and not payload["complete"]:
         ranges = [f"{start} to {stop - 1}" for start, stop in payload["missing"][:_RANGES_IN_WARNING]]

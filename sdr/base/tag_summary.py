@@ -1,12 +1,41 @@
-"""Figures and warnings that need both what an emulated tag says of itself and what the receiver made of it."""
+"""A tag's entry in the summary, and the figures that need both the emulator's report and the receiver's."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 _CODES_IN_WARNING = 8
 
+Interval = list[float] | None  # [low, high], at 95%
 
-def joules_per_delivered_bit(tag: Mapping[str, Any]) -> float | None:
+
+class TagScore(TypedDict):
+    pmd: float | None
+    pmd_interval: Interval
+    misses: int
+    ones: int
+    pfa: float | None
+    pfa_interval: Interval
+    false_alarms: int
+    zeros: int
+    truth: str | None
+    pattern_slips: int | None
+
+
+class TagSummary(TagScore):
+    code: int
+    decided: int
+    present: bool
+    level_db: float | None
+    timing_error_us: float | None
+    frequency_error_hz: float | None
+    messages: dict[str, int]  # how often each text arrived
+    last_message: str | None
+    delivered_packets: int
+    lost_packets: int
+    emulator: Any  # the tag's own report, or None. It comes over a link, perhaps from another version.
+    joules_per_delivered_bit: NotRequired[float | None]
+
+
+def joules_per_delivered_bit(tag: TagSummary) -> float | None:
     """Over the bits of the messages that arrived or, for a tag without a message, those decided rightly."""
     report = tag["emulator"]
     try:
@@ -19,7 +48,7 @@ def joules_per_delivered_bit(tag: Mapping[str, Any]) -> float | None:
         return None
 
 
-def sleeper_warnings(tags: list[dict[str, Any]]) -> list[str]:
+def sleeper_warnings(tags: list[TagSummary]) -> list[str]:
     reports = [(tag["code"], tag["emulator"]) for tag in tags if isinstance(tag["emulator"], dict)]
     codes = [str(code) for code, report in reports if report.get("never_woke")]
     if not codes:
