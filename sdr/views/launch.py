@@ -17,13 +17,13 @@ _END_S = 4.5
 
 
 class PageServer:
-    """Serves the page from its creation on. `orders` are those that sdr/views/server.py reads."""
+    """Serves the page from its creation on. `orders` are those that sdr/views/page/server.py reads."""
 
     def __init__(self, orders: dict[str, Any]) -> None:
         if importlib.util.find_spec("bokeh") is None:
             raise InputError(f"--view needs Bokeh (--report does not). Install it with: {install_command('view')}")
         # In a group of its own, since after Ctrl-C it still has the last picture to show.
-        self._process = start_module("sdr.views.server", bufsize=0, process_group=0)
+        self._process = start_module("sdr.views.page.server", bufsize=0, process_group=0)
         self._write(orders, _START_S)
 
     @property

@@ -16,8 +16,8 @@ from sdr.config import load_config
 from sdr.offline.simulate import simulate
 from sdr.pipeline.scene import Scene
 from sdr.views.feed import Sender, Taker
+from sdr.views.page.sliders import sliders_for
 from sdr.views.probe import Probe
-from sdr.views.sliders import sliders_for
 from tests.sdr.views.support import PATIENCE_S
 
 

@@ -36,7 +36,7 @@ def wait_for_number(page, selector, wanted, within):
 def server_of(viewed):
     listing = subprocess.run(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], capture_output=True, text=True, check=True)
     rows = [line.split(None, 2) for line in listing.stdout.splitlines()]
-    (pid,) = (int(row[0]) for row in rows if int(row[1]) == viewed.process.pid and "sdr.views.server" in row[2])
+    (pid,) = (int(row[0]) for row in rows if int(row[1]) == viewed.process.pid and "sdr.views.page.server" in row[2])
     return pid
 
 

@@ -12,10 +12,10 @@ from dsp.channel.impairments import complex_noise
 from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
-from sdr.views import markup
+from sdr.views.drawing import markup
+from sdr.views.drawing.panels import NO_DATA, PANELS, SILENT, ZERO_RATE
+from sdr.views.drawing.plots import plots, spread_of_codes
 from sdr.views.history import History
-from sdr.views.panels import NO_DATA, PANELS, SILENT, ZERO_RATE
-from sdr.views.plots import plots, spread_of_codes
 from sdr.views.probe import Probe
 from sdr.views.snapshot import encode
 from sdr.views.timeline import Timeline

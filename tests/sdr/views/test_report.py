@@ -9,7 +9,7 @@ import yaml
 
 from dsp.channel.impairments import complex_noise
 from sdr.config import load_config
-from sdr.views.panels import PANELS
+from sdr.views.drawing.panels import PANELS
 from sdr.views.report import write_report
 from tests.sdr.views.support import HOSTILE, observe
 

@@ -9,9 +9,9 @@ from bokeh.embed import json_item
 from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
-from sdr.views import markup
-from sdr.views.panels import BLACK, PALE, PANELS, TAG_LAYERS, Layer, Panel, palette
-from sdr.views.sliders import Slider
+from sdr.views.drawing import markup
+from sdr.views.drawing.panels import BLACK, PALE, PANELS, TAG_LAYERS, Layer, Panel, palette
+from sdr.views.page.sliders import Slider
 
 
 def page_html(title: str, sliders: Sequence[Slider], codes: Sequence[int]) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 from sdr.base.summary import Summary
 from sdr.pipeline.pace import MAX_LAG_S
+from sdr.views.drawing.panels import PALE, Panel
+from sdr.views.drawing.plots import Plot
 from sdr.views.history import History
-from sdr.views.panels import PALE, Panel
-from sdr.views.plots import Plot
 from sdr.views.terminal_text import payload_words, printable
 
 _SYMBOLS = {

@@ -19,12 +19,12 @@ from bokeh.util.paths import static_path
 from tornado import httpserver, netutil, web
 
 from sdr.config import build, load_config
+from sdr.views.drawing.markup import static_text
 from sdr.views.feed import Taker
 from sdr.views.history import History
-from sdr.views.live import LiveView
-from sdr.views.markup import static_text
-from sdr.views.page import page_html, plots_json
-from sdr.views.sliders import sliders_for
+from sdr.views.page.layout import page_html, plots_json
+from sdr.views.page.live import LiveView
+from sdr.views.page.sliders import sliders_for
 from sdr.views.snapshot import encode
 
 _TICK_S = 0.02

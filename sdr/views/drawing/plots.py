@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.compiled.kernel import Doubles
+from sdr.views.drawing.panels import NO_DATA, SCALE_START, SILENT, TAG_LAYERS, ZERO_RATE
 from sdr.views.history import History
-from sdr.views.panels import NO_DATA, SCALE_START, SILENT, TAG_LAYERS, ZERO_RATE
 from sdr.views.snapshot import SPECTRUM_BINS
 from sdr.views.timeline import Timeline
 

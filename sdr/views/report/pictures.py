@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from sdr.views.panels import GREY, PALE, Layer, Panel, palette
-from sdr.views.plots import Plot
+from sdr.views.drawing.panels import GREY, PALE, Layer, Panel, palette
+from sdr.views.drawing.plots import Plot
 
 _WIDTH, _HEIGHT, _TALL_HEIGHT = 440, 184, 398  # in the page's pixels; each picture has twice as many
 _LEFT, _RIGHT, _BOTTOM, _TOP = 64, 14, 37, 7

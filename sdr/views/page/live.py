@@ -6,12 +6,12 @@ from typing import Any
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Summary
-from sdr.views import markup
+from sdr.views.drawing import markup
+from sdr.views.drawing.panels import PANELS, TAG_LAYERS
+from sdr.views.drawing.plots import plots
 from sdr.views.feed import Taker
 from sdr.views.history import History
-from sdr.views.panels import PANELS, TAG_LAYERS
-from sdr.views.plots import plots
-from sdr.views.sliders import Slider
+from sdr.views.page.sliders import Slider
 
 
 class LiveView:

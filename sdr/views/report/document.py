@@ -13,11 +13,11 @@ from sdr.base.summary import Summary, finite
 from sdr.config import Config
 from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import REPORT_START
-from sdr.views import markup
+from sdr.views.drawing import markup
+from sdr.views.drawing.panels import PANELS
+from sdr.views.drawing.plots import plots, spread_of_codes
 from sdr.views.history import History
-from sdr.views.panels import PANELS
-from sdr.views.plots import plots, spread_of_codes
-from sdr.views.report_plots import picture
+from sdr.views.report.pictures import picture
 from sdr.views.terminal_text import printable
 
 _MOST_LISTING_BYTES = 700_000  # each of the two, so that the file stays under 5 MB
