@@ -30,7 +30,9 @@ class RateConverter:
                 f"An offset of {offset_hz:.10g} Hz lies outside the recording. "
                 f"Give --offset from its centre, within {input_rate_hz / 2:.10g} Hz either way."
             )
-        self._mixer = _Mixer(-offset_hz / input_rate_hz) if offset_hz else None
+        from dsp.channel.impairments import Mixer  # here, so that naming or opening a recording does not load Numba
+
+        self._mixer = Mixer(input_rate_hz, -offset_hz) if offset_hz else None
         self._doubler = _Doubler() if input_rate_hz < _TIGHT_RATIO * output_rate_hz else None
         rate_hz = 2 * input_rate_hz if self._doubler else input_rate_hz
         self._resampler = soxr.ResampleStream(rate_hz, output_rate_hz, 2) if rate_hz != output_rate_hz else None
@@ -61,24 +63,6 @@ class RateConverter:
             return chunk
         pairs = self._resampler.resample_chunk(chunk.view(np.float32).reshape(-1, 2), last=last)
         return np.ascontiguousarray(pairs).reshape(-1).view(np.complex64)
-
-
-class _Mixer:
-    """Multiplies by a tone, built from a table and one exact phase for each stretch of the table's length."""
-
-    _STRETCH = 4096
-
-    def __init__(self, turns_per_sample: float) -> None:
-        self._table = np.exp(2j * np.pi * turns_per_sample * np.arange(self._STRETCH)).astype(np.complex64)
-        self._turns_per_stretch = turns_per_sample * self._STRETCH % 1
-        self._position = 0
-
-    def process(self, chunk: Samples) -> Samples:
-        first, skip = divmod(self._position, self._STRETCH)
-        self._position += len(chunk)
-        turns = np.arange(first, self._position // self._STRETCH + 1) * self._turns_per_stretch
-        tone = np.outer(np.exp(2j * np.pi * turns).astype(np.complex64), self._table).reshape(-1)
-        return chunk * tone[skip : skip + len(chunk)]
 
 
 class _Doubler:

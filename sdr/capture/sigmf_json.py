@@ -1,4 +1,8 @@
-"""Reads SigMF metadata piece by piece, so that millions of annotations cost no memory."""
+"""Reads SigMF metadata piece by piece, so that millions of annotations cost no memory.
+
+ijson streams too, but it refuses the NaN and Infinity that Python's `json` writes into other tools' metadata.
+The `sigmf` package loads the whole file.
+"""
 
 import codecs
 import json

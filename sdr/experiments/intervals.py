@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
+from sdr.pipeline.scoring.rates import interval
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -33,9 +35,7 @@ def weighted_rate(outcomes: ArrayLike) -> Estimate:
     values = np.asarray(outcomes, np.float64)
     rate, variance = min(float(values.mean()), 1.0), float(values.var()) / len(values)
     trials = rate * (1 - rate) / variance if variance and rate < 1 else len(values)
-    pull = scipy.special.ndtri(0.975) ** 2 / trials
-    middle, margin = rate + pull / 2, np.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
-    low, high = float((middle - margin) / (1 + pull)), float((middle + margin) / (1 + pull))
+    low, high = interval(rate * trials, trials) or (0.0, 1.0)
     return Estimate(rate, max(0.0, min(low, rate)), min(1.0, max(high, rate)), len(values))
 
 

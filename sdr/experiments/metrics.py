@@ -77,8 +77,8 @@ class Tally(Listener):
         }
         seconds = summary["seconds"]
         sent_blocks = len(block_starts(self._waveform, 0, round(seconds * self._waveform.sample_rate_hz)))
-        readings = {"decided_share": summary["blocks"] / max(sent_blocks, summary["blocks"], 1)}
-        readings["snr_db"] = summary["snr_db"]
+        decided_share = summary["blocks"] / max(sent_blocks, summary["blocks"], 1)
+        readings = {"decided_share": decided_share, "snr_db": summary["snr_db"]}
         for tag in summary["tags"]:
             readings[f"level_db:{tag['code']}"] = tag["level_db"]
             readings[f"messages_per_s:{tag['code']}"] = tag["delivered_packets"] / seconds if seconds else None

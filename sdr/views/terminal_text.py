@@ -1,8 +1,7 @@
 """A summary in words. Whatever came from a tag, a file or a peer passes through `printable`."""
 
-from typing import Any
-
-from sdr.base.summary import Summary
+from sdr.base.summary import Outcome, PayloadSummary, SenderSummary, Summary
+from sdr.base.tag_summary import TagSummary
 
 TAG_COLUMNS = ("code", "level dB", "miss rate", "false alarms", "messages", "last message")
 MAX_TAG_ROWS = 16
@@ -27,7 +26,7 @@ def link_line(summary: Summary) -> str:
     )
 
 
-def tag_rows(tags: list[dict[str, Any]], most: int) -> list[tuple[str, ...]]:
+def tag_rows(tags: list[TagSummary], most: int) -> list[tuple[str, ...]]:
     """Cells under TAG_COLUMNS. Of too many tags, those that are heard and have the most errors are shown."""
     shown = sorted(tags, key=lambda tag: (not tag["present"], -tag["misses"] - tag["false_alarms"]))[:most]
     return [
@@ -43,7 +42,7 @@ def tag_rows(tags: list[dict[str, Any]], most: int) -> list[tuple[str, ...]]:
     ]
 
 
-def crowd_line(tags: list[dict[str, Any]], shown: int) -> str:
+def crowd_line(tags: list[TagSummary], shown: int) -> str:
     """All tags together."""
     misses, ones, alarms, zeros, delivered, present = (
         sum(tag[key] for tag in tags)
@@ -109,20 +108,20 @@ def radio_lines(summary: Summary) -> list[str]:
     return lines
 
 
-def sender_lines(summary: Summary) -> list[str]:
+def sender_lines(summary: SenderSummary) -> list[str]:
     """The end of `ofc tx` or `ofc bd`."""
     return [
         f"Wrote {_extent(summary)} to {printable(summary['out'])}" if "out" in summary else f"Sent {_extent(summary)}"
     ]
 
 
-def payload_words(payload: dict[str, Any]) -> str:
+def payload_words(payload: PayloadSummary) -> str:
     if payload["complete"]:
         return f"all {payload['bytes']:,} bytes arrived"
     return f"{payload['received_bytes']:,} of {payload['bytes']:,} bytes arrived"
 
 
-def _extent(summary: Summary) -> str:
+def _extent(summary: Outcome) -> str:
     return f"{summary.get('seconds', 0):.2f} s ({summary['samples']:,} samples)"
 
 

@@ -6,8 +6,8 @@ from typing import Any
 _Z95 = 1.959963984540054
 
 
-def interval(errors: int, trials: int) -> list[float] | None:
-    """Wilson's 95% interval for independent trials, or None without any."""
+def interval(errors: float, trials: float) -> list[float] | None:
+    """Wilson's 95% interval for independent trials, or None without any. SciPy's takes only whole counts."""
     if not trials:
         return None
     centre = errors + _Z95**2 / 2

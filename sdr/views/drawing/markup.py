@@ -3,9 +3,10 @@
 import html
 from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
-from typing import Any
+from typing import Any, cast
 
 from sdr.base.summary import Summary
+from sdr.base.tag_summary import TagSummary
 from sdr.pipeline.pace import MAX_LAG_S
 from sdr.views.drawing.panels import PALE, Panel
 from sdr.views.drawing.plots import Plot
@@ -26,6 +27,7 @@ _SYMBOLS = {
 _LONGEST_TEXT = 1000  # more than any tag's message needs
 _MOST_NOTICES = 24
 _UNKNOWN = "\N{EN DASH}"
+_NO_SUMMARY = cast(Summary, {})  # before the first one comes
 
 
 def static_text(name: str) -> str:
@@ -51,8 +53,8 @@ def final_state(summary: Summary | None) -> str:
 
 def tiles(summary: Summary | None, *, recent: bool) -> str:
     """The main figures. The link's are those of the last frames if `recent`, and else the means."""
-    summary = summary or {}
-    link = (summary.get("recent", {}) if summary.get("locked") else {}) if recent else summary
+    summary = summary or _NO_SUMMARY
+    link = (summary["recent"] if summary.get("locked") else _NO_SUMMARY) if recent else summary
     tags, primary, cfo_hz = summary.get("tags", []), summary.get("primary", {}), link.get("cfo_hz")
     misses, ones, alarms, zeros = (sum(tag[key] for tag in tags) for key in ("misses", "ones", "false_alarms", "zeros"))
     figures = [
@@ -71,7 +73,7 @@ def tiles(summary: Summary | None, *, recent: bool) -> str:
 
 def notices(summary: Summary | None) -> str:
     """What is wrong, and then whatever else the terminal would say, such as that the tag radio is aligned."""
-    summary = summary or {}
+    summary = summary or _NO_SUMMARY
     error, diagnosis = summary.get("error"), summary.get("diagnosis")
     problems = [error, None if diagnosis and diagnosis in (error or "") else diagnosis, *summary.get("warnings", ())]
     remarks = list(summary.get("notices", ()))
@@ -80,8 +82,8 @@ def notices(summary: Summary | None) -> str:
         problems, remarks = remarks + problems, []
     if (pace := summary.get("real_time")) and pace["lag_ms"] > 1e3 * MAX_LAG_S and not summary["warnings"]:
         problems.append(f"rx is {pace['lag_ms'] / 1e3:.1f} s behind real time. Close other programs.")
-    if summary.get("payload"):
-        remarks.append(f"Payload: {payload_words(summary['payload'])}.")
+    if payload := summary.get("payload"):
+        remarks.append(f"Payload: {payload_words(payload)}.")
     lines = [f'<p class="problem">{text(problem)}</p>' for problem in problems if problem]
     return "".join([*lines, *(f"<p>{text(remark)}</p>" for remark in remarks)][:_MOST_NOTICES])
 
@@ -107,7 +109,7 @@ def legend(panel: Panel, plot: Plot) -> str:
 
 
 def tag_table(summary: Summary | None, *, wide: bool) -> str:
-    columns: dict[str, Callable[[dict[str, Any]], object]] = {
+    columns: dict[str, Callable[[TagSummary], object]] = {
         "Code": lambda tag: tag["code"],
         "Level dB": lambda tag: _number(tag["level_db"], ".1f") if tag["present"] else "silent",
         "Misses": lambda tag: _rate(tag["pmd"]),
@@ -121,7 +123,7 @@ def tag_table(summary: Summary | None, *, wide: bool) -> str:
             "Lost": lambda tag: tag["lost_packets"],
         }
     columns["Last message"] = lambda tag: tag["last_message"] or ""
-    tags = sorted((summary or {}).get("tags", []), key=lambda tag: tag["code"])
+    tags = sorted((summary or _NO_SUMMARY).get("tags", []), key=lambda tag: tag["code"])
     return table(list(columns), ([cell(tag) for cell in columns.values()] for tag in tags), "tags")
 
 

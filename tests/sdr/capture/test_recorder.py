@@ -82,7 +82,7 @@ def test_a_killed_recording_replays(tmp_path):
         out.skip(4)
         out.write(numpy.full(3, 2))
         os.kill(os.getpid(), signal.SIGKILL)"""
-    assert subprocess.run([sys.executable, "-c", script, tmp_path / "x"]).returncode == -signal.SIGKILL
+    assert subprocess.run([sys.executable, "-c", script, tmp_path / "x"], timeout=120).returncode == -signal.SIGKILL
     capture = open_capture(tmp_path / "x")
     assert read_all(capture).tolist() == [1j] * 10 + [2] * 3
     assert (capture.config, capture.gaps) == ({"seed": 3}, [(10, 4)])

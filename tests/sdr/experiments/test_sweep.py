@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -81,6 +82,15 @@ def test_a_point_without_frames_is_a_result(sweep, tmp_path):
     assert table(tmp_path / "out", metric="pmd")[0]["value"] == ""
     status, said = sweep("--vary", "channel.snr_db=-40", "--seconds", "0.1", out=tmp_path / "dead", plot=True)
     assert (status, "No point" in said) == (1, True)
+
+
+def test_a_released_folder_of_version_1_gives_its_table_again(sweep, tmp_path):
+    """Release 0.1.0 made it, with the words below. Never make it again."""
+    pinned, out = Path(__file__).with_name("sweep-version1"), tmp_path / "out"
+    shutil.copytree(pinned, out, ignore=shutil.ignore_patterns("sweep.csv"))
+    status, said = sweep("--vary", "tags.*.level_db=-48,-25", "--seconds", "0.2", "--plot", "pmd:2", plot=True)
+    assert (status, "2 kept" in said) == (0, True), said
+    assert table(out) == table(pinned)
 
 
 def test_a_damaged_run_alone_is_done_again(sweep, tmp_path):

@@ -98,7 +98,11 @@ def scheduler():
     from distributed import LocalCluster
 
     with LocalCluster(
-        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}
+        n_workers=0,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
     ) as cluster:
         yield cluster
 
@@ -116,7 +120,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(expected, sched
         wait_until(lambda: len(states) == 2)
         sweep = stack.enter_context(started(*WORDS, "--out", out, "--scheduler", address))
         wait_until(lambda: finished_runs(out) or sweep.poll() is not None)
-        assert sweep.returncode is None, sweep.communicate()
+        assert sweep.returncode is None, sweep.communicate(timeout=PATIENCE_S)
         busy = wait_until(lambda: [state.name for state in list(states.values()) if state.processing])
         pool[busy[0]].kill()
         said = sweep.communicate(timeout=PATIENCE_S)[1]

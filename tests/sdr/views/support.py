@@ -1,6 +1,8 @@
 import http.client
 import json
+import os
 import re
+import select
 import signal
 import subprocess
 import sys
@@ -29,9 +31,10 @@ class Viewed:
     def __init__(self, folder, *words):
         command = [*OFC, *map(str, words), "--view", "--json"]
         self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        line = self.process.stderr.readline()
-        found = re.search(r"http://127\.0\.0\.1:\d+/", line)
-        assert found, line + self.process.stderr.read()
+        line = self.error_line()
+        if not (found := re.search(r"http://127\.0\.0\.1:\d+/", line)):
+            self.stop()
+            raise AssertionError(line + self.err)
         self.url, self.port = found[0], urlsplit(found[0]).port
 
     def __enter__(self):
@@ -41,12 +44,22 @@ class Viewed:
         if self.process.returncode is None:
             self.stop()
 
+    def error_line(self):
+        """Byte by byte, so that no buffer hides the rest from `wait`. It is cut short if the command falls silent."""
+        line, pipe = b"", self.process.stderr.fileno()
+        while select.select([pipe], [], [], PATIENCE_S)[0] and (byte := os.read(pipe, 1)) not in (b"", b"\n"):
+            line += byte
+        return line.decode()
+
     def stop(self):
         self.process.send_signal(signal.SIGINT)
         return self.wait()
 
     def wait(self):
-        out, self.err = self.process.communicate(timeout=PATIENCE_S)
+        try:
+            out, self.err = self.process.communicate(timeout=PATIENCE_S)
+        finally:
+            self.process.kill()
         assert "Traceback" not in self.err
         return out and json.loads(out)
 

@@ -109,5 +109,7 @@ def test_nothing_is_imported_that_was_not_asked_for(tmp_path, flags, unwanted):
         f"run_command(['replay', 'x.cf32', '--rate', '1.92e6', '--json', *{flags}]);"
         f"print([name for name in sys.modules if re.match('|'.join({unwanted}), name)])"
     )
-    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True, timeout=PATIENCE_S
+    )
     assert '"samples": 1000' in result.stdout and result.stdout.endswith("\n[]\n")

@@ -34,7 +34,9 @@ def wait_for_number(page, selector, wanted, within):
 
 
 def server_of(viewed):
-    listing = subprocess.run(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], capture_output=True, text=True, check=True)
+    listing = subprocess.run(
+        ["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], capture_output=True, text=True, check=True, timeout=PATIENCE_S
+    )
     rows = [line.split(None, 2) for line in listing.stdout.splitlines()]
     (pid,) = (int(row[0]) for row in rows if int(row[1]) == viewed.process.pid and "sdr.views.page.server" in row[2])
     return pid
@@ -42,6 +44,7 @@ def server_of(viewed):
 
 def refuses_connections(port):
     with socket.socket() as probe:
+        probe.settimeout(PATIENCE_S)
         return probe.connect_ex(("127.0.0.1", port)) != 0
 
 
@@ -84,13 +87,13 @@ def test_plots_update_sliders_steer_and_the_recording_notes_it(tmp_path, page):
 @pytest.fixture(scope="module")
 def recording(tmp_path_factory):
     path = tmp_path_factory.mktemp("recording") / "<b>x.sigmf-meta"
-    subprocess.run([*OFC, "tx", "--seconds", "1", "--out", path], check=True, capture_output=True)
+    subprocess.run([*OFC, "tx", "--seconds", "1", "--out", path], check=True, capture_output=True, timeout=PATIENCE_S)
     return path
 
 
 def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tmp_path, recording, page):
     with Viewed(tmp_path, "replay", recording, "--report", "r.html") as viewed:
-        assert "when the page is opened" in viewed.process.stderr.readline()
+        assert "when the page is opened" in viewed.error_line()
         assert viewed.ask("/move", MOVE)[0] == 400
         page.goto(viewed.url)
         summary = viewed.wait()
