@@ -1,1 +1,1 @@
-"""A backscatter tag as its microcontroller sees the world. No files, sockets or clocks."""
+"""The backscatter device (bd), or tag, as its microcontroller sees the world. No files, sockets or clocks."""

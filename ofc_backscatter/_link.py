@@ -72,12 +72,12 @@ def emulate(signal: ArrayLike, config: ConfigSource = None) -> tuple[NDArray[np.
     waveform = scene.waveform
     frames = -(-len(sent) // waveform.frame_samples)
     truth = np.full((frames, waveform.blocks_per_frame, len(loaded.codes)), UNKNOWN, np.int8)
-    columns = [loaded.codes.index(code) for code in scene.codes]
+    columns = [loaded.addresses.index(address) for address in scene.addresses]
 
     def note_truth() -> None:
-        for bits in scene.take_truth():
-            if columns and bits.frame_number < frames:
-                truth[bits.frame_number][:, columns] = bits.bits
+        for frame in scene.take_truth():
+            if columns and frame.frame_number < frames:
+                truth[frame.frame_number][:, columns] = frame.symbols
 
     parts = []
     for start in range(0, len(sent), _CHUNK_SAMPLES):

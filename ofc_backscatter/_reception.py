@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,7 @@ def receive(
         codes=np.array(loaded.codes, np.int64),
         messages=collector.messages,
         payload=collector.payload.getvalue(),
-        summary=summary,
+        summary=dict(summary),
         **arrays,
     )
 
@@ -103,8 +104,8 @@ def _array_capture(samples: np.ndarray, rate_hz: float) -> Capture:
 
 class _ArrayTruth:
     def __init__(self, truth: ArrayLike, config: Config) -> None:
-        self._bits, self._codes = np.asarray(truth), np.array(config.codes, np.int64)
-        shape = (build.waveform(config).blocks_per_frame, len(self._codes))
+        self._bits, self._addresses = np.asarray(truth), config.addresses
+        shape = (build.waveform(config).blocks_per_frame, len(self._addresses))
         if self._bits.shape[1:] != shape or not np.isin(self._bits, (UNKNOWN, 0, 1)).all():
             raise InputError(
                 f"truth must be 0, 1 or -1 in the shape (frames, {shape[0]}, {shape[1]}), and has the shape "
@@ -115,15 +116,17 @@ class _ArrayTruth:
         if number < len(self._bits):
             bits = self._bits[number]
             known = (bits != UNKNOWN).all(axis=0)
-            codes = tuple(self._codes[known].tolist())
-            yield TagBits(number, codes, bits[:, known] == 1, np.ones(len(codes), bool), alone=False)
+            addresses = tuple(compress(self._addresses, known))
+            yield TagBits(
+                number, addresses, bits[:, known].astype(np.uint8), np.ones(len(addresses), bool), alone=False
+            )
 
 
 class _Collector(Listener):
     def start(self, session: Session) -> None:
         self.messages: dict[int, list[bytes]] = {code: [] for code in session.codes}
         self.payload = io.BytesIO()
-        self._columns = {code: column for column, code in enumerate(session.codes)}
+        self._columns = {address: column for column, address in enumerate(session.addresses)}
         self._blocks_per_frame = session.waveform.blocks_per_frame
         self._truth: dict[int, TagBits] = {}
         tags, nulls = len(session.codes), session.waveform.active_carriers
@@ -138,7 +141,7 @@ class _Collector(Listener):
         }
 
     def on_truth(self, truth: Truth) -> None:
-        if isinstance(truth, TagBits) and (not truth.codes or len(truth.bits) == self._blocks_per_frame):
+        if isinstance(truth, TagBits) and (not truth.addresses or len(truth.symbols) == self._blocks_per_frame):
             self._truth[truth.frame_number] = truth
 
     def on_frame(self, frame: ReceivedFrame) -> None:
@@ -161,7 +164,7 @@ class _Collector(Listener):
     def _labels(self, frame: ReceivedFrame) -> NDArray[np.int8]:
         truth = self._truth.pop(frame.number, None)
         labels = np.full(frame.bits.shape, 0 if truth and truth.alone else UNKNOWN, np.int8)
-        for place, code in enumerate(truth.codes if truth else ()):
-            if truth and code in self._columns:
-                labels[:, self._columns[code]] = truth.bits[frame.blocks, place]
+        for place, address in enumerate(truth.addresses if truth else ()):
+            if truth and address in self._columns:
+                labels[:, self._columns[address]] = truth.symbols[frame.blocks, place]
         return labels

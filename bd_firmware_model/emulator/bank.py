@@ -10,9 +10,11 @@ from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
 from bd_firmware_model.emulator.timing import FirmwareTiming, IdealTiming, Timing
 from bd_firmware_model.firmware.program import State
-from bd_firmware_model.firmware.source import BitSource
+from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.energy import energy_budget
 from bd_firmware_model.hardware.switch import make_switch
+from bd_firmware_model.protocol.codec import Symbols
+from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Propagation, draw_paths, draw_return_path
 from dsp.compiled.kernel import Doubles, Flags, Indices, Samples
@@ -26,7 +28,7 @@ class TagTruth:
     """What the tags did in one frame. It is for the scorer alone."""
 
     frame_number: int
-    bits: Flags  # [block, tag], what was reflected: False while a tag is asleep or untrimmed
+    symbols: Symbols  # [block, tag], ABSORB while a tag is asleep or untrimmed
     sending: Flags  # [tag], it took part in this frame
 
 
@@ -40,8 +42,8 @@ class _Tag:
         self._knots_per_sample = _KNOTS_PER_DOPPLER_TURN * propagation.doppler_hz / waveform.sample_rate_hz
         self._switch = make_switch(waveform, spec.switch, spec.circuit)
         # The bits have a generator of their own, so that both timings send the same ones over the same links.
-        self._source = BitSource(spec.code, spec.message, spec.pattern, rng.spawn(1)[0])
-        schedule = Schedule(waveform, spec.code, self._switch.steps)
+        self._source = SymbolSource(OnOffCodec(spec.address), spec.message, spec.pattern, rng.spawn(1)[0])
+        schedule = Schedule(waveform, spec.address, self._switch.steps)
         self.timing: Timing = (
             IdealTiming(waveform, schedule, self._source)
             if spec.timing == "ideal"
@@ -79,12 +81,12 @@ class _Tag:
         state_s = {str(state): samples / rate_hz for state, samples in activity.state_samples.items()}
         listening_s = activity.listening_samples / rate_hz
         return {
-            "code": spec.code,
+            "code": spec.address.code,
             "state": str(activity.state),
             "trim_ppm": activity.trim_ppm,
-            "never_woke": not source.bits_sent and activity.state_samples[State.SLEEP] > 0,
+            "never_woke": not source.symbols_sent and activity.state_samples[State.SLEEP] > 0,
             "message_bytes": None if spec.message is None else len(spec.message),
-            "bits_sent": source.bits_sent,
+            "bits_sent": source.symbols_sent,
             "packets_sent": source.packets_sent,
             "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }
@@ -143,7 +145,7 @@ class TagBank:
 
     def _begin_truth(self, number: int) -> None:
         waveform, tags = self._waveform, len(self._tags)
-        self._truth = TagTruth(number, np.zeros((waveform.blocks_per_frame, tags), np.bool_), np.zeros(tags, np.bool_))
+        self._truth = TagTruth(number, np.zeros((waveform.blocks_per_frame, tags), np.uint8), np.zeros(tags, np.bool_))
         self._truth_due = number * waveform.frame_samples + int(waveform.block_offsets[0])
 
     def _process_stretch(self, stretch: Samples, out: Samples) -> None:
@@ -154,7 +156,7 @@ class TagBank:
             tag = self._tags[index]
             if edges := tag.timing.step(incident, origin, stop):
                 tag.switch(self._renderer, index, edges.times, edges.states)
-                self._truth.bits[:, index], self._truth.sending[index] = edges.bits, True
+                self._truth.symbols[:, index], self._truth.sending[index] = edges.symbols, True
             heapreplace(self._queue, (tag.timing.due, index))
         self._renderer.render(incident, out)
         self._history = incident[len(stretch) :]

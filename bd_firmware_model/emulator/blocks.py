@@ -1,4 +1,4 @@
-"""Tags' echoes block by block, each block with a channel of its own: the layer for Monte Carlo trials."""
+"""On/off tags' echoes block by block, each block with a channel of its own: the layer for Monte Carlo trials."""
 
 from collections.abc import Sequence
 
@@ -6,15 +6,17 @@ import numpy as np
 
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.hardware.switch import Switch
+from bd_firmware_model.protocol.codec import REFLECT
 from bd_firmware_model.protocol.schedule import Schedule
-from dsp.compiled.kernel import Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Flags, Floats, Indices, Samples, expect_shape, kernel
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
 
-def block_reflection(waveform: Waveform, switch: Switch, code: int) -> Samples:
+def block_reflection(waveform: Waveform, switch: Switch, address: Address) -> Samples:
     """[sample], the reflection coefficient through a one-block that opens a frame, under ideal timing."""
-    schedule = Schedule(waveform, code, switch.steps)
-    units, states = schedule.edges(np.array([True]))
+    schedule = Schedule(waveform, address, switch.steps)
+    units, states = schedule.edges(np.full(1, REFLECT, np.uint8))
     margin = waveform.symbol_samples
     count = waveform.block_samples + 2 * margin
     times = margin + schedule.to_samples(units) - switch.lead_turns * waveform.fft_samples
@@ -33,17 +35,19 @@ class BlockEchoes:
 
     >>> from bd_firmware_model.hardware.switch import make_switch
     >>> waveform = Waveform(code_length=4)
-    >>> tags = BlockEchoes(waveform, make_switch(waveform, "ideal"), codes=[1], delays=np.array([0]))
+    >>> tags = BlockEchoes(waveform, make_switch(waveform, "ideal"), [Address(1)], delays=np.array([0]))
     >>> incident = np.ones((2, waveform.block_samples), np.complex64)
     >>> echoes = tags.echoes(incident, np.array([[True], [False]]), np.full((2, 1, 1), 0.25, np.complex64))
     >>> echoes[:, waveform.cp_samples :: waveform.symbol_samples].real.tolist()
     [[0.25, -0.25, 0.25, -0.25], [0.0, 0.0, 0.0, 0.0]]
     """
 
-    def __init__(self, waveform: Waveform, switch: Switch, codes: Sequence[int], delays: Indices) -> None:
+    def __init__(self, waveform: Waveform, switch: Switch, addresses: Sequence[Address], delays: Indices) -> None:
         """`delays` is [path], in samples."""
-        self._reflections = np.array([block_reflection(waveform, switch, code) for code in codes], np.complex64)
-        self._reflections = self._reflections.reshape(len(codes), waveform.block_samples) - np.complex64(switch.rest)
+        self._reflections = np.array([block_reflection(waveform, switch, each) for each in addresses], np.complex64)
+        self._reflections = self._reflections.reshape(len(addresses), waveform.block_samples) - np.complex64(
+            switch.rest
+        )
         self._rest = np.complex64(switch.rest)
         self._delays = np.asarray(delays, np.int64)
 
@@ -56,8 +60,8 @@ class BlockEchoes:
             gains: g, [block, tag, path]: alpha, times the forward path, times the return path.
         """
         tags, samples = self._reflections.shape
-        if incident.shape != (len(bits), samples) or gains.shape != (len(bits), tags, len(self._delays)):
-            raise ValueError("incident must be [block, sample], bits [block, tag] and gains [block, tag, path]")
+        expect_shape((len(bits), samples), incident=incident)
+        expect_shape((len(bits), tags, len(self._delays)), gains=gains)
         incident = np.ascontiguousarray(incident, np.complex64)
         sent = np.ascontiguousarray((gains * bits[:, :, None]).transpose(0, 2, 1), np.complex64)
         resting = (self._rest * gains.sum(1)).astype(np.complex64)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
 _TILE_SAMPLES = 1024
@@ -23,7 +23,7 @@ class Renderer:
     def __init__(self, delays: Indices, tags: int, horizon_samples: int) -> None:
         """`delays` is [path], in samples. An edge may lie up to `horizon_samples` past the next sample to render."""
         self.sample = 0
-        self._delays = delays
+        self._delays, self._longest_delay = delays, int(delays.max())
         self._ring = np.zeros((len(delays), horizon_samples + 2), np.int64)
         self._sums = np.zeros(len(delays), np.int64)
         self._held = np.zeros((tags, len(delays), 2), np.int64)
@@ -44,14 +44,19 @@ class Renderer:
             states: [edge], the index into `reflections` from that time on.
             gains: [knot, path], at even steps from the first edge to the last; one knot if they stand still.
         """
+        expect_shape(times.shape, states=states)
+        expect_shape((len(gains) or 1, len(self._delays)), gains=gains)
+        if not len(times):
+            return
         if transition_samples:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
         if not _add_edges(times, states, reflections, gains, self.sample, self._held[tag], self._ring):
-            raise ValueError("a switch edge lies outside the samples that are still to be rendered")
+            raise ValueError("a switch edge lies outside the samples that are still to be rendered, or has no state")
 
     def render(self, incident: Samples, out: Samples) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones."""
+        expect_shape((self._longest_delay + len(out),), incident=incident)
         _render(incident.view(np.float32), self._delays, self.sample, self._ring, self._sums, out.view(np.float32))
         self.sample += len(out)
 
@@ -85,7 +90,7 @@ def _add_edges(
         gain = gains[0, path] * _ONE
         for edge in range(len(times)):
             ahead = times[edge] - (now - 0.5)
-            if not 0 <= ahead < size - 1:
+            if not 0 <= ahead < size - 1 or not 0 <= states[edge] < len(reflections):
                 return False
             if last_knot:
                 place = max(0.0, (times[edge] - times[0]) * knots_per_sample)

@@ -7,12 +7,13 @@ import numpy as np
 
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.firmware.program import Firmware, State
-from bd_firmware_model.firmware.source import BitSource
+from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.envelope import EnvelopeDetector
 from bd_firmware_model.hardware.oscillator import Oscillator
+from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Paths
-from dsp.compiled.kernel import Doubles, Flags, Indices, Samples
+from dsp.compiled.kernel import Doubles, Indices, Samples
 from dsp.transmitter import TX_RMS
 from dsp.waveform.numerology import Waveform
 
@@ -20,7 +21,7 @@ from dsp.waveform.numerology import Waveform
 class Edges(NamedTuple):
     """What a tag does in one frame."""
 
-    bits: Flags  # [block]
+    symbols: Symbols  # [block]
     times: Doubles  # [edge], in samples
     states: Indices  # [edge]
 
@@ -45,16 +46,16 @@ class Timing(Protocol):
 class IdealTiming:
     """The paper's tag, which knows where each frame is and has a perfect clock."""
 
-    def __init__(self, waveform: Waveform, schedule: Schedule, source: BitSource) -> None:
+    def __init__(self, waveform: Waveform, schedule: Schedule, source: SymbolSource) -> None:
         self._waveform, self._schedule, self._source = waveform, schedule, source
         self.due = int(waveform.block_offsets[0]) - waveform.symbol_samples
 
     def step(self, incident: Samples, origin: int, stop: int) -> Edges:
         start = self.due + self._waveform.symbol_samples
         self.due += self._waveform.frame_samples
-        bits = self._source.take(self._waveform.blocks_per_frame)
-        units, states = self._schedule.edges(bits)
-        return Edges(bits, start + self._schedule.to_samples(units), states)
+        symbols = self._source.take(self._waveform.blocks_per_frame)
+        units, states = self._schedule.edges(symbols)
+        return Edges(symbols, start + self._schedule.to_samples(units), states)
 
     def activity(self, now: int) -> Activity:
         return Activity(State.SEND, dict.fromkeys(State, 0) | {State.SEND: now}, 0, None)
@@ -70,7 +71,7 @@ class FirmwareTiming:
         self,
         waveform: Waveform,
         schedule: Schedule,
-        source: BitSource,
+        source: SymbolSource,
         spec: TagSpec,
         forward: Paths,
         rng: np.random.Generator,
@@ -101,7 +102,7 @@ class FirmwareTiming:
             burst = firmware.on_deadline()
         else:
             burst = firmware.on_mark(self._oscillator.count_at(rise + self._delay_samples))
-        edges = burst and Edges(burst.bits, self._oscillator.times_of(burst.ticks), burst.states)
+        edges = burst and Edges(burst.symbols, self._oscillator.times_of(burst.ticks), burst.states)
         self._await_event(self.due)
         return edges
 

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bd_firmware_model.firmware.source import BitSource
+from bd_firmware_model.firmware.source import SymbolSource
+from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import Schedule
-from dsp.compiled.kernel import Flags, Indices, kernel
+from dsp.compiled.kernel import Indices, kernel
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
 FINE_BITS = 40
@@ -35,7 +36,7 @@ class State(StrEnum):
 class Burst(NamedTuple):
     """One frame's work for the timer that drives the switch."""
 
-    bits: Flags  # [block]
+    symbols: Symbols  # [block]
     ticks: Indices  # [edge]
     states: Indices  # [edge]
 
@@ -53,7 +54,7 @@ class Firmware:
     _missed: int  # in a row
 
     def __init__(
-        self, waveform: Waveform, schedule: Schedule, source: BitSource, ticks_per_cycle: float, delay_ticks: float
+        self, waveform: Waveform, schedule: Schedule, source: SymbolSource, ticks_per_cycle: float, delay_ticks: float
     ) -> None:
         """`ticks_per_cycle` is nominal. `delay_ticks` is how late the hardware reports a mark."""
         self._waveform, self._schedule, self._source = waveform, schedule, source
@@ -116,12 +117,12 @@ class Firmware:
 
     def _plan_burst(self) -> Burst:
         waveform, symbol_units = self._waveform, self._schedule.symbol_units
-        bits = self._source.take(waveform.blocks_per_frame)
-        units, states = self._schedule.edges(bits)
+        symbols = self._source.take(waveform.blocks_per_frame)
+        units, states = self._schedule.edges(symbols)
         unit_fine = self._period_fine // (waveform.frame_symbols * symbol_units)
         lead_fine = (waveform.preamble_symbols - GAP_SYMBOLS) * symbol_units * unit_fine
         start, fraction_fine = divmod(self._mark_fine - self._delay_fine + lead_fine, 1 << FINE_BITS)
-        return Burst(bits, round_to_ticks(units, symbol_units, unit_fine, start, fraction_fine), states)
+        return Burst(symbols, round_to_ticks(units, symbol_units, unit_fine, start, fraction_fine), states)
 
 
 @kernel

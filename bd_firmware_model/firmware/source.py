@@ -1,46 +1,46 @@
-"""The bits that a tag has to send: its message in packets, a known pattern, or random bits."""
+"""The symbols that a tag has to send: its message in packets, a known pattern, or random bits."""
 
 import numpy as np
 
-from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.codec import Codec, Symbols
+from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.patterns import PATTERNS
-from dsp.compiled.kernel import Flags
 
 _RANDOM_BITS = 1024  # drawn at a time
 
 
-class BitSource:
+class SymbolSource:
     """An endless stream. Packets follow each other with no pause, across frames."""
 
-    def __init__(self, code: int, message: bytes | None, pattern: str | None, rng: np.random.Generator) -> None:
-        self.bits_sent = 0
-        self.packets_sent = 0  # to their last bit
-        self._code, self._message, self._pattern, self._rng = code, message, pattern, rng
+    def __init__(self, codec: Codec, message: bytes | None, pattern: str | None, rng: np.random.Generator) -> None:
+        self.symbols_sent = 0
+        self.packets_sent = 0  # to their last symbol
+        self._codec, self._message, self._pattern, self._rng = codec, message, pattern, rng
         self._run = self._next_run()
         self._place = 0
 
-    def take(self, count: int) -> Flags:
-        bits = np.empty(count, np.bool_)
+    def take(self, count: int) -> Symbols:
+        symbols = np.empty(count, np.uint8)
         done = 0
         while done < count:
             part = self._run[self._place : self._place + count - done]
-            bits[done : done + len(part)] = part
+            symbols[done : done + len(part)] = part
             done += len(part)
             self._place += len(part)
             if self._place == len(self._run):
                 self.packets_sent += self._message is not None
                 self._run, self._place = self._next_run(), 0
-        self.bits_sent += count
-        return bits
+        self.symbols_sent += count
+        return symbols
 
     def rewind(self) -> None:
         """Start the packet again, after a silence has broken it."""
         if self._message is not None:
             self._place = 0
 
-    def _next_run(self) -> Flags:
+    def _next_run(self) -> Symbols:
         if self._message is not None:
-            return packet.to_bits(packet.encode(self._code, self.packets_sent % packet.SEQUENCE_NUMBERS, self._message))
+            return self._codec.encode(self.packets_sent % SEQUENCE_NUMBERS, self._message)
         if self._pattern is not None:
-            return PATTERNS[self._pattern]()
-        return self._rng.random(_RANDOM_BITS) < 0.5
+            return self._codec.modulate(PATTERNS[self._pattern]())
+        return self._codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)

@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from bd_firmware_model.emulator.tag import WakeUp
-from dsp.compiled.kernel import Doubles, Indices, Samples, kernel
+from bd_firmware_model.hardware.parts import WakeUp
+from dsp.compiled.kernel import Indices, Record, Samples, expect_shape, kernel, record
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
 HOLD_SYMBOLS = 0.5  # if it is then high for most of this time. Peaks of a signal that is too weak are shorter.
 
-_LEVEL, _LAST_HIGH, _RISE, _HIGH_SAMPLES = range(4)
+_FIGURES = ("gain", "noise", "filter_samples", "quiet_samples", "hold_samples")
+_STATE = np.dtype([(name, "f8") for name in (*_FIGURES, "level", "last_high", "rise", "high_samples")])
 _NO_RISE = -1.0
 
 
@@ -26,20 +27,19 @@ class EnvelopeDetector:
         filter_samples = max(filter_s * waveform.sample_rate_hz, 1e-3)
         kept = math.exp(-1 / filter_samples)
         symbol_samples = waveform.symbol_samples / (1 + 1e-6 * clock_ppm)
-        self._figures = np.array(
-            [
-                10 ** ((wake_up.incident_dbm - wake_up.sensitivity_dbm) / 10) / rms**2,
-                10 ** ((wake_up.noise_dbm - wake_up.sensitivity_dbm) / 10) * math.sqrt((1 + kept) / (1 - kept)),
-                filter_samples,
-                QUIET_SYMBOLS * symbol_samples,
-                HOLD_SYMBOLS * symbol_samples,
-            ]
+        self._state = record(
+            _STATE,
+            gain=10 ** ((wake_up.incident_dbm - wake_up.sensitivity_dbm) / 10) / rms**2,
+            noise=10 ** ((wake_up.noise_dbm - wake_up.sensitivity_dbm) / 10) * math.sqrt((1 + kept) / (1 - kept)),
+            filter_samples=filter_samples,
+            quiet_samples=QUIET_SYMBOLS * symbol_samples,
+            hold_samples=HOLD_SYMBOLS * symbol_samples,
         )
-        self._delays, self._seed = delays, seed
-        self._state = np.zeros(4)
+        self._delays, self._longest_delay, self._seed = delays, int(delays.max()), seed
 
     def power_up(self, sample: int) -> None:
-        self._state[:] = 0, sample, _NO_RISE, 0
+        state = self._state
+        state["level"], state["last_high"], state["rise"], state["high_samples"] = 0, sample, _NO_RISE, 0
 
     def listen(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> tuple[int, float | None]:
         """Listen from sample `start` until a mark or `stop`. Returns (the next sample, the time of the mark's rise).
@@ -48,9 +48,10 @@ class EnvelopeDetector:
             incident: the transmitted samples from sample `origin` on.
             gains: [path], of the forward link.
         """
-        reached, rise = _listen(
-            incident, origin, start, stop, self._delays, gains, self._figures, self._seed, self._state
-        )
+        expect_shape(self._delays.shape, gains=gains)
+        if start - self._longest_delay < origin or stop > origin + len(incident):
+            raise ValueError("incident must hold every sample that a path brings from start to stop")
+        reached, rise = _listen(incident, origin, start, stop, self._delays, gains, self._seed, self._state)
         return reached, None if rise == _NO_RISE else rise
 
 
@@ -69,20 +70,13 @@ def _noise(seed: int, sample: int) -> float:
 
 @kernel
 def _listen(
-    incident: Samples,
-    origin: int,
-    start: int,
-    stop: int,
-    delays: Indices,
-    gains: Samples,
-    figures: Doubles,
-    seed: int,
-    state: Doubles,
+    incident: Samples, origin: int, start: int, stop: int, delays: Indices, gains: Samples, seed: int, state: Record
 ) -> tuple[int, float]:
     """Powers are in units of the comparator's threshold."""
-    gain, noise, filter_samples, quiet_samples, hold_samples = figures
+    gain, noise, filter_samples = state.gain, state.noise, state.filter_samples
+    quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
     kept = np.exp(-1 / filter_samples)
-    level, last_high, rise, high_samples = state[_LEVEL], state[_LAST_HIGH], state[_RISE], state[_HIGH_SAMPLES]
+    level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
     for sample in range(start, stop):
         field = np.complex64(0)
         for path in range(len(delays)):
@@ -98,5 +92,5 @@ def _listen(
             if 2 * high_samples >= hold_samples:
                 return sample + 1, rise
             rise = _NO_RISE
-    state[_LEVEL], state[_LAST_HIGH], state[_RISE], state[_HIGH_SAMPLES] = level, last_high, rise, high_samples
+    state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
     return stop, _NO_RISE

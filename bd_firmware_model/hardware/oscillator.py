@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bd_firmware_model.emulator.tag import Clock
+from bd_firmware_model.hardware.parts import Clock
 from dsp.compiled.kernel import Doubles, Indices, kernel
 from dsp.waveform.numerology import Waveform
 
@@ -62,6 +62,8 @@ def _interpolate(ticks: Indices, knots_per_tick: float, first_knot: int, knot_ti
     times = np.empty(len(ticks))
     for index in range(len(ticks)):
         place = ticks[index] * knots_per_tick - first_knot
+        if not 0 <= place < len(knot_times) - 1:
+            raise ValueError("a tick lies outside the time that the oscillator remembers")
         knot = int(place)
         times[index] = knot_times[knot] + (place - knot) * (knot_times[knot + 1] - knot_times[knot])
     return times

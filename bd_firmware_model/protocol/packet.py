@@ -1,6 +1,6 @@
 """A tag's packet: sync word, header (length, sequence number, check), message, CRC-32. See docs/tags.md.
 
-Bytes go out with their highest bit first. All but the sync word is whitened, differently for each code.
+Bytes go out with their highest bit first. All but the sync word is whitened, differently for each address.
 """
 
 import zlib
@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from dsp.compiled.kernel import Flags
+from dsp.waveform.address import Address
 
 MAX_MESSAGE_BYTES = 128
 SEQUENCE_NUMBERS = 256
@@ -20,35 +21,31 @@ HEAD_BITS = SYNC_BITS + HEADER_BITS
 CRC_BYTES = 4
 
 
-def packet_bits(message_bytes: int) -> int:
-    return HEAD_BITS + 8 * (message_bytes + CRC_BYTES)
-
-
 def to_bits(data: bytes) -> Flags:
     return np.unpackbits(np.frombuffer(data, np.uint8)).view(np.bool_)
 
 
-def encode(code: int, sequence: int, message: bytes) -> bytes:
+def encode(address: Address, sequence: int, message: bytes) -> bytes:
     """The packet as it goes on the air."""
     if len(message) > MAX_MESSAGE_BYTES:
         raise ValueError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes, not {len(message)}")
     fields = bytes([len(message), sequence])
-    header = _whiten(fields + bytes([_crc8(fields)]), _header_seed(code))
-    body = message + _crc32(code, sequence, message).to_bytes(CRC_BYTES, "little")
-    return SYNC_WORD + header + _whiten(body, _body_seed(code, sequence))
+    header = _whiten(fields + bytes([_crc8(fields)]), _header_seed(address))
+    body = message + _crc32(address, sequence, message).to_bytes(CRC_BYTES, "little")
+    return SYNC_WORD + header + _whiten(body, _body_seed(address, sequence))
 
 
-def decode_header(code: int, air: bytes) -> tuple[int, int] | None:
+def decode_header(address: Address, air: bytes) -> tuple[int, int] | None:
     """(the message's length, the sequence number), or None if the check fails."""
-    length, sequence, check = _whiten(air, _header_seed(code))
+    length, sequence, check = _whiten(air, _header_seed(address))
     return (length, sequence) if length <= MAX_MESSAGE_BYTES and _crc8(bytes([length, sequence])) == check else None
 
 
-def decode_body(code: int, sequence: int, air: bytes) -> tuple[bytes, int]:
+def decode_body(address: Address, sequence: int, air: bytes) -> tuple[bytes, int]:
     """(the message, its syndrome). The CRC holds if the syndrome is 0."""
-    body = _whiten(air, _body_seed(code, sequence))
+    body = _whiten(air, _body_seed(address, sequence))
     message = body[:-CRC_BYTES]
-    return message, _crc32(code, sequence, message) ^ int.from_bytes(body[-CRC_BYTES:], "little")
+    return message, _crc32(address, sequence, message) ^ int.from_bytes(body[-CRC_BYTES:], "little")
 
 
 @cache
@@ -59,9 +56,9 @@ def flip_syndrome(bits_from_end: int) -> int:
     return zlib.crc32(message) ^ zlib.crc32(bytes(len(message))) ^ int.from_bytes(error[-CRC_BYTES:], "little")
 
 
-def _crc32(code: int, sequence: int, message: bytes) -> int:
-    """It covers the code, which is not sent, so that a tag's leakage into another code is never a message there."""
-    return zlib.crc32(bytes([code, len(message), sequence]) + message)
+def _crc32(address: Address, sequence: int, message: bytes) -> int:
+    """It covers the address, which is not sent, so that a tag's leakage into another is never a message there."""
+    return zlib.crc32(bytes([address.code, len(message), sequence]) + message, _shift_salt(address))
 
 
 @lru_cache(maxsize=4096)
@@ -79,13 +76,18 @@ def _crc8(data: bytes) -> int:
     return register
 
 
-def _header_seed(code: int) -> int:
-    return 0x10000 | code << 8
+def _shift_salt(address: Address) -> int:
+    """0 for the paper's shift of one subcarrier."""
+    return (address.shift - 1) << 16 & 0xFFFFFFFF
 
 
-def _body_seed(code: int, sequence: int) -> int:
+def _header_seed(address: Address) -> int:
+    return _shift_salt(address) | 0x10000 | address.code << 8
+
+
+def _body_seed(address: Address, sequence: int) -> int:
     """With the sequence number in the seed, no text can undo the whitening of more than one packet in 256."""
-    return code << 8 | sequence
+    return _shift_salt(address) | address.code << 8 | sequence
 
 
 def _whiten(data: bytes, state: int) -> bytes:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bd_firmware_model.protocol import decode, packet
+from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.codec import Codec
 from bd_firmware_model.protocol.packet import HEAD_BITS, SEQUENCE_NUMBERS, SYNC_BITS
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, expect_shape, kernel
 from dsp.receiver.results import ReceivedFrame
+from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
 from dsp.waveform.numerology import Waveform
 
@@ -23,10 +25,14 @@ _LOWEST_RATIO, _HIGHEST_RATIO = 1 / 4, 16.0  # beyond these, statistic / thresho
 
 @dataclass(frozen=True, slots=True)
 class TagMessage:
-    code: int
+    address: Address
     sequence: int
     data: bytes
     sample: int  # the first CP sample of the packet's last block, in the receiver's input
+
+    @property
+    def code(self) -> int:
+        return self.address.code
 
 
 class _Candidate(NamedTuple):
@@ -40,21 +46,21 @@ class _Candidate(NamedTuple):
 
 
 class MessageReader:
-    """Finds the packets of each listened code.
+    """Finds the packets of each listened address.
 
     Attributes:
-        delivered: [tag], in the order of `codes`.
+        delivered: [tag], in the order of `codecs`.
         lost: [tag], the sequence numbers that were skipped between delivered packets.
     """
 
-    def __init__(self, waveform: Waveform, codes: Sequence[int]) -> None:
-        self.codes = [int(code) for code in codes]
-        self.delivered = [0] * len(codes)
-        self.lost = [0] * len(codes)
+    def __init__(self, waveform: Waveform, codecs: Sequence[Codec]) -> None:
+        self._codecs = list(codecs)
+        self.delivered = [0] * len(codecs)
+        self.lost = [0] * len(codecs)
         self._frame_blocks = waveform.blocks_per_frame
         # Each value is held twice, a ring's length apart, so that any packet is one slice.
-        self._soft = np.full((len(codes), 2 * _RING_BLOCKS), np.nan, np.float32)
-        self._found = np.empty((len(codes) * (self._frame_blocks + _LONGEST_GAP_BLOCKS), 3))
+        self._soft = np.full((len(codecs), 2 * _RING_BLOCKS), np.nan, np.float32)
+        self._found = np.empty((len(codecs) * (self._frame_blocks + _LONGEST_GAP_BLOCKS), 3))
         self._blocks = 0  # since the start, lost ones too
         self._frame_number: int | None = None
         self._candidates: list[_Candidate] = []  # a heap, by their ends
@@ -62,6 +68,7 @@ class MessageReader:
 
     def push(self, frame: ReceivedFrame) -> list[TagMessage]:
         """Take the next frame, and return the messages that end in it."""
+        expect_shape((len(frame.blocks), len(self._codecs)), statistic=frame.statistic, threshold=frame.threshold)
         missing = self._blocks_missing_before(frame.number)
         first = self._blocks + missing
         stop = first + self._frame_blocks
@@ -75,12 +82,13 @@ class MessageReader:
         messages = []
         while self._candidates and self._candidates[0].stop <= stop:
             candidate = heappop(self._candidates)
-            code = self.codes[candidate.tag]
+            codec = self._codecs[candidate.tag]
             soft = self._slice(candidate.tag, candidate.start, candidate.stop)
-            data = decode.read_body(code, candidate.sequence, soft, candidate.level)
+            data = codec.read_body(candidate.sequence, soft, candidate.level)
             if data is not None:
                 self._count(candidate)
-                messages.append(TagMessage(code, candidate.sequence, data, _sample(frame, candidate.stop - 1 - first)))
+                sample = _sample(frame, candidate.stop - 1 - first)
+                messages.append(TagMessage(codec.address, candidate.sequence, data, sample))
         return messages
 
     def _blocks_missing_before(self, number: int) -> int:
@@ -103,8 +111,8 @@ class MessageReader:
 
     def _read_header(self, tag: int, body_start: int, level: float) -> None:
         soft = self._slice(tag, body_start - packet.HEADER_BITS, body_start)
-        for length, sequence in decode.read_header(self.codes[tag], soft, level):
-            stop = body_start + packet.packet_bits(length) - HEAD_BITS
+        for length, sequence in self._codecs[tag].read_header(soft, level):
+            stop = body_start + self._codecs[tag].body_symbols(length)
             heappush(self._candidates, _Candidate(stop, tag, body_start, sequence, level))
 
     def _count(self, delivered: _Candidate) -> None:
@@ -113,7 +121,7 @@ class MessageReader:
         if previous := self._latest.get(tag):
             skipped = (delivered.sequence - previous.sequence - 1) % SEQUENCE_NUMBERS
             # Numbers that there was no time to send are not losses: the tag has started again.
-            if skipped * packet.packet_bits(0) <= delivered.start - previous.stop:
+            if skipped * (HEAD_BITS + self._codecs[tag].body_symbols(0)) <= delivered.start - previous.stop:
                 self.lost[tag] += skipped
         self._latest[tag] = delivered
 

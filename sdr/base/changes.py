@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dsp.waveform.address import Address
 from sdr.base.errors import InputError
 
 LIMITS = {"snr_db": (-50.0, 200.0), "ppm": (-1000.0, 1000.0), "level_db": (-200.0, 20.0), "pfa": (1e-12, 0.5)}
@@ -9,7 +10,7 @@ LIMITS = {"snr_db": (-50.0, 200.0), "ppm": (-1000.0, 1000.0), "level_db": (-200.
 
 @dataclass(frozen=True)
 class Change:
-    """A new value for the receiver's `pfa`, or for the emulator's `snr_db`, `ppm` or `level_db` of one code."""
+    """A new value for the receiver's `pfa`, or for the emulator's `snr_db`, `ppm` or `level_db` of one tag."""
 
     name: str
     value: float
@@ -24,5 +25,10 @@ class Change:
         if (self.name == "level_db") != isinstance(self.code, int):
             raise InputError("A change of level_db needs a tag's code, and no other change takes one.")
 
+    @property
+    def address(self) -> Address | None:
+        """The fields are the link's message, which names a tag by its code."""
+        return None if self.code is None else Address(self.code)
+
     def __str__(self) -> str:
-        return f"{self.name} = {self.value:g}" + ("" if self.code is None else f" for code {self.code}")
+        return f"{self.name} = {self.value:g}" + ("" if self.address is None else f" for code {self.address.name}")

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NotRequired, TypedDict, cast
 
-from sdr.base.tag_summary import Interval, TagSummary, joules_per_delivered_bit, sleeper_warnings
+from sdr.base.tag_summary import Interval, TagSummary, address_of, joules_per_delivered_bit, sleeper_warnings
 
 _RANGES_IN_WARNING = 5
 
@@ -122,10 +122,10 @@ def empty_summary() -> Summary:
     return cast(Summary, {**counts, **dict.fromkeys(unknown), **rest})
 
 
-def add_tag_reports(summary: Summary, reports: Mapping[Any, Any]) -> None:
-    """Give each tag what the emulator says of it. `reports` is by code, which JSON may have turned into text."""
+def add_tag_reports(summary: Summary, reports: Mapping[str, Any]) -> None:
+    """Give each tag what the emulator says of it. `reports` is by the address's name."""
     for tag in summary["tags"]:
-        tag["emulator"] = finite(reports.get(tag["code"], reports.get(str(tag["code"]))))
+        tag["emulator"] = finite(reports.get(address_of(tag).name))
         tag["joules_per_delivered_bit"] = finite(joules_per_delivered_bit(tag))
     summary["warnings"] = summary["warnings"] + sleeper_warnings(summary["tags"])
 

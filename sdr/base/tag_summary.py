@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from dsp.waveform.address import Address
+
 _CODES_IN_WARNING = 8
 
 Interval = list[float] | None  # [low, high], at 95%
@@ -33,6 +35,12 @@ class TagSummary(TagScore):
     lost_packets: int
     emulator: Any  # the tag's own report, or None. It comes over a link, perhaps from another version.
     joules_per_delivered_bit: NotRequired[float | None]
+    detections: NotRequired[int]  # with a radio
+    detection_rate: NotRequired[float | None]
+
+
+def address_of(tag: TagSummary) -> Address:
+    return Address(tag["code"])
 
 
 def joules_per_delivered_bit(tag: TagSummary) -> float | None:
@@ -49,8 +57,8 @@ def joules_per_delivered_bit(tag: TagSummary) -> float | None:
 
 
 def sleeper_warnings(tags: list[TagSummary]) -> list[str]:
-    reports = [(tag["code"], tag["emulator"]) for tag in tags if isinstance(tag["emulator"], dict)]
-    codes = [str(code) for code, report in reports if report.get("never_woke")]
+    emulated = [tag for tag in tags if isinstance(tag["emulator"], dict)]
+    codes = [address_of(tag).name for tag in emulated if tag["emulator"].get("never_woke")]
     if not codes:
         return []
     listed = ", ".join(codes[:_CODES_IN_WARNING]) + (" and more" if len(codes) > _CODES_IN_WARNING else "")

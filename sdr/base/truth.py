@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bd_firmware_model.protocol.codec import Symbols
 from dsp.compiled.kernel import Bytes, Flags
 from dsp.transmitter import Transmitter
+from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
 
 
@@ -16,10 +18,10 @@ class TagBits:
     """What the emulated tags reflected in one frame."""
 
     frame_number: int
-    codes: tuple[int, ...]
-    bits: Flags  # [block, tag]
-    sending: Flags  # [tag]; a tag that is asleep or untrimmed reflects zeros
-    alone: bool  # no real tag can be on the air, so every other code holds zeros
+    addresses: tuple[Address, ...]
+    symbols: Symbols  # [block, tag]
+    sending: Flags  # [tag]; a tag that is asleep or untrimmed absorbs
+    alone: bool  # no real tag can be on the air, so every other address is silent
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,14 +50,16 @@ class PayloadTruth:
 
 
 def encode_truth(truth: Truth) -> bytes:
-    """One line of JSON, without its line feed."""
+    """One line of JSON, without its line feed. Version 1 holds on/off symbols, and shifts of one subcarrier."""
     record: dict[str, object] = {"frame": int(truth.frame_number)}
     if isinstance(truth, PrimaryBits):
         record["primary"] = base64.b64encode(truth.air_bytes.tobytes()).decode()
     else:
-        blocks, digits = len(truth.bits), (truth.bits.T.astype(np.uint8) + ord("0")).tobytes().decode()
-        record["tags"] = {str(code): digits[n * blocks : (n + 1) * blocks] for n, code in enumerate(truth.codes)}
-        record["idle"] = [code for code, sent in zip(truth.codes, truth.sending.tolist(), strict=True) if not sent]
+        blocks, digits = len(truth.symbols), (truth.symbols.T.astype(np.uint8) + ord("0")).tobytes().decode()
+        record["tags"] = {tag.name: digits[n * blocks : (n + 1) * blocks] for n, tag in enumerate(truth.addresses)}
+        record["idle"] = [
+            tag.code for tag, sent in zip(truth.addresses, truth.sending.tolist(), strict=True) if not sent
+        ]
         record["alone"] = truth.alone
     return json.dumps(record, separators=(",", ":")).encode()
 
@@ -73,9 +77,9 @@ def decode_truth(line: bytes) -> Truth:
         digits = "".join(rows).encode()
         if digits.strip(b"01") or len(set(map(len, rows))) > 1:
             raise ValueError("the tags' bits are not rows of 0 and 1 of one length")
-        bits = np.equal(np.frombuffer(digits, np.uint8), ord("1"))
-        bits = bits.reshape(len(codes), len(digits) // max(len(codes), 1)).T
+        symbols = np.frombuffer(digits, np.uint8) - np.uint8(ord("0"))
+        symbols = symbols.reshape(len(codes), len(digits) // max(len(codes), 1)).T
         sending = np.array([code not in idle for code in codes], bool)
-        return TagBits(number, codes, bits, sending, record["alone"] is True)
+        return TagBits(number, tuple(map(Address, codes)), symbols, sending, record["alone"] is True)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error

@@ -2,17 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from bd_firmware_model.emulator.tag import TagSpec
 from dsp.waveform.numerology import Waveform
 from sdr.config.model import Config
 from sdr.config.sections.detectors import BUILT_IN, find_factory
-from sdr.config.sections.tags import tag_specs
 
 if TYPE_CHECKING:
     from dsp.channel.impairments import Faults
     from dsp.channel.paths import Propagation
     from dsp.receiver.tags.detectors import Detector
-
-__all__ = ["detector", "faults", "propagation", "tag_specs", "waveform"]
 
 _PROPAGATION_KEYS = {"path_gains_db", "path_delays_us", "fading", "doppler_hz"}
 
@@ -21,6 +19,11 @@ def waveform(config: Config) -> Waveform:
     section = config.waveform
     same_names = section.model_dump(exclude={"cp_length", "subcarrier_spacing"})
     return Waveform(cp_length=section.cp, subcarrier_spacing_hz=section.subcarrier_spacing, **same_names)
+
+
+def tag_specs(config: Config) -> list[TagSpec]:
+    """The tags that are emulated, in the order of `config.all_tags`."""
+    return [tag.spec() for tag in config.all_tags if not tag.physical]
 
 
 def propagation(config: Config) -> "Propagation":

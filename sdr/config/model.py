@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from dsp.waveform.address import Address
 from sdr.base.errors import InputError
 from sdr.config.sections.links import GnuRadio, Links
 from sdr.config.sections.radios import Radios
@@ -69,8 +70,13 @@ class Config(TagKeys, _SignalKeys):
         return self.expand_tags(self.waveform, self.carrier)
 
     @property
+    def addresses(self) -> tuple[Address, ...]:
+        """What the receiver listens to, in the order of `all_tags`."""
+        return tuple(tag.address for tag in self.all_tags)
+
+    @property
     def codes(self) -> tuple[int, ...]:
-        """The codes that the receiver listens to, in the order of `all_tags`."""
+        """The code of each address."""
         return tuple(tag.code for tag in self.all_tags)
 
     def to_dict(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from dsp.receiver.tags.despread import despread
 from dsp.receiver.tags.detectors import Despread, EnergyDetector
 from dsp.theory.baseline import nearest_labels
 from dsp.transmitter import carrier_amplitude, modulate
+from dsp.waveform.address import Address
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
 
@@ -49,7 +50,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Reception:
+class ReceivedBlocks:
     labels: Bytes  # [block, chip, carrier], as sent
     direct: Samples  # [block, 1, carrier], the direct channel
     data: Samples  # [block, chip, carrier], the even subcarriers
@@ -64,9 +65,10 @@ class IdealLink:
         self.points = constellation(self.waveform.bits_per_carrier)
         self._forward_taps = TAPS if case.forward == "rayleigh" else 1
         switch = make_switch(self.waveform, case.switch)
-        self._tags = BlockEchoes(self.waveform, switch, range(1, case.tags + 1), np.arange(self._forward_taps))
+        addresses = [Address(code) for code in range(1, case.tags + 1)]
+        self._tags = BlockEchoes(self.waveform, switch, addresses, np.arange(self._forward_taps))
 
-    def receive(self, bits: Flags, return_gains: Doubles, *, noisy: bool = True) -> Reception:
+    def receive(self, bits: Flags, return_gains: Doubles, *, noisy: bool = True) -> ReceivedBlocks:
         """Send blocks of random primary data.
 
         Args:
@@ -92,24 +94,24 @@ class IdealLink:
 
         bins = scipy.fft.fft(samples.reshape(*shape[:2], -1)[..., waveform.cp_samples :]) * np.float32(1 / bin_size)
         direct = scipy.fft.fft(direct_taps, waveform.fft_samples)[:, None, waveform.carriers]
-        return Reception(labels, direct, bins.take(waveform.carriers, 2), bins.take(waveform.carriers + 1, 2))
+        return ReceivedBlocks(labels, direct, bins.take(waveform.carriers, 2), bins.take(waveform.carriers + 1, 2))
 
-    def decide_primary(self, reception: Reception) -> Bytes:
-        return nearest_labels(reception.data * (1 / reception.direct), self.waveform.bits_per_carrier)
+    def decide_primary(self, received: ReceivedBlocks) -> Bytes:
+        return nearest_labels(received.data * (1 / received.direct), self.waveform.bits_per_carrier)
 
-    def despread(self, reception: Reception) -> Despread:
+    def despread(self, received: ReceivedBlocks) -> Despread:
         """All codes, with the true thermal noise as their floor."""
-        labels = reception.labels if self.case.symbols == "known" else self.decide_primary(reception)
+        labels = received.labels if self.case.symbols == "known" else self.decide_primary(received)
         inverse = (1 / self.points).take(labels)
         length = self.waveform.code_length
-        values = despread((reception.nulls * inverse).reshape(-1, labels.shape[2]), length)
+        values = despread((received.nulls * inverse).reshape(-1, labels.shape[2]), length)
         boost = (np.abs(1 / self.points) ** 2).take(labels).mean(1, keepdims=True)
         floor = np.broadcast_to(boost * np.float32(self.case.noise_power / length), values.shape)
         return Despread(values, floor, np.full(len(values), np.inf))
 
-    def detect(self, reception: Reception, code: int) -> Flags:
+    def detect(self, received: ReceivedBlocks, code: int) -> Flags:
         """[block], the bit that the energy detector decides for one code."""
-        every, one = self.despread(reception), slice(code, code + 1)
+        every, one = self.despread(received), slice(code, code + 1)
         chosen = Despread(every.values[:, one], every.floor[:, one].copy(), every.floor_dof)
         statistic, threshold = EnergyDetector(self.case.pfa).detect(chosen)
         return (statistic > threshold)[:, 0]

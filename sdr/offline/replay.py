@@ -113,8 +113,8 @@ class Replay:
         summary = session.summary()
         for count in ("lost_samples", "inserted_samples", "invalid_samples"):
             summary[count] = round(summary[count] * self._input_per_sample)
-        summary |= {"samples": self.read, "sample_rate_hz": self.capture.rate_hz, "processes": {"rx": process_usage()}}
-        summary["note"] = self.capture.note
+        summary["samples"], summary["sample_rate_hz"] = self.read, self.capture.rate_hz
+        summary["processes"], summary["note"] = {"rx": process_usage()}, self.capture.note
         summary["warnings"][:0] = self.capture.warnings
         if truth and truth.damaged_lines:
             summary["warnings"].append(f"{truth.damaged_lines} damaged line(s) of {truth.path} were passed over.")

@@ -7,7 +7,7 @@ from dsp.transmitter import Transmitter, block_starts
 from sdr.base.durations import DEFAULT_SECONDS, check_seconds, payload_samples, to_samples
 from sdr.base.errors import InputError, OfcError
 from sdr.base.job import Job
-from sdr.base.summary import Summary
+from sdr.base.summary import SenderSummary
 from sdr.base.usage import process_usage
 from sdr.capture import recording_paths
 from sdr.config import Config, build
@@ -17,7 +17,7 @@ from sdr.pipeline.payload import open_payload
 _BATCH_FRAMES = 32
 
 
-def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = lambda: True) -> Summary:
+def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = lambda: True) -> SenderSummary:
     """Write `job.record`, and return a summary whose `error` says if that failed."""
     check_seconds(job.seconds, endless=False)
     waveform, payload = build.waveform(config), open_payload(job.payload)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, kernel
+from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, expect_shape, kernel
 from dsp.receiver.results import ReceivedFrame
 from sdr.base.summary import Summary
 from sdr.outputs.file import OutputFile
@@ -25,7 +25,7 @@ class BitsWriter(Listener):
         self._first_sample, self._input_per_sample = first_sample, input_per_sample
 
     def start(self, session: Session) -> None:
-        self._codes = np.array(session.codes, np.int64)
+        self._codes = np.array([address.code for address in session.addresses], np.int64)
 
     def on_frame(self, frame: ReceivedFrame) -> None:
         samples = frame.block_starts
@@ -42,6 +42,7 @@ class BitsWriter(Listener):
 
 def format_rows(samples: Indices, codes: Indices, bits: Flags, statistic: Floats, threshold: Floats) -> Bytes | bytes:
     """The rows for `samples` [block] and `codes` [tag]; the other arrays are [block, tag]."""
+    expect_shape((len(samples), len(codes)), bits=bits, statistic=statistic, threshold=threshold)
     text = np.empty(bits.size * _ROW_BYTES, np.uint8)
     # One layout for each array, so that the kernel is compiled once.
     start = _write_rows(samples.ravel(), codes, bits.ravel(), statistic.ravel(), threshold.ravel(), text)

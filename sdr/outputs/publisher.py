@@ -1,7 +1,7 @@
 """Tag messages and statistics as JSON on a PUB socket, for users' scripts. See docs/integration.md."""
 
 import json
-from typing import Any
+from collections.abc import Mapping
 
 import zmq
 
@@ -32,7 +32,7 @@ class Publisher(Listener):
     def close(self, summary: Summary) -> None:
         self._publish("summary", summary)
 
-    def _publish(self, topic: str, fields: dict[str, Any]) -> None:
+    def _publish(self, topic: str, fields: Mapping[str, object]) -> None:
         body = finite(fields) | {"version": VERSION, "count": self._counts[topic]}
         self._counts[topic] += 1
         self._socket.send_multipart([topic.encode(), json.dumps(body).encode()], zmq.NOBLOCK)

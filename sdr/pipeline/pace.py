@@ -1,10 +1,9 @@
 """How late the receiver's decisions come, in constant memory."""
 
-from typing import Any
-
 import numpy as np
 
 from dsp.compiled.kernel import Doubles
+from sdr.base.summary import Latency, RealTime
 
 MAX_LAG_S = 0.25  # about what a radio's buffers ride out
 _EDGES_MS = np.geomspace(0.1, 1e7, 2000)  # each under 1% above the one before
@@ -23,16 +22,17 @@ class Pace:
         """A chunk was dealt with this long after its last sample was due."""
         self._lag_s, self._worst_lag_s = lag_s, max(lag_s, self._worst_lag_s or 0.0)
 
-    def latency_ms(self) -> dict[str, float] | None:
+    def latency_ms(self) -> Latency | None:
         """Percentiles, rounded up to a bin's edge."""
         totals = self._counts.cumsum()
         if not totals[-1]:
             return None
         edges = _EDGES_MS[np.searchsorted(totals, totals[-1] * np.array([0.5, 0.99, 1.0]))]
-        return dict(zip(("p50", "p99", "max"), edges.round(1).tolist(), strict=True))
+        p50, p99, worst = edges.round(1).tolist()
+        return Latency(p50=p50, p99=p99, max=worst)
 
-    def real_time(self) -> dict[str, Any] | None:
+    def real_time(self) -> RealTime | None:
         if self._worst_lag_s is None:
             return None
-        lags_ms = {"lag_ms": round(1e3 * self._lag_s, 1), "worst_lag_ms": round(1e3 * self._worst_lag_s, 1)}
-        return {"kept": self._worst_lag_s <= MAX_LAG_S} | lags_ms
+        lag_ms, worst_lag_ms = round(1e3 * self._lag_s, 1), round(1e3 * self._worst_lag_s, 1)
+        return RealTime(kept=self._worst_lag_s <= MAX_LAG_S, lag_ms=lag_ms, worst_lag_ms=worst_lag_ms)

@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from dsp.waveform.packets import Packet
 from sdr.base.errors import InputError, OfcError
+from sdr.base.summary import PayloadSummary
 
 MAX_LISTED_RANGES = 100
 _PAGE_PACKETS = 4096
@@ -73,7 +74,7 @@ class PayloadTracker:
                 new.append(packet)
         return new
 
-    def summary(self) -> dict[str, Any] | None:
+    def summary(self) -> PayloadSummary | None:
         if self.total_bytes is None:
             return None
         return {

@@ -8,7 +8,9 @@ from bd_firmware_model.emulator.bank import TagBank
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
 from dsp.compiled.kernel import Samples
+from sdr.base.changes import Change
 from sdr.base.errors import InputError
+from sdr.base.summary import Report
 from sdr.base.truth import TagBits
 from sdr.config import Config, build
 
@@ -19,14 +21,14 @@ class Scene:
     Give each chunk to just one of `process`, `on_air` and `echoes`.
 
     Args:
-        alone: no real tag can be heard, so the truth of every code that is not emulated is zeros.
+        alone: no real tag can be heard, so the truth of every address that is not emulated is zeros.
     """
 
     def __init__(self, config: Config, *, alone: bool = True) -> None:
         self.waveform = waveform = build.waveform(config)
         propagation, specs = build.propagation(config), build.tag_specs(config)
         paths_rng, tags_rng, radios_rng = np.random.default_rng(config.seed).spawn(3)
-        self.codes = tuple(spec.code for spec in specs)
+        self.addresses = tuple(spec.address for spec in specs)
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
         self._direct = Multipath(draw_paths(waveform, propagation, paths_rng))
         self._radios = RadioPair(waveform, build.faults(config), radios_rng)
@@ -58,21 +60,25 @@ class Scene:
     def take_truth(self) -> list[TagBits]:
         """The truth of the frames since the last call. It is for the scorer alone."""
         return [
-            TagBits(truth.frame_number, self.codes, truth.bits, truth.sending, self._alone)
+            TagBits(truth.frame_number, self.addresses, truth.symbols, truth.sending, self._alone)
             for truth in self.tags.take_truth()
         ]
 
-    def reports(self) -> dict[int, dict]:
-        """What each emulated tag says of itself, by its code."""
-        return dict(zip(self.codes, self.tags.reports(), strict=True))
+    def reports(self) -> dict[str, Report]:
+        """What each emulated tag says of itself, by its address's name."""
+        return {tag.name: report for tag, report in zip(self.addresses, self.tags.reports(), strict=True)}
 
     def change(self, name: str, value: float, code: int | None = None) -> None:
-        """Set `snr_db`, `ppm` or the `level_db` of the tag on `code` while the stream runs."""
+        self.apply(Change(name, value, code))
+
+    def apply(self, change: Change) -> None:
+        """Set `snr_db`, `ppm` or a tag's `level_db` while the stream runs."""
+        name, value = change.name, change.value
         if name == "snr_db":
             self._radios.faults = replace(self._radios.faults, snr_db=value)
         elif name == "ppm":
             self._radios.faults = replace(self._radios.faults, ppm=value)
-        elif name == "level_db" and code in self.codes:
-            self.tags.set_level_db(self.codes.index(code), value)
+        elif name == "level_db" and change.address in self.addresses:
+            self.tags.set_level_db(self.addresses.index(change.address), value)
         else:
             raise InputError(f"{name!r} cannot be changed. Choose snr_db, ppm, or level_db with an emulated code.")

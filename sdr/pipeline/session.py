@@ -8,6 +8,7 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
+from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.reader import MessageReader, TagMessage
 from dsp.compiled.kernel import Samples
 from dsp.receiver.receiver import Receiver
@@ -60,7 +61,7 @@ class Listener:
 class Session:
     """Feed it with `process`, end with `flush`, and read `summary` at any time.
 
-    The receiver gets the config's waveform, detector and codes, and the samples. Truth goes to the scorer alone.
+    The receiver gets the config's waveform, detector and addresses, and the samples. Truth goes to the scorer alone.
 
     Args:
         full_scale: the size of I or Q at which the source clips.
@@ -79,12 +80,12 @@ class Session:
         full_scale: float | None = None,
         find_truth: Callable[[int], Iterable[Truth]] | None = None,
     ) -> None:
-        self.config, self.codes = config, list(config.codes)
+        self.config, self.addresses, self.codes = config, config.addresses, list(config.codes)
         self.waveform = waveform = build.waveform(config)
         self.detector = build.detector(config)
         self.receiver = Receiver(
             waveform,
-            [Address(code) for code in self.codes],
+            self.addresses,
             self.detector,
             full_scale=full_scale,
             cancel_harmonics=config.detector.cancel_harmonics,
@@ -93,11 +94,11 @@ class Session:
         self.requests: deque[Change] = deque(maxlen=1024)
         self.warnings: list[str] = []
         self.listeners: list[Listener] = []
-        self._reader = MessageReader(waveform, self.codes)
-        self._scorer = Scorer(waveform, self.codes, {tag.code for tag in config.all_tags if tag.pattern})
+        self._reader = MessageReader(waveform, [OnOffCodec(address) for address in self.addresses])
+        self._scorer = Scorer(waveform, self.addresses, {tag.address for tag in config.all_tags if tag.pattern})
         self._find_truth = find_truth
-        self._texts: dict[int, Counter[str]] = {code: Counter() for code in self.codes}
-        self._last_texts: dict[int, str] = {}
+        self._texts: dict[Address, Counter[str]] = {address: Counter() for address in self.addresses}
+        self._last_texts: dict[Address, str] = {}
         self._recent: deque[tuple[float, float, float]] = deque(maxlen=_RECENT_FRAMES)
         self._frames = self._samples = self._skipped_samples = 0
         self._snr_db_sum = self._cfo_hz_sum = self._clock_ppm_sum = 0.0
@@ -213,8 +214,8 @@ class Session:
         return frames
 
     def _count(self, message: TagMessage) -> None:
-        text, texts = message_text(message.data), self._texts[message.code]
-        self._last_texts[message.code] = text
+        text, texts = message_text(message.data), self._texts[message.address]
+        self._last_texts[message.address] = text
         if text not in texts and len(texts) == MAX_TEXTS:
             del texts[min(texts, key=texts.__getitem__)]  # the oldest of the rarest
         texts[text] += 1
@@ -223,10 +224,10 @@ class Session:
         return [
             {"code": status.address.code, "decided": blocks}
             | {name: value for name, value in asdict(status).items() if name != "address"}
-            | score
+            | dict(score)
             | {
-                "messages": dict(self._texts[status.address.code]),
-                "last_message": self._last_texts.get(status.address.code),
+                "messages": dict(self._texts[status.address]),
+                "last_message": self._last_texts.get(status.address),
                 "delivered_packets": self._reader.delivered[column],
                 "lost_packets": self._reader.lost[column],
                 "emulator": None,

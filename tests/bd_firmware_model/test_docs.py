@@ -9,10 +9,12 @@ import yaml
 
 from bd_firmware_model.emulator.link_budget import path_gain_db
 from bd_firmware_model.firmware.program import Firmware
-from bd_firmware_model.firmware.source import BitSource
+from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.switch import make_switch
 from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.schedule import Schedule
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.config import build, load_config
 
@@ -27,22 +29,22 @@ def lines(pattern, count):
 
 def test_the_packets():
     for code, sequence, message, air in lines(r'(\d+) (\d+) "(.*)": (.*)', 3):
-        assert packet.encode(int(code), int(sequence), message.encode()).hex(" ") == air
+        assert packet.encode(Address(int(code)), int(sequence), message.encode()).hex(" ") == air
 
 
 def test_the_switch_schedules():
     for kind, shift, edges in lines(r"(ssb4|onoff) (restart|free): (.*)", 3):
         waveform = Waveform(shift=shift)
-        schedule = Schedule(waveform, 1, make_switch(waveform, kind).steps)
-        units, states = schedule.edges(np.array([True]))
+        schedule = Schedule(waveform, Address(1), make_switch(waveform, kind).steps)
+        units, states = schedule.edges(np.uint8([1]))
         times_us = 1e6 * schedule.to_samples(units) / waveform.sample_rate_hz
         assert [f"{us:.2f}:{state}" for us, state in zip(times_us, states, strict=True) if us < 149] == edges.split()
 
 
 def test_the_ticks():
     ((marks, edges),) = lines(r"marks ([\d ]+): (.*)", 1)
-    source = BitSource(1, b"21.5 C", None, np.random.default_rng(0))
-    firmware = Firmware(Waveform(), Schedule(Waveform(), 1, 4), source, 512, 0)
+    source = SymbolSource(OnOffCodec(Address(1)), b"21.5 C", None, np.random.default_rng(0))
+    firmware = Firmware(Waveform(), Schedule(Waveform(), Address(1), 4), source, 512, 0)
     *_, burst = (firmware.on_mark(int(mark)) for mark in marks.split())
     assert [f"{tick}:{state}" for tick, state in zip(burst.ticks[:10], burst.states, strict=False)] == edges.split()
 

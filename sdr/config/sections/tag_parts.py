@@ -6,8 +6,9 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from bd_firmware_model.emulator.tag import TICKS_PER_CYCLE_RANGE, TIMINGS, Clock, WakeUp
+from bd_firmware_model.emulator.tag import TIMINGS
 from bd_firmware_model.hardware.energy import Components
+from bd_firmware_model.hardware.parts import TICKS_PER_CYCLE_RANGE, Clock, WakeUp
 from bd_firmware_model.hardware.switch import MAX_LOADS, OPEN, SWITCHES, Circuit
 from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.protocol.patterns import PATTERNS

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field, model_validator
 
-from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, Clock, TagSpec, WakeUp
+from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
 from bd_firmware_model.hardware.energy import Components
+from bd_firmware_model.hardware.parts import Clock, WakeUp
 from bd_firmware_model.hardware.switch import Circuit
 from bd_firmware_model.protocol.assignment import codes_by_merit
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.sections.tag_parts import TagTraits
 from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
-
-if TYPE_CHECKING:
-    from sdr.config.model import Config
 
 
 class _OwnKeys(Section):
@@ -38,9 +37,13 @@ class _OwnKeys(Section):
 class Tag(TagTraits, _OwnKeys):
     ALTERNATIVES = (("level_db", "alpha"), ("message", "pattern"))
 
+    @property
+    def address(self) -> Address:
+        return Address(self.code)
+
     def spec(self) -> TagSpec:
         return TagSpec(
-            code=self.code,
+            address=self.address,
             level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
             alpha=self.alpha,
             switch=self.switch,
@@ -81,13 +84,14 @@ class TagKeys(Section):
 
     def expand_tags(self, waveform: WaveformSection, carrier_hz: float) -> tuple[Tag, ...]:
         """Every tag, one by one. `Config` calls it while it is validated, so it may raise `KeyProblem`."""
-        owners: dict[int, int] = {}
+        owners: dict[Address, int] = {}
         for index, tag in enumerate(self.tags):
             key = f"tags.{index}.code"
             if tag.code >= waveform.code_length:
                 raise KeyProblem(key, f"must be below waveform.code_length, {waveform.code_length}, not {tag.code}")
-            if owners.setdefault(tag.code, index) != index:
-                raise KeyProblem(key, f"{tag.code} is also the code of tags.{owners[tag.code]}; give each tag its own")
+            if owners.setdefault(tag.address, index) != index:
+                first = owners[tag.address]
+                raise KeyProblem(key, f"{tag.address.name} is also the code of tags.{first}; give each tag its own")
             tag.check_against(waveform, f"tags.{index}")
         if not self.crowds:
             return self.tags
@@ -96,17 +100,17 @@ class TagKeys(Section):
 
 @lru_cache(maxsize=16)
 def _crowd_members(
-    crowds: tuple[Crowd, ...], taken: frozenset[int], waveform: WaveformSection, carrier_hz: float
+    crowds: tuple[Crowd, ...], taken: frozenset[Address], waveform: WaveformSection, carrier_hz: float
 ) -> tuple[Tag, ...]:
     numerology = Waveform(waveform.fft_size, waveform.cp, code_length=waveform.code_length, shift=waveform.shift)
-    free = [code for code in codes_by_merit(numerology) if code not in taken]
+    free = [code for code in codes_by_merit(numerology) if Address(code) not in taken]
     members: list[Tag] = []
     for index, crowd in enumerate(crowds):
         key = f"crowds.{index}"
         crowd.check_against(waveform, key)
         codes, free = sorted(free[: crowd.size]), free[crowd.size :]
         if len(codes) < crowd.size:
-            total = len(taken - {0}) + sum(each.size for each in crowds)
+            total = len(taken - {Address(0)}) + sum(each.size for each in crowds)
             enough = next((length for length in CODE_LENGTHS if length > total), None)
             remedy = f"set it to {enough}" if enough else f"no length has more than {MAX_TAGS}"
             raise KeyProblem(
@@ -115,8 +119,3 @@ def _crowd_members(
             )
         members += map(Tag.model_validate, crowd.members(codes, carrier_hz, key))
     return tuple(members)
-
-
-def tag_specs(config: "Config") -> list[TagSpec]:
-    """The tags that are emulated, in the order of `config.all_tags`."""
-    return [tag.spec() for tag in config.all_tags if not tag.physical]

@@ -1,14 +1,18 @@
 """Counts the errors of the primary link and of each tag."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
+from bd_firmware_model.protocol.codec import ABSORB, Symbols
 from dsp.compiled.kernel import Flags, Indices
 from dsp.receiver.results import ReceivedFrame
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
+from sdr.base.summary import PrimarySummary
+from sdr.base.tag_summary import TagScore
 from sdr.base.truth import PrimaryBits, TagBits, Truth
 from sdr.pipeline.scoring.pattern import WINDOW_BLOCKS, PatternAligner
 from sdr.pipeline.scoring.rates import rate_fields
@@ -16,28 +20,30 @@ from sdr.pipeline.scoring.rates import rate_fields
 _HELD_FRAMES = 1024  # of truth that waits for its frame, which may never come
 _BATCH_FRAMES = 64
 
-Record = TypeVar("Record", TagBits, PrimaryBits)
+Held = TypeVar("Held", TagBits, PrimaryBits)
 
 
 class Scorer:
     """Scores each frame against the truth with its number. Give it the truth first.
 
-    Without truth, the primary link is scored on filler, and the `pattern_codes` on PRBS9.
+    Without truth, the primary link is scored on filler, and the tags `with_pattern` on PRBS9.
     """
 
-    def __init__(self, waveform: Waveform, codes: Sequence[int], pattern_codes: Collection[int] = ()) -> None:
-        self._waveform, self._codes = waveform, tuple(codes)
+    def __init__(
+        self, waveform: Waveform, addresses: Sequence[Address], with_pattern: Collection[Address] = ()
+    ) -> None:
+        self._waveform, self._addresses = waveform, tuple(addresses)
         self._packets = PacketFormat(waveform)
         self._tag_truth: dict[int, TagBits] = {}
         self._primary_truth: dict[int, PrimaryBits] = {}
         self._bits = self._bit_errors = self._slots = self._good_slots = 0
 
-        self._counts = np.zeros((4, len(codes)), np.int64)  # ones, misses, zeros, false alarms
-        self._sources: list[str | None] = [None] * len(codes)
-        self._batch: list[tuple[Flags, Flags]] = []  # decided and sent, for one set of emulated codes
-        self._batch_layout: tuple[tuple[int, ...], bool] = ((), False)
+        self._counts = np.zeros((4, len(addresses)), np.int64)  # ones, misses, zeros, false alarms
+        self._sources: list[str | None] = [None] * len(addresses)
+        self._batch: list[tuple[Flags, Symbols]] = []  # decided and sent, for one set of emulated addresses
+        self._batch_layout: tuple[tuple[Address, ...], bool] = ((), False)
 
-        self._pattern_columns = np.flatnonzero([code in pattern_codes for code in codes])
+        self._pattern_columns = np.flatnonzero([address in with_pattern for address in addresses])
         self._aligner = PatternAligner(len(self._pattern_columns))
         self._window: list[tuple[Indices, Flags, Flags]] = []  # places, decided, and which still need scoring
         self._window_blocks = 0
@@ -47,7 +53,7 @@ class Scorer:
         if isinstance(truth, PrimaryBits):
             if len(truth.air_bytes) == self._packets.frame_bytes:
                 _hold(self._primary_truth, truth)
-        elif not truth.codes or len(truth.bits) == self._waveform.blocks_per_frame:
+        elif not truth.addresses or len(truth.symbols) == self._waveform.blocks_per_frame:
             _hold(self._tag_truth, truth)
 
     def push(self, frame: ReceivedFrame) -> None:
@@ -56,29 +62,28 @@ class Scorer:
         if not len(frame.blocks):
             return
         if truth is not None:
-            if (truth.codes, truth.alone) != self._batch_layout or len(self._batch) >= _BATCH_FRAMES:
+            if (truth.addresses, truth.alone) != self._batch_layout or len(self._batch) >= _BATCH_FRAMES:
                 self._score_batch()
-                self._batch_layout = truth.codes, truth.alone
-            sent = truth.bits[frame.blocks] if truth.codes else np.zeros((len(frame.blocks), 0), bool)
+                self._batch_layout = truth.addresses, truth.alone
+            sent = truth.symbols[frame.blocks] if truth.addresses else np.zeros((len(frame.blocks), 0), np.uint8)
             self._batch.append((frame.bits, sent))
         if len(self._pattern_columns) and not (truth and truth.alone):
-            self._gather_pattern(frame, truth.codes if truth else ())
+            self._gather_pattern(frame, truth.addresses if truth else ())
 
     def flush(self) -> None:
         """Score the last, short window of the pattern."""
         self._score_window()
 
-    def primary(self) -> dict[str, Any]:
+    def primary(self) -> PrimarySummary:
         lost_packets = self._slots - self._good_slots
-        return rate_fields("ber", "bit_errors", self._bit_errors, "bits", self._bits) | rate_fields(
-            "per", "packet_errors", lost_packets, "packets", self._slots
-        )
+        bits = rate_fields("ber", "bit_errors", self._bit_errors, "bits", self._bits)
+        return cast(PrimarySummary, bits | rate_fields("per", "packet_errors", lost_packets, "packets", self._slots))
 
-    def tags(self) -> list[dict[str, Any]]:
-        """One entry for each listened code."""
+    def tags(self) -> list[TagScore]:
+        """One entry for each listened address."""
         self._score_batch()
         slips = dict(zip(self._pattern_columns.tolist(), self._aligner.slips.tolist(), strict=True))
-        return [
+        scores = [
             rate_fields("pmd", "misses", misses, "ones", ones)
             | rate_fields("pfa", "false_alarms", alarms, "zeros", zeros)
             | {"truth": source, "pattern_slips": slips[column] if source == "prbs9" else None}
@@ -86,6 +91,7 @@ class Scorer:
                 zip(self._sources, self._counts.T.tolist(), strict=True)
             )
         ]
+        return cast(list[TagScore], scores)
 
     def _score_primary(self, frame: ReceivedFrame) -> None:
         self._slots += frame.slots
@@ -108,19 +114,19 @@ class Scorer:
             return
         decided, emulated = (np.concatenate(part) for part in zip(*self._batch, strict=True))
         self._batch.clear()
-        codes, alone = self._batch_layout
-        places = {code: place for place, code in enumerate(codes)}
-        columns = np.flatnonzero([alone or code in places for code in self._codes])
+        addresses, alone = self._batch_layout
+        places = {address: place for place, address in enumerate(addresses)}
+        columns = np.flatnonzero([alone or address in places for address in self._addresses])
         with_silence = np.pad(emulated, ((0, 0), (0, 1)))
-        sent = with_silence[:, [places.get(self._codes[column], -1) for column in columns]]
-        self._count(columns, decided[:, columns], sent, np.ones_like(sent), "emulator")
+        sent = with_silence[:, [places.get(self._addresses[column], -1) for column in columns]]
+        self._count(columns, decided[:, columns], sent != ABSORB, np.ones(sent.shape, bool), "emulator")
 
-    def _gather_pattern(self, frame: ReceivedFrame, emulated_codes: tuple[int, ...]) -> None:
+    def _gather_pattern(self, frame: ReceivedFrame, emulated_addresses: tuple[Address, ...]) -> None:
         decided = frame.bits[:, self._pattern_columns]
         unscored = np.ones_like(decided)
-        if emulated_codes:
-            emulated = set(emulated_codes)
-            unscored &= [self._codes[column] not in emulated for column in self._pattern_columns]
+        if emulated_addresses:
+            emulated = set(emulated_addresses)
+            unscored &= [self._addresses[column] not in emulated for column in self._pattern_columns]
         places = frame.number * self._waveform.blocks_per_frame + frame.blocks
         if self._window and places[0] <= self._window[-1][0][-1]:  # the transmitter restarted
             self._score_window()
@@ -144,7 +150,7 @@ class Scorer:
             self._sources[column] = source
 
 
-def _hold(held: dict[int, Record], truth: Record) -> None:
+def _hold(held: dict[int, Held], truth: Held) -> None:
     held[truth.frame_number] = truth
     if len(held) > _HELD_FRAMES:
         del held[next(iter(held))]

@@ -54,7 +54,7 @@ def test_a_bare_tag_is_emulated_and_a_physical_one_only_heard():
     config = load_config({"tags": [{"code": 5, "physical": True}, {"code": 2}]})
     (spec,) = build.tag_specs(config)
     assert config.codes == (5, 2)
-    assert (spec.code, spec.level_db, spec.switch, spec.message, spec.pattern) == (2, -25, "ssb4", None, None)
+    assert (spec.address.code, spec.level_db, spec.switch, spec.message, spec.pattern) == (2, -25, "ssb4", None, None)
 
 
 def test_loading_needs_neither_numba_nor_scipy():

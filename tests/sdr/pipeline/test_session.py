@@ -5,6 +5,7 @@ import pytest
 
 from bd_firmware_model.protocol.reader import TagMessage
 from dsp.transmitter import Transmitter
+from dsp.waveform.address import Address
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.config import load_config
@@ -63,14 +64,14 @@ def test_the_scene_follows_changes_while_it_runs():
     scene, session = Scene(config), Session(config)
     transmitter = Transmitter(scene.waveform)
     session.process(scene.process(transmitter.read(200_000)))
-    scene.change("snr_db", 20)
-    scene.change("level_db", -15, code=2)
+    scene.apply(Change("snr_db", 20))
+    scene.apply(Change("level_db", -15, code=2))
     session.process(scene.process(transmitter.read(4_000_000)))
     summary = session.summary()
     assert summary["recent"]["snr_db"] == pytest.approx(20, abs=1)
     assert [tag["level_db"] for tag in summary["tags"]] == pytest.approx([-25, -15, -25], abs=1.5)
     with pytest.raises(InputError):
-        scene.change("level_db", -15, code=9)
+        scene.apply(Change("level_db", -15, code=9))
 
 
 @pytest.mark.parametrize("words", [("seed", 1), ("snr_db", np.nan), ("pfa", 1), ("level_db", -3), ("ppm", "3")])
@@ -82,6 +83,6 @@ def test_an_impossible_change_is_refused(words):
 def test_a_tag_that_never_repeats_itself_does_not_fill_the_memory():
     session = Session(load_config())
     for data in [b"\xffsteady"] * 2 + [b"%d" % number for number in range(500)]:
-        session._count(TagMessage(1, 0, data, 0))
+        session._count(TagMessage(Address(1), 0, data, 0))
     tag = session.summary()["tags"][0]
     assert (len(tag["messages"]), tag["messages"]["\\xffsteady"], tag["last_message"]) == (MAX_TEXTS, 2, "499")

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 from bd_firmware_model.protocol.patterns import prbs9
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
 from sdr.base.truth import PrimaryBits, TagBits
@@ -26,7 +27,11 @@ def frame(number, bits=None, blocks=None, **fields):
 
 
 def truth(number, codes, bits, alone=True):
-    return TagBits(number, codes, bits, np.ones(len(codes), bool), alone)
+    return TagBits(number, tuple(map(Address, codes)), np.uint8(bits), np.ones(len(codes), bool), alone)
+
+
+def new_scorer(codes, with_pattern=()):
+    return Scorer(WAVEFORM, list(map(Address, codes)), set(map(Address, with_pattern)))
 
 
 def counts(tag):
@@ -41,7 +46,7 @@ def pattern(number, shift):
 def test_counts_equal_a_plain_loop_whatever_is_lost(seed):
     rng = np.random.default_rng(seed)
     listened, emulated = (5, 2, 9), (2, 7, 5)
-    scorer, expected = Scorer(WAVEFORM, listened), np.zeros((3, 4), int)
+    scorer, expected = new_scorer(listened), np.zeros((3, 4), int)
     for number in range(80):
         sent, decided = rng.random((2, BLOCKS, 3)) < 0.5
         blocks, (has_truth, arrives) = np.flatnonzero(rng.random(BLOCKS) < 0.3), rng.random(2) < 0.95
@@ -58,7 +63,7 @@ def test_counts_equal_a_plain_loop_whatever_is_lost(seed):
 
 @pytest.mark.parametrize(("alone", "pfa", "source"), [(True, 1.0, "emulator"), (False, None, None)])
 def test_a_code_that_is_not_emulated_is_known_only_if_no_real_tag_can_be_heard(alone, pfa, source):
-    scorer = Scorer(WAVEFORM, [4])
+    scorer = new_scorer([4])
     scorer.add_truth(truth(0, (), np.zeros((0, 0), bool), alone))
     scorer.push(frame(0, np.ones((BLOCKS, 1), bool)))
     (tag,) = scorer.tags()
@@ -66,14 +71,14 @@ def test_a_code_that_is_not_emulated_is_known_only_if_no_real_tag_can_be_heard(a
 
 
 def test_truth_of_another_code_length_is_ignored():
-    scorer = Scorer(WAVEFORM, [1])
+    scorer = new_scorer([1])
     scorer.add_truth(truth(0, (1,), np.ones((4, 1), bool)))
     scorer.push(frame(0))
     assert counts(scorer.tags()[0]) == [0, 0, 0, 0]
 
 
 def test_the_primary_link_is_scored_on_filler_and_on_known_payload_only():
-    scorer, payload = Scorer(WAVEFORM, [1]), PACKETS.air_bytes(1, bytes(range(256)) * 20)
+    scorer, payload = new_scorer([1]), PACKETS.air_bytes(1, bytes(range(256)) * 20)
     scorer.push(frame(0, filler=False, air_bytes=payload))
     assert scorer.primary()["ber"] is None
     scorer.add_truth(PrimaryBits(1, payload))
@@ -89,7 +94,7 @@ def test_the_primary_link_is_scored_on_filler_and_on_known_payload_only():
 
 @given(st.integers(0, 510), st.integers(0, 2**31))
 def test_prbs9_is_found_at_any_shift_across_lost_frames(shift, first):
-    rng, scorer = np.random.default_rng(shift), Scorer(WAVEFORM, [3], {3})
+    rng, scorer = np.random.default_rng(shift), new_scorer([3], {3})
     expected = np.zeros(4, int)
     for number in first + np.flatnonzero(rng.random(50) < 0.8):
         sent = pattern(number, shift)
@@ -103,7 +108,7 @@ def test_prbs9_is_found_at_any_shift_across_lost_frames(shift, first):
 
 @pytest.mark.parametrize("share_of_ones", [0, 0.001, 0.5, 1])
 def test_bits_that_are_not_the_pattern_give_no_rate(share_of_ones):
-    rng, scorer = np.random.default_rng(1), Scorer(WAVEFORM, [3], {3})
+    rng, scorer = np.random.default_rng(1), new_scorer([3], {3})
     for number in range(200):
         scorer.push(frame(number, rng.random((BLOCKS, 1)) < share_of_ones))
     scorer.flush()
@@ -111,7 +116,7 @@ def test_bits_that_are_not_the_pattern_give_no_rate(share_of_ones):
 
 
 def test_a_tag_that_fades_is_scored_as_missing_and_one_that_restarts_is_found_again():
-    scorer = Scorer(WAVEFORM, [3], {3})
+    scorer = new_scorer([3], {3})
     for number in range(48):
         scorer.push(frame(number, [pattern(number, 5), np.zeros((BLOCKS, 1), bool), pattern(number, 99)][number // 16]))
     (tag,) = scorer.tags()
@@ -120,7 +125,7 @@ def test_a_tag_that_fades_is_scored_as_missing_and_one_that_restarts_is_found_ag
 
 
 def test_a_real_tag_is_scored_on_its_pattern_beside_an_emulated_one():
-    scorer = Scorer(WAVEFORM, [1, 2], {1, 2})
+    scorer = new_scorer([1, 2], {1, 2})
     for number in range(16):
         scorer.add_truth(truth(number, (1,), pattern(number, 0), alone=False))
         scorer.push(frame(number, np.hstack([pattern(number, 0), pattern(number, 40)])))

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dsp.waveform.address import Address
 from sdr.base.errors import InputError
 from sdr.base.truth import PrimaryBits, TagBits, decode_truth, encode_truth
 from sdr.pipeline.scoring.truth_file import HEADER, TruthReader
@@ -18,8 +19,9 @@ def lines(count):
 
 def test_the_first_version_of_the_format_stays_as_it_is():
     truth = decode_truth(VERSION_1)
-    assert (truth.frame_number, truth.codes, truth.sending.tolist(), truth.alone) == (7, (3, 1), [True, False], True)
-    assert truth.bits.tolist() == [[0, 0], [1, 0], [1, 0], [1, 0]]
+    assert (truth.frame_number, truth.sending.tolist(), truth.alone) == (7, [True, False], True)
+    assert truth.addresses == (Address(3), Address(1))
+    assert truth.symbols.tolist() == [[0, 0], [1, 0], [1, 0], [1, 0]]
     assert encode_truth(truth) == VERSION_1
     assert encode_truth(PrimaryBits(2, np.uint8([1, 2, 3]))) == b'{"frame":2,"primary":"AQID"}'
     assert decode_truth(b'{"frame":2,"primary":"AQID"}').air_bytes.tolist() == [1, 2, 3]
@@ -27,7 +29,7 @@ def test_the_first_version_of_the_format_stays_as_it_is():
 
 def test_a_scene_without_tags_has_a_truth_too():
     truth = decode_truth(encode_truth(TagBits(0, (), np.zeros((16, 0), bool), np.zeros(0, bool), False)))
-    assert (truth.codes, truth.alone) == ((), False)
+    assert (truth.addresses, truth.alone) == ((), False)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +45,7 @@ def test_a_damaged_record_is_refused(good, bad):
 def test_any_damage_gives_a_whole_record_or_a_value_error(place, cut, junk):
     with suppress(ValueError):
         truth = decode_truth(VERSION_1[:place] + junk + VERSION_1[place + cut :])
-        assert truth.bits.shape[1] == len(truth.codes) == len(truth.sending)
+        assert truth.symbols.shape[1] == len(truth.addresses) == len(truth.sending)
 
 
 @given(st.integers(0, len(lines(3))))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.hardware.switch import OPEN, Circuit
 from bd_firmware_model.protocol.assignment import codes_by_merit
+from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.base.errors import InputError
@@ -24,7 +25,7 @@ def specs(config, *overrides):
 
 def test_the_built_in_crowd_has_63_tags_with_their_own_messages():
     crowd = specs("crowd")
-    assert [(spec.code, spec.message) for spec in crowd] == [(code, b"tag %d" % code) for code in range(1, 64)]
+    assert [(spec.address.code, spec.message) for spec in crowd] == [(code, b"tag %d" % code) for code in range(1, 64)]
     assert (crowd[0].clock_ppm, crowd[-1].clock_ppm) == (-10000, 10000)
     assert len(specs("crowd", "waveform.code_length=256", "crowds.0.count=255")) == 255
 
@@ -34,7 +35,7 @@ def test_a_crowd_takes_the_best_codes_that_are_left_and_steps_through_its_levels
         "tags": [{"code": 12}],
         "crowds": [{"count": 3, "level_db": [-20, -30]}, {"count": 1, "level_db": "-9 dB"}],
     }
-    assert [(spec.code, spec.level_db) for spec in specs(config)] == [
+    assert [(spec.address.code, spec.level_db) for spec in specs(config)] == [
         (12, -25),
         (3, -20),
         (6, -25),
@@ -44,7 +45,7 @@ def test_a_crowd_takes_the_best_codes_that_are_left_and_steps_through_its_levels
 
 
 def test_a_bare_crowd_is_default_tags_and_replaces_the_default_three():
-    assert specs({"crowds": [{"count": 1}]}) == [TagSpec(12, level_db=-25)]
+    assert specs({"crowds": [{"count": 1}]}) == [TagSpec(Address(12), level_db=-25)]
 
 
 def test_a_crowd_of_real_tags_is_only_listened_to():

@@ -6,16 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.reader import MessageReader
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
-from tests.bd_firmware_model.frames import energy_ratios, frames_of, matched_ratios
+from tests.bd_firmware_model.protocol.frames import energy_ratios, frames_of, matched_ratios
 
 DEFAULT = Waveform()
 LONG = bytes(range(128))
 
 
 def packets(message, sequences, code=1):
-    return packet.to_bits(b"".join(packet.encode(code, sequence % 256, message) for sequence in sequences))
+    return packet.to_bits(b"".join(packet.encode(Address(code), sequence % 256, message) for sequence in sequences))
 
 
 def clean(bits):
@@ -23,7 +25,7 @@ def clean(bits):
 
 
 def read(ratios, waveform=DEFAULT, codes=(1,), dropped=()):
-    reader = MessageReader(waveform, codes)
+    reader = MessageReader(waveform, [OnOffCodec(Address(code)) for code in codes])
     frames = [frame for frame in frames_of(waveform, ratios) if frame.number not in dropped]
     return reader, [message for frame in frames for message in reader.push(frame)]
 
@@ -51,8 +53,8 @@ def test_ones_and_zeros_are_balanced_and_differ_between_codes(message):
 
 
 def test_the_crc_is_the_usual_one_over_code_length_sequence_and_message():
-    body = np.frombuffer(packet.encode(7, 9, b"abc")[6:], np.uint8)
-    whitening = np.frombuffer(packet.encode(7, 9, bytes(7))[6:13], np.uint8)
+    body = np.frombuffer(packet.encode(Address(7), 9, b"abc")[6:], np.uint8)
+    whitening = np.frombuffer(packet.encode(Address(7), 9, bytes(7))[6:13], np.uint8)
     assert (body ^ whitening).tobytes() == b"abc" + zlib.crc32(b"\x07\x03\x09abc").to_bytes(4, "little")
 
 
@@ -61,6 +63,21 @@ def test_a_tag_heard_on_other_codes_is_no_message_there():
     reader, messages = read(ratios, Waveform(code_length=256), range(256))
     assert {message.code for message in messages} == {9}
     assert reader.delivered[9] == 20
+
+
+def test_a_packet_is_no_message_at_another_shift_of_its_code():
+    addresses = [Address(9, shift) for shift in (1, -1, 3, -3)]
+    reader = MessageReader(DEFAULT, [OnOffCodec(address) for address in addresses])
+    sent = np.concatenate([OnOffCodec(address).encode(0, address.name.encode()) for address in addresses])
+    heard = [
+        message for frame in frames_of(DEFAULT, clean(sent)[:, None].repeat(4, 1)) for message in reader.push(frame)
+    ]
+    assert [(message.address, message.data) for message in heard] == [(each, each.name.encode()) for each in addresses]
+
+
+def test_a_frame_with_another_number_of_tags_is_refused():
+    with pytest.raises(ValueError, match="statistic must have the shape"):
+        read(np.ones((16, 1)), codes=(1, 2))
 
 
 @pytest.mark.parametrize("ratios_of", [energy_ratios, matched_ratios])
@@ -120,7 +137,7 @@ def test_packets_in_lost_frames_are_counted_across_the_wrap_of_their_numbers(dro
 
 
 def test_a_restart_of_the_transmitter_or_the_tag_is_no_loss():
-    reader = MessageReader(DEFAULT, [1])
+    reader = MessageReader(DEFAULT, [OnOffCodec(Address(1))])
     for first_number, numbers in ((5000, [7, 8]), (0, [100, 101, 0, 0, 1])):
         for frame in frames_of(DEFAULT, clean(packets(b"ab", numbers)), first_number):
             reader.push(frame)
@@ -128,7 +145,7 @@ def test_a_restart_of_the_transmitter_or_the_tag_is_no_loss():
 
 
 def test_a_packet_crosses_the_wrap_of_the_frame_numbers():
-    reader = MessageReader(DEFAULT, [1])
+    reader = MessageReader(DEFAULT, [OnOffCodec(Address(1))])
     for frame in frames_of(DEFAULT, clean(packets(b"ab", [0])), 2**32 - 3):
         frame.number %= 2**32
         reader.push(frame)

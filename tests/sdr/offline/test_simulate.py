@@ -2,10 +2,10 @@
 
 import pytest
 
+from scripts.measure_tags import CLOCKS_PPM, rate, three_tags
 from sdr.base.tag_summary import joules_per_delivered_bit
 from sdr.config import load_config
 from sdr.offline.simulate import simulate
-from tests.bd_firmware_model.measure import CLOCKS_PPM, rate, three_tags
 
 
 @pytest.mark.parametrize("shift", ["restart", "free"])

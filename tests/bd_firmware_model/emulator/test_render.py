@@ -5,12 +5,11 @@ from hypothesis import strategies as st
 
 from bd_firmware_model.emulator.blocks import BlockEchoes, block_reflection
 from bd_firmware_model.emulator.render import Renderer
-from bd_firmware_model.hardware.switch import OPEN, Circuit, load_for, make_switch, reflection
-from bd_firmware_model.protocol.schedule import Schedule
+from bd_firmware_model.hardware.switch import Circuit, make_switch
+from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import Waveform
 
-antennas = st.builds(complex, st.floats(1, 500), st.floats(-500, 500))
 waveforms = st.builds(
     Waveform,
     fft_size=st.sampled_from([16, 18, 64]),
@@ -25,68 +24,13 @@ def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)
 
 
-@given(antennas, st.builds(complex, st.floats(0, 1e4), st.floats(-1e4, 1e4)))
-def test_a_passive_load_reflects_no_more_than_it_gets_and_can_be_found_again(antenna, load):
-    gamma = reflection(load, antenna)
-    assert abs(gamma) <= 1 + 1e-12
-    assert load_for(gamma, antenna) == pytest.approx(load, abs=1e-3)
-    assert reflection(antenna.conjugate(), antenna) == 0
-
-
-@given(antennas)
-def test_the_presets_reflect_alike_on_any_antenna(antenna):
-    assert make_switch(Waveform(), "ssb4", Circuit(antenna)).states == pytest.approx([1, 1j, -1, -1j, 0])
-    assert make_switch(Waveform(), "onoff", Circuit(antenna)).states == pytest.approx([1, 0, 0])
-
-
-def test_harmonics_are_those_of_a_staircase():
-    ssb4, onoff = (make_switch(Waveform(), kind) for kind in ("ssb4", "onoff"))
-    wanted = 2 * np.sqrt(2) / np.pi
-    assert np.abs([ssb4.harmonic(h) for h in (1, -1, 0, 3, -3, 5)]) == pytest.approx(
-        [wanted, 0, 0, 0, wanted / 3, wanted / 5]
-    )
-    assert np.abs([onoff.harmonic(h) for h in (1, -1, 0)]) == pytest.approx([1 / np.pi, 1 / np.pi, 0.5])
-
-
-def test_an_echo_passes_the_switch_twice():
-    assert abs(make_switch(Waveform(), "ssb4", Circuit(loss_db=1.5)).states[0]) == pytest.approx(10 ** (-3 / 20))
-
-
-@pytest.mark.parametrize(
-    ("circuit", "words"),
-    [
-        ({"antenna_ohm": 50j}, "resistance above 0"),
-        ({"loads_ohm": (-5, 0)}, "passive"),
-        ({"loads_ohm": (0, 50, OPEN)}, "even number"),
-        ({"loads_ohm": (OPEN, -50j, 0, 50j)}, "nothing upwards"),
-    ],
-)
-def test_an_impossible_circuit_is_refused(circuit, words):
-    with pytest.raises(ValueError, match=words):
-        Circuit(**circuit)
-
-
-@given(waveforms, st.sampled_from([2, 4, 6]), st.integers(0, 3), st.lists(st.booleans(), min_size=1, max_size=4))
-def test_the_schedule_equals_its_definition(waveform, steps, code, bits):
-    schedule = Schedule(waveform, code, steps)
-    units, states = schedule.edges(np.array(bits))
-    every = np.arange((len(bits) + 1) * waveform.code_length * schedule.symbol_units)
-    symbol, into_symbol = np.divmod(every, schedule.symbol_units)
-    phase = (every if waveform.shift == "free" else into_symbol) - waveform.cp_length * steps
-    inverted = hadamard(waveform.code_length)[code, symbol % waveform.code_length] < 0
-    wanted = (phase // waveform.fft_size + inverted * steps // 2) % steps
-    wanted[~np.array([*bits, False])[symbol // waveform.code_length]] = steps
-    changes = np.flatnonzero(np.diff(wanted, prepend=steps))
-    assert (units.tolist(), states.tolist()) == (changes.tolist(), wanted[changes].tolist())
-
-
 @given(waveforms, st.integers(0, 3))
 def test_the_ideal_switch_is_an_exact_shift(waveform, code):
     samples = np.arange(waveform.block_samples)
     symbol, into_symbol = np.divmod(samples, waveform.symbol_samples)
     turns = ((samples if waveform.shift == "free" else into_symbol) - waveform.cp_samples) / waveform.fft_samples
     wanted = hadamard(waveform.code_length)[code, symbol] * np.exp(2j * np.pi * turns)
-    assert block_reflection(waveform, make_switch(waveform, "ideal"), code) == pytest.approx(wanted, abs=2e-6)
+    assert block_reflection(waveform, make_switch(waveform, "ideal"), Address(code)) == pytest.approx(wanted, abs=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +41,7 @@ def test_the_rendered_switch_has_the_harmonics_that_it_claims(circuit, order):
     waveform = Waveform(oversampling=8, code_length=4)
     switch = make_switch(waveform, "ssb4", circuit)
     start = waveform.cp_samples - 4
-    cycle = np.roll(block_reflection(waveform, switch, 0)[start : start + waveform.fft_samples], -4)
+    cycle = np.roll(block_reflection(waveform, switch, Address(0))[start : start + waveform.fft_samples], -4)
     assert np.fft.fft(cycle, norm="forward")[order] == pytest.approx(switch.harmonic(order), abs=1e-3)
 
 
@@ -127,9 +71,15 @@ def test_an_edge_that_cannot_be_rendered_is_refused(time):
         Renderer(np.array([0]), 1, 100).add(0, np.array([time]), np.array([0]), np.array([1, 0j]), np.complex64([[1]]))
 
 
+@pytest.mark.parametrize(("states", "gains"), [([0, 1], [[1]]), ([2], [[1]]), ([0], [[1, 1]]), ([0], np.ones((0, 1)))])
+def test_arrays_that_the_renderer_would_overrun_are_refused(states, gains):
+    with pytest.raises(ValueError, match=r"shape|no state"):
+        Renderer(np.array([0]), 1, 100).add(0, np.ones(1), np.array(states), np.array([1, 0j]), np.complex64(gains))
+
+
 def test_block_echoes_equal_their_equation():
     rng = np.random.default_rng(3)
-    waveform, codes, delays = Waveform(code_length=4), [1, 3], np.array([0, 2, 7])
+    waveform, codes, delays = Waveform(code_length=4), [Address(1), Address(3)], np.array([0, 2, 7])
     switch = make_switch(waveform, "ssb4", Circuit(rest_ohm=60))
     incident, gains, bits = gaussian(rng, 6, waveform.block_samples), gaussian(rng, 6, 2, 3), rng.random((6, 2)) < 0.5
     delayed = np.stack([np.pad(incident, ((0, 0), (delay, 0)))[:, : incident.shape[1]] for delay in delays], 1)

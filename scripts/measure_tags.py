@@ -1,4 +1,4 @@
-"""Measures the tables of docs/tags.md on the whole link: `python -m tests.bd_firmware_model.measure [TABLE ...]`."""
+"""Measures the tables of docs/tags.md on the whole link: `python scripts/measure_tags.py [TABLE ...]`."""
 
 import sys
 

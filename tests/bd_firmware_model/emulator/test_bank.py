@@ -7,12 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bd_firmware_model.emulator.bank import TagBank
-from bd_firmware_model.emulator.tag import TagSpec, WakeUp
+from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.hardware.energy import Components
+from bd_firmware_model.hardware.parts import WakeUp
 from bd_firmware_model.hardware.switch import Circuit
 from bd_firmware_model.protocol import packet
 from bd_firmware_model.protocol.patterns import prbs9
 from dsp.channel.paths import Propagation
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from tests.bd_firmware_model.air import MULTIPATH, ONE_PATH, decibels, despread_echoes, run_tags
 
@@ -20,7 +22,7 @@ SMALL = Waveform(fft_size=16, cp_length=2)
 
 
 def sent_bits(truths, tag=0):
-    return np.concatenate([truth.bits[:, tag] for truth in truths if truth.sending[tag]])
+    return np.concatenate([truth.symbols[:, tag] for truth in truths if truth.sending[tag]])
 
 
 @pytest.mark.parametrize("switch", ["ideal", "ssb4", "onoff"])
@@ -28,9 +30,9 @@ def sent_bits(truths, tag=0):
 @pytest.mark.parametrize("timing", ["ideal", "firmware"])
 def test_a_one_lands_on_its_code_at_its_level_and_a_zero_is_silent(switch, shift, timing):
     waveform = Waveform(shift=shift)
-    spec = TagSpec(6, level_db=-20, switch=switch, timing=timing, clock_ppm=3000)
+    spec = TagSpec(Address(6), level_db=-20, switch=switch, timing=timing, clock_ppm=3000)
     _, _, echoes, truths = run_tags(waveform, [spec], 3)
-    bits, values = truths[2].bits[:, 0], despread_echoes(waveform, echoes, 2)
+    bits, values = truths[2].symbols[:, 0] > 0, despread_echoes(waveform, echoes, 2)
     assert 0 < bits.sum() < len(bits)
     assert decibels(values[bits, 6].mean(0)) == pytest.approx(-20, abs=0.15)
     assert decibels(np.delete(values[bits], 6, axis=1)) < (-75 if switch == "ideal" else -30)
@@ -38,13 +40,15 @@ def test_a_one_lands_on_its_code_at_its_level_and_a_zero_is_silent(switch, shift
 
 
 def test_alpha_scales_the_reflection_coefficient():
-    _, incident, echoes, truths = run_tags(SMALL, [TagSpec(1, alpha=0.25, switch="ideal", timing="ideal")], 1, ONE_PATH)
-    reflecting = np.r_[np.zeros(SMALL.block_offsets[0]), truths[0].bits[:, 0].repeat(SMALL.block_samples)]
+    _, incident, echoes, truths = run_tags(
+        SMALL, [TagSpec(Address(1), alpha=0.25, switch="ideal", timing="ideal")], 1, ONE_PATH
+    )
+    reflecting = np.r_[np.zeros(SMALL.block_offsets[0]), truths[0].symbols[:, 0].repeat(SMALL.block_samples)]
     assert np.abs(echoes) == pytest.approx(0.25 * reflecting * np.abs(incident), abs=1e-6)
 
 
 def test_tags_add_up():
-    specs = [TagSpec(code, clock_ppm=500 * code) for code in (1, 2)]
+    specs = [TagSpec(Address(code), clock_ppm=500 * code) for code in (1, 2)]
     silent = [replace(spec, alpha=0.0) for spec in specs]
     both, first, second = (
         run_tags(SMALL, pair, 4)[2] for pair in (specs, [specs[0], silent[1]], [silent[0], specs[1]])
@@ -57,10 +61,10 @@ def test_tags_add_up():
 @given(st.lists(st.integers(0, 14 * SMALL.frame_samples), max_size=30), st.sampled_from([0.0, 20.0]))
 def test_the_cut_of_the_stream_changes_nothing(cuts, doppler_hz):
     specs = [
-        TagSpec(1, message=b"a", clock_ppm=-20000),
-        TagSpec(2, switch="ideal", timing="ideal"),
-        TagSpec(3, switch="onoff", circuit=Circuit(rest_ohm=55, transition_us=2)),
-        TagSpec(4, wake_up=WakeUp(incident_dbm=-60)),
+        TagSpec(Address(1), message=b"a", clock_ppm=-20000),
+        TagSpec(Address(2), switch="ideal", timing="ideal"),
+        TagSpec(Address(3), switch="onoff", circuit=Circuit(rest_ohm=55, transition_us=2)),
+        TagSpec(Address(4), wake_up=WakeUp(incident_dbm=-60)),
     ]
     propagation = Propagation(path_delays_s=(0, 2e-6, 4e-6), doppler_hz=doppler_hz)
     whole, incident, echoes, truths = run_tags(SMALL, specs, 14, propagation)
@@ -68,31 +72,26 @@ def test_the_cut_of_the_stream_changes_nothing(cuts, doppler_hz):
     in_a_mark = 2 * SMALL.frame_samples + np.arange(4 * SMALL.symbol_samples)
     parts = np.split(incident, sorted([*cuts, *in_a_mark]))
     assert np.array_equal(np.concatenate([bank.process(part) for part in parts]), echoes)
-    assert [truth.bits.tolist() for truth in bank.take_truth()] == [truth.bits.tolist() for truth in truths]
+    assert [truth.symbols.tolist() for truth in bank.take_truth()] == [truth.symbols.tolist() for truth in truths]
     assert bank.reports() == whole.reports()
 
 
 def test_no_tags_give_silence_and_an_empty_truth():
     _, _, echoes, truths = run_tags(SMALL, [], 2)
     assert not echoes.any()
-    assert [(truth.frame_number, truth.bits.shape) for truth in truths] == [(0, (16, 0)), (1, (16, 0))]
+    assert [(truth.frame_number, truth.symbols.shape) for truth in truths] == [(0, (16, 0)), (1, (16, 0))]
 
 
 def test_packets_and_patterns_run_on_across_frames():
-    bank, _, _, truths = run_tags(SMALL, [TagSpec(1, message=b"hi"), TagSpec(2, pattern="prbs9")], 40)
-    packets = packet.to_bits(b"".join(packet.encode(1, sequence, b"hi") for sequence in range(7)))
+    bank, _, _, truths = run_tags(SMALL, [TagSpec(Address(1), message=b"hi"), TagSpec(Address(2), pattern="prbs9")], 40)
+    packets = packet.to_bits(b"".join(packet.encode(Address(1), sequence, b"hi") for sequence in range(7)))
     assert sent_bits(truths, 0).tolist() == packets[: 38 * 16].tolist()
     assert sent_bits(truths, 1).tolist() == np.resize(prbs9(), 38 * 16).tolist()
     assert [report["packets_sent"] for report in bank.reports()] == [38 * 16 // 96, 0]
 
 
-def test_prbs9_passes_through_every_state():
-    windows = np.lib.stride_tricks.sliding_window_view(np.resize(prbs9(), 519), 9)
-    assert sorted(windows @ 2 ** np.arange(9)) == list(range(1, 512))
-
-
 def test_a_new_level_holds_from_the_next_frame():
-    spec = TagSpec(1, level_db=-20)
+    spec = TagSpec(Address(1), level_db=-20)
     _, incident, unchanged, _ = run_tags(SMALL, [spec], 4)
     bank, cut = TagBank(SMALL, [spec], MULTIPATH, np.random.default_rng(1)), 5 * SMALL.frame_samples // 2
     bank.process(incident[:cut])
@@ -102,15 +101,15 @@ def test_a_new_level_holds_from_the_next_frame():
 
 
 def test_a_poor_resting_load_echoes_onto_the_data_even_in_sleep():
-    spec = TagSpec(1, alpha=1.0, circuit=Circuit(rest_ohm=75), wake_up=WakeUp(incident_dbm=-70))
+    spec = TagSpec(Address(1), alpha=1.0, circuit=Circuit(rest_ohm=75), wake_up=WakeUp(incident_dbm=-70))
     _, incident, echoes, _ = run_tags(SMALL, [spec], 3, ONE_PATH)
     assert np.abs(echoes) == pytest.approx(0.2 * np.abs(incident), abs=1e-6)
 
 
 def test_a_moving_tag_turns_no_faster_than_its_two_doppler_shifts():
-    waveform, spec = Waveform(), TagSpec(1, alpha=1.0, switch="ideal", timing="ideal")
+    waveform, spec = Waveform(), TagSpec(Address(1), alpha=1.0, switch="ideal", timing="ideal")
     _, _, echoes, truths = run_tags(waveform, [spec], 1, Propagation((0.0,), doppler_hz=10), seed=2)
-    ones = np.flatnonzero(truths[0].bits[:, 0])
+    ones = np.flatnonzero(truths[0].symbols[:, 0])
     gains = despread_echoes(waveform, echoes, 0)[ones, 1].mean(1)
     shifts_hz = np.diff(np.unwrap(np.angle(gains))) / (2 * np.pi * np.diff(ones) * 1.2e-3)
     assert np.abs(gains) == pytest.approx(1, abs=0.03)
@@ -120,7 +119,7 @@ def test_a_moving_tag_turns_no_faster_than_its_two_doppler_shifts():
 
 def test_the_energy_budget_adds_up():
     waveform, parts = Waveform(), Components(sleep_uw=1, clock_uw=10, listen_uw=100, logic_uw=3, transition_pj=20)
-    bank, _, _, truths = run_tags(waveform, [TagSpec(1, message=b"ok", components=parts)], 10)
+    bank, _, _, truths = run_tags(waveform, [TagSpec(Address(1), message=b"ok", components=parts)], 10)
     energy = json.loads(json.dumps(bank.reports()))[0]["energy"]
     frame_s, symbol_s = 0.020175, 75e-6
     wanted_s = {"sleep": 0, "search": 2.5 * symbol_s, "trim": 2 * frame_s, "send": 8 * frame_s - 2.5 * symbol_s}
@@ -145,4 +144,4 @@ def test_the_energy_budget_adds_up():
 )
 def test_an_impossible_tag_is_refused_by_name(keys):
     with pytest.raises(ValueError, match=next(iter(keys))):
-        TagSpec(1, **keys)
+        TagSpec(Address(1), **keys)

@@ -1,0 +1,85 @@
+"""On/off keying (OOK), the paper's modulation. A soft value is log(statistic / threshold).
+
+The detector's own threshold is set for a false-alarm rate, and would spoil long packets however strong the tag.
+So the level that parts ones from zeros is learnt from the packet, and the least certain bits are tried both ways.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.codec import ABSORB, REFLECT, Symbols
+from dsp.compiled.kernel import Flags, Floats, Indices
+from dsp.waveform.address import Address
+
+HEADER_FLIPS = 4
+BODY_FLIPS = 8  # with four levels, a wrong body passes its CRC-32 about once in four million
+
+
+@dataclass(frozen=True)
+class OnOffCodec:
+    address: Address
+
+    def modulate(self, bits: Flags) -> Symbols:
+        return np.where(bits, np.uint8(REFLECT), np.uint8(ABSORB))
+
+    def encode(self, sequence: int, message: bytes) -> Symbols:
+        return self.modulate(packet.to_bits(packet.encode(self.address, sequence, message)))
+
+    def body_symbols(self, message_bytes: int) -> int:
+        return 8 * (message_bytes + packet.CRC_BYTES)
+
+    def read_header(self, soft: Floats, sync_level: float) -> set[tuple[int, int]]:
+        """The check is short, so flips may give several."""
+        if header := packet.decode_header(self.address, np.packbits(soft > sync_level).tobytes()):
+            return {header}
+        headers = set()
+        for level in (sync_level, 0.0):
+            words = [int.from_bytes(np.packbits(soft > level).tobytes())]
+            for bit in _least_certain(soft, level, HEADER_FLIPS).tolist():
+                words += [word ^ 1 << (packet.HEADER_BITS - 1 - bit) for word in words]
+            headers |= {packet.decode_header(self.address, word.to_bytes(packet.HEADER_BITS // 8)) for word in words}
+        return {header for header in headers if header}
+
+    def read_body(self, sequence: int, soft: Floats, sync_level: float) -> bytes | None:
+        for level in _levels(soft, sync_level):
+            bits = soft > level
+            message, syndrome = packet.decode_body(self.address, sequence, np.packbits(bits).tobytes())
+            if syndrome == 0:
+                return message
+            doubtful = _least_certain(soft, level, BODY_FLIPS).tolist()
+            syndromes = [syndrome]  # bit i of an index says whether doubtful[i] is flipped
+            for bit in doubtful:
+                change = packet.flip_syndrome(len(soft) - 1 - bit)
+                syndromes += [earlier ^ change for earlier in syndromes]
+            if 0 in syndromes:
+                flips = syndromes.index(0)
+                bits[[bit for place, bit in enumerate(doubtful) if flips >> place & 1]] ^= True
+                return packet.decode_body(self.address, sequence, np.packbits(bits).tobytes())[0]
+        return None
+
+
+def _levels(soft: Floats, sync_level: float) -> Iterator[float]:
+    """The sync word's level; then, as a one's size can change within a packet, the body's own; then the detector's."""
+    yield sync_level
+    ordered = np.sort(soft[~np.isnan(soft)])
+    if len(ordered) < len(soft) - BODY_FLIPS:
+        return
+    # Whitening makes about half the bits ones. Weak ones overlap the zeros: be equally far from both, by their spread.
+    zeros, ones = np.array_split(ordered, 2)
+    weight = (zeros.std() + 1e-3) / (zeros.std() + ones.std() + 2e-3)
+    yield float(zeros.mean() + weight * (ones.mean() - zeros.mean()))
+    # Ones of many sizes have no such shape, but leave a gap near the median.
+    spread = min(2 * int(np.sqrt(len(ordered))), len(ordered) // 2 - 1)
+    middle = ordered[len(ordered) // 2 - spread : len(ordered) // 2 + spread]
+    span = 1 + len(ordered) // 128
+    sparsest = int(np.argmax(middle[span:] - middle[:-span]))
+    yield float(middle[sparsest] + middle[sparsest + span]) / 2
+    yield 0.0
+
+
+def _least_certain(soft: Floats, level: float, count: int) -> Indices:
+    """Missing bits first, then those nearest to the level."""
+    return np.argsort(np.fmax(np.abs(soft - level), -1), kind="stable")[:count]

@@ -1,0 +1,33 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bd_firmware_model.protocol.schedule import Schedule
+from dsp.waveform.address import Address
+from dsp.waveform.codes import hadamard
+from dsp.waveform.numerology import Waveform
+
+waveforms = st.builds(
+    Waveform,
+    fft_size=st.sampled_from([16, 18, 64]),
+    cp_length=st.integers(1, 4),
+    oversampling=st.integers(1, 3),
+    code_length=st.sampled_from([4, 16]),
+    shift=st.sampled_from(["restart", "free"]),
+)
+
+
+@given(waveforms, st.sampled_from([2, 4, 6]), st.integers(0, 3), st.lists(st.integers(0, 4), min_size=1, max_size=4))
+def test_the_schedule_equals_its_definition(waveform, steps, code, symbols):
+    schedule = Schedule(waveform, Address(code), steps)
+    units, states = schedule.edges(np.uint8(symbols))
+    every = np.arange((len(symbols) + 1) * waveform.code_length * schedule.symbol_units)
+    symbol, into_symbol = np.divmod(every, schedule.symbol_units)
+    phase = (every if waveform.shift == "free" else into_symbol) - waveform.cp_length * steps
+    sent = np.array([*symbols, 0])[symbol // waveform.code_length]
+    phase += (sent - 1) * waveform.fft_size * steps // 4
+    inverted = hadamard(waveform.code_length)[code, symbol % waveform.code_length] < 0
+    wanted = (phase // waveform.fft_size + inverted * steps // 2) % steps
+    wanted[sent == 0] = steps
+    changes = np.flatnonzero(np.diff(wanted, prepend=steps))
+    assert (units.tolist(), states.tolist()) == (changes.tolist(), wanted[changes].tolist())
