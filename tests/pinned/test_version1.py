@@ -1,8 +1,10 @@
 """Files of format version 1, which every later release must open. Never edit or remake them: add new ones.
 
 The recording is `ofc run --seconds 0.05 --payload ... --record`, with the config that it carries.
+The summary is that of another replay, of `loopback` with a payload.
 """
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,8 @@ import ofc_backscatter as ofc
 from dsp.channel.impairments import Faults
 from dsp.channel.paths import Propagation
 from dsp.waveform.numerology import Waveform
+from sdr.base.summary import LinkFigures, PayloadSummary, PrimarySummary, Summary
+from sdr.base.tag_summary import TagSummary
 from sdr.config import build
 
 HERE = Path(__file__).parent
@@ -31,6 +35,25 @@ def test_the_recording_decodes():
     ]
     assert np.array_equal(got.labels[:128], got.bits[:128])
     assert [(tag["truth"], tag["pmd"]) for tag in got.summary["tags"]] == [("emulator", 0)] * 2
+
+
+def test_the_summary_keeps_its_keys_and_its_types_name_them_all():
+    released = json.loads((HERE / "version1.summary.json").read_text())
+    del released["interrupted"]  # the command adds it
+    summary = ofc.receive(HERE / "version1.sigmf-meta").summary
+    parts = [(released, summary, Summary), (released["tags"][0], summary["tags"][0], TagSummary)]
+    for key, kind in (("recent", LinkFigures), ("primary", PrimarySummary), ("payload", PayloadSummary)):
+        parts.append((released[key], summary[key], kind))
+    for then, now, kind in parts:
+        assert then.keys() | kind.__required_keys__ <= now.keys() <= kind.__annotations__.keys()
+
+
+def test_the_emulated_tags_still_send_what_the_truth_file_holds():
+    config = ofc.receive(HERE / "version1.sigmf-meta").config
+    _, truth = ofc.emulate(ofc.transmit(config, seconds=0.05), config)
+    records = map(json.loads, (HERE / "version1.truth.jsonl").read_text().splitlines())
+    stored = [list(record["tags"].values()) for record in records if "tags" in record]
+    assert [["".join(map(str, bits)) for bits in frame.T] for frame in truth[:3]] == stored[:3]
 
 
 def test_the_recording_is_valid_sigmf():

@@ -125,7 +125,7 @@ def test_the_energy_budget_adds_up():
     wanted_s = {"sleep": 0, "search": 2.5 * symbol_s, "trim": 2 * frame_s, "send": 8 * frame_s - 2.5 * symbol_s}
     assert energy["state_s"] == pytest.approx(wanted_s, abs=2e-6)
     assert energy["listening_s"] == pytest.approx((2.5 + 9 * 2) * symbol_s + 0.07 * frame_s, rel=0.01)
-    assert energy["transitions"] == pytest.approx(5 * 16 * sent_bits(truths).sum(), rel=0.02)
+    assert energy["transitions"] == pytest.approx(5 * 16 * np.count_nonzero(sent_bits(truths)), rel=0.02)
     microjoules = 11 * 10 * frame_s + 100 * energy["listening_s"] + 3 * wanted_s["send"] + 20e-6 * energy["transitions"]
     assert energy["microwatts"] == pytest.approx(microjoules / (10 * frame_s), rel=1e-3)
     assert energy["joules"] == pytest.approx(1e-6 * microjoules, rel=1e-3)
