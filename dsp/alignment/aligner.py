@@ -7,7 +7,8 @@ import numpy as np
 from dsp.alignment.loop import Loop, LoopProbe
 from dsp.alignment.primary import PrimaryTracker
 from dsp.alignment.tape import Tape
-from dsp.channel.impairments import Mixer, amplitude
+from dsp.channel.impairments import amplitude
+from dsp.channel.mixer import Mixer
 from dsp.channel.resampling import ClockResampler
 from dsp.compiled.kernel import Samples
 from dsp.receiver.receiver import Receiver

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from dsp.alignment.tape import Tape
-from dsp.channel.impairments import Mixer
+from dsp.channel.mixer import Mixer
 from dsp.compiled.kernel import Floats, Samples
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 

@@ -1,12 +1,12 @@
-"""The faults of a pair of radios, emulated: crystals, phase noise, thermal noise, interference and the converter."""
+"""A pair of radios' impairments, emulated: CFO and SFO, phase and thermal noise, interference and the converter."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from dsp.channel.mixer import Mixer
 from dsp.channel.resampling import ClockResampler
-from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.trig import cos_sin
+from dsp.compiled.kernel import Samples, kernel
 from dsp.transmitter import TX_RMS
 from dsp.waveform.numerology import Waveform
 
@@ -20,62 +20,6 @@ def complex_noise(rng: np.random.Generator, count: int, rms: float = 1.0) -> Sam
 def amplitude(level_db: float | None) -> float:
     """10^(level / 20), and 0 for a level that is switched off."""
     return 0.0 if level_db is None else float(10 ** (level_db / 20))
-
-
-class Mixer:
-    """Multiplies a stream by an oscillator. Set `frequency_hz` between calls to steer it; the phase runs on."""
-
-    def __init__(
-        self,
-        sample_rate_hz: float,
-        frequency_hz: float = 0.0,
-        drift_hz_s: float = 0.0,
-        phase_noise_deg: float = 0.0,
-        loop_bandwidth_hz: float = 200e3,
-        rng: np.random.Generator | None = None,
-    ) -> None:
-        if phase_noise_deg and rng is None:
-            raise ValueError("phase noise needs a random generator")
-        self.frequency_hz, self.drift_hz_s, self.phase_turns = frequency_hz, drift_hz_s, 0.0
-        self._sample_rate_hz = sample_rate_hz
-        self._rng = rng if phase_noise_deg else None
-        # A synthesiser's noise is flat inside its loop and falls outside: white noise through one pole.
-        self._pole = float(np.exp(-2 * np.pi * loop_bandwidth_hz / sample_rate_hz))
-        self._kick_turns = phase_noise_deg / 360 * float(np.sqrt(1 - self._pole**2))
-        self._wander_turns = 0.0
-
-    def process(self, chunk: Samples) -> Samples:
-        count, rate = len(chunk), self._sample_rate_hz
-        if self._rng is None:
-            wander = np.zeros(count, np.float32)
-        else:
-            wander = self._rng.standard_normal(count, np.float32)
-            self._wander_turns = _one_pole(wander, self._kick_turns, self._pole, self._wander_turns)
-        out = np.empty(count, np.complex64)
-        step, bend = self.frequency_hz / rate, 0.5 * self.drift_hz_s / rate**2
-        pairs = np.ascontiguousarray(chunk, np.complex64).view(np.float32)
-        _rotate(pairs, self.phase_turns, step, bend, wander, out.view(np.float32))
-        self.phase_turns = (self.phase_turns + count * (step + bend * count)) % 1
-        self.frequency_hz += self.drift_hz_s * count / rate
-        return out
-
-
-@kernel
-def _one_pole(values: Floats, gain: float, pole: float, state: float) -> float:
-    for n in range(len(values)):
-        state = pole * state + gain * values[n]
-        values[n] = state
-    return state
-
-
-@kernel
-def _rotate(pairs: Floats, start: float, step: float, bend: float, wander: Floats, out: Floats) -> None:
-    for n in range(len(wander)):
-        time = np.float64(np.int32(n))  # AVX2 converts only 32-bit integers
-        turns = start + time * (step + bend * time)
-        cos, sin = cos_sin(np.float32(turns - np.floor(turns)) + wander[n])
-        i, q = pairs[2 * n], pairs[2 * n + 1]
-        out[2 * n], out[2 * n + 1] = i * cos - q * sin, i * sin + q * cos
 
 
 @kernel

@@ -4,6 +4,7 @@ Numba's own cache looks at a kernel's file alone. But it freezes into the code e
 kernel names, from whatever module, and so would go on running old values.
 """
 
+import dis
 import hashlib
 import inspect
 import os
@@ -48,10 +49,20 @@ def digest(compiled: Any) -> str:
     """Of a kernel's code and options, and of the values of all the globals that it names."""
     function = compiled.py_func
     code, names = _describe_code(function.__code__)
-    reached = {name: _describe(function.__globals__[name], names) for name in names if name in function.__globals__}
+    named = [name for name in names if name in _globals_of(function.__code__) and name in function.__globals__]
+    reached = {name: _describe(value, names) for name in named if (value := function.__globals__[name]) is not compiled}
     options = {key: sorted(value) if isinstance(value, set) else value for key, value in compiled.targetoptions.items()}
     parts = function.__module__, code, _describe(function.__defaults__, names), options, reached
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def _globals_of(code: CodeType) -> set[str]:
+    """Unlike `co_names`, without the attributes. `dis.get_instructions` would add a noticeable time to each start."""
+    raw, load = code.co_code, dis.opmap["LOAD_GLOBAL"]
+    loaded = {argument >> 1 for operation, argument in zip(raw[::2], raw[1::2], strict=True) if operation == load}
+    inner = (_globals_of(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return {name for index, name in enumerate(code.co_names) if index % 128 in loaded}.union(*inner)
 
 
 def _describe_code(code: CodeType) -> tuple[str, list[str]]:

@@ -1,7 +1,7 @@
 """A power-of-two FFT that runs inside a kernel, on a symbol that is still in the processor's first cache.
 
-SciPy's transform alone takes longer than the whole of the fused demodulator, so this is the one library routine that
-the project repeats. It sees N samples as N/8 rows of eight lanes: a transform down the rows, twiddles, a transpose,
+SciPy's transform alone takes longer than the whole of the fused demodulator, which is why the project has one of
+its own. It sees N samples as N/8 rows of eight lanes: a transform down the rows, twiddles, a transpose,
 and a transform of eight across.
 """
 

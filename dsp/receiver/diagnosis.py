@@ -8,7 +8,6 @@ import numpy as np
 from dsp.compiled.kernel import Samples
 from dsp.receiver.results import Diagnosis, ReceivedFrame
 from dsp.receiver.sync import acquisition
-from dsp.receiver.sync.placement import CFO
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.tracker import Tracker
 from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings, unpack_settings
@@ -120,11 +119,11 @@ class Symptoms:
                 "I and Q are swapped, or Q is negated: the spectrum is mirrored. Swap them back at the source.",
             )
         found = _find_header(waveform, samples)
-        if found and abs(found[1]) > acquisition.MAX_OFFSET_HZ:
+        if found and abs(found[1]) > acquisition.MAX_CFO_HZ:
             return Diagnosis(
                 "offset_out_of_range",
                 f"The signal lies {found[1] / 1e3:+.0f} kHz from the centre, and the receiver searches "
-                f"{acquisition.MAX_OFFSET_HZ / 1e3:.0f} kHz either way. Tune both radios to one carrier, "
+                f"{acquisition.MAX_CFO_HZ / 1e3:.0f} kHz either way. Tune both radios to one carrier, "
                 f"or replay with --offset {found[1]:.0f}.",
             )
         if timing := _half_repeating_symbols(waveform, samples):
@@ -160,7 +159,7 @@ def _find_header(waveform: Waveform, samples: Samples) -> tuple[Header, float] |
         window = buffer.view(start, start + waveform.frame_samples)
         candidate = acquisition.search(waveform, window, waveform.sample_rate_hz)
         if candidate and (header := tracker.acquire(replace(candidate, start=start + candidate.start))):
-            return header, float(tracker.placement[CFO]) * waveform.sample_rate_hz
+            return header, float(tracker.placement["cfo"]) * waveform.sample_rate_hz
     return None
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, Samples
-from dsp.waveform.address import Address
+from dsp.receiver.tags.detectors import Despread
 from dsp.waveform.packets import Packet
 
 
@@ -16,7 +16,7 @@ class ReceivedFrame:
     filler: bool  # it holds no payload, so all its bits are known
     snr_db: float  # of the direct link, per data subcarrier, with the radios' faults counted as noise
     cfo_hz: float
-    clock_ppm: float  # positive when the receiver's clock is the faster
+    clock_ppm: float  # the SFO: positive when the receiver's clock is the faster
 
     air_bytes: Bytes  # hard decisions on the data symbols, still coded and scrambled
     packets: list[Packet]  # the payload's packets whose CRC holds
@@ -27,7 +27,8 @@ class ReceivedFrame:
 
     blocks: Indices  # [block], each one's place in the frame, from 0
     block_starts: Indices  # [block], its first CP sample, in the receiver's input
-    despread: Samples  # [block, tag, null], scaled so that the direct link's mean power is 1
+    observation: Despread  # just what the detector was given
+    despread: Samples  # [block, tag, null], before phase noise was whitened; the direct link's mean power is 1
     floor: Floats  # [block, tag, null], the noise power in `despread`
     statistic: Floats  # [block, tag]
     threshold: Floats  # [block, tag]
@@ -46,17 +47,6 @@ class Counters:
     invalid_samples: int = 0  # NaN or infinite
     locks: int = 0
     restarts: int = 0  # of the frame numbers
-
-
-@dataclass(frozen=True, slots=True)
-class TagStatus:
-    """One listened code, over about the last second. None where it cannot be measured."""
-
-    address: Address
-    present: bool  # it sends ones far more often than false alarms would
-    level_db: float | None  # wanted sideband against the direct link, per subcarrier
-    timing_error_us: float | None  # positive when its switch is late; needs a switch with harmonics
-    frequency_error_hz: float | None  # of its shift; needs two blocks in a frame
 
 
 @dataclass(frozen=True, slots=True)

@@ -28,15 +28,15 @@ def encode(bits: Bytes) -> Bytes:
 
 
 @kernel
-def decode(evidence: Floats) -> Bytes:
-    """The most likely input of `encode` (by Viterbi's algorithm), from evidence that is positive for a coded 1."""
-    steps = len(evidence) // 2
+def decode(llrs: Floats) -> Bytes:
+    """The most likely input of `encode` (by Viterbi's algorithm), from LLRs that are positive for a coded 1."""
+    steps = len(llrs) // 2
     came_from_upper = np.empty((steps, 2, 32), np.uint8)
     metric = np.full(64, -1e30, np.float32)
     metric[0] = 0
     after_zero, after_one = np.empty(32, np.float32), np.empty(32, np.float32)
     for step in range(steps):
-        first, second = evidence[2 * step], evidence[2 * step + 1]
+        first, second = llrs[2 * step], llrs[2 * step + 1]
         for state in range(32):
             # Both generators tap the newest and the oldest bit, so changing either negates the branch.
             branch = first * _SIGNS[0, state] + second * _SIGNS[1, state]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Bytes, Floats, Indices, Samples, expect_shape, kernel
 from dsp.waveform.fec import TAIL_BITS, decode, encode
 from dsp.waveform.modulation import constellation, to_points
 from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS, Waveform
@@ -75,6 +75,7 @@ class HeaderCodec:
 
     def decode(self, evidence: Floats) -> Header | None:
         """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
+        expect_shape(self._signs.shape, evidence=evidence)
         data = np.packbits(decode(_combine(evidence, self._bit_at, self._signs))).tobytes()
         if _crc(data[:-2]) != data[-2:]:
             return None
@@ -83,6 +84,7 @@ class HeaderCodec:
 
     def confirm(self, header: Header, evidence: Floats, symbols: Samples) -> bool:
         """Whether no coded bit speaks against this header, so that `decode` would give it. Fills in its `symbols`."""
+        expect_shape(self._signs.shape, evidence=evidence, symbols=symbols)
         return _confirm(_pack(header), evidence, self._bit_at, self._signs, symbols)
 
 

@@ -61,8 +61,8 @@ def to_bytes(labels: Bytes, bits_per_carrier: int) -> Bytes:
     return data
 
 
-def soft_bits(points: Samples, weights: Floats, bits_per_carrier: int) -> Floats:
-    """Max-log evidence for each bit, positive for 1, in the order of `to_points`.
+def llrs(points: Samples, weights: Floats, bits_per_carrier: int) -> Floats:
+    """Each bit's max-log LLR, but for a common factor: positive for 1, in the order of `to_points`.
 
     Args:
         points: [symbol, carrier], equalised.

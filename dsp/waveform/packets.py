@@ -67,18 +67,18 @@ class PacketFormat:
                 slots.append(self._filler_slot)
         return np.frombuffer(b"".join(slots).ljust(self.frame_bytes, b"\0"), np.uint8) ^ self._scrambler(frame_number)
 
-    def parse(self, frame_number: int, air_bytes: Bytes, evidence: Floats | None) -> tuple[list[Packet], list[int]]:
+    def parse(self, frame_number: int, air_bytes: Bytes, llrs: Floats | None) -> tuple[list[Packet], list[int]]:
         """Return the payload's packets, and the slots (filler too) whose CRC holds.
 
         Args:
-            evidence: for each air bit, positive for 1. Only a coded waveform needs it.
+            llrs: an LLR for each air bit, positive for 1. Only a coded waveform needs it.
         """
         scrambler = self._scrambler(frame_number)
-        if evidence is None:
+        if llrs is None:
             slots = self._cut.unpack_from((air_bytes ^ scrambler).data)
         else:
-            evidence = np.where(np.unpackbits(scrambler), -evidence, evidence)
-            coded = evidence[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
+            llrs = np.where(np.unpackbits(scrambler), -llrs, llrs)
+            coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
             slots = tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
         packets, good = [], []
         for index, slot in enumerate(slots):

@@ -10,16 +10,14 @@ import numpy as np
 
 from dsp.channel.impairments import complex_noise
 from dsp.compiled.kernel import Samples
+from dsp.receiver.primary.equaliser import Equaliser
+from dsp.receiver.primary.packets import PacketReader
 from dsp.receiver.sync import acquisition
-from dsp.receiver.sync.demodulator import Demodulator
-from dsp.receiver.sync.placement import START
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.tracker import Tracker
 from dsp.receiver.tags.decoder import TagDecoder
 from dsp.transmitter import Transmitter
-from dsp.waveform.modulation import to_bytes
-from dsp.waveform.numerology import DATA_SYMBOLS
-from dsp.waveform.packets import PacketFormat
+from dsp.waveform.address import Address
 from sdr.base.errors import OfcError
 from sdr.base.usage import process_usage
 from sdr.config import Config, build, load_config
@@ -121,30 +119,26 @@ class Benchmark:
 
         buffer = SampleBuffer(count)
         buffer.append(self._samples[: 2 * count])
-        tracker, packets, demodulator = Tracker(waveform, buffer), PacketFormat(waveform), Demodulator(waveform)
+        tracker, packets, equaliser = Tracker(waveform, buffer), PacketReader(waveform), Equaliser(waveform)
         candidate = acquisition.search(waveform, self._samples[:count])
         if candidate is None or tracker.acquire(candidate) is None:
             raise OfcError("The receiver finds no frame in this config's scene, so there is nothing to time.")
-        codes = np.array(self.config.codes, np.int64)
-        tags = TagDecoder(waveform, codes, build.detector(self.config), self.config.detector.cancel_harmonics)
+        addresses = [Address(code) for code in self.config.codes]
+        tags = TagDecoder(waveform, addresses, build.detector(self.config), self.config.detector.cancel_harmonics)
         trusted = np.ones(waveform.blocks_per_frame, bool)
         for start in range(2 * count, len(self._samples) - count, count):
             with timing("check and buffer the input", count):
-                buffer.release(int(tracker.placement[START]) - count // 4)
+                buffer.release(int(tracker.placement["start"]) - count // 4)
                 buffer.append(self._samples[start : start + count])
                 buffer.own()
-            held = buffer.view(buffer.first, buffer.end)
-            extent = buffer.first, waveform.preamble_symbols, DATA_SYMBOLS
             with timing("demodulate", count):
-                demodulator.demodulate(held, tracker.placement, extent, tracker.noise)
-            with timing("demodulate and equalise", count):
-                equalised = tracker.read_data()
-            if not packets.coded:
-                with timing("check the packets", count):
-                    air_bytes = to_bytes(equalised.labels.ravel(), waveform.bits_per_carrier)
-                    packets.parse(tracker.header.number, air_bytes, None)
+                data, nulls = tracker.demodulate_data()
+            with timing("equalise", count):
+                equalised = equaliser.equalise(data, nulls, tracker.channel, tracker.noise, tracker.phase, tracker.tilt)
+            with timing("check the packets", count):
+                packets.read(tracker.header.number, equalised)
             with timing("despread, measure the floor, detect", count):
-                tags.decide(equalised, tracker.noise, trusted)
+                tags.decide(tracker.header.number, equalised, tracker.noise, trusted)
             with timing("read a preamble", count):
                 locked, _ = tracker.next_frame()
             if not locked:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dsp.transmitter import TX_RMS, Transmitter, block_starts
 from dsp.waveform import frame
-from dsp.waveform.modulation import constellation, soft_bits
+from dsp.waveform.modulation import constellation, llrs
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
 
@@ -49,7 +49,7 @@ def test_constellations_have_unit_power_and_gray_labels(bits):
     first, second = np.nonzero(np.isclose(distances, distances[distances > 0].min(), atol=1e-5))
     assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
     assert np.all(np.bitwise_count(first ^ second) == 1)
-    evidence = soft_bits(points[None], np.ones(len(points), np.float32), bits).reshape(-1, bits)
+    evidence = llrs(points[None], np.ones(len(points), np.float32), bits).reshape(-1, bits)
     assert ((evidence > 0) @ 2 ** np.arange(bits)[::-1]).tolist() == list(range(len(points)))
 
 

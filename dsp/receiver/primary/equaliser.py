@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
+from dsp.compiled.kernel import Bytes, Floats, Samples, expect_shape, kernel
 from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
 from dsp.compiled.trig import phasor
-from dsp.receiver.sync.kalman import RATE, VALUE, advance, observe
+from dsp.receiver.sync.kalman import Track, advance, observe
 from dsp.waveform.modulation import axis_levels, half_spacing
-from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 _GROUP = 4  # symbols for each step of the tracks
 _JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
@@ -41,7 +41,7 @@ class Equaliser:
         self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else None
 
     def equalise(
-        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Doubles, tilt: Doubles
+        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Track, tilt: Track
     ) -> Equalised:
         """Decide `data`, [symbol, carrier]. It and `nulls` are used up; `channel` and the tracks are updated in place.
 
@@ -50,6 +50,9 @@ class Equaliser:
             phase: the track of the angle common to all subcarriers, standing in mid-preamble.
             tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
         """
+        carriers = len(self._bins) - self._padding
+        expect_shape((DATA_SYMBOLS, carriers), data=data, nulls=nulls)
+        expect_shape((carriers,), channel=channel)
         settings = self._bins, self._slicer, self._layout, noise, phase, tilt
         if self._active is None:
             decided, labels, *errors = _track(data, nulls, channel, *settings)
@@ -79,8 +82,8 @@ def _track(
     slicer: tuple[int, int, float],
     layout: tuple[int, int, float],
     noise: float,
-    phase: Doubles,
-    tilt: Doubles,
+    phase: Track,
+    tilt: Track,
 ) -> tuple[Samples, Bytes, Floats, Floats]:
     (bits, levels, step), (active, segment, lead_symbols) = slicer, layout
     gain = _decision_gain(levels, step, noise)
@@ -118,8 +121,8 @@ def _track(
             for attempt in range(2):
                 for vector in range(vectors):
                     place = load(bins, vector * WIDTH)
-                    turn = phasors(place * (tilt[VALUE] * _TURNS) + phase[VALUE] * _TURNS)
-                    small = place * -tilt[RATE] - phase[RATE]
+                    turn = phasors(place * (tilt.value * _TURNS) + phase.value * _TURNS)
+                    small = place * -tilt.rate - phase.rate
                     onward = pairs(1.0 - small * small * 0.5, small)
                     for row in range(_GROUP):
                         keep(turns, row * vectors + vector, turn)
@@ -156,10 +159,10 @@ def _track(
                 may_jump = reliable and group == first and attempt == 0 and group_error < _BELIEVABLE_ERROR
                 if not may_jump or jump < _JUMP_SCORE * noise:
                     break
-                phase[VALUE] += phase_error
-                tilt[VALUE] += tilt_error
+                phase.value += phase_error
+                tilt.value += tilt_error
 
-            to_null = phasor(np.float32((tilt[VALUE] + tilt[RATE] * (_GROUP - 1) / 2) * _TURNS))
+            to_null = phasor(np.float32((tilt.value + tilt.rate * (_GROUP - 1) / 2) * _TURNS))
             for vector in range(vectors):
                 for row in range(_GROUP):
                     at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector

@@ -11,13 +11,13 @@ from functools import cache
 import numpy as np
 import scipy.fft
 
-from dsp.compiled.kernel import Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, kernel
 from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.frame import training
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
-MAX_OFFSET_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
+MAX_CFO_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
 _PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
 _TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
 _LIKENESS = 0.2  # of a perfect match: about what a preamble shows at -6 dB SNR
@@ -49,8 +49,9 @@ def prefix_correlation(waveform: Waveform, window: Samples) -> tuple[Samples, in
     return levelled, start, float(np.angle(sums[start])) / (2 * np.pi * size), float(score)
 
 
-def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSET_HZ) -> Candidate | None:
+def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) -> Candidate | None:
     """The likeliest frame whose mark starts in the first `hop_symbols` of `window`, if any stands out."""
+    expect_shape((waveform.frame_samples,), window=window)
     levelled, start, cfo, score = prefix_correlation(waveform, window)
     if score < _PREFIX_SCORE:
         return None
@@ -58,7 +59,7 @@ def search(waveform: Waveform, window: Samples, max_offset_hz: float = MAX_OFFSE
     known = training(waveform)
     places = hop_symbols(waveform) + 1
     rows = levelled[start + cp // 2 :][: span * (places + len(known) - 1)].reshape(-1, span)
-    reach = min(int(max_offset_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
+    reach = min(int(max_cfo_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
     shifts, wanted, references = _shifted_training(waveform, reach)
     spectra = scipy.fft.fft(_unwind(rows, cfo, size), overwrite_x=True)
     bin_power = np.square(spectra.view(np.float32)).sum(0).reshape(-1, 2).sum(1)

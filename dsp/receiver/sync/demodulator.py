@@ -1,4 +1,4 @@
-"""From samples to subcarriers, with the carrier offset, the clock error and DC taken out."""
+"""From samples to subcarriers, with the CFO, the SFO and DC taken out."""
 
 import numpy as np
 import scipy.fft
@@ -7,7 +7,7 @@ from dsp.compiled.fft import plan, transform
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
 from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
 from dsp.compiled.trig import phasor
-from dsp.receiver.sync.placement import CFO, CLOCK, DC_I, DC_Q, GAIN, PHASE, START
+from dsp.receiver.sync.placement import Placement
 from dsp.waveform.numerology import Waveform
 
 _REACH = WIDTH // 2  # samples on each side of a window that are read with it
@@ -20,7 +20,7 @@ Extent = tuple[int, int, int]  # the stream's index of the first sample given; t
 class Demodulator:
     """Both methods return (data, nulls), each [symbol, carrier], for some symbols of the frame at `placement`.
 
-    The transform's window starts in mid-CP, which leaves equal room for early and late paths. A clock error stretches
+    The transform's window starts in mid-CP, which leaves equal room for early and late paths. An SFO stretches
     each window a little, which leaks the data into the nulls. A step along the signal's slope takes that out.
     """
 
@@ -29,28 +29,28 @@ class Demodulator:
         self._sizes = size, waveform.cp_samples, waveform.fft_size
         fits = size >= WIDTH * WIDTH and not size & (size - 1) and not waveform.fft_size % (4 * WIDTH)
         self._plan = plan(size) if fits else None
-        # The leak's power at the band's edge is this times the clock error squared. Part of it adds up over a block,
+        # The leak's power at the band's edge is this times the SFO squared. Part of it adds up over a block,
         # on code 0, or on others where a free shift is undone.
         self._leak = (np.pi * waveform.fft_size / 4) ** 2 * (waveform.code_length if waveform.shift == "free" else 1)
 
     def demodulate(
-        self, samples: Samples, placement: Doubles, extent: Extent, noise: float = 0.0
+        self, samples: Samples, placement: Placement, extent: Extent, noise: float = 0.0
     ) -> tuple[Samples, Samples]:
-        """The clock's leak is left in where it is under 5% of `noise`, which costs 0.1 dB at most."""
+        """The SFO's leak is left in where it is under 5% of `noise`, which costs 0.1 dB at most."""
         if self._plan is None:
             return self.demodulate_any_size(samples, placement, extent)
         return _demodulate(samples, placement, extent, self._sizes, 0.05 * noise / self._leak, *self._plan)
 
-    def demodulate_any_size(self, samples: Samples, placement: Doubles, extent: Extent) -> tuple[Samples, Samples]:
+    def demodulate_any_size(self, samples: Samples, placement: Placement, extent: Extent) -> tuple[Samples, Samples]:
         """In plain NumPy: some twenty times slower, for the sizes that the kernel's transform lacks."""
         size, cp, _ = self._sizes
         firsts, turns = _windows(placement, extent, size, cp, len(samples))
         times = np.arange(-2, size + 2)
-        mixer = (placement[GAIN] * np.exp(-2j * np.pi * placement[CFO] * times)).astype(np.complex64)
-        mixed = (samples[firsts[:, None] + times] - np.complex64(complex(placement[DC_I], placement[DC_Q]))) * mixer
+        mixer = (placement["gain"] * np.exp(-2j * np.pi * placement["cfo"] * times)).astype(np.complex64)
+        mixed = (samples[firsts[:, None] + times] - np.complex64(placement["dc"])) * mixer
         np.clip(mixed.view(np.float32), -_CEILING, _CEILING, out=mixed.view(np.float32))
         slope = _SLOPE_TAPS[0] * (mixed[:, 3:-1] - mixed[:, 1:-3]) + _SLOPE_TAPS[1] * (mixed[:, 4:] - mixed[:, :-4])
-        lateness = ((np.arange(size) - size / 2) * placement[CLOCK]).astype(np.float32)
+        lateness = ((np.arange(size) - size / 2) * placement["sfo"]).astype(np.float32)
         spectra = scipy.fft.fft(mixed[:, 2:-2] + lateness * slope)
         data, nulls = (
             spectra.take(bins, axis=1) * np.exp(2j * np.pi * (turns[:, :1] + turns[:, 1:] * bins)).astype(np.complex64)
@@ -60,19 +60,19 @@ class Demodulator:
 
 
 @kernel
-def _windows(placement: Doubles, extent: Extent, size: int, cp: int, held: int) -> tuple[Indices, Doubles]:
+def _windows(placement: Placement, extent: Extent, size: int, cp: int, held: int) -> tuple[Indices, Doubles]:
     """Each window's first sample, and the turns it needs: [symbol, (on all bins, for each bin from the centre)]."""
     origin, first_symbol, symbols = extent
-    start, clock = placement[START] - origin, placement[CLOCK]
+    start, sfo = placement.start - origin, placement.sfo
     firsts, turns = np.empty(symbols, np.int64), np.empty((symbols, 2))
     for symbol in range(symbols):
-        body = start + ((first_symbol + symbol) * (size + cp) + cp) * (1 + clock)
+        body = start + ((first_symbol + symbol) * (size + cp) + cp) * (1 + sfo)
         first = firsts[symbol] = int(body - cp / 2 + 0.5)
         if not _REACH <= first <= held - size - _REACH:
             raise IndexError("a symbol lies outside the samples")
-        carrier = placement[PHASE] + placement[CFO] * (first - start)
+        carrier = placement.phase + placement.cfo * (first - start)
         turns[symbol, 0] = np.floor(carrier) - carrier
-        turns[symbol, 1] = (body - first + clock * size / 2) / (size * (1 + clock))
+        turns[symbol, 1] = (body - first + sfo * size / 2) / (size * (1 + sfo))
     return firsts, turns
 
 
@@ -84,19 +84,19 @@ def _tamed(value: Pairs) -> Pairs:
 @kernel
 def _demodulate(
     samples: Samples,
-    placement: Doubles,
+    placement: Placement,
     extent: Extent,
     sizes: tuple[int, int, int],
-    harmless_clock_squared: float,
+    harmless_sfo_squared: float,
     row_twiddles: Samples,
     lane_twiddles: Floats,
     order: Indices,
 ) -> tuple[Samples, Samples]:
     size, cp, fft_size = sizes
     rows, carriers = size // WIDTH, fft_size // 2
-    cfo, clock, dc = placement[CFO], placement[CLOCK], np.complex64(complex(placement[DC_I], placement[DC_Q]))
+    cfo, sfo, dc = placement.cfo, placement.sfo, np.complex64(placement.dc)
     firsts, turns = _windows(placement, extent, size, cp, len(samples))
-    reach = 0 if clock**2 < harmless_clock_squared else _REACH
+    reach = 0 if sfo**2 < harmless_sfo_squared else _REACH
     data, nulls = np.empty((len(firsts), carriers), np.complex64), np.empty((len(firsts), carriers), np.complex64)
     mixer, window = np.empty(2 * (size + WIDTH), np.float32), np.empty(2 * size, np.float32)
     real, imag = np.empty(size + WIDTH, np.float32), np.empty(size + WIDTH, np.float32)
@@ -105,7 +105,7 @@ def _demodulate(
         real[lane] = lane
     lanes = load(real, 0)
     for row in range(rows + 1):
-        keep(mixer, row, phasors(lanes * -cfo + -cfo * (row * WIDTH - reach) % 1) * placement[GAIN])
+        keep(mixer, row, phasors(lanes * -cfo + -cfo * (row * WIDTH - reach) % 1) * placement.gain)
 
     for symbol in range(len(firsts)):
         first = firsts[symbol] - reach
@@ -117,14 +117,14 @@ def _demodulate(
                 store(imag, row * WIDTH, mixed.imag)
             else:
                 keep(window, row, mixed)
-        lateness = (lanes - size / 2) * clock
+        lateness = (lanes - size / 2) * sfo
         for row in range(rows if reach else 0):
             at = row * WIDTH + _REACH
             near = pairs(load(real, at + 1) - load(real, at - 1), load(imag, at + 1) - load(imag, at - 1))
             far = pairs(load(real, at + 2) - load(real, at - 2), load(imag, at + 2) - load(imag, at - 2))
             slope = near * _SLOPE_TAPS[0] + far * _SLOPE_TAPS[1]
             keep(window, row, pairs(load(real, at), load(imag, at)) + slope * lateness)
-            lateness += WIDTH * clock
+            lateness += WIDTH * sfo
         transform(window, spectrum, row_twiddles, lane_twiddles, order)
 
         step = turns[symbol, 1]

@@ -1,59 +1,72 @@
-"""A track: a Kalman filter's state for one angle, in an array that kernels can update."""
+"""A track: a Kalman filter's state for one angle and its rate."""
+
+from typing import TypeAlias
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, kernel
+from dsp.compiled.kernel import Record, kernel, record
 
-# Its value and rate (radians, and radians a symbol), their covariance, and how fast each wanders (variance a symbol).
-VALUE, RATE, VALUE_VAR, COVARIANCE, RATE_VAR, VALUE_WANDER, RATE_WANDER = range(7)
+Track: TypeAlias = Record
+_TRACK = np.dtype(
+    [
+        ("value", "f8"),  # radians
+        ("rate", "f8"),  # radians a symbol
+        ("value_variance", "f8"),
+        ("covariance", "f8"),
+        ("rate_variance", "f8"),
+        ("value_wander", "f8"),  # the variance that each symbol adds
+        ("rate_wander", "f8"),
+    ]
+)
 
 OUTLIER = 25.0  # five standard deviations, squared
 
 
-def start_track(rate: float, rate_variance: float, value_wander: float, rate_wander: float) -> Doubles:
+def start_track(rate: float, rate_variance: float, value_wander: float, rate_wander: float) -> Track:
     """A track whose value is not known yet."""
-    return np.array([0, rate, np.pi**2, 0, rate_variance, value_wander, rate_wander], np.float64)
+    wander = {"value_wander": value_wander, "rate_wander": rate_wander}
+    return record(_TRACK, rate=rate, value_variance=np.pi**2, rate_variance=rate_variance, **wander)
 
 
 @kernel
-def advance(track: Doubles, symbols: float) -> None:
-    track[VALUE] += track[RATE] * symbols
-    track[VALUE_VAR] += symbols * (2 * track[COVARIANCE] + symbols * track[RATE_VAR] + track[VALUE_WANDER])
-    track[VALUE_VAR] += track[RATE_WANDER] * symbols**3 / 3
-    track[COVARIANCE] += symbols * (track[RATE_VAR] + track[RATE_WANDER] * symbols / 2)
-    track[RATE_VAR] += symbols * track[RATE_WANDER]
+def advance(track: Track, symbols: float) -> None:
+    track.value += track.rate * symbols
+    track.value_variance += symbols * (2 * track.covariance + symbols * track.rate_variance + track.value_wander)
+    track.value_variance += track.rate_wander * symbols**3 / 3
+    track.covariance += symbols * (track.rate_variance + track.rate_wander * symbols / 2)
+    track.rate_variance += symbols * track.rate_wander
 
 
 @kernel
-def observe(track: Doubles, error: float, variance: float, gain: float) -> None:
+def observe(track: Track, error: float, variance: float, gain: float) -> None:
     """Take in a measurement of `gain` times the error of the track's value."""
-    weight = gain / (gain * gain * track[VALUE_VAR] + variance)
-    value_step, rate_step = weight * track[VALUE_VAR], weight * track[COVARIANCE]
-    track[VALUE] += value_step * error
-    track[RATE] += rate_step * error
-    track[RATE_VAR] -= rate_step * gain * track[COVARIANCE]
-    track[COVARIANCE] *= 1 - value_step * gain
-    track[VALUE_VAR] *= 1 - value_step * gain
+    weight = gain / (gain * gain * track.value_variance + variance)
+    value_step, rate_step = weight * track.value_variance, weight * track.covariance
+    track.value += value_step * error
+    track.rate += rate_step * error
+    track.rate_variance -= rate_step * gain * track.covariance
+    track.covariance *= 1 - value_step * gain
+    track.value_variance *= 1 - value_step * gain
 
 
 @kernel
-def anchor(track: Doubles, value: float, variance: float, rate: float, rate_variance: float, symbols: int) -> None:
+def anchor(track: Track, value: float, variance: float, rate: float, rate_variance: float, symbols: int) -> None:
     """Set a track whose value is 0 to a measured value, `symbols` after the last, and take in a measured rate.
 
     The value says much about the rate, but only if it can neither have wrapped nor have jumped in between.
     """
-    expected = track[VALUE_VAR] + variance
+    expected = track.value_variance + variance
     unwrapped = OUTLIER * expected < (1.3 * np.pi) ** 2
     if unwrapped and value**2 < OUTLIER * expected:
         observe(track, value, variance, 1.0)
     else:
-        track[RATE_VAR] += (value / symbols) ** 2 if unwrapped else 0.0
-        track[COVARIANCE] = 0
-    track[VALUE], track[VALUE_VAR] = value, variance
-    error = rate - track[RATE]
-    if error**2 > OUTLIER * (track[RATE_VAR] + rate_variance):
-        track[RATE_VAR] += error**2
-    share = track[RATE_VAR] / (track[RATE_VAR] + rate_variance)
-    track[RATE] += share * error
-    track[RATE_VAR] *= 1 - share
-    track[COVARIANCE] *= 1 - share
+        track.rate_variance += (value / symbols) ** 2 if unwrapped else 0.0
+        track.covariance = 0
+    track.value, track.value_variance = value, variance
+    error = rate - track.rate
+    if error**2 > OUTLIER * (track.rate_variance + rate_variance):
+        track.rate_variance += error**2
+    share = track.rate_variance / (track.rate_variance + rate_variance)
+    track.rate += share * error
+    track.rate_variance *= 1 - share
+    track.covariance *= 1 - share

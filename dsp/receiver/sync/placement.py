@@ -1,21 +1,28 @@
-"""A placement: where a frame lies in the input and how to undo the radios' offsets, in an array that kernels update."""
+"""A placement: where a frame lies in the input, and how to undo the radios' offsets."""
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Samples, kernel
-from dsp.receiver.sync.kalman import RATE, VALUE, advance
+from dsp.compiled.kernel import Record, Samples, kernel, record
+from dsp.receiver.sync.kalman import Track, advance
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
-START = 0  # the first sample of the frame's gap
-CFO = 1  # turns for each input sample
-CLOCK = 2  # input samples for each transmitted one, less 1
-PHASE = 3  # the carrier's at START, in turns
-GAIN = 4  # brings the direct link's subcarriers to a mean power of 1
-DC_I, DC_Q, DC_VARIANCE = 5, 6, 7
+Placement: TypeAlias = Record
+_PLACEMENT = np.dtype(
+    [
+        ("start", "f8"),  # the first sample of the frame's gap
+        ("cfo", "f8"),  # the carrier frequency offset, in turns for each input sample
+        ("sfo", "f8"),  # the sampling frequency offset: input samples for each transmitted one, less 1
+        ("phase", "f8"),  # the carrier's at `start`, in turns
+        ("gain", "f8"),  # brings the direct link's subcarriers to a mean power of 1
+        ("dc", "c16"),
+        ("dc_variance", "f8"),
+    ]
+)
 
-MAX_CLOCK_ERROR = 500e-6
+MAX_SFO = 500e-6
 
 Geometry = tuple[int, int, int]  # samples in a transform and in a prefix; symbols of training and header
 
@@ -24,39 +31,39 @@ def geometry_of(waveform: Waveform) -> Geometry:
     return waveform.fft_samples, waveform.cp_samples, waveform.preamble_symbols - GAP_SYMBOLS
 
 
-def place(start: float, cfo: float, clock: float = 0, phase: float = 0, gain: float = 1, dc: complex = 0) -> Doubles:
-    return np.array([start, cfo, clock, phase, gain, dc.real, dc.imag, math.inf], np.float64)
+def place(start: float, cfo: float, sfo: float = 0, phase: float = 0, gain: float = 1, dc: complex = 0) -> Placement:
+    return record(_PLACEMENT, start=start, cfo=cfo, sfo=sfo, phase=phase, gain=gain, dc=dc, dc_variance=math.inf)
 
 
 @kernel
-def fold(placement: Doubles, phase: Doubles, tilt: Doubles, geometry: Geometry) -> None:
+def fold(placement: Placement, phase: Track, tilt: Track, geometry: Geometry) -> None:
     """Move what the tracks of phase and tilt hold, which refers to the middle of the preamble, into the placement."""
     size, cp, known_symbols = geometry
     span, middle, samples_per_tilt = size + cp, GAP_SYMBOLS + known_symbols / 2, -size / (2 * math.pi)
-    delay = min(max((tilt[VALUE] - tilt[RATE] * middle) * samples_per_tilt, -span / 4), span / 4)
-    placement[PHASE] += (phase[VALUE] - phase[RATE] * middle) / (2 * math.pi) + placement[CFO] * delay
-    placement[START] += delay
-    placement[CFO] += phase[RATE] / (2 * math.pi * span)
-    clock = placement[CLOCK] + tilt[RATE] * samples_per_tilt / span
-    placement[CLOCK] = min(max(clock, -MAX_CLOCK_ERROR), MAX_CLOCK_ERROR)
-    phase[VALUE] = phase[RATE] = tilt[VALUE] = tilt[RATE] = 0.0
+    delay = min(max((tilt.value - tilt.rate * middle) * samples_per_tilt, -span / 4), span / 4)
+    placement.phase += (phase.value - phase.rate * middle) / (2 * math.pi) + placement.cfo * delay
+    placement.start += delay
+    placement.cfo += phase.rate / (2 * math.pi * span)
+    sfo = placement.sfo + tilt.rate * samples_per_tilt / span
+    placement.sfo = min(max(sfo, -MAX_SFO), MAX_SFO)
+    phase.value = phase.rate = tilt.value = tilt.rate = 0.0
 
 
 @kernel
-def step_to_next_frame(placement: Doubles, phase: Doubles, tilt: Doubles, geometry: Geometry) -> float:
+def step_to_next_frame(placement: Placement, phase: Track, tilt: Track, geometry: Geometry) -> float:
     """Move on from the end of a frame's data, where the tracks stand. Return the new start."""
     size, cp, known_symbols = geometry
-    period = (GAP_SYMBOLS + known_symbols + DATA_SYMBOLS) * (size + cp) * (1 + placement[CLOCK])
-    placement[START] += period
-    placement[PHASE] = (placement[PHASE] + placement[CFO] * period) % 1
+    period = (GAP_SYMBOLS + known_symbols + DATA_SYMBOLS) * (size + cp) * (1 + placement.sfo)
+    placement.start += period
+    placement.phase = (placement.phase + placement.cfo * period) % 1
     advance(phase, GAP_SYMBOLS + (known_symbols - 1) / 2)
     advance(tilt, GAP_SYMBOLS + (known_symbols - 1) / 2)
     fold(placement, phase, tilt, geometry)
-    return placement[START]
+    return placement.start
 
 
 @kernel
-def follow_dc(placement: Doubles, samples: Samples, geometry: Geometry, oversampling: int) -> None:
+def follow_dc(placement: Placement, samples: Samples, geometry: Geometry, oversampling: int) -> None:
     """The gap is silent, so its mean is the receiver's DC to within the noise, however strong the signal.
 
     `samples` begin with the gap.
@@ -71,9 +78,8 @@ def follow_dc(placement: Doubles, samples: Samples, geometry: Geometry, oversamp
     for n in range(len(gap)):
         energy += (gap[n].real - real) ** 2 + (gap[n].imag - imag) ** 2
     variance = energy / len(gap) ** 2 * oversampling  # the noise may fill no more than the signal's band
-    step_i, step_q, doubt = real - placement[DC_I], imag - placement[DC_Q], placement[DC_VARIANCE]
-    changed = doubt == np.inf or step_i**2 + step_q**2 >= 12 * (variance + doubt)
+    step, doubt = complex(real, imag) - placement.dc, placement.dc_variance
+    changed = doubt == np.inf or abs(step) ** 2 >= 12 * (variance + doubt)
     share = 1.0 if changed else doubt / (variance + doubt)
-    placement[DC_I] += share * step_i
-    placement[DC_Q] += share * step_q
-    placement[DC_VARIANCE] = 1.02 * share * variance  # it forgets within about a second
+    placement.dc += share * step
+    placement.dc_variance = 1.02 * share * variance  # it forgets within about a second

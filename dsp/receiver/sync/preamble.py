@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, Samples, kernel
+from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.trig import phasor, power
-from dsp.receiver.sync.kalman import OUTLIER, VALUE_VAR, anchor
-from dsp.receiver.sync.placement import GAIN, Geometry, fold
+from dsp.receiver.sync.kalman import OUTLIER, Track, anchor
+from dsp.receiver.sync.placement import Geometry, Placement, fold
 from dsp.waveform.numerology import DATA_SYMBOLS
 
 LEAST_NOISE = 1e-8  # single precision, and the emulator's filters, end here
@@ -143,9 +143,9 @@ def take_in(
     known: Samples,
     active: int,
     channel: Samples,
-    placement: Doubles,
-    phase: Doubles,
-    tilt: Doubles,
+    placement: Placement,
+    phase: Track,
+    tilt: Track,
     geometry: Geometry,
     use_rates: bool,
 ) -> tuple[float, bool]:
@@ -154,7 +154,7 @@ def take_in(
     measured, noise, rates, variances = measure(data, known)
     angle, slope, _ = fit(measured, channel)
     harmless_tilt = max(cp / 4, 1) * 2 * np.pi / size
-    in_place = slope**2 < OUTLIER * tilt[VALUE_VAR] + harmless_tilt**2
+    in_place = slope**2 < OUTLIER * tilt.value_variance + harmless_tilt**2
     measured_level = _blend(channel, measured, angle, slope, noise / symbols)
     variance = max(noise / measured_level, LEAST_NOISE) / (2 * symbols * active)
     anchor(phase, angle, variance, rates[0], variances[0] if use_rates else np.inf, DATA_SYMBOLS)
@@ -162,6 +162,6 @@ def take_in(
     level = normalise(channel, active)
     if not 1 / _WIDEST_STEP < level < _WIDEST_STEP:
         return np.inf, False
-    placement[GAIN] /= np.sqrt(level)
+    placement.gain /= np.sqrt(level)
     fold(placement, phase, tilt, geometry)
     return max(noise / level, LEAST_NOISE), in_place

@@ -1,37 +1,39 @@
-"""Follows the direct link from frame to frame: timing, carrier, DC and the channel.
+"""Follows the direct link from frame to frame: timing, CFO, SFO, DC and the channel.
 
 Each preamble is fitted to the channel already known, rather than starting afresh. So the despread values keep one
 reference of phase and delay for as long as the lock holds, and a detector can learn a tag's channel.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp.receiver.primary.equaliser import Equalised, Equaliser
+from dsp.compiled.kernel import Samples
 from dsp.receiver.sync import preamble
 from dsp.receiver.sync.acquisition import Candidate
 from dsp.receiver.sync.delays import delay_centre, path_basis
 from dsp.receiver.sync.demodulator import Demodulator
-from dsp.receiver.sync.kalman import RATE_VAR, VALUE, start_track
-from dsp.receiver.sync.placement import (
-    CLOCK,
-    DC_VARIANCE,
-    GAIN,
-    MAX_CLOCK_ERROR,
-    START,
-    fold,
-    follow_dc,
-    geometry_of,
-    place,
-    step_to_next_frame,
-)
+from dsp.receiver.sync.kalman import start_track
+from dsp.receiver.sync.placement import MAX_SFO, fold, follow_dc, geometry_of, place, step_to_next_frame
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.frame import FRAME_NUMBERS, Header, HeaderCodec, training
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 _MOST_NOISE = 8.0  # a header that passes its CRC under this much noise did so by chance
 _RECENTRE_FRAMES = 128
+
+
+class Lock(NamedTuple):
+    """What a frame's preamble showed. The offsets and the gain are those of a placement."""
+
+    header: Header
+    start: float
+    cfo: float
+    sfo: float
+    gain: float
+    noise: float
+    preamble: Samples  # from its mark on
 
 
 class Tracker:
@@ -44,12 +46,12 @@ class Tracker:
         self.channel = np.zeros(len(waveform.carriers), np.complex64)
         self.noise = 1.0  # on a subcarrier, where the channel's mean power is 1
         # What a frame may need beyond its nominal ends: its paths' spread, the clock's error and a later re-centring.
-        clock_slack = math.ceil(1.1 * MAX_CLOCK_ERROR * waveform.frame_samples)
-        self.margin_samples = 2 * waveform.symbol_samples + clock_slack
-        self._frame_reach = waveform.frame_samples + waveform.symbol_samples + clock_slack
+        sfo_slack = math.ceil(1.1 * MAX_SFO * waveform.frame_samples)
+        self.margin_samples = 2 * waveform.symbol_samples + sfo_slack
+        self._frame_reach = waveform.frame_samples + waveform.symbol_samples + sfo_slack
         self._preamble_reach = (waveform.preamble_symbols + 1) * waveform.symbol_samples
         self._buffer, self._geometry = buffer, geometry_of(waveform)
-        self._demodulator, self._equaliser = Demodulator(waveform), Equaliser(waveform)
+        self._demodulator = Demodulator(waveform)
         self._headers = HeaderCodec(waveform)
         # The training and the header, as sent and as received.
         self._known = self._heard = np.zeros((self._geometry[2], len(waveform.carriers)), np.complex64)
@@ -59,7 +61,7 @@ class Tracker:
         basis[waveform.active] = path_basis(waveform)
         self._smoother = (basis @ basis.T).astype(np.float32)
         self._tilt_per_sample = -2 * math.pi / waveform.fft_samples  # of delay
-        self._phase, self._tilt = start_track(0, 0, 0, 0), start_track(0, 0, 0, 0)
+        self.phase, self.tilt = start_track(0, 0, 0, 0), start_track(0, 0, 0, 0)
         self._frames_to_recentre = _RECENTRE_FRAMES
 
     def acquire(self, candidate: Candidate) -> Header | None:
@@ -80,8 +82,8 @@ class Tracker:
         previous = self.channel
         for _ in range(2):  # the second time round, the offsets found in the first no longer leak between subcarriers
             self._start_tracks()
-            self.placement[DC_VARIANCE] = math.inf
-            if not self._read_preamble(self.placement[START]):
+            self.placement["dc_variance"] = math.inf
+            if not self._read_preamble(self.placement["start"]):
                 return None
         # After a break, the earlier channel stays the reference if it still fits.
         _, tilt, likeness = preamble.fit(self.channel, previous)
@@ -91,19 +93,24 @@ class Tracker:
         self._take_in(use_rates=False)  # they came from this very preamble, which must not count twice
         return self.header if self.noise < _MOST_NOISE else None
 
-    def read_data(self) -> Equalised:
-        """Decide this frame's data symbols. `next_frame` follows."""
+    def lock(self) -> Lock:
+        start, cfo, sfo, _, gain, *_ = self.placement.item()
+        mark = int(start) + GAP_SYMBOLS * self.waveform.symbol_samples
+        samples = self._buffer.view(mark, mark + self.waveform.preamble_symbols * self.waveform.symbol_samples)
+        return Lock(self.header, start, cfo, sfo, gain, self.noise, samples.copy())
+
+    def demodulate_data(self) -> tuple[Samples, Samples]:
+        """This frame's (data, nulls). The equaliser moves `channel` and the tracks on; `next_frame` follows."""
         # Indices are kept small and the same however the stream was cut, so that rounding is too.
-        origin = int(self.placement.item(START))
+        origin = int(self.placement["start"])
         samples = self._buffer.view(origin, origin + self._frame_reach)
         extent = origin, self.waveform.preamble_symbols, DATA_SYMBOLS
-        data, nulls = self._demodulator.demodulate(samples, self.placement, extent, self.noise)
-        return self._equaliser.equalise(data, nulls, self.channel, self.noise, self._phase, self._tilt)
+        return self._demodulator.demodulate(samples, self.placement, extent, self.noise)
 
     def next_frame(self) -> tuple[bool, bool]:
         """Read the next preamble. Return (whether it is in its place, whether it also has the next number)."""
         last, last_noise = self.header, self.noise
-        start = step_to_next_frame(self.placement, self._phase, self._tilt, self._geometry)
+        start = step_to_next_frame(self.placement, self.phase, self.tilt, self._geometry)
         expected = Header((last.number + 1) % FRAME_NUMBERS, last.filler, last.settings, last.version)
         if not self._read_preamble(start, expected):
             return False, False
@@ -121,9 +128,9 @@ class Tracker:
             self._frames_to_recentre = 1  # a slip inside this preamble may have left the channel off centre
         return True, self.header.number == expected.number
 
-    def clock_deviation(self) -> float:
-        """The standard deviation of the placement's clock error."""
-        return math.sqrt(self._tilt[RATE_VAR]) / abs(self._tilt_per_sample * self.waveform.symbol_samples)
+    def sfo_deviation(self) -> float:
+        """The standard deviation of the placement's SFO."""
+        return math.sqrt(self.tilt["rate_variance"]) / abs(self._tilt_per_sample * self.waveform.symbol_samples)
 
     def _read_preamble(self, start: float, expected: Header | None = None) -> bool:
         """Read `header`, if there is one at the placement's `start`."""
@@ -149,21 +156,21 @@ class Tracker:
         self.channel, noise, rates, variances = preamble.measure(self._heard, self._known)
         level = preamble.normalise(self.channel, waveform.active_carriers)
         self.noise = max(noise / level, preamble.LEAST_NOISE)
-        self.placement[GAIN] /= math.sqrt(level)
-        tilt_per_clock = self._tilt_per_sample * waveform.symbol_samples
-        clock_variance = (35e-6 * tilt_per_clock) ** 2  # what crystals make likely
-        trust = clock_variance / (clock_variance + variances[1])
-        tilt_rate = trust * rates[1] - (1 - trust) * self.placement[CLOCK] * tilt_per_clock
+        self.placement["gain"] /= math.sqrt(level)
+        tilt_per_sfo = self._tilt_per_sample * waveform.symbol_samples
+        sfo_variance = (35e-6 * tilt_per_sfo) ** 2  # what crystals make likely
+        trust = sfo_variance / (sfo_variance + variances[1])
+        tilt_rate = trust * rates[1] - (1 - trust) * self.placement["sfo"] * tilt_per_sfo
         # The wander allows for a crystal that drifts by hundreds of hertz a second, and for slow fading.
-        self._phase = start_track(rates[0], variances[0], 2e-3**2, 1e-5**2)
-        tilt_wander = (3e-4 / waveform.fft_size) ** 2, (2e-9 * tilt_per_clock) ** 2
-        self._tilt = start_track(tilt_rate, trust * variances[1], *tilt_wander)
-        fold(self.placement, self._phase, self._tilt, self._geometry)
+        self.phase = start_track(rates[0], variances[0], 2e-3**2, 1e-5**2)
+        tilt_wander = (3e-4 / waveform.fft_size) ** 2, (2e-9 * tilt_per_sfo) ** 2
+        self.tilt = start_track(tilt_rate, trust * variances[1], *tilt_wander)
+        fold(self.placement, self.phase, self.tilt, self._geometry)
         self._recentre(0.0)
 
     def _take_in(self, use_rates: bool) -> bool:
         """Return whether the preamble was in its place."""
-        state = self.channel, self.placement, self._phase, self._tilt, self._geometry
+        state = self.channel, self.placement, self.phase, self.tilt, self._geometry
         active = self.waveform.active_carriers
         self.noise, in_place = preamble.take_in(self._heard, self._known, active, *state, use_rates)
         return in_place
@@ -171,6 +178,6 @@ class Tracker:
     def _recentre(self, slack_samples: float) -> None:
         delay = delay_centre(self.waveform, self.channel, self.noise / len(self._known))
         if abs(delay) > slack_samples:
-            self._tilt[VALUE] = delay * self._tilt_per_sample
-            self.channel *= np.exp(-1j * self._tilt[VALUE] * self.waveform.carriers).astype(np.complex64)
-            fold(self.placement, self._phase, self._tilt, self._geometry)
+            self.tilt["value"] = delay * self._tilt_per_sample
+            self.channel *= np.exp(-1j * self.tilt["value"] * self.waveform.carriers).astype(np.complex64)
+            fold(self.placement, self.phase, self.tilt, self._geometry)

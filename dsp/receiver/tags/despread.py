@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Samples, kernel
+from dsp.compiled.kernel import Floats, Samples, expect_shape, kernel
 from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power, scaled
-from dsp.waveform.numerology import Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
 
 def despread(chips: Samples, code_length: int) -> Samples:
@@ -22,6 +22,8 @@ def despread(chips: Samples, code_length: int) -> Samples:
     >>> despread(np.complex64([[2], [-2], [2], [-2]]), 4).real.ravel().tolist()
     [0.0, 2.0, 0.0, 0.0]
     """
+    if len(chips) % code_length or code_length & (code_length - 1):
+        raise ValueError(f"{len(chips)} symbols are no whole blocks of a Hadamard code of length {code_length}")
     values = np.multiply(chips, np.float32(1 / code_length), dtype=np.complex64, order="C")
     _butterflies(values.view(np.float32).ravel(), 2 * chips.shape[1], code_length)
     return values.reshape(-1, code_length, chips.shape[1])
@@ -59,6 +61,12 @@ class Sidebands:
     lower: Samples  # [block, code], minus the conjugate of the direct link's echo one subcarrier down
     lower_noise: Floats  # [block], the power of the noise and of the tags in `lower`
 
+    def check_shapes(self, nulls: int) -> None:
+        blocks, codes = self.lower.shape
+        expect_shape((blocks, codes, nulls), upper=self.upper)
+        expect_shape((blocks, nulls), boost=self.boost)
+        expect_shape((blocks,), lower_noise=self.lower_noise)
+
 
 def despread_sidebands(
     waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples, with_lower: bool = True
@@ -74,6 +82,8 @@ def despread_sidebands(
         channel: [active carrier], the direct link.
         with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
+    expect_shape((DATA_SYMBOLS, waveform.active_carriers), nulls=nulls, decided=decided)
+    expect_shape((waveform.active_carriers,), weights=weights, channel=channel)
     skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
     step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
     return Sidebands(

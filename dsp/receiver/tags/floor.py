@@ -1,4 +1,4 @@
-"""The noise floor under the despread values, measured in each block.
+"""The noise floor under the despread values, measured in each block: the reference of a cell-averaging CFAR.
 
 The direct signal leaks into the nulls, and tags add their harmonics, so the noise in silence says little. The floor of
 a cell (one code in one block) at null k is `level[block, code] * shape[k] * boost[block, k]`:
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, expect_shape, kernel, record
 from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, total
 from dsp.compiled.trig import power
 from dsp.receiver.sync.delays import path_basis
@@ -32,6 +32,7 @@ _SPREAD_PRIOR, _SPREAD_PRIOR_CELLS = 0.2, 500  # start from what one four-state 
 # That excess varies from block to block, and the worst blocks make the false alarms. This margin, and counting the
 # excess twice in the floor's own spread, were set by measurement with uncancelled four-state and on/off tags.
 _TAIL_MARGIN = 0.05
+_SPREAD = np.dtype([("excess", "f8"), ("weight", "f8")])  # running sums
 
 Limits = tuple[float, float, int]  # how far a code's far power and a null's share may stand out; the far dimensions
 
@@ -43,6 +44,11 @@ class Floor:
     dof: Doubles  # [block], the chi-square degrees of freedom behind `level`
     snr: Floats  # [block, code], each cell's mean power over its floor; about 1 where there is no tag
     usable: Flags  # [block]
+
+    def check_shapes(self, sidebands: Sidebands) -> None:
+        expect_shape(sidebands.lower.shape, level=self.level, snr=self.snr)
+        expect_shape(sidebands.boost.shape, profile=self.profile)
+        expect_shape(sidebands.lower_noise.shape, dof=self.dof, usable=self.usable)
 
 
 class FloorEstimator:
@@ -62,7 +68,7 @@ class FloorEstimator:
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
         self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
         self._unevenness, self._frames = 0.0, 0
-        self._spread = np.zeros(2)  # a running sum of the excess, and of its weight
+        self._spread = record(_SPREAD)
         self._use_shape(np.ones(nulls))
 
     @property
@@ -72,6 +78,8 @@ class FloorEstimator:
 
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
+        sidebands.check_shapes(len(self.shape))
+        expect_shape(sidebands.lower_noise.shape, trusted=trusted)
         upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_next_frame
         self._frames += 1
         for last_try in (False, False, True):
@@ -262,18 +270,18 @@ def _levels(far: Floats, leak_limit: float, dimensions: int) -> tuple[Floats, Fl
 
 @kernel
 def _widen(
-    dof: Doubles, sums: Doubles, far: Floats, snr: Floats, usable: Flags, limits: Limits, nulls: int, allowed: float
+    dof: Doubles, spread: Record, far: Floats, snr: Floats, usable: Flags, limits: Limits, nulls: int, allowed: float
 ) -> None:
     """Turn complex degrees of freedom into chi-square ones, in place, with fewer for the busy blocks.
 
     A switch's harmonics pair up the nulls, and their profile changes with the tags that send. Both spread a cell's
     energy more widely than a chi-square, and fewer degrees widen the threshold to match. The far power's variance over
-    the codes shows by how much, free of any tag. `sums` gathers that excess; QAM alone explains `allowed` of it.
+    the codes shows by how much, free of any tag. `spread` gathers that excess; QAM alone explains `allowed` of it.
     """
     leak_limit, _, dimensions = limits
     blocks, codes = far.shape
     busy = np.zeros(blocks, np.bool_)
-    sums[0], sums[1] = sums[0] * _SPREAD_MEMORY, sums[1] * _SPREAD_MEMORY
+    spread.excess, spread.weight = spread.excess * _SPREAD_MEMORY, spread.weight * _SPREAD_MEMORY
     for block in range(blocks):
         mean = 0.0
         for code in range(codes):
@@ -283,9 +291,11 @@ def _widen(
         for code in range(codes):
             squares, largest = squares + (far[block, code] - mean) ** 2, max(largest, far[block, code])
         if busy[block] and usable[block] and 0 < largest < 1.5 * leak_limit * mean:
-            sums[0] += squares / mean**2 * (dimensions + 1 / codes) - (codes - 1)
-            sums[1] += codes - 1
-    excess = max(0.0, (sums[0] + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (sums[1] + _SPREAD_PRIOR_CELLS) - allowed)
+            spread.excess += squares / mean**2 * (dimensions + 1 / codes) - (codes - 1)
+            spread.weight += codes - 1
+    excess = max(
+        0.0, (spread.excess + _SPREAD_PRIOR * _SPREAD_PRIOR_CELLS) / (spread.weight + _SPREAD_PRIOR_CELLS) - allowed
+    )
     excess += min(_TAIL_MARGIN, 0.6 * excess)
     for block in range(blocks):
         dof[block] = 2 / ((1 + 2 * excess) / dof[block] + excess / nulls) if busy[block] else 2 * dof[block]

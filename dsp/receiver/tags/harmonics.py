@@ -53,6 +53,7 @@ class HarmonicCanceller:
         Args:
             noise: its power on a subcarrier with no tag sending.
         """
+        floor.check_shapes(sidebands)
         if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
             return None
         waveform = self._waveform

@@ -7,7 +7,8 @@ import scipy.special
 
 from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.tags.detectors import Despread, energy_threshold
+from dsp.receiver.tags.cfar import cfar_threshold
+from dsp.receiver.tags.detectors import Despread
 
 # The tests. Each uses a signature that was learnt from earlier blocks alone.
 _ENERGY, _ANY_PHASE, _FAST, _SLOW = range(4)
@@ -32,6 +33,7 @@ class MatchedDetector:
         self._scores = np.zeros((0, 0), np.float32)  # [tag, test]
 
     def detect(self, despread: Despread) -> tuple[Floats, Floats]:
+        despread.check_shapes()
         blocks, tags, nulls = despread.values.shape
         if self._signatures.shape != (tags, 4, nulls + 1):
             self._signatures = np.zeros((tags, 4, nulls + 1), np.complex64)
@@ -49,7 +51,7 @@ def _thresholds(pfa: float, nulls: int, floor_dofs: bytes) -> Floats:
     floor_dof: Doubles = np.frombuffer(floor_dofs)
     root = -scipy.special.stdtrit(np.minimum(floor_dof, 1e9), pfa)
     one_sided = root * np.abs(root)
-    energy, any_phase = energy_threshold(pfa, 2 * nulls, floor_dof), energy_threshold(pfa, 2, floor_dof)
+    energy, any_phase = cfar_threshold(pfa, 2 * nulls, floor_dof), cfar_threshold(pfa, 2, floor_dof)
     return np.stack([energy, any_phase, one_sided, one_sided], axis=1, dtype=np.float32)
 
 

@@ -2,57 +2,75 @@
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Flags, Floats, Indices, Record, Samples, expect_shape, kernel
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.results import ReceivedFrame, TagStatus
 from dsp.receiver.tags.harmonics import shift_turns
+from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
-from dsp.waveform.numerology import Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
 _MEMORY_FRAMES = 50
 _TIMING_FRAMES, _TIMING_BLOCKS = 8, 12  # so many ones are timed in one frame of so many; the tags take turns
 _SURE_DEVIATIONS = 9.0  # of the noise's energy; a tag that far up is rarely missed
 _SIGNIFICANT = 16.0  # four standard deviations, squared
-# The columns of the running sums. Each of the last two is a complex sum and its variance.
-_BLOCKS, _ONES, _POWER, _ALL_POWER, _FLOOR, _TURNING, _LATENESS = 0, 1, 2, 3, 4, 5, 8
+_SUMS = np.dtype(
+    [
+        ("blocks", "f8"),
+        ("ones", "f8"),
+        ("power", "f8"),  # over the floor, in the ones
+        ("all_power", "f8"),  # the same in all blocks
+        ("floor", "f8"),  # in the ones
+        ("turning", "c16"),
+        ("turning_variance", "f8"),
+        ("lateness", "c16"),
+        ("lateness_variance", "f8"),
+    ]
+)
 
 
 class TagMonitor:
     def __init__(self, waveform: Waveform, codes: Indices) -> None:
         self._waveform, self._codes = waveform, codes
-        self._sums = np.zeros((len(codes), _LATENESS + 3))
+        self._sums = np.zeros(len(codes), _SUMS)
+        self._as_floats = self._sums.view(np.float64)
         self._chips = hadamard(waveform.code_length)[codes]
         places = np.flatnonzero(waveform.active)
         self._two_apart = (places[2:] - places[:-2] == 2).astype(np.float32)
         self._next_tag = 0
 
-    def update(self, frame: ReceivedFrame, nulls: Samples, decided: Samples) -> None:
+    def update(self, frame_number: int, tags: TagDecisions, nulls: Samples, decided: Samples) -> None:
         """`nulls` and `decided` are [symbol, active carrier], with the harmonics still in."""
-        if not frame.bits.size:
+        if not tags.bits.size:
             return
-        _add_frame(self._sums, frame.despread, frame.floor, frame.bits, frame.blocks)
-        if frame.number % _TIMING_FRAMES:
+        shape = len(tags.blocks), len(self._codes), self._waveform.active_carriers
+        expect_shape(shape, raw=tags.raw, floor=tags.observation.floor)
+        expect_shape(shape[:2], bits=tags.bits)
+        self._as_floats *= 1 - 1 / _MEMORY_FRAMES
+        _add_frame(self._sums, tags.raw, tags.observation.floor, tags.bits, tags.blocks)
+        if frame_number % _TIMING_FRAMES:
             return
+        expect_shape((DATA_SYMBOLS, shape[2]), nulls=nulls, decided=decided)
         if self._waveform.shift == "free":
             data_turns, null_turns = shift_turns(self._waveform)
             nulls, decided = nulls * null_turns, decided * data_turns
-        tags = frame.despread, frame.bits, frame.blocks, self._chips
-        self._next_tag = _add_lateness(self._sums, nulls, decided, *tags, self._two_apart, self._next_tag)
+        ones = tags.raw, tags.bits, tags.blocks, self._chips
+        self._next_tag = _add_lateness(self._sums, nulls, decided, *ones, self._two_apart, self._next_tag)
 
     def status(self, pfa: float) -> list[TagStatus]:
         return [self._status(int(code), sums, pfa) for code, sums in zip(self._codes, self._sums, strict=True)]
 
-    def _status(self, code: int, sums: Doubles, pfa: float) -> TagStatus:
-        chance = 1.5 * pfa * sums[_BLOCKS]
-        if sums[_ONES] < chance + 4 * np.sqrt(chance) + 3 or sums[_POWER] <= 0:
+    def _status(self, code: int, sums: Record, pfa: float) -> TagStatus:
+        chance = 1.5 * pfa * sums["blocks"]
+        if sums["ones"] < chance + 4 * np.sqrt(chance) + 3 or sums["power"] <= 0:
             return TagStatus(Address(code), False, None, None, None)
         waveform = self._waveform
-        level = sums[_POWER] / sums[_ONES]
-        if level < _SURE_DEVIATIONS * sums[_FLOOR] / sums[_ONES] / waveform.active_carriers**0.5:
+        level = sums["power"] / sums["ones"]
+        if level < _SURE_DEVIATIONS * sums["floor"] / sums["ones"] / waveform.active_carriers**0.5:
             # Of so weak a tag, only the ones that noise lifted are heard. All blocks, half of them ones, say more.
-            level = 2 * sums[_ALL_POWER] / sums[_BLOCKS]
-        lateness, turning = _turns(sums[_LATENESS:]), _turns(sums[_TURNING:])
+            level = 2 * sums["all_power"] / sums["blocks"]
+        lateness = _turns(sums["lateness"], sums["lateness_variance"])
+        turning = _turns(sums["turning"], sums["turning_variance"])
         return TagStatus(
             Address(code),
             True,
@@ -62,43 +80,39 @@ class TagMonitor:
         )
 
 
-def _turns(sums: Doubles) -> float | None:
-    """The angle of a complex sum, unless it is lost in its own noise."""
-    real, imag, variance = sums[:3]
-    return float(np.arctan2(imag, real) / (2 * np.pi)) if real**2 + imag**2 > _SIGNIFICANT * variance else None
+def _turns(total: complex, variance: float) -> float | None:
+    """The angle of a sum, unless it is lost in its own noise."""
+    return float(np.angle(total) / (2 * np.pi)) if abs(total) ** 2 > _SIGNIFICANT * variance else None
 
 
 @kernel
-def _add_frame(sums: Doubles, despread: Samples, floor: Floats, bits: Flags, blocks: Indices) -> None:
+def _add_frame(sums: Record, despread: Samples, floor: Floats, bits: Flags, blocks: Indices) -> None:
     nulls = despread.shape[2]
     for tag in range(len(sums)):
-        for column in range(sums.shape[1]):
-            sums[tag, column] *= 1 - 1 / _MEMORY_FRAMES
-        sums[tag, _BLOCKS] += len(blocks)
+        sums[tag].blocks += len(blocks)
         for row in range(len(blocks)):
             heard, noise = np.float32(0), np.float32(0)
             for k in range(nulls):
                 heard, noise = heard + power(despread[row, tag, k]), noise + floor[row, tag, k]
-            sums[tag, _ALL_POWER] += (heard - noise) / nulls
+            sums[tag].all_power += (heard - noise) / nulls
             if not bits[row, tag]:
                 continue
-            sums[tag, _ONES] += 1
-            sums[tag, _POWER] += (heard - noise) / nulls
-            sums[tag, _FLOOR] += noise / nulls
+            sums[tag].ones += 1
+            sums[tag].power += (heard - noise) / nulls
+            sums[tag].floor += noise / nulls
             if row and bits[row - 1, tag] and blocks[row] == blocks[row - 1] + 1:
                 real, imag, variance = np.float32(0), np.float32(0), np.float32(0)
                 for k in range(nulls):
                     term = despread[row, tag, k] * despread[row - 1, tag, k].conjugate()
                     real, imag = real + term.real, imag + term.imag
                     variance += 2 * power(despread[row, tag, k]) * floor[row, tag, k]
-                sums[tag, _TURNING] += real
-                sums[tag, _TURNING + 1] += imag
-                sums[tag, _TURNING + 2] += variance
+                sums[tag].turning += complex(real, imag)
+                sums[tag].turning_variance += variance
 
 
 @kernel
 def _add_lateness(
-    sums: Doubles,
+    sums: Record,
     nulls: Samples,
     decided: Samples,
     despread: Samples,
@@ -126,9 +140,8 @@ def _add_lateness(
                 for k in range(len(two_apart)):
                     term = scaled(nulls[symbol, k] * (channel[k] * sent[k]).conjugate(), two_apart[k])
                     real, imag, variance = real + term.real, imag + term.imag, variance + power(term)
-                sums[tag, _LATENESS] -= real * chips[tag, chip]
-                sums[tag, _LATENESS + 1] -= imag * chips[tag, chip]
-                sums[tag, _LATENESS + 2] += variance
+                sums[tag].lateness -= complex(real, imag) * chips[tag, chip]
+                sums[tag].lateness_variance += variance
         tag = (tag + 1) % len(sums)
         if timed >= _TIMING_BLOCKS:
             break

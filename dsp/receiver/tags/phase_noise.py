@@ -7,7 +7,7 @@ one direction of the despread values until it is no noisier than the others.
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.despread import Sidebands
 from dsp.receiver.tags.detectors import Despread
@@ -18,19 +18,20 @@ _MEMORY = 0.95  # for each frame that is studied
 _QUIET_SNR = 3.0
 _SETTLING_FRAMES, _REFRESH_FRAMES = 8, 4
 _SIGNIFICANT = 9.0  # three standard deviations, squared
+# For each group, two weighted estimates: the upper sideband's excess, and what both sidebands share.
+_SUMS = np.dtype([(name, "f8") for name in ("excess", "excess_weight", "shared", "shared_weight")])
 
 
 class PhaseNoiseWhitener:
     def __init__(self) -> None:
-        self._sums = np.zeros((4, _GROUPS))
+        self._sums = np.zeros(_GROUPS, _SUMS)
         self._frames = 0
         self._power = 0.0  # of `a`, in a cell
         self._shared = 0.0  # its covariance between the sidebands: `_power` for phase noise, minus that for amplitude
 
     def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
         """Measure the phase noise in a frame's tag-free cells."""
-        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
-        _accumulate(self._sums, *cells, floor.snr, floor.usable)
+        _accumulate(self._sums, *_cells(sidebands, floor, channel), floor.snr, floor.usable)
         if self._frames < _SETTLING_FRAMES or self._frames % _REFRESH_FRAMES == 0:
             self._refresh()
         self._frames += 1
@@ -39,23 +40,31 @@ class PhaseNoiseWhitener:
         self, sidebands: Sidebands, floor: Floor, channel: Samples, codes: Indices
     ) -> tuple[Indices, Samples, Despread]:
         """Return the usable blocks, their values on `codes` as they were, and the detector's input."""
-        cells = sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+        cells = _cells(sidebands, floor, channel)
         blocks, raw, values, noise, dof, mirror = _shrink(
             *cells, floor.dof, floor.usable, codes, self._power, self._shared
         )
         return blocks, raw, Despread(values, noise, dof, mirror)
 
     def _refresh(self) -> None:
-        excess, excess_weight, shared, shared_weight = self._sums[:, self._sums[1] > 0]
-        if not len(excess):
+        sums = self._sums[self._sums["excess_weight"] > 0]
+        if not len(sums):
             return
-        middle = [(len(excess) - 1) // 2, len(excess) // 2]
-        in_upper = float(np.sort(excess / excess_weight)[middle].mean())
-        in_both = float(np.sort(shared / shared_weight)[middle].mean())
+        middle = [(len(sums) - 1) // 2, len(sums) // 2]
+        in_upper = float(np.sort(sums["excess"] / sums["excess_weight"])[middle].mean())
+        in_both = float(np.sort(sums["shared"] / sums["shared_weight"])[middle].mean())
         # Weak four-state tags on most codes raise the first, but never the second.
-        significant = in_both**2 * shared_weight.sum() > _SIGNIFICANT
+        significant = in_both**2 * sums["shared_weight"].sum() > _SIGNIFICANT
         self._power = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
         self._shared = float(np.clip(in_both, -self._power, self._power))
+
+
+def _cells(
+    sidebands: Sidebands, floor: Floor, channel: Samples
+) -> tuple[Samples, Samples, Floats, Floats, Floats, Samples]:
+    sidebands.check_shapes(len(channel))
+    floor.check_shapes(sidebands)
+    return sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
 
 
 @kernel
@@ -80,7 +89,7 @@ def _along(upper: Samples, block: int, code: int, matched: Samples) -> np.comple
 
 @kernel
 def _accumulate(
-    sums: Doubles,
+    sums: Record,
     upper: Samples,
     lower: Samples,
     lower_noise: Floats,
@@ -91,21 +100,21 @@ def _accumulate(
     usable: Flags,
 ) -> None:
     """Add the quiet cells to both estimates of the phase noise, each weighted by the inverse of its variance."""
-    for row in range(len(sums)):
-        for group in range(_GROUPS):
-            sums[row, group] *= _MEMORY
+    for group in sums:
+        group.excess, group.excess_weight = _MEMORY * group.excess, _MEMORY * group.excess_weight
+        group.shared, group.shared_weight = _MEMORY * group.shared, _MEMORY * group.shared_weight
     matched = np.empty_like(channel)
     for block in range(len(upper)):
         unit_noise = _matched_filter(profile[block], channel, matched)
         for code in range(1, upper.shape[1]):  # the direct signal leaks into code 0
             if usable[block] and snr[block, code] < _QUIET_SNR:
                 along = _along(upper, block, code, matched)
-                noise, group = np.float64(level[block, code] * unit_noise), code % _GROUPS
+                noise, group = np.float64(level[block, code] * unit_noise), sums[code % _GROUPS]
                 weight = 2 / (noise * (lower_noise[block] + 1e-3 * noise))
-                sums[0, group] += (power(along) - noise) / noise**2
-                sums[1, group] += 1 / noise**2
-                sums[2, group] += (along * lower[block, code].conjugate()).real * weight
-                sums[3, group] += weight
+                group.excess += (power(along) - noise) / noise**2
+                group.excess_weight += 1 / noise**2
+                group.shared += (along * lower[block, code].conjugate()).real * weight
+                group.shared_weight += weight
 
 
 @kernel

@@ -9,7 +9,8 @@ from scipy import stats
 
 from dsp.channel.impairments import Faults, complex_noise
 from dsp.channel.paths import Propagation
-from dsp.receiver.tags.detectors import Despread, EnergyDetector, energy_threshold
+from dsp.receiver.tags.cfar import cfar_threshold
+from dsp.receiver.tags.detectors import Despread, EnergyDetector
 from dsp.receiver.tags.matched import MatchedDetector
 from dsp.waveform.numerology import Waveform
 from tests.dsp.link import BENCH, at_most, hear, make_air, tags
@@ -105,4 +106,4 @@ def test_cancelling_harmonics_uncovers_tags_30_db_weaker(shift):
 @pytest.mark.parametrize("dof", [2, 16, 64, 1024])
 def test_threshold_is_the_f_quantile(pfa, dof):
     floor_dof = np.array([12.0, 108.0, 540.0, 9000.0, 1e6])
-    np.testing.assert_allclose(energy_threshold(pfa, dof, floor_dof), dof * stats.f.isf(pfa, dof, floor_dof), rtol=3e-3)
+    np.testing.assert_allclose(cfar_threshold(pfa, dof, floor_dof), dof * stats.f.isf(pfa, dof, floor_dof), rtol=3e-3)

@@ -1,0 +1,45 @@
+"""Thresholds for a constant false-alarm rate (CFAR), over a noise floor that is itself an estimate."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.special
+
+from dsp.compiled.kernel import Doubles, Floats, kernel
+
+_MOST_DOF, _FEWEST_DOF = 1e5, 1.0
+
+
+def cfar_threshold(pfa: float, dof: int, floor_dof: Doubles) -> Floats:
+    """What a chi-square statistic of `dof` degrees, divided by an estimated floor, passes at the rate `pfa`.
+
+    >>> cfar_threshold(1e-3, 64, np.array([np.inf, 540.0])).round().tolist()
+    [105.0, 109.0]
+    """
+    return _look_up_each(np.array(floor_dof, np.float64), *threshold_curve(pfa, dof))
+
+
+@lru_cache(maxsize=64)
+def threshold_curve(pfa: float, dof: int) -> tuple[Doubles, Doubles]:
+    """(1 / floor_dof, the threshold). The F distribution's quantile is slow to compute, and nearly straight in that."""
+    floor_dofs = np.geomspace(_MOST_DOF, _FEWEST_DOF, 200)
+    share = scipy.special.betaincinv(floor_dofs / 2, dof / 2, pfa)
+    thresholds = floor_dofs * (1 - share) / share
+    return np.r_[0, 1 / floor_dofs], np.r_[scipy.special.chdtri(dof, pfa), thresholds]
+
+
+@kernel
+def look_up(floor_dof: float, knots: Doubles, curve: Doubles) -> float:
+    """Interpolate a `threshold_curve`."""
+    place = np.log(_MOST_DOF / min(floor_dof, 2 * _MOST_DOF)) / np.log(_MOST_DOF / _FEWEST_DOF) * (len(knots) - 2) + 1
+    knot = min(max(int(place), 0), len(knots) - 2)
+    share = (1 / floor_dof - knots[knot]) / (knots[knot + 1] - knots[knot])
+    return curve[knot] + (curve[knot + 1] - curve[knot]) * share
+
+
+@kernel
+def _look_up_each(floor_dof: Doubles, knots: Doubles, curve: Doubles) -> Floats:
+    thresholds = np.empty(len(floor_dof), np.float32)
+    for block in range(len(floor_dof)):
+        thresholds[block] = look_up(floor_dof[block], knots, curve)
+    return thresholds

@@ -1,0 +1,109 @@
+"""Each compiled kernel against a slow, obvious twin."""
+
+import numpy as np
+import pytest
+from scipy.special import erfc
+
+from dsp.receiver.primary.equaliser import Equaliser
+from dsp.receiver.primary.judge import _judge
+from dsp.receiver.sync.kalman import advance, observe, start_track
+from dsp.waveform.modulation import axis_levels, constellation, half_spacing
+from dsp.waveform.numerology import Waveform
+from tests.dsp.arrays import assert_close, noise
+
+
+@pytest.mark.parametrize("waveform", [Waveform(modulation="16qam"), Waveform(18, 2, modulation="bpsk", empty_dc=True)])
+def test_equaliser(waveform):
+    rng, carriers, active = np.random.default_rng(1), waveform.carriers, waveform.active
+    points = constellation(waveform.bits_per_carrier)
+    labels = rng.integers(len(points), size=(256, len(carriers)))
+    channel = ((1 + 0.3 * np.exp(0.1j * carriers)) * active).astype(np.complex64)
+    time = np.arange(256)[:, None]
+    data = points[labels] * channel * np.exp(1j * time * (3e-3 + 1e-4 * carriers)) + 0.01 * noise(rng, *labels.shape)
+    nulls = np.exp(1j * time * (3e-3 + 1e-4 * (carriers + 1)))
+    tracks = start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
+    result = Equaliser(waveform).equalise(data.astype("c8"), nulls.astype("c8"), channel, 1e-4, *tracks)
+    nearest = np.abs(result.points[..., None] - points).argmin(-1)
+    np.testing.assert_array_equal(result.labels, labels[:, active])
+    np.testing.assert_array_equal(result.labels, nearest)
+    assert_close(result.decided, points[nearest])
+    assert_close(result.nulls[32:], 1, 0.03)
+    assert_close(result.symbol_error, np.mean(np.abs((result.points - result.decided) * result.channel) ** 2, 1), 0.03)
+    assert [track["rate"] for track in tracks] == pytest.approx([3e-3, 1e-4], rel=0.06)
+
+
+def plain_equaliser(waveform, data, nulls, channel, noise_power, phase, tilt):
+    """The same steps as the kernel, one formula each. Returns (points, nulls, symbol errors, segment noises)."""
+    bits, bins = waveform.bits_per_carrier, waveform.carriers
+    margin = half_spacing(bits) / np.sqrt(noise_power)
+    gain = 1 - 2 * (1 - 1 / axis_levels(bits)) * (erfc(margin) + 2 * margin / np.sqrt(np.pi) * np.exp(-(margin**2)))
+    points, decided, turned = np.empty_like(data), np.empty_like(data), np.empty_like(nulls)
+    errors, noises = np.empty(256), []
+    for track in (phase, tilt):
+        advance(track, (waveform.preamble_symbols - 1) / 2)
+    for first in range(0, 256, 16):
+        weights = np.abs(channel) ** 2
+        centre = np.average(bins, weights=weights)
+        level, spread = weights.sum(), weights @ (bins - centre) ** 2
+        for group in range(first, first + 16, 4):
+            rows, time = slice(group, group + 4), np.arange(4)[:, None]
+            for may_jump in (group == first, False):
+                slope = tilt["value"] + tilt["rate"] * time
+                turns = np.exp(-1j * (phase["value"] + phase["rate"] * time + slope * bins))
+                points[rows] = data[rows] * turns / channel
+                decided[rows] = constellation(bits)[np.abs(points[rows, :, None] - constellation(bits)).argmin(-1)]
+                miss = points[rows] - decided[rows]
+                errors[rows] = np.mean(weights * np.abs(miss) ** 2, axis=1)
+                lead = weights * np.mean(miss * decided[rows].conj(), axis=0).imag
+                centre_error, tilt_error = lead.sum() / level, lead @ (bins - centre) / spread
+                if not may_jump or 8 * (centre_error**2 * level + tilt_error**2 * spread) < 30 * noise_power:
+                    break
+                phase["value"] += centre_error - centre * tilt_error
+                tilt["value"] += tilt_error
+            turned[rows] = nulls[rows] * turns * np.exp(-1j * slope.mean())
+            variance = max(noise_power, errors[rows].mean()) / (8 * gain)
+            observe(phase, centre_error - centre * tilt_error, variance * (1 / level + centre**2 / spread), gain)
+            observe(tilt, tilt_error, variance / spread, gain)
+            advance(phase, 4.0)
+            advance(tilt, 4.0)
+        got, sent = points[first : first + 16], decided[first : first + 16]
+        change = np.sum((got - sent) * sent.conj(), axis=0) / np.sum(np.abs(sent) ** 2, axis=0)
+        noises.append(np.mean(weights * np.abs(got - sent * (1 + change)) ** 2) * 16 / 15)
+        channel = channel * (1 + change / 4)
+    return points, turned, errors, np.array(noises)
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam"])
+def test_equaliser_agrees_with_its_plain_twin(modulation):
+    waveform, rng, time = Waveform(modulation=modulation), np.random.default_rng(2), np.arange(256)[:, None]
+    channel = (1 + 0.3 * np.exp(0.1j * waveform.carriers)).astype(np.complex64)
+    sent = rng.choice(constellation(waveform.bits_per_carrier), (256, 32))
+    turns = np.exp(1j * (time * (1e-3 + 2e-5 * waveform.carriers) + 0.08 * (time >= 128)))  # with a step to jump
+    data, nulls = (sent * channel * turns + 0.02 * noise(rng, 256, 32)).astype("c8"), noise(rng, 256, 32)
+
+    def tracks():
+        return start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
+
+    expected = plain_equaliser(waveform, data, nulls, channel, 4e-4, *tracks())
+    got = Equaliser(waveform).equalise(data, nulls, channel, 4e-4, *tracks())
+    for fast, plain in zip((got.points, got.nulls, got.symbol_error, got.segment_noise), expected, strict=True):
+        assert_close(fast, plain, 2e-3)
+
+
+def test_equaliser_refuses_arrays_of_another_waveform():
+    narrow, tracks = np.zeros((256, 16), np.complex64), (start_track(0, 0, 0, 0), start_track(0, 0, 0, 0))
+    with pytest.raises(ValueError, match="shape"):
+        Equaliser(Waveform()).equalise(narrow, narrow, np.ones(32, np.complex64), 1e-3, *tracks)
+
+
+@pytest.mark.parametrize("code_length", [4, 16, 64])
+def test_judge(code_length):
+    rng, length, limit = np.random.default_rng(1), min(code_length, 16), 0.1
+    errors = (0.02 * rng.random(256)).astype(np.float32).reshape(-1, length)
+    noises = errors.mean(1)
+    errors[0, 1], errors[-1], noises[len(noises) // 2] = 0.5, 0.9, 0.2  # a spike, a stuck input, and more noise
+    spike = errors.max(1) > limit + 4 * (errors.sum(1) - errors.max(1)) / (length - 1)
+    clean = ~spike & (noises < limit) & (errors.mean(1) < limit + 0.7)
+    assert np.count_nonzero(~clean) == 3
+    expected = clean.reshape(-1, code_length // length).all(1)
+    np.testing.assert_array_equal(_judge(errors.ravel(), noises, limit, code_length), expected)

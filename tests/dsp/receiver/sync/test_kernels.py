@@ -1,0 +1,102 @@
+"""Each compiled kernel against a slow, obvious twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dsp.receiver.sync import acquisition, preamble
+from dsp.receiver.sync.demodulator import Demodulator
+from dsp.receiver.sync.kalman import advance, observe, start_track
+from dsp.receiver.sync.placement import follow_dc, geometry_of, place
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.waveform.modulation import constellation
+from dsp.waveform.numerology import Waveform
+from tests.dsp.arrays import assert_close, noise
+
+
+@pytest.mark.parametrize(("fft_size", "oversampling"), [(32, 2), (64, 1), (64, 2), (64, 4), (256, 2), (1024, 2)])
+def test_demodulator(fft_size, oversampling):
+    waveform = Waveform(fft_size, fft_size // 8, oversampling=oversampling)
+    samples = noise(np.random.default_rng(1), 20 * waveform.symbol_samples)
+    demodulator = Demodulator(waveform)
+    for clock, noise_power in ((4e-5, 0.0), (0.0, 1.0)):
+        arguments = samples, place(1010.3, 0.0371, clock, 0.2, 0.1, 0.1 + 0.2j), (1000, 2, 15)
+        fast, plain = demodulator.demodulate(*arguments, noise_power), demodulator.demodulate_any_size(*arguments)
+        assert_close(np.array(fast), np.array(plain))
+
+
+def test_demodulator_reads_nothing_outside_its_samples():
+    with pytest.raises(IndexError):
+        Demodulator(Waveform()).demodulate(np.zeros(1000, np.complex64), place(0, 0), (0, 2, 11))
+
+
+def test_kalman_track():
+    track, state, covariance = start_track(0.1, 0.5, 0.01, 0.002), np.array([0, 0.1]), np.diag([np.pi**2, 0.5])
+    for error in (0.3, -0.2, 0.05):
+        advance(track, 4.0)
+        step = np.array([[1, 4], [0, 1]])
+        wander = np.diag([0.04, 0]) + 0.002 * np.array([[64 / 3, 8], [8, 4]])
+        state, covariance = step @ state, step @ covariance @ step.T + wander
+        observe(track, error, 0.7, 0.6)
+        seen = np.array([0.6, 0])
+        gain = covariance @ seen / (seen @ covariance @ seen + 0.7)
+        state, covariance = state + gain * error, covariance - np.outer(gain, seen) @ covariance
+    np.testing.assert_allclose(track.item()[:5], [*state, *covariance[np.triu_indices(2)]])
+
+
+def test_preamble_measurements():
+    rng, carriers = np.random.default_rng(1), Waveform().carriers
+    known, channel = constellation(2)[rng.integers(4, size=(11, 32))], noise(rng, 32)
+    time = np.arange(-5, 6)[:, None]
+    data = known * channel * np.exp(1j * time * (2e-3 - 1e-4 * carriers)) + 1e-3 * noise(rng, 11, 32)
+    measured, power, rates, _ = preamble.measure(data.astype(np.complex64), known)
+    assert_close(measured, (data / known).mean(0))
+    assert power == pytest.approx(1e-6, rel=0.2)
+    assert rates == pytest.approx((2e-3, -1e-4), rel=0.03)
+    turned = (channel * np.exp(1j * (2.5 + 0.3 * carriers))).astype(np.complex64)
+    assert preamble.fit(turned, channel) == pytest.approx((2.5, 0.3, 1), abs=1e-4)
+
+
+def test_dc_is_averaged_over_gaps_until_it_steps():
+    gaps, placement = noise(np.random.default_rng(1), 9, 288) * np.float32(0.01) + np.complex64(0.3j), place(0, 0)
+    gaps[8] += 0.1
+    for count, gap in enumerate(gaps, 1):
+        follow_dc(placement, gap, geometry_of(Waveform()), 2)
+        expected = gaps[: count if count < 9 else None, 20:-20][0 if count < 9 else 8 :].mean()
+        assert placement["dc"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_search_kernels():
+    rng = np.random.default_rng(1)
+    bins, references = noise(rng, 9, 2, 18), noise(rng, 5, 3, 16)
+    likeness = acquisition._neighbour_likeness(bins, references)
+    for symbol, shift in np.ndindex(7, 5):
+        seen = bins[symbol : symbol + 3, shift % 2, shift // 2 :][:, :16]
+        channel = np.sum(seen * references[shift], axis=0)
+        expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
+        assert likeness[symbol, shift] == pytest.approx(expected, rel=1e-4)
+    window = noise(rng, 6, 18) * np.float32(np.arange(1, 7))[:, None] + np.float32(2)
+    levelled, folded, _ = acquisition._fold_prefixes(window.ravel(), 16, 18)
+    turns = np.exp(-2j * np.pi * 0.003 * np.arange(108)).reshape(6, 18)
+    assert_close(acquisition._unwind(window, 0.003, 16), (window * turns)[:, :16])
+    centred = window - window.mean()
+    assert_close(levelled, (centred / np.sqrt(np.mean(np.abs(centred) ** 2, axis=1, keepdims=True))).ravel())
+    assert_close(folded, (levelled[16:106] * levelled[:90].conj()).reshape(5, 18).sum(0))
+
+
+@given(st.lists(st.tuples(st.integers(0, 300), st.integers(0, 300)), max_size=12))
+def test_sample_buffer_keeps_what_was_not_released(steps):
+    buffer, stream = SampleBuffer(10), np.r_[np.zeros(10), np.arange(1, 4000)].astype(np.complex64)
+    for count, released in steps:
+        chunk = stream[10 + buffer.end :][:count].copy()
+        buffer.append(chunk)
+        for _ in range(2):
+            stop = (buffer.first + buffer.end + 1) // 2
+            np.testing.assert_array_equal(buffer.view(buffer.first, stop), stream[10 + buffer.first : 10 + stop])
+            buffer.release(buffer.first + released // 2)
+        buffer.own()
+        chunk[:] = np.nan
+        np.testing.assert_array_equal(
+            buffer.view(buffer.first, buffer.end), stream[10 + buffer.first : 10 + buffer.end]
+        )
