@@ -17,7 +17,7 @@ from sdr.cli import console
 COMMANDS = {
     "run": ("sdr.cli.live:run", "Run tx, bd and rx as three processes."),
     "tx": ("sdr.cli.live:tx", "Run the transmitter alone, or write its signal to a file."),
-    "bd": ("sdr.cli.live:bd", "Run the tag emulator alone."),
+    "bd": ("sdr.cli.live:bd", "Emulate the backscatter devices (tags) alone."),
     "rx": ("sdr.cli.live:rx", "Run the receiver alone."),
     "replay": ("sdr.cli.replay:replay", "Run the receiver on a recording."),
     "figures": ("sdr.cli.experiments:figures", "Reproduce the paper's five figures."),

@@ -4,20 +4,21 @@ import errno
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable
-from typing import Any, TextIO
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TextIO, TypeVar
 
 from sdr.base.errors import OfcError
-from sdr.base.summary import Summary, finite
+from sdr.base.summary import finite
 from sdr.views.terminal_text import printable
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_Result = TypeVar("_Result", bound=Mapping[str, Any])  # with `warnings` and `error`
 
 json_printed = False
 lost_output: OfcError | None = None  # set when a result did not fit on its disk; the command fails at its end
 
 
-def print_json(result: dict[str, Any]) -> None:
+def print_json(result: Mapping[str, Any]) -> None:
     """Print the one object of `--json`. A number that is not finite becomes null."""
     global json_printed
     json_printed = True
@@ -47,6 +48,11 @@ def warn(message: str) -> None:
     say(f"warning: {message}")
 
 
+def attended() -> bool:
+    """Whether a person is there to open the page and to press Ctrl-C. A script must not be kept waiting."""
+    return sys.stderr.isatty()
+
+
 def announce_compiling() -> None:
     """From now on, say so once if a kernel has to be compiled."""
     from sdr.base.compiling import NOTICE, on_first_compile
@@ -55,7 +61,7 @@ def announce_compiling() -> None:
 
 
 def conclude(
-    summary: Summary, as_json: bool, as_lines: Callable[[Summary], list[str]], already_said: Iterable[str] = ()
+    summary: _Result, as_json: bool, as_lines: Callable[[_Result], list[str]], already_said: Iterable[str] = ()
 ) -> None:
     """Print a summary and its warnings, and raise its error if it has one."""
     if as_json:

@@ -1,9 +1,9 @@
 """`ofc run`, and `ofc tx`, `ofc bd` and `ofc rx` alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from sdr.base.durations import DEFAULT_SECONDS, check_seconds
 from sdr.base.errors import InputError
@@ -24,7 +24,7 @@ from sdr.cli.options import (
     option,
 )
 from sdr.cli.radio import radios_for
-from sdr.cli.views import Report, View, attended, run_watched
+from sdr.cli.views import Report, View, run_watched
 from sdr.views.terminal_text import sender_lines, summary_lines
 
 if TYPE_CHECKING:
@@ -55,11 +55,13 @@ def run(
     insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the transmitter (tx), the tag emulator (bd) and the receiver (rx) as three processes, in real time."""
+    """Run the transmitter (tx), the backscatter devices (bd) and the receiver (rx) as three real-time processes."""
     if seconds is None and payload is None:
-        seconds = math.inf if view and attended() else DEFAULT_SECONDS
+        seconds = math.inf if view and console.attended() else DEFAULT_SECONDS
         if view:
-            console.say("Ctrl-C ends the run." if attended() else f"The run lasts {seconds:g} s; see --seconds.")
+            console.say(
+                "Ctrl-C ends the run." if console.attended() else f"The run lasts {seconds:g} s; see --seconds."
+            )
     job = Job(
         seconds, payload, payload_out, bits, record, note, force, keys, insecure, publish, to_gnuradio, from_gnuradio
     )
@@ -105,7 +107,7 @@ def bd(
     insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the tag emulator alone. It connects to links.tx, and listens on links.bd."""
+    """Emulate the backscatter devices (bd: the tags) alone. It connects to links.tx, and listens on links.bd."""
     job = Job(seconds, keys=keys, insecure=insecure)
     _supervise(("bd",), _checked(config, settings, job), job, as_json)
 
@@ -153,7 +155,8 @@ def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool, 
     job = check_network(roles, config, job)
     with open_view(as_json) as view:
         summary = run_watched(config, job, virtual, lambda job: supervise(config, job, roles, view))
-    console.conclude(summary, as_json, summary_lines if "rx" in roles else sender_lines, view.warned)
+    as_lines: Callable[[Any], list[str]] = summary_lines if "rx" in roles else sender_lines
+    console.conclude(summary, as_json, as_lines, view.warned)
 
 
 def _write_signal(config: "Config", job: Job, as_json: bool) -> None:
@@ -161,7 +164,7 @@ def _write_signal(config: "Config", job: Job, as_json: bool) -> None:
     from sdr.offline.transmit_file import write_transmit_file
 
     console.announce_compiling()
-    summary = {"samples": 0, "warnings": [], "error": None}
+    summary: Any = {"samples": 0, "warnings": [], "error": None}
     with interruptible() as interrupted:
         summary = write_transmit_file(config, job, lambda: not interrupted.is_set())
     if interrupted.is_set():

@@ -55,7 +55,7 @@ def doctor(
     from sdr.outputs.file import OutputFile
     from sdr.radio import setup
     from sdr.radio.doctor import examine
-    from sdr.radio.pluto.driver import muted_libiio
+    from sdr.radio.opening import muted_drivers
 
     _check_range("--seconds", seconds, 0.1, 600)
     loaded = load_config(config, settings or ())
@@ -64,7 +64,7 @@ def doctor(
     report = None
     with radios_for(loaded, virtual) as loaded, interruptible() as interrupted:
         setup.check(loaded, [name for name in setup.roles(loaded).used if setup.settings(loaded, name).uri])
-        with muted_libiio():
+        with muted_drivers():
             report = examine(loaded, seconds, interrupted.is_set)
     if report is None:
         raise OfcError("Stopped before the radios were measured.")

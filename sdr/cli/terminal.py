@@ -38,7 +38,7 @@ class LineView(QuietView):
         super().__init__()
         self._state: tuple[int, bool, list[str] | None] | None = None
         self._diagnosis: str | None = None
-        self._messages: dict[int, str] = {}
+        self._messages: dict[int, str | None] = {}
 
     def show(self, summary: Summary) -> None:
         lines, state = [], (int(summary["seconds"]), summary["locked"], summary.get("notices"))
@@ -49,7 +49,9 @@ class LineView(QuietView):
         self._state, self._diagnosis = state, summary["diagnosis_cause"]
         news = [tag for tag in summary["tags"] if tag["last_message"] != self._messages.get(tag["code"])]
         self._messages |= {tag["code"]: tag["last_message"] for tag in news}
-        lines += [f"{'':10}tag {tag['code']}: {printable(tag['last_message'])}" for tag in news[:_MESSAGES_PER_UPDATE]]
+        lines += [
+            f"{'':10}tag {tag['code']}: {printable(tag['last_message'] or '')}" for tag in news[:_MESSAGES_PER_UPDATE]
+        ]
         if len(news) > _MESSAGES_PER_UPDATE:
             lines.append(f"{'':10}and new messages from {len(news) - _MESSAGES_PER_UPDATE} more tags")
         if lines:

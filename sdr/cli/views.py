@@ -1,6 +1,5 @@
 """The options for the live page and the report. Without either, nothing of theirs is imported."""
 
-import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,11 +15,6 @@ if TYPE_CHECKING:
 
 View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0.1. Needs the `view` extra.")]
 Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
-
-
-def attended() -> bool:
-    """Whether a person is there to open the page and to press Ctrl-C. A script must not be kept waiting."""
-    return sys.stderr.isatty()
 
 
 def run_watched(config: "Config", job: Job, virtual: bool, run: Callable[[Job], Summary]) -> Summary:

@@ -15,7 +15,6 @@ from sdr.base.interrupts import on_stop_signals
 from sdr.base.job import Job
 from sdr.base.summary import Summary
 from sdr.cli import console
-from sdr.cli.views import attended
 from sdr.config import Config, build
 from sdr.views.feed import Taker
 from sdr.views.history import History
@@ -133,9 +132,9 @@ class Watch(ExitStack):
 
 
 def _wait_for_visitor(server: PageServer) -> None:
-    otherwise = "" if attended() else f" (or in {_UNATTENDED_WAIT_S:g} s)"
+    otherwise = "" if console.attended() else f" (or in {_UNATTENDED_WAIT_S:g} s)"
     console.say(f"The replay starts when the page is opened{otherwise}, and plays at the recording's own speed.")
-    server.wait_until_opened(None if attended() else _UNATTENDED_WAIT_S)
+    server.wait_until_opened(None if console.attended() else _UNATTENDED_WAIT_S)
 
 
 def in_real_time(replaying: "Replay", go_on: Callable[[], bool]) -> Callable[[], bool]:

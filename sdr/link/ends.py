@@ -17,6 +17,7 @@ from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError, OfcError
 from sdr.base.truth import Truth, decode_truth, encode_truth
 from sdr.link import wire
+from sdr.link.notices import Notice, decode_notice, encode_notice
 from sdr.link.sockets import HEARTBEAT, Sockets
 from sdr.link.wire import Kind, Malformed, Message
 
@@ -55,7 +56,7 @@ class End:
 
     Attributes:
         sample: the index of the next sample to be sent, or to arrive.
-        notices: JSON objects from the peer, oldest first.
+        notices: from the peer, oldest first.
         farewell: the peer's last word, once it has left in good order.
     """
 
@@ -67,7 +68,7 @@ class End:
         self.run_id = self.sample = 0
         self.joined = self.vanished = self.said_bye = False
         self.counters = LinkCounters()
-        self.notices: deque[dict[str, Any]] = deque(maxlen=_HELD)
+        self.notices: deque[Notice] = deque(maxlen=_HELD)
         self.farewell: dict[str, Any] | None = None
         self._waveform = asdict(waveform)
 
@@ -88,10 +89,10 @@ class End:
                 f"{self.peer_role} died, or its link {self.address} was cut. See its output, then restart all three."
             )
 
-    def notify(self, notice: dict[str, Any]) -> None:
-        """Send a JSON object beside the samples: a change, an alignment or a report. It never waits."""
+    def notify(self, notice: Notice) -> None:
+        """Send it beside the samples. It never waits."""
         if self.open:
-            self.counters.unsent_messages += not self._send(Kind.NOTICE, notice)
+            self.counters.unsent_messages += not self._send(Kind.NOTICE, encode_notice(notice))
 
     def say_bye(self, farewell: dict[str, Any]) -> None:
         if self.joined and not self.said_bye:
@@ -110,7 +111,8 @@ class End:
 
     def _take_common(self, message: Message) -> None:
         if message.kind == Kind.NOTICE:
-            self.notices.append(message.fields())
+            if notice := decode_notice(message.fields()):
+                self.notices.append(notice)
         elif message.kind == Kind.BYE:
             self.farewell = message.fields()
         elif message.kind != Kind.PING:

@@ -1,20 +1,19 @@
 """The receiver's process."""
 
-import math
 import os
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import asdict
-from typing import Any
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from dsp.channel.impairments import complex_noise
-from dsp.compiled.kernel import Samples
 from dsp.transmitter import TX_RMS, Transmitter
-from sdr.base.summary import Summary, add_tag_reports
-from sdr.link.ends import Inlet, Stopped
+from sdr.base.summary import Report, Summary, add_tag_reports
+from sdr.link.notices import Changed, Notice, Reported
+from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Chunk, Source
 from sdr.outputs.bits import BitsWriter
@@ -24,61 +23,27 @@ from sdr.pipeline.pace import MAX_LAG_S, Pace
 from sdr.pipeline.session import Listener, Session
 
 _WARM_UP_FRAMES = 4
-_READ_S = 0.01  # long messages cost bd less, but short reads bring the decisions sooner
 
 
-class LinkSource(Source):
-    """Loopback: plays the converter, and hands over bd's chunks at the times that a radio would."""
-
-    tail_s = math.inf
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._due_s: float | None = None
-        self._parts: deque[Samples] = deque()
-
-    @property
-    def _inlet(self) -> Inlet:
-        assert self._node.inlet is not None
-        return self._node.inlet
-
-    @property
-    def full_scale(self) -> float | None:
-        stated = self._inlet.welcome.get("full_scale")
-        return stated if isinstance(stated, float) and 0 < stated < math.inf else None
-
-    def read(self) -> Chunk:
-        hub, inlet = self._node.hub, self._inlet
-        if self._due_s is None:  # the clock starts once the senders are well ahead
-            hub.wait(lambda: inlet.sample >= inlet.window_samples or inlet.ended_s)
-            self._due_s = time.monotonic()
-        lost, rate_hz = 0, self._node.waveform.sample_rate_hz
-        if not self._parts:
-            if not (received := inlet.take_chunk() if inlet.chunks else hub.receive(inlet)):
-                raise Stopped
-            lost, chunk = received
-            self._parts += np.array_split(chunk, max(1, round(len(chunk) / rate_hz / _READ_S)))
-        samples = self._parts.popleft()
-        self._due_s += (lost + len(samples)) / rate_hz
-        time.sleep(max(0.0, self._due_s - time.monotonic()))
-        return Chunk(samples, self._due_s, lost)
-
-
-class Reception:
+class _Feeder:
     """Feeds a session from a source, in real time."""
 
     def __init__(self, node: Node, source: Source, listeners: Iterable[Listener] = ()) -> None:
         self._node, self._source = node, source
         self._session = Session(node.config, listeners, full_scale=source.full_scale)
         self._pace = Pace()
-        self._bd_report: dict[str, Any] = {}
+        self._bd_report: Report = {}
         self._notes: deque[tuple[int, str]] = deque(maxlen=1024)  # (the link's sample at which it holds, text)
         self._received = self._lost = 0
 
     def run(self) -> None:
         node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
-        node.summarise, node.conclude = self._summary, self._conclude
-        add_outputs(session, node.job, extras={"full_scale": source.full_scale} | source.extras())
+        node.summarise, node.conclude = self._summary, lambda last: self._conclude(cast(Summary, last))
+        add_outputs(session, replace(node.job, feeds=()), extras={"full_scale": source.full_scale} | source.extras())
+        if node.job.feeds:
+            from sdr.views.probe import Probe
+
+            session.add_listener(Probe(node.job.feeds))
         source.start(session)
         node.cleanup.callback(session.flush)
         if inlet:
@@ -96,7 +61,7 @@ class Reception:
             first_lock = session.receiver.counters.frames > 0 and not had_frames
             if summary := node.status(now=first_lock):
                 for listener in session.listeners:
-                    listener.on_summary(summary)
+                    listener.on_summary(cast(Summary, summary))
 
     def _process(self, chunk: Chunk, most: int) -> None:
         session, waveform = self._session, self._node.waveform
@@ -121,7 +86,7 @@ class Reception:
                 session.set_pfa(change.value)
                 session.note(str(change))
             elif inlet:
-                inlet.notify({"change": asdict(change)})
+                inlet.notify(change)
         if inlet:
             session.add_truth(inlet.take_truth())
             while inlet.notices:
@@ -129,21 +94,22 @@ class Reception:
         while self._notes and self._notes[0][0] <= self._received + self._lost:
             session.note(self._notes.popleft()[1])
 
-    def _take_notice(self, notice: dict[str, Any]) -> None:
-        if isinstance(notice.get("report"), dict):
-            self._bd_report = notice["report"]
-        if "changed" in notice and isinstance(notice.get("sample"), int):
-            self._notes.append((notice["sample"], str(notice["changed"])))
+    def _take_notice(self, notice: Notice) -> None:
+        if isinstance(notice, Reported):
+            self._bd_report = notice.report
+        elif isinstance(notice, Changed):
+            self._notes.append((notice.sample, notice.changed))
 
     def _summary(self) -> Summary:
         inlet, summary = self._node.inlet, self._session.summary()
-        if inlet and inlet.farewell:
-            self._take_notice(inlet.farewell)
+        if inlet and inlet.farewell and isinstance(last := inlet.farewell.get("report"), dict):
+            self._bd_report = last
         report = dict(self._bd_report)
         tags, notices = report.pop("tags", None), report.get("notices")
         add_tag_reports(summary, tags if isinstance(tags, dict) else {})
-        summary |= {"latency_ms": self._pace.latency_ms(), "real_time": self._pace.real_time()}
-        summary |= {"reports": {"bd": report}, "notices": list(map(str, notices)) if isinstance(notices, list) else []}
+        summary["latency_ms"], summary["real_time"] = self._pace.latency_ms(), self._pace.real_time()
+        summary["reports"] = {"bd": report}
+        summary["notices"] = list(map(str, notices)) if isinstance(notices, list) else []
         self._source.amend(summary)
         return summary
 
@@ -157,15 +123,16 @@ class Reception:
 
 
 def run(node: Node) -> None:
+    wiring = wiring_for(node.config, node.job)
     # Subscribers join during the warm-up, and so miss nothing.
     listeners = [Publisher(node.hub.sockets, node.job.publish)] if node.job.publish else []
     _warm_up(node)
     node.warmed_up()
-    source = (node.wiring.rx_source or LinkSource)(node)
+    source = wiring.rx_source(node)
     node.cleanup.callback(source.close)
-    if node.wiring.uses_bd:
+    if wiring.uses_bd:
         node.join("bd")
-    Reception(node, source, listeners).run()
+    _Feeder(node, source, listeners).run()
 
 
 def _warm_up(node: Node) -> None:

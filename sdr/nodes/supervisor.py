@@ -1,6 +1,5 @@
 """Starts the nodes, watches them, and ends them all when one ends. It imports no signal processing."""
 
-import json
 import math
 import os
 import queue
@@ -10,24 +9,26 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 from sdr.base import compiling
 from sdr.base.children import start_module
 from sdr.base.errors import InputError
 from sdr.base.interrupts import STOP_SIGNALS, on_stop_signals
 from sdr.base.job import Job
-from sdr.base.summary import Summary, add_radio_reports, empty_summary, no_frame_message
+from sdr.base.summary import Outcome, Summary, add_radio_reports, empty_summary, no_frame_message
 from sdr.config import Config
+from sdr.nodes.backends.wirings import wiring_for
+from sdr.nodes.core import messages
 from sdr.nodes.core.parent import GRACE_S
-from sdr.nodes.core.wiring import wiring_for
 
 ROLES = ("tx", "bd", "rx")
 _ANY_FREE_PORT = "tcp://127.0.0.1:*"
 _UPSTREAM = {"bd": "tx", "rx": "bd"}
 
-Event = dict[str, Any]
+# An event of None says that the child has ended. None in the place of both is an interrupt.
+_Inbox = queue.SimpleQueue[tuple["_Child", messages.Event | None] | None]
 
 
 class Observer:
@@ -71,24 +72,24 @@ def supervise(config: Config, job: Job, roles: Sequence[str] = ROLES, observer: 
 class _Child:
     """One node's process, and what it has said."""
 
-    def __init__(self, role: str, events: "queue.SimpleQueue[tuple[_Child | None, Event]]") -> None:
+    def __init__(self, role: str, events: _Inbox) -> None:
         self.role = role
-        self.summary: Summary | None = None
-        self.result: Event | None = None
+        self.summary: Outcome | None = None
+        self.result: messages.Done | None = None
         self.heard = self.ended = self.forced = self.froze = False
         # It starts with these signals held back, so that none finds it without its handlers.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
             self.process = start_module("sdr.nodes", role)
+            self.usage: dict[str, Any] = {"pid": self.process.pid, "cpu_s": None, "peak_mb": None}
             threading.Thread(target=self._read, args=(events,), daemon=True).start()
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        self.usage: dict[str, Any] = {"pid": self.process.pid, "cpu_s": None, "peak_mb": None}
 
-    def order(self, **fields: Any) -> None:
+    def order(self, order: messages.Order) -> None:
         assert self.process.stdin is not None
         with suppress(OSError):  # it has ended
-            self.process.stdin.write(json.dumps(fields).encode() + b"\n")
+            self.process.stdin.write(messages.encode_order(order))
             self.process.stdin.flush()
 
     def resume(self) -> bool:
@@ -112,14 +113,15 @@ class _Child:
         hint = " If nobody killed it, the machine may be out of memory." if status == -signal.SIGKILL else ""
         return f"{name} {how}, so the run is over.{hint}"
 
-    def _read(self, events: "queue.SimpleQueue[tuple[_Child | None, Event]]") -> None:
+    def _read(self, events: _Inbox) -> None:
         assert self.process.stdout is not None
         with self.process.stdout as lines:
             for line in lines:
                 with suppress(ValueError):  # cut by a kill
-                    events.put((self, json.loads(line)))
+                    event, self.usage = messages.decode_event(line)
+                    events.put((self, event))
         self.process.wait()
-        events.put((self, {"event": "ended"}))
+        events.put((self, None))
 
 
 class _Run:
@@ -127,13 +129,13 @@ class _Run:
         self.children: list[_Child] = []
         self.warnings: list[str] = []
         self._observer = observer
-        self._events: queue.SimpleQueue[tuple[_Child | None, Event]] = queue.SimpleQueue()
+        self._events = _Inbox()
         self._interrupted = self._said_compiling = False
         self._deadline_s = math.inf
 
     def interrupt(self) -> None:
         self._interrupted = True
-        self._events.put((None, {"event": "interrupt"}))
+        self._events.put(None)
 
     def start(self, config: Config, job: Job, roles: Sequence[str]) -> None:
         standalone, links = len(roles) == 1, config.links
@@ -143,28 +145,23 @@ class _Run:
             role, last = child.role, child.role == roles[-1]
             # Only the last node counts the seconds, since a crystal error changes the number of samples on the way.
             own_job = job if last or job.seconds is None else replace(job, seconds=math.inf)
+            listen = getattr(links, role, _ANY_FREE_PORT) if standalone else _ANY_FREE_PORT
+            upstream = getattr(links, _UPSTREAM[role]) if standalone and role in _UPSTREAM else None
             child.order(
-                role=role,
-                config=config.to_dict(),
-                job=asdict(own_job),
-                listen=getattr(links, role, None) if standalone else _ANY_FREE_PORT,
-                upstream=getattr(links, _UPSTREAM[role]) if standalone and role in _UPSTREAM else None,
-                standalone=standalone,
-                last=last,
-                parent=os.getpid(),
+                messages.Start(role, config.to_dict(), own_job, listen, upstream, standalone, last, os.getpid())
             )
 
     def watch(self) -> None:
         while not all(child.ended for child in self.children):
             try:
-                child, event = self._events.get(timeout=0.1 if self._deadline_s < math.inf else 1.0)
+                news = self._events.get(timeout=0.1 if self._deadline_s < math.inf else 1.0)
             except queue.Empty:
                 pass
             else:
-                if child is None:
+                if news is None:
                     self._stop()
                 else:
-                    self._take(child, event)
+                    self._take(*news)
             if time.monotonic() > self._deadline_s:
                 self._kill()
 
@@ -183,10 +180,11 @@ class _Run:
 
     def summary(self) -> Summary:
         last = self.children[-1]
-        summary = last.summary or empty_summary()
+        summary = cast(Summary, last.summary or empty_summary())  # a sender alone has only an Outcome's keys
         for child in self.children[:-1]:
-            for key in ("links", "reports"):
-                summary[key] = (child.summary or {}).get(key, {}) | summary.get(key, {})
+            theirs = child.summary or empty_summary()
+            summary["links"] = theirs.get("links", {}) | summary.get("links", {})
+            summary["reports"] = theirs.get("reports", {}) | summary.get("reports", {})
         add_radio_reports(summary, summary.get("reports", {}).values())
         summary["processes"] = {child.role: child.usage for child in self.children}
         summary["warnings"] = self.warnings + summary["warnings"]
@@ -197,49 +195,50 @@ class _Run:
     def _error(self, summary: Summary) -> str | None:
         """The first cause: a death, then a node's own failure, and only then what a node heard from a peer."""
         children = sorted(self.children, key=lambda child: child.forced)
-        failures = [failure for child in children if child.result for failure in child.result["failures"]]
-        failures.sort(key=lambda failure: failure["kind"] == "relayed")
+        failures = [failure for child in children if child.result for failure in child.result.failures]
+        failures.sort(key=lambda failure: failure.kind == "relayed")
         if self._interrupted:  # a SIGTERM to the whole group reaches the nodes too
             children = [child for child in children if child.process.returncode != -signal.SIGTERM]
-            failures = [failure for failure in failures if failure["kind"] not in ("terminated", "relayed")]
-        if failures and failures[0]["kind"] == "refusal" and not summary["samples"]:
-            raise InputError(failures[0]["text"])
-        causes = [*(child.death() for child in children), *(failure["text"] for failure in failures)]
+            failures = [failure for failure in failures if failure.kind not in ("terminated", "relayed")]
+        if failures and failures[0].kind == "refusal" and not summary["samples"]:
+            raise InputError(failures[0].text)
+        causes = [*(child.death() for child in children), *(failure.text for failure in failures)]
         if self.children[-1].role == "rx" and not summary["frames"]:
             causes.append(no_frame_message(summary) if summary["samples"] else "Stopped before any sample arrived.")
         return next(filter(None, causes), None)
 
-    def _take(self, child: _Child, event: Event) -> None:
-        kind = event["event"]
-        child.usage, child.summary = event.get("usage", child.usage), event.get("summary") or child.summary
-        child.heard |= kind != "ended"
-        if kind == "status" and child.role == "rx" and self._deadline_s == math.inf:
-            self._observer.show(event["summary"])
-        elif kind == "listening":
-            for other in self.children:
-                if _UPSTREAM.get(other.role) == child.role:
-                    other.order(upstream=event["address"])
-        elif kind == "compiling" and not self._said_compiling:
-            self._said_compiling = True
-            self._observer.say(compiling.NOTICE)
-        elif kind == "say":
-            self._observer.say(event["text"])
-        elif kind == "warn":
-            self.warnings.append(event["text"])
-            self._observer.warn(event["text"])
-        elif kind == "done":
-            child.result = event
-        elif kind == "ended":
-            child.ended = True
-            # When tx or bd has sent its last sample, the nodes after it still have some to work through.
-            if child.result is None or child.result["failures"] or child is self.children[-1]:
-                self._stop()
+    def _take(self, child: _Child, event: messages.Event | None) -> None:
+        child.heard |= event is not None
+        match event:
+            case messages.Status(summary):
+                child.summary = summary
+                if child.role == "rx" and self._deadline_s == math.inf:
+                    self._observer.show(cast(Summary, summary))
+            case messages.Listening(address):
+                for other in self.children:
+                    if _UPSTREAM.get(other.role) == child.role:
+                        other.order(messages.Connect(address))
+            case messages.Compiling() if not self._said_compiling:
+                self._said_compiling = True
+                self._observer.say(compiling.NOTICE)
+            case messages.Remark(text, warning=False):
+                self._observer.say(text)
+            case messages.Remark(text, warning=True):
+                self.warnings.append(text)
+                self._observer.warn(text)
+            case messages.Done():
+                child.result, child.summary = event, event.summary or child.summary
+            case None:
+                child.ended = True
+                # When tx or bd has sent its last sample, the nodes after it still have some to work through.
+                if child.result is None or child.result.failures or child is self.children[-1]:
+                    self._stop()
 
     def _stop(self) -> None:
         if self._deadline_s == math.inf:
             self._deadline_s = time.monotonic() + GRACE_S
             for child in self.children:
-                child.order(stop=True)
+                child.order(messages.Stop())
                 child.froze = child.resume() and not self._interrupted
 
     def _kill(self) -> None:

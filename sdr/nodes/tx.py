@@ -6,12 +6,13 @@ from dsp.transmitter import Transmitter
 from sdr.base.durations import payload_samples
 from sdr.base.truth import PayloadTruth
 from sdr.link.ends import chunk_samples
+from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.node import Node, sent_summary
 from sdr.pipeline.payload import open_payload
 
 
 def run(node: Node) -> None:
-    waveform, job, wiring = node.waveform, node.job, node.wiring
+    waveform, job, wiring = node.waveform, node.job, wiring_for(node.config, node.job)
     outlet = node.listen("bd") if wiring.uses_bd else None
     payload = open_payload(job.payload)
     transmitter = Transmitter(waveform, payload)

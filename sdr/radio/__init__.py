@@ -1,1 +1,1 @@
-"""The PlutoSDR: its driver, its limits, a check-up, and a virtual pair to run against."""
+"""Radios: what one must do, the Pluto, a virtual pair to run against, and a check-up."""

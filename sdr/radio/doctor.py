@@ -7,13 +7,14 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from sdr.base.errors import OfcError
+from sdr.base.radio_settings import RX_GAIN_DB, TX_GAIN_DB
 from sdr.config import Config, build
 from sdr.radio import setup
-from sdr.radio.pluto import hardware
-from sdr.radio.pluto.driver import Pluto, load_driver
+from sdr.radio.core.protocol import Radio
+from sdr.radio.pluto.driver import load_driver
 
 if TYPE_CHECKING:
-    from sdr.radio.survey import Reception
+    from sdr.radio.survey import Measurement
 
 REPORT_VERSION = 1
 OK, WARNING, FAILED = "ok", "warning", "failed"
@@ -33,7 +34,7 @@ class Report:
     config: Config
     versions: dict[str, str | None] = field(default_factory=dict)
     radios: dict[str, dict[str, Any]] = field(default_factory=dict)
-    receptions: list["Reception"] = field(default_factory=list)
+    measurements: list["Measurement"] = field(default_factory=list)
     suggested: dict[str, float] = field(default_factory=dict)  # config keys
     checks: list[dict[str, str]] = field(default_factory=list)
 
@@ -52,7 +53,7 @@ class Report:
             "suggested": self.suggested,
             "versions": self.versions,
             "radios": self.radios,
-            "receptions": [asdict(reception) for reception in self.receptions],
+            "receptions": [asdict(measurement) for measurement in self.measurements],
             "config": self.config.to_dict(),
         }
 
@@ -66,19 +67,19 @@ def examine(config: Config, seconds: float, stopped: Callable[[], bool] = lambda
         report.add(
             "radios", OK, "This config uses none. To check yours, run `ofc doctor pluto-mixed` with their addresses."
         )
-    plutos = {}
+    radios = {}
     for name in setup.roles(config).used:
         try:
-            plutos[name] = setup.prepare(config, name)
-            about = report.radios[name] = plutos[name].describe()
+            radios[name] = setup.prepare(config, name)
+            about = report.radios[name] = radios[name].describe()
             detail = f"{about['uri']} is a {about['model']}, serial {about['serial']}, firmware {about['firmware']}."
             report.add(f"radio {name.upper()}", OK, detail)
         except OfcError as error:
             report.add(f"radio {name.upper()}", FAILED, str(error))
     try:
         setup.check_distinct(report.radios)
-        if plutos and not report.failures:
-            _check_air(report, plutos, seconds, stopped)
+        if radios and not report.failures:
+            _check_air(report, radios, seconds, stopped)
     except OfcError as error:
         report.add("radios", FAILED, str(error))
         if isinstance(cause := error.__context__, OfcError):  # why the radio could not be silenced
@@ -110,18 +111,18 @@ def _check_install(report: Report, needs_libiio: bool) -> bool:
     return not report.failures
 
 
-def _check_air(report: Report, plutos: dict[str, Pluto], seconds: float, stopped: Callable[[], bool]) -> None:
+def _check_air(report: Report, radios: dict[str, Radio], seconds: float, stopped: Callable[[], bool]) -> None:
     from sdr.radio.survey import survey
 
     config = report.config
     for sender in setup.roles(config).sending:
-        report.receptions += survey(config, plutos, sender, seconds, stopped)
-    for reception in report.receptions:
-        _judge_link(report, reception)
-        if reception.sender == "a":
-            _judge_throughput(report, reception)
-            _judge_level(report, reception)
-    heard = {(one.sender, one.listener): one for one in report.receptions}
+        report.measurements += survey(config, radios, sender, seconds, stopped)
+    for measurement in report.measurements:
+        _judge_link(report, measurement)
+        if measurement.sender == "a":
+            _judge_throughput(report, measurement)
+            _judge_level(report, measurement)
+    heard = {(one.sender, one.listener): one for one in report.measurements}
     if (across := heard.get(("a", "b"))) and across.cfo_hz is not None:
         ppm = across.cfo_hz / config.carrier * 1e6
         detail = f"A's carrier is {across.cfo_hz / 1e3:+.2f} kHz ({ppm:+.1f} ppm) from B's."
@@ -133,7 +134,7 @@ def _check_air(report: Report, plutos: dict[str, Pluto], seconds: float, stopped
         _judge_tag_level(report, heard["a", "a"], heard["b", "a"])
 
 
-def _judge_link(report: Report, heard: "Reception") -> None:
+def _judge_link(report: Report, heard: "Measurement") -> None:
     sender, listener = heard.sender.upper(), heard.listener.upper()
     name = f"{sender} to {listener}"
     if heard.snr_db is None:
@@ -150,7 +151,7 @@ def _judge_link(report: Report, heard: "Reception") -> None:
         report.add(name, OK, f"SNR {heard.snr_db:.1f} dB.")
 
 
-def _judge_throughput(report: Report, heard: "Reception") -> None:
+def _judge_throughput(report: Report, heard: "Measurement") -> None:
     waveform = build.waveform(report.config)
     share = heard.rate_hz / waveform.sample_rate_hz
     detail = (
@@ -165,14 +166,14 @@ def _judge_throughput(report: Report, heard: "Reception") -> None:
         report.add(name, OK, detail)
 
 
-def _judge_level(report: Report, heard: "Reception") -> None:
+def _judge_level(report: Report, heard: "Measurement") -> None:
     name, key = f"level {heard.listener.upper()}", f"radios.{heard.listener}.rx_gain_db"
     detail = f"{heard.level_dbfs:.1f} dBFS, peaks {heard.peak_dbfs:.1f} dBFS, {heard.clipped:.2%} clipped."
     if not heard.frames and not heard.clipped:
         report.add(name, WARNING, f"{detail} That is not our signal, so no gain is suggested.")
         return
     wanted_db = setup.settings(report.config, heard.listener).rx_gain_db + _TARGET_DBFS - heard.level_dbfs
-    report.suggested[key] = gain_db = _within(round(wanted_db), hardware.RX_GAIN_DB)
+    report.suggested[key] = gain_db = _within(round(wanted_db), RX_GAIN_DB)
     if heard.clipped:
         remedy = (
             f"Set {key}={gain_db:g}" if wanted_db > gain_db - 1 else "Lower radios.a.tx_gain_db or add an attenuator"
@@ -184,13 +185,13 @@ def _judge_level(report: Report, heard: "Reception") -> None:
         report.add(name, WARNING, f"{detail} Set {key}={gain_db:g}.")
 
 
-def _judge_tag_level(report: Report, own: "Reception", other: "Reception") -> None:
+def _judge_tag_level(report: Report, own: "Measurement", other: "Measurement") -> None:
     """A tag's level_db holds if A hears the same signal as strongly from B as from itself."""
     if own.link_db is None or other.link_db is None or own.clipped or other.clipped:
         return
     error_db, key = other.link_db - own.link_db, "radios.b.tx_gain_db"
     wanted_db = round(4 * (report.config.radios.b.tx_gain_db - error_db)) / 4
-    report.suggested[key] = gain_db = _within(wanted_db, hardware.TX_GAIN_DB)
+    report.suggested[key] = gain_db = _within(wanted_db, TX_GAIN_DB)
     detail = f"The tags will arrive {error_db:+.1f} dB from their level_db."
     if abs(error_db) <= _LEVEL_ERROR_DB:
         report.add("tag level", OK, detail)

@@ -6,9 +6,10 @@ from typing import Any
 from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError
 from sdr.config import Config, build
-from sdr.config.sections.radios import Radio
+from sdr.config.sections.radios import RadioSettings
+from sdr.radio.core.protocol import Radio, Tuning
+from sdr.radio.opening import open_radio
 from sdr.radio.pluto import hardware
-from sdr.radio.pluto.driver import Pluto, Tuning
 
 _MIB = 2**20
 
@@ -40,7 +41,7 @@ def roles(config: Config) -> Roles:
     return Roles()
 
 
-def settings(config: Config, name: str) -> Radio:
+def settings(config: Config, name: str) -> RadioSettings:
     return config.radios.a if name == "a" else config.radios.b
 
 
@@ -100,20 +101,19 @@ def stream_mib_s(waveform: Waveform) -> float:
     return waveform.sample_rate_hz * hardware.SAMPLE_BYTES / _MIB
 
 
-def connect(config: Config, name: str) -> Pluto:
+def connect(config: Config, name: str) -> Radio:
     check(config, [name])
-    return Pluto(name, uri_of(config, name))
+    return open_radio(name, uri_of(config, name))
 
 
-def tune(config: Config, pluto: Pluto) -> None:
-    """If the radio is tuned already, a stream that another process has on it is not disturbed."""
-    pluto.tune(Tuning(build.waveform(config).sample_rate_hz, config.carrier))
-    pluto.set_rx_gain(settings(config, pluto.name).rx_gain_db)
+def tune(config: Config, radio: Radio) -> None:
+    radio.tune(Tuning(build.waveform(config).sample_rate_hz, config.carrier))
+    radio.set_rx_gain(settings(config, radio.name).rx_gain_db)
 
 
-def prepare(config: Config, name: str) -> Pluto:
+def prepare(config: Config, name: str) -> Radio:
     """Make a radio ready before any stream starts: silent, tuned and at a fixed receive gain."""
-    pluto = connect(config, name)
-    pluto.silence()  # a Pluto boots with its carrier on, and tuning would carry that along
-    tune(config, pluto)
-    return pluto
+    radio = connect(config, name)
+    radio.silence()  # a Pluto boots with its carrier on, and tuning would carry that along
+    tune(config, radio)
+    return radio

@@ -17,14 +17,13 @@ from dsp.waveform.numerology import Waveform
 from sdr.base.errors import OfcError
 from sdr.config import Config, build
 from sdr.radio import setup
-from sdr.radio.pluto.driver import Pluto
-from sdr.radio.pluto.streams import FULL_SCALE, Listener, Sender
+from sdr.radio.core.protocol import Radio
 
 _ANALYSED_FRAMES = 12
 
 
 @dataclass(frozen=True)
-class Reception:
+class Measurement:
     """What one radio heard of one radio. The link's figures are None if no frame was found."""
 
     sender: str
@@ -43,16 +42,16 @@ class Reception:
 
 
 def survey(
-    config: Config, plutos: dict[str, Pluto], sender: str, seconds: float, stopped: Callable[[], bool]
-) -> list[Reception]:
+    config: Config, radios: dict[str, Radio], sender: str, seconds: float, stopped: Callable[[], bool]
+) -> list[Measurement]:
     waveform, sizes = build.waveform(config), (config.radios.buffer_samples, config.radios.buffers)
     transmitter, size = Transmitter(waveform), config.radios.buffer_samples
     kept = math.ceil(_ANALYSED_FRAMES * waveform.frame_samples / size)
     wanted = max(math.ceil(seconds * waveform.sample_rate_hz / size), kept + 2 * config.radios.buffers)
     with ExitStack() as streams:
-        sending = streams.enter_context(Sender(plutos[sender], *sizes, setup.settings(config, sender).tx_gain_db))
+        sending = streams.enter_context(radios[sender].tx_stream(*sizes, setup.settings(config, sender).tx_gain_db))
         listeners = {
-            name: streams.enter_context(Listener(plutos[name], *sizes)) for name in setup.roles(config).listening
+            name: streams.enter_context(radios[name].rx_stream(*sizes)) for name in setup.roles(config).listening
         }
         heard: dict[str, deque[Samples]] = {name: deque(maxlen=kept) for name in listeners}
         arrivals: dict[str, list[float]] = {name: [] for name in listeners}
@@ -67,7 +66,9 @@ def survey(
                     arrivals[name].append(time.monotonic())
         breaks = {name: (listener.flags, sending.flags) for name, listener in listeners.items()}
     return [
-        _analyse(waveform, sender, name, np.concatenate(heard[name]), _pace_hz(arrivals[name]) * size, *breaks[name])
+        _analyse(
+            waveform, sender, radios[name], np.concatenate(heard[name]), _pace_hz(arrivals[name]) * size, *breaks[name]
+        )
         for name in listeners
     ]
 
@@ -78,24 +79,24 @@ def _pace_hz(times_s: list[float]) -> float:
 
 
 def _analyse(
-    waveform: Waveform, sender: str, listener: str, samples: Samples, rate_hz: float, overflows: int, underflows: int
-) -> Reception:
-    receiver = Receiver(waveform, [], EnergyDetector(1e-3), full_scale=FULL_SCALE)
+    waveform: Waveform, sender: str, listener: Radio, samples: Samples, rate_hz: float, overflows: int, underflows: int
+) -> Measurement:
+    receiver = Receiver(waveform, [], EnergyDetector(1e-3), full_scale=listener.rx_full_scale)
     frames = receiver.process(samples)
     values, diagnosis = abs(samples.view(np.float32)), receiver.diagnosis()
 
     def median(figures: list[float]) -> float | None:
         return float(np.median(figures)) if figures else None
 
-    return Reception(
+    return Measurement(
         sender,
-        listener,
+        listener.name,
         rate_hz,
         overflows,
         underflows,
         level_dbfs=_decibels(float(np.mean(abs(samples) ** 2))),
         peak_dbfs=_decibels(float(values.max()) ** 2),
-        clipped=float(np.mean(values >= FULL_SCALE)),
+        clipped=float(np.mean(values >= listener.rx_full_scale)),
         frames=len(frames),
         link_db=median([_decibels(float(np.mean(abs(frame.channel) ** 2))) for frame in frames]),
         snr_db=median([frame.snr_db for frame in frames]),

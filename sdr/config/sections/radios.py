@@ -2,11 +2,11 @@
 
 from pydantic import Field
 
+from sdr.base.radio_settings import RX_GAIN_DB, TX_GAIN_DB, check_uri
 from sdr.config.syntax.fields import Decibels, Integer, KeyProblem, Number, Section, Text
-from sdr.radio.pluto.hardware import RX_GAIN_DB, TX_GAIN_DB, check_uri
 
 
-class Radio(Section):
+class RadioSettings(Section):
     uri: Text | None = Field(
         default=None, description="The radio's libiio address, such as ip:192.168.2.1 or usb:1.5.5."
     )
@@ -22,8 +22,12 @@ class Radio(Section):
 
 
 class Radios(Section):
-    a: Radio = Field(default=Radio(), description="Sends the primary signal. In pluto-tag it receives as well.")
-    b: Radio = Field(default=Radio(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes.")
+    a: RadioSettings = Field(
+        default=RadioSettings(), description="Sends the primary signal. In pluto-tag it receives as well."
+    )
+    b: RadioSettings = Field(
+        default=RadioSettings(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes."
+    )
     buffer_samples: Integer = Field(
         default=32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio."
     )

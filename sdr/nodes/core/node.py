@@ -1,7 +1,6 @@
 """What tx, bd and rx share: their start, their links, and their ways of ending."""
 
 import gc
-import importlib
 import math
 import os
 import sys
@@ -9,21 +8,20 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 from sdr.base.bugs import describe_bug
 from sdr.base.compiling import on_first_compile
 from sdr.base.durations import to_samples
 from sdr.base.errors import InputError, OfcError
-from sdr.base.job import Job
-from sdr.base.summary import Summary, finite
+from sdr.base.summary import Outcome, Summary, finite
 from sdr.config import build, load_config
 from sdr.link.ends import Inlet, Outlet, PeerError, Stopped
 from sdr.link.hub import Hub
 from sdr.link.keys import read_keys
 from sdr.link.sockets import Sockets
+from sdr.nodes.core.messages import Compiling, Done, Failure, FailureKind, Listening, Remark, Status
 from sdr.nodes.core.parent import Parent
-from sdr.nodes.core.wiring import wiring_for
 from sdr.views.terminal_text import summary_lines
 
 _STATUS_S = 0.5
@@ -44,16 +42,16 @@ class Node:
     """
 
     def __init__(self, parent: Parent) -> None:
-        self.parent, self.role = parent, parent.orders["role"]
-        self.config, self.job = load_config(parent.orders["config"]), Job(**parent.orders["job"])
-        self.waveform, self.wiring = build.waveform(self.config), wiring_for(self.config, self.job)
+        self.parent, self.role = parent, parent.orders.role
+        self.config, self.job = load_config(parent.orders.config), parent.orders.job
+        self.waveform = build.waveform(self.config)
         sockets = Sockets(None if self.job.keys is None else read_keys(self.job.keys), insecure=self.job.insecure)
         self.hub = Hub(self.role, self.waveform, lambda: parent.stopping, self.warn, sockets)
         self.inlet: Inlet | None = None
         self.outlet: Outlet | None = None
         self.cleanup = ExitStack()
-        self.summarise: Callable[[], Summary] | None = None
-        self.conclude: Callable[[Summary], None] = lambda _: None
+        self.summarise: Callable[[], Outcome] | None = None
+        self.conclude: Callable[[Outcome], None] = lambda _: None
         self._warnings: list[str] = []
         self._status_due_s = 0.0
 
@@ -62,16 +60,16 @@ class Node:
         return to_samples(self.job.seconds or math.inf, self.waveform.sample_rate_hz)
 
     def say(self, message: str) -> None:
-        self.parent.tell("say", text=message)
+        self.parent.tell(Remark(message))
 
     def warn(self, message: str) -> None:
         if message not in self._warnings and len(self._warnings) < _MAX_WARNINGS:
             self._warnings.append(message)
-            self.parent.tell("warn", text=message)
+            self.parent.tell(Remark(message, warning=True))
 
     def listen(self, peer_role: str) -> Outlet:
-        self.outlet = self.hub.listen(self.parent.orders["listen"], peer_role)
-        self.parent.tell("listening", address=self.outlet.address)
+        self.outlet = self.hub.listen(self.parent.orders.listen, peer_role)
+        self.parent.tell(Listening(self.outlet.address))
         return self.outlet
 
     def warmed_up(self) -> None:
@@ -96,31 +94,34 @@ class Node:
         outlet.offer(run_id, welcome)
         self._wait_for(outlet.peer_role, outlet.address, lambda: outlet.credit or (self.inlet and self.inlet.ended_s))
 
-    def status(self, now: bool = False) -> Summary | None:
+    def status(self, now: bool = False) -> Outcome | None:
         """Send the summary so far to the supervisor, and return it, if that is due."""
         if self.summarise is None or not (now or time.monotonic() >= self._status_due_s):
             return None
         self._status_due_s = time.monotonic() + _STATUS_S
-        summary = self.summarise() | {"links": {self.role: self.hub.counters()}}
-        self.parent.tell("status", summary=summary)
+        summary = self.summarise()
+        summary["links"] = {self.role: self.hub.counters()}
+        self.parent.tell(Status(summary))
         return summary
 
     def _wait_for(self, peer_role: str, address: str, arrived: Callable[[], object]) -> None:
-        if self.parent.orders["standalone"]:
+        if self.parent.orders.standalone:
             self.say(f"{self.role} is waiting for {peer_role} on {address}.")
         self.hub.wait(arrived)
 
 
-def sent_summary(node: Node, samples: int, report: dict[str, Any]) -> Summary:
+def sent_summary(node: Node, samples: int, report: dict[str, Any]) -> Outcome:
     """The summary of tx or bd."""
     rate_hz = node.waveform.sample_rate_hz
-    extent = {"samples": samples, "sample_rate_hz": rate_hz, "seconds": samples / rate_hz}
-    return extent | {"reports": {node.role: finite(report)}, "warnings": [], "error": None}
+    reports = {node.role: finite(report)}
+    return Outcome(
+        samples=samples, sample_rate_hz=rate_hz, seconds=samples / rate_hz, reports=reports, warnings=[], error=None
+    )
 
 
-def run_node(parent: Parent) -> None:
+def run_node(parent: Parent, run: Callable[[Node], None]) -> None:
     """Run the role that the supervisor asks for, and tell it how that ended."""
-    role, failures = parent.orders["role"], list[OfcError]()
+    role, failures = parent.orders.role, list[OfcError]()
     node = summary = None
 
     @contextmanager
@@ -137,9 +138,9 @@ def run_node(parent: Parent) -> None:
             failures.append(OfcError(f"{role} failed. {describe_bug(error)}"))
 
     with step():
-        on_first_compile(lambda: parent.tell("compiling"))
+        on_first_compile(lambda: parent.tell(Compiling()))
         node = Node(parent)
-        importlib.import_module(f"sdr.nodes.{role}").run(node)
+        run(node)
     if parent.complaint:
         failures.insert(0, _Terminated(parent.complaint))
     if node is not None:
@@ -151,22 +152,23 @@ def run_node(parent: Parent) -> None:
             node.hub.leave(_farewell(role, failures, summary))
         with step():
             if summary := node.status(now=True):
-                summary = finite(summary) | {"error": str(failures[0]) if failures else None}
+                summary = cast(Outcome, finite(summary))
+                summary["error"] = str(failures[0]) if failures else None
                 node.conclude(summary)
                 if summary["error"] and not failures:
                     raise OfcError(summary["error"])
         node.hub.close()
     if parent.orphaned and role == "rx" and summary:
         with suppress(OSError):
-            print(*summary_lines(summary), sep="\n", file=sys.stderr)
-    parent.tell("done", summary=summary, failures=[_describe(failure) for failure in failures])
+            print(*summary_lines(cast(Summary, summary)), sep="\n", file=sys.stderr)
+    parent.tell(Done(summary, [_describe(failure) for failure in failures]))
 
 
-def _farewell(role: str, failures: list[OfcError], summary: Summary | None) -> dict[str, Any]:
+def _farewell(role: str, failures: list[OfcError], summary: Outcome | None) -> dict[str, Any]:
     error = failures and (str(failures[0]) if isinstance(failures[0], PeerError) else f"{role} stopped: {failures[0]}")
     return {"error": error or None, "report": summary["reports"].get(role) if summary else None}
 
 
-def _describe(failure: OfcError) -> dict[str, str]:
-    kinds = {InputError: "refusal", PeerError: "relayed", _Terminated: "terminated"}
-    return {"text": str(failure), "kind": next((kinds[cls] for cls in kinds if isinstance(failure, cls)), "own")}
+def _describe(failure: OfcError) -> Failure:
+    kinds: dict[type, FailureKind] = {InputError: "refusal", PeerError: "relayed", _Terminated: "terminated"}
+    return Failure(next((kinds[cls] for cls in kinds if isinstance(failure, cls)), "own"), str(failure))

@@ -1,6 +1,5 @@
 """A node's line to its supervisor: JSON lines on its standard input and output. See docs/links.md."""
 
-import json
 import os
 import queue
 import signal
@@ -8,11 +7,9 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from typing import Any
 
 from sdr.base.interrupts import STOP_SIGNALS
-from sdr.base.summary import finite
-from sdr.base.usage import process_usage
+from sdr.nodes.core.messages import Connect, Event, Start, Status, decode_order, encode_event
 
 GRACE_S = 3.5  # from a request to stop until a node is ended by force
 
@@ -31,11 +28,12 @@ class Parent:
         self._out = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)  # whatever a library or a user's detector prints must not mix with the events
         self._in = os.fdopen(os.dup(0), "rb")
-        self.orders: dict[str, Any] = json.loads(self._in.readline() or "{}")
-        self.upstream: str | None = self.orders.get("upstream")
+        if not ((line := self._in.readline()) and isinstance(orders := decode_order(line), Start)):
+            os._exit(0)  # the supervisor has died, or has stopped the run already
+        self.orders, self.upstream = orders, orders.upstream
         self.complaint: str | None = None
         self.busy = self.stopping = self.orphaned = False
-        self._events: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
         self._writer = threading.Thread(target=self._write, daemon=True)
         self._writer.start()
         threading.Thread(target=self._read, daemon=True).start()
@@ -45,9 +43,9 @@ class Parent:
         signal.signal(signal.SIGTERM, self._on_sigterm)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
 
-    def tell(self, event: str, **fields: Any) -> None:
-        if event != "status" or self._events.qsize() < 4:  # a status may be dropped
-            self._events.put({"event": event, "usage": process_usage(), **fields})
+    def tell(self, event: Event) -> None:
+        if not isinstance(event, Status) or self._events.qsize() < 4:  # a status may be dropped
+            self._events.put(event)
 
     def close(self) -> None:
         self._events.put(None)
@@ -58,19 +56,18 @@ class Parent:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             signal.raise_signal(signal.SIGTERM)
         if not self.stopping:
-            self.complaint = f"{self.orders['role']} (process {os.getpid()}) was ended by SIGTERM, so the run is over."
+            self.complaint = f"{self.orders.role} (process {os.getpid()}) was ended by SIGTERM, so the run is over."
             self.stopping = True
 
     def _read(self) -> None:
         for line in self._in:
-            order = json.loads(line)
-            if "upstream" not in order:
+            if not isinstance(order := decode_order(line), Connect):
                 break
-            self.upstream = order["upstream"]
+            self.upstream = order.upstream
         else:
             self.orphaned = True
-            self.complaint = f"The supervisor (process {self.orders.get('parent')}) died, so the run is over."
-            if self.orders.get("last"):
+            self.complaint = f"The supervisor (process {self.orders.supervisor_pid}) died, so the run is over."
+            if self.orders.last:
                 with suppress(OSError):
                     print(f"ofc: {self.complaint}", file=sys.stderr, flush=True)
         self.stopping = True
@@ -84,4 +81,4 @@ class Parent:
     def _write(self) -> None:
         while (event := self._events.get()) is not None:
             with suppress(OSError):
-                print(json.dumps(finite(event), default=str), file=self._out, flush=True)
+                print(encode_event(event), file=self._out, flush=True)

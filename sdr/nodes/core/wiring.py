@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sdr.base.job import Job
 from sdr.config import Config
 
 if TYPE_CHECKING:
@@ -38,8 +37,8 @@ class Sink:
     def write(self, samples: Samples) -> None:
         raise NotImplementedError
 
-    def on_notice(self, notice: dict[str, Any]) -> None:
-        """In bd only: what rx sent with `node.inlet.notify`, such as an alignment."""
+    def flush(self, scene: Scene) -> None:
+        """In bd only: the signal has ended, so write what `render` has left in the scene."""
 
     def drain(self) -> None:
         """The signal has ended: wait until the last of it is out."""
@@ -92,34 +91,22 @@ class Source:
 
 @dataclass(frozen=True)
 class Wiring:
-    """By default all samples go over the links. Truth and control always do.
+    """What a backend gives the nodes. Truth and control always go over the links.
 
     Attributes:
+        bd_sink: takes bd's samples.
+        rx_source: gives rx its samples.
         tx_sink: takes tx's samples, as well as bd.
-        bd_sink: takes bd's samples, instead of rx.
-        rx_source: gives rx its samples, instead of bd.
         uses_bd: False if tx and rx have no link at all.
         alone: no real tag can be heard.
         prepare: in the supervisor, around the whole run of these roles. It yields the config that they get.
         after_death: in the supervisor, once all have ended, for the roles that could not clean up. Returns warnings.
     """
 
+    bd_sink: Callable[[Node], Sink]
+    rx_source: Callable[[Node], Source]
     tx_sink: Callable[[Node], Sink] | None = None
-    bd_sink: Callable[[Node], Sink] | None = None
-    rx_source: Callable[[Node], Source] | None = None
     uses_bd: bool = True
     alone: bool = True
     prepare: Callable[[Config, Sequence[str]], AbstractContextManager[Config]] = lambda config, _: nullcontext(config)
     after_death: Callable[[Config, Sequence[str]], list[str]] = lambda *_: []
-
-
-def wiring_for(config: Config, job: Job) -> Wiring:
-    if job.to_gnuradio or job.from_gnuradio:
-        from sdr.nodes.backends.gnuradio_wiring import gnuradio_wiring
-
-        return gnuradio_wiring(config, job)
-    if config.mode == "loopback":
-        return Wiring()
-    from sdr.nodes.backends.pluto_wiring import pluto_wiring
-
-    return pluto_wiring(config)

@@ -1,35 +1,20 @@
-"""One Pluto through pyadi-iio: opening it, tuning it, and silencing it."""
+"""A Pluto's settings, through pyadi-iio: opening it, tuning it, and silencing it."""
 
 import errno
 import os
 import socket
 import sys
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, suppress
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
-from sdr.base.errors import InputError, OfcError
+from sdr.base.errors import InputError
+from sdr.base.radio_settings import check_uri
+from sdr.radio.core.protocol import RadioError, Tuning, not_silenced, radio_label
 from sdr.radio.pluto import hardware
 
 _RATE_ROUNDING_HZ = 5
-_DEADLINE_S = 2.0
 _INSTALL = "Install libiio 0.24 to 0.26 (on Debian or Ubuntu: sudo apt install libiio0 libiio-utils)."
-
-
-class RadioError(OfcError):
-    """A radio could not be reached, refused a setting, or went away."""
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """What both directions of a radio share."""
-
-    sample_rate_hz: float
-    carrier_hz: float
 
 
 def load_driver() -> Any:
@@ -60,12 +45,12 @@ def muted_libiio() -> Iterator[None]:
             os.dup2(real.fileno(), 2)
 
 
-class Pluto:
-    """A control connection. Opening one changes nothing on the radio, so processes may share it."""
+class Control:
+    """All of a `Radio` but its streams."""
 
     def __init__(self, name: str, uri: str) -> None:
-        self.name, self.uri = name, hardware.check_uri(uri)
-        self.label = _label(name, uri)
+        self.name, self.uri = name, check_uri(uri)
+        self.label = radio_label(name, uri)
         adi = load_driver()
         try:
             self.sdr = adi.Pluto(uri)
@@ -123,7 +108,7 @@ class Pluto:
         self.set_tx_gain(gain_db)
 
     def silence(self, destroy_buffer: Callable[[], None] = lambda: None) -> None:
-        """Stop everything that the transmitter radiates. Each step is tried even if one before it failed."""
+        """Each step is tried even if one before it failed."""
         failures = []
         for step in (
             lambda: self.set_tx_gain(hardware.TX_GAIN_DB[0]),
@@ -139,7 +124,6 @@ class Pluto:
             raise not_silenced(self.label)
 
     def describe(self) -> dict[str, Any]:
-        """Who the radio is, and its settings as it reads them back."""
         sdr, about = self.sdr, self.sdr.ctx.attrs
         with self.doing("reading its settings"):
             return {
@@ -156,43 +140,6 @@ class Pluto:
 
     def _stop_tones(self) -> None:
         self.sdr.dds_scales = [0] * 4
-
-
-def silence_radios(uris: dict[str, str]) -> list[str]:
-    """Silence radios over new connections, all at once and within a deadline. Returns a warning for each failure."""
-
-    def silence(name: str) -> None:
-        Pluto(name, uris[name]).silence()
-
-    load_driver()
-    done = finish_in_time([partial(silence, name) for name in uris])
-    return [str(not_silenced(_label(*radio))) for radio, ok in zip(uris.items(), done, strict=True) if not ok]
-
-
-def finish_in_time(jobs: Sequence[Callable[[], None]]) -> list[bool]:
-    """Which jobs succeeded in time. A call into libiio cannot be interrupted, so one that hangs is left behind."""
-    done = [False] * len(jobs)
-
-    def run(number: int) -> None:
-        with suppress(RadioError):
-            jobs[number]()
-            done[number] = True
-
-    threads = [threading.Thread(target=run, args=(number,), daemon=True) for number in range(len(jobs))]
-    for thread in threads:
-        thread.start()
-    end = time.monotonic() + _DEADLINE_S
-    for thread in threads:
-        thread.join(max(0.0, end - time.monotonic()))
-    return list(done)
-
-
-def not_silenced(label: str) -> RadioError:
-    return RadioError(f"{label} could not be reached to silence it, and may still be transmitting. Unplug it.")
-
-
-def _label(name: str, uri: str) -> str:
-    return f"Radio {name.upper()} ({uri})"
 
 
 def _why_unreachable(uri: str, error: Exception) -> str:

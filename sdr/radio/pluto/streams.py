@@ -4,21 +4,25 @@ pyadi-iio tunes the radio. The samples go through libiio's buffers on the same c
 every value singly and then to complex128, and because only a buffer can be cancelled while it blocks.
 """
 
+from __future__ import annotations
+
 import threading
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.compiled.kernel import Samples
+from sdr.radio.core.deadline import finish_in_time
+from sdr.radio.core.protocol import RadioError, not_silenced
 from sdr.radio.pluto import hardware
-from sdr.radio.pluto.driver import Pluto, RadioError, finish_in_time, not_silenced
+from sdr.radio.pluto.driver import Control
 
-FULL_SCALE = 1 - 1 / hardware.RX_FULL_SCALE  # the size of a received I or Q that has clipped
+if TYPE_CHECKING:
+    from dsp.compiled.kernel import Samples
 
 _STALL_S = 8.0  # libiio gives up after 5 s, but has been seen to block for good
 _LAST_TRANSFER_S = 0.7
@@ -51,10 +55,11 @@ class _Stream:
     _activity: str
     _status_bit: int
 
-    def __init__(self, pluto: Pluto, buffer_samples: int, buffers: int) -> None:
-        self.pluto, self.buffer_samples, self.buffers = pluto, buffer_samples, buffers
+    def __init__(self, control: Control, buffer_samples: int, buffers: int) -> None:
+        self._control, self.label = control, control.label
+        self.buffer_samples, self.buffers = buffer_samples, buffers
         self.flags = 0  # times that the radio flagged a break in the stream; it says neither where nor how long
-        self._device = pluto.device(self._device_name)
+        self._device = control.device(self._device_name)
         self._buffer: Any = None
         self._queue: deque[Any] = deque()
         self._changed = threading.Condition()
@@ -88,12 +93,12 @@ class _Stream:
             raise self._failure
         since = self._busy_since
         if since is not None and time.monotonic() - since > _STALL_S:
-            raise RadioError(f"{self.pluto.label} hangs while {self._activity}. Unplug it and plug it in again.")
+            raise RadioError(f"{self.label} hangs while {self._activity}. Unplug it and plug it in again.")
 
     def _open(self) -> None:
         import iio
 
-        with self.pluto.doing(f"opening a buffer for {self._activity}"):
+        with self._control.doing(f"opening a buffer for {self._activity}"):
             for channel in self._device.channels:
                 if channel.scan_element:
                     channel.enabled = channel.id in ("voltage0", "voltage1")
@@ -102,7 +107,7 @@ class _Stream:
 
     def _serve(self) -> None:
         try:
-            with self.pluto.doing(self._activity):
+            with self._control.doing(self._activity):
                 while not self._closing:
                     self._step()
         except Exception as error:
@@ -154,15 +159,12 @@ class _Stream:
         self._buffer = None
 
 
-class Listener(_Stream):
-    """Receives from `start` to `close`. `flags` counts overflows."""
-
+class PlutoRxStream(_Stream):
     _device_name, _activity, _status_bit = hardware.ADC, "receiving", hardware.OVERFLOW
     _MOST_QUEUED_SAMPLES = 2**21
-    arrived_s = 0.0  # the monotonic time at which the buffer that was read last came in
+    arrived_s = 0.0
 
     def read(self, timeout_s: float) -> Samples | None:
-        """The next buffer, with full scale 1, or None if none came in time."""
         if self._wait(lambda: bool(self._queue), timeout_s):
             data, self.arrived_s = self._take()
             counts = np.frombuffer(data, "<i2")
@@ -176,23 +178,18 @@ class Listener(_Stream):
             self._put((self._buffer.read(), time.monotonic()))
 
 
-class Sender(_Stream):
-    """Transmits from `start` to `close`, which silences the radio, started or not.
-
-    `flags` counts underflows. `ahead` buffers wait here, before the radio's own queue.
-    """
-
+class PlutoTxStream(_Stream):
     _device_name, _activity, _status_bit = hardware.DAC, "transmitting", hardware.UNDERFLOW
 
-    def __init__(self, pluto: Pluto, buffer_samples: int, buffers: int, gain_db: float, ahead: int = 2) -> None:
-        super().__init__(pluto, buffer_samples, buffers)
+    def __init__(self, control: Control, buffer_samples: int, buffers: int, gain_db: float, ahead: int) -> None:
+        super().__init__(control, buffer_samples, buffers)
         self.clipped_values = 0
         self._gain_db, self._ahead = gain_db, ahead
         self._queue_buffers = max(ahead, buffers)  # at first, enough to fill the radio's queue in one go
         self._rest = np.empty(0, np.int16)
 
     def start(self) -> None:
-        self.pluto.wake_transmitter(self._gain_db)
+        self._control.wake_transmitter(self._gain_db)
         super().start()
 
     def has_room(self, timeout_s: float = 0.0) -> bool:
@@ -201,7 +198,6 @@ class Sender(_Stream):
         return room
 
     def write(self, samples: Samples) -> None:
-        """Queue any number of samples, with full scale 1. It never blocks: ask `has_room` first."""
         counts, clipped = to_counts(samples)
         self.clipped_values += clipped
         self._rest = np.concatenate([self._rest, counts]) if len(self._rest) else counts
@@ -211,12 +207,11 @@ class Sender(_Stream):
 
     @property
     def most_queued_buffers(self) -> int:
-        """Once so many more have been written, all that came before has left the antenna."""
         return self._ahead + self.buffers + 3
 
     def close(self) -> None:
-        if not all(finish_in_time([lambda: self.pluto.silence(self._destroy_buffer)])):
-            raise not_silenced(self.pluto.label)
+        if not all(finish_in_time([lambda: self._control.silence(self._destroy_buffer)])):
+            raise not_silenced(self.label)
 
     def _step(self) -> None:
         if self._wait(lambda: len(self._queue) >= (1 if self._transfers else self._queue_buffers)):

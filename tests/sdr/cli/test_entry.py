@@ -6,13 +6,16 @@ from pathlib import Path
 import pytest
 
 from sdr import cli
+from tests.sdr.support import OFC, PATIENCE_S
 
 ROOT = Path(__file__).parents[3]
 
 
 def python(code, folder, *path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [*path, ROOT]))}
-    return subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True, timeout=PATIENCE_S
+    )
 
 
 def test_help_imports_nothing_heavy(tmp_path):
@@ -56,9 +59,14 @@ def test_ctrl_c_during_the_first_imports_gives_no_traceback(tmp_path):
 @pytest.mark.parametrize("words", [["config"], ["doctor", "--json"]])
 def test_a_result_that_does_not_fit_on_its_disk_is_a_failure(words):
     with open("/dev/full", "w") as full:
-        done = subprocess.run([sys.executable, "-m", "ofc_backscatter", *words], stdout=full, stderr=subprocess.PIPE)
+        done = subprocess.run([*OFC, *words], stdout=full, stderr=subprocess.PIPE, timeout=PATIENCE_S)
     assert (done.returncode, done.stderr.count(b"\n")) == (1, 1)
     assert b"standard output: No space left" in done.stderr
+
+
+def test_the_supervisor_of_radios_needs_none_either(tmp_path):
+    done = python("import sys, sdr.nodes.backends.radio_wiring; assert 'numba' not in sys.modules", tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 def test_version(ofc):

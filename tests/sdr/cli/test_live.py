@@ -6,60 +6,20 @@ import pty
 import re
 import resource
 import signal
-import socket
-import subprocess
-import sys
-import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-OFC = [sys.executable, "-m", "ofc_backscatter"]
+from tests.sdr.support import wait_until
+
 PAYLOAD = np.random.default_rng(1).bytes(60_000)
-PATIENCE_S = 180  # only against a hang: a first start compiles
 
 
 @pytest.fixture
-def start(tmp_path):
-    """Starts `ofc` in a process group of its own, and leaves none of it behind."""
-    started = []
-
-    def start(*words, **options):
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen([*OFC, *words], cwd=tmp_path, start_new_session=True, **pipes | options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-        with process:
-            pass
-
-
-@pytest.fixture
-def links():
-    with ExitStack() as stack:
-        ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(2)]
-    return [f"--set=links.{role}=127.0.0.1:{port}" for role, port in zip(("tx", "bd"), ports, strict=True)]
-
-
-def await_line(process, stream, words):
-    assert any(words in line for line in getattr(process, stream)), f"no {words!r}, but {finish(process)}"
-
-
-def nodes_of(process):
-    pids = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return {Path(f"/proc/{pid}/cmdline").read_text().split("\0")[-2]: int(pid) for pid in pids}
-
-
-def finish(process):
-    """The nodes share its standard error, so this returns only when they have ended too."""
-    out, err = process.communicate(timeout=PATIENCE_S)
-    assert "Traceback" not in err
-    return process.returncode, out, err
+def links(addresses):
+    return [f"--set=links.{role}={address}" for role, address in zip(("tx", "bd"), addresses, strict=True)]
 
 
 def test_a_run_delivers_all_and_its_recording_replays_to_the_same_bits(ofc):
@@ -93,9 +53,9 @@ def test_a_run_without_a_frame_fails_with_its_summary(ofc):
     assert outcome.summary["diagnosis"] in outcome.err
 
 
-def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start, ofc):
+def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start_ofc, ofc):
     screen, terminal = pty.openpty()
-    process = start(
+    process = start_ofc(
         "run", "--seconds=inf", "--record=r", "--bits=live.csv", stdout=terminal, env=os.environ | {"TERM": "xterm"}
     )
     os.close(terminal)
@@ -107,7 +67,7 @@ def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start, ofc):
         while more := os.read(screen, 65536):
             shown += more
     os.close(screen)
-    assert finish(process)[0] == 0
+    assert process.finish()[0] == 0
     assert re.search(rb"\x1b\[\?25l.*locked.*\x1b\[\?25h.*Received", shown, re.DOTALL)  # the cursor is given back
     assert ofc("replay", "r", "--bits", "replayed.csv").status == 0
     assert Path("replayed.csv").read_bytes() == Path("live.csv").read_bytes()
@@ -123,12 +83,12 @@ def test_ctrl_c_on_a_terminal_ends_an_endless_run_well(start, ofc):
         ("supervisor", signal.SIGKILL),
     ],
 )
-def test_a_death_ends_all_is_named_and_leaves_valid_files(start, ofc, victim, number):
-    process = start("run", "--seconds=inf", "--record=r", "--bits=live.csv")
-    await_line(process, "stdout", "tag 1:")
-    pid = (nodes_of(process) | {"supervisor": process.pid})[victim]
+def test_a_death_ends_all_is_named_and_leaves_valid_files(start_ofc, ofc, victim, number):
+    process = start_ofc("run", "--seconds=inf", "--record=r", "--bits=live.csv")
+    process.wait_for("tag 1:", "stdout")
+    pid = (process.nodes() | {"supervisor": process.pid})[victim]
     os.kill(pid, number)
-    status, out, err = finish(process)
+    status, out, err = process.finish()
     assert status == (-number if victim == "supervisor" else 1)
     assert err.count(f"{victim} (process {pid})") == 1
     assert ("was suspended" in err) == (number == signal.SIGSTOP)
@@ -140,18 +100,17 @@ def test_a_death_ends_all_is_named_and_leaves_valid_files(start, ofc, victim, nu
     assert Path("replayed.csv").read_text().startswith(live)
 
 
-def test_sigterm_while_the_nodes_start_ends_them(start):
-    process = start("run", "--json")
-    while process.poll() is None and len(nodes_of(process)) < 3:
-        time.sleep(0.01)
+def test_sigterm_while_the_nodes_start_ends_them(start_ofc):
+    process = start_ofc("run", "--json")
+    wait_until(lambda: len(process.nodes()) == 3)
     process.terminate()
-    status, out, _ = finish(process)
+    status, out, _ = process.finish()
     assert (status, json.loads(out)["interrupted"], json.loads(out)["samples"]) == (1, True, 0)
 
 
-def test_a_full_disk_ends_the_run_and_the_recording_replays(start, ofc):
-    process = start("run", "--seconds=inf", "--record=r", "--json", preexec_fn=limit_files_to_8_mb)
-    status, out, err = finish(process)
+def test_a_full_disk_ends_the_run_and_the_recording_replays(start_ofc, ofc):
+    process = start_ofc("run", "--seconds=inf", "--record=r", "--json", preexec_fn=limit_files_to_8_mb)
+    status, out, err = process.finish()
     assert (status, "Cannot write the recording" in err) == (1, True)
     assert json.loads(out)["frames"] > 20
     assert ofc("replay", "r", "--json").summary["samples"] == 1_000_000
@@ -161,27 +120,27 @@ def limit_files_to_8_mb():
     resource.setrlimit(resource.RLIMIT_FSIZE, (8_000_003, 8_000_003))
 
 
-def test_nodes_alone_start_in_any_order_and_lose_nothing(start, links, tmp_path):
+def test_nodes_alone_start_in_any_order_and_lose_nothing(start_ofc, links, tmp_path):
     (tmp_path / "p.bin").write_bytes(PAYLOAD)
-    rx, tx = start("rx", *links, "--payload-out=got", "--json"), start("tx", *links, "--payload=p.bin")
-    await_line(rx, "stderr", "waiting for bd")
-    await_line(tx, "stderr", "waiting for bd")
-    bd = start("bd", *links, "--json")
-    status, sent, err = finish(bd)
+    rx, tx = start_ofc("rx", *links, "--payload-out=got", "--json"), start_ofc("tx", *links, "--payload=p.bin")
+    rx.wait_for("waiting for bd")
+    tx.wait_for("waiting for bd")
+    bd = start_ofc("bd", *links, "--json")
+    status, sent, err = bd.finish()
     assert status == 0, err
-    (tx_status, _, _), (rx_status, received, _) = finish(tx), finish(rx)
+    (tx_status, _, _), (rx_status, received, _) = tx.finish(), rx.finish()
     assert (tx_status, rx_status) == (0, 0)
     assert (tmp_path / "got").read_bytes() == PAYLOAD
     assert json.loads(received)["frames"] == json.loads(sent)["samples"] // 38_736
 
 
-def test_a_node_alone_names_a_second_receiver_and_a_dead_peer(start, links):
-    bd, tx, rx = (start(role, *links) for role in ("bd", "tx", "rx"))
-    await_line(rx, "stdout", "locked")
-    status, _, err = finish(start("rx", *links))
-    assert (status, f"already sends to rx (process {nodes_of(rx)['rx']}" in err) == (2, True)
-    await_line(bd, "stderr", "a second rx")
+def test_a_node_alone_names_a_second_receiver_and_a_dead_peer(start_ofc, links):
+    bd, tx, rx = (start_ofc(role, *links) for role in ("bd", "tx", "rx"))
+    rx.wait_for("locked", "stdout")
+    status, _, err = start_ofc("rx", *links).finish()
+    assert (status, f"already sends to rx (process {rx.nodes()['rx']}" in err) == (2, True)
+    bd.wait_for("a second rx")
     os.killpg(tx.pid, signal.SIGKILL)
     for process in (bd, rx):
-        status, _, err = finish(process)
+        status, _, err = process.finish()
         assert (status, "tx died" in err) == (1, True)

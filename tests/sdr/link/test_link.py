@@ -10,12 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsp.waveform.numerology import Waveform
+from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.truth import PrimaryBits
 from sdr.link import wire
 from sdr.link.ends import PeerError, Stopped, chunk_samples
 from sdr.link.hub import Hub
+from sdr.link.notices import Changed, Reported, decode_notice, encode_notice
 from sdr.link.wire import Kind
+from tests.sdr.support import deadline
 
 WAVEFORM, RUN = Waveform(), 77
 CHUNK = chunk_samples(WAVEFORM)
@@ -30,7 +33,7 @@ class Bench:
         self.ends = [self.outlet]
 
     def hub(self, role, waveform=WAVEFORM):
-        hub = Hub(role, waveform, lambda: False, self.warnings.append)
+        hub = Hub(role, waveform, deadline(), self.warnings.append)
         self.stack.callback(hub.close)
         return hub
 
@@ -43,9 +46,8 @@ class Bench:
         return inlet
 
     def until(self, holds):
-        deadline_s = time.monotonic() + 30
-        while not holds():
-            assert time.monotonic() < deadline_s
+        overdue = deadline()
+        while not (holds() or overdue()):
             time.sleep(0.001)
             for end in self.ends:
                 end.service()
@@ -82,10 +84,10 @@ def test_the_receiver_sets_the_pace_and_loses_nothing(bench):
 def test_truth_and_notices_travel_beside_the_samples(bench):
     inlet = bench.connect()
     bench.outlet.put_truth([PrimaryBits(9, np.uint8([1, 2]))])
-    inlet.notify({"alignment": 0.5})
+    inlet.notify(Change("ppm", 0.5))
     bench.until(lambda: inlet.truths and bench.outlet.notices)
     assert [truth.frame_number for truth in inlet.take_truth()] == [9]
-    assert list(bench.outlet.notices) == [{"alignment": 0.5}]
+    assert list(bench.outlet.notices) == [Change("ppm", 0.5)]
 
 
 def test_bad_messages_are_dropped_and_counted_and_the_gap_is_seen(bench):
@@ -102,6 +104,8 @@ def test_bad_messages_are_dropped_and_counted_and_the_gap_is_seen(bench):
         wire.pack(Kind.SAMPLES, RUN, 2**60, ramp(0, 10)),
         wire.pack(Kind.TRUTH, RUN, 10, b"{}"),
         wire.pack(Kind.NOTICE, RUN, 10, b"[" * 100_000),
+        wire.pack(Kind.NOTICE, RUN, 10, {"change": {"name": "ppm", "value": "much"}}),
+        wire.pack(Kind.NOTICE, RUN, 10, {"change": 3}),
         wire.pack(Kind.BYE, RUN, 10, b"[]"),
         wire.pack(Kind.CREDIT, RUN, 10),
         wire.pack(200, RUN, 10),
@@ -191,3 +195,22 @@ def test_any_bytes_give_a_message_or_are_malformed(place, junk, body):
 
 def test_the_header_of_version_1_stays_as_it_is():
     assert wire.pack(Kind.SAMPLES, 2, 258)[0] == b"OFCL\1\5" + b"\2" + bytes(7) + b"\2\1" + bytes(6)
+
+
+@pytest.mark.parametrize(
+    ("notice", "body"),
+    [
+        (Change("level_db", -20.5, 9), b'{"change": {"name": "level_db", "value": -20.5, "code": 9}}'),
+        (Change("snr_db", 15), b'{"change": {"name": "snr_db", "value": 15, "code": null}}'),
+        (Changed("snr_db = 15", 38400), b'{"changed": "snr_db = 15", "sample": 38400}'),
+        (Reported({"tags": {"1": {"packets_sent": 2}}}), b'{"report": {"tags": {"1": {"packets_sent": 2}}}}'),
+    ],
+)
+def test_the_notices_of_version_1_stay_as_they_are(notice, body):
+    parts = wire.pack(Kind.NOTICE, RUN, 0, encode_notice(notice))
+    assert parts[1] == body
+    assert decode_notice(wire.unpack(parts).fields()) == notice
+
+
+def test_a_notice_of_an_unknown_kind_is_passed_over():
+    assert decode_notice({"alignment": 0.5}) is None

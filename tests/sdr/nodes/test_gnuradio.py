@@ -10,6 +10,7 @@ import pytest
 import zmq
 
 import ofc_backscatter
+from tests.sdr.support import PATIENCE_S
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 EXAMPLE = Path(__file__).parents[3] / "examples" / "channel.grc"
@@ -20,9 +21,14 @@ def gnuradio():
     check = [SYSTEM_PYTHON, "-I", "-c", "import gnuradio.zeromq"]
     if (
         not (shutil.which("grcc") and shutil.which(SYSTEM_PYTHON))
-        or subprocess.run(check, capture_output=True).returncode
+        or subprocess.run(check, capture_output=True, timeout=PATIENCE_S).returncode
     ):
         pytest.skip(f"GNU Radio is not installed for {SYSTEM_PYTHON}")
+
+
+@pytest.fixture
+def ofc(start_ofc):
+    return lambda *words: start_ofc(*words, "--json")
 
 
 @pytest.fixture
@@ -37,7 +43,12 @@ def test_tags_and_payload_survive_the_example_and_its_channel_model(gnuradio, st
     run = ofc(
         "run", "--to-gnuradio", to, "--from-gnuradio", back, "--seconds", 1, "--payload", payload, "--payload-out", got
     )
-    subprocess.run([SYSTEM_PYTHON, shutil.which("grcc"), "-o", tmp_path, EXAMPLE], check=True, capture_output=True)
+    subprocess.run(
+        [SYSTEM_PYTHON, shutil.which("grcc"), "-o", tmp_path, EXAMPLE],
+        check=True,
+        capture_output=True,
+        timeout=PATIENCE_S,
+    )
     start(SYSTEM_PYTHON, "-I", tmp_path / "ofc_channel.py", "--source-address", to, "--sink-address", back)
     summary, _ = run.end()
     assert got.read_bytes() == payload.read_bytes()

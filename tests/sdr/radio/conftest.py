@@ -1,20 +1,17 @@
 import json
-import subprocess
-import sys
 from dataclasses import dataclass
 
 import pytest
 
-from sdr.radio.pluto.driver import Pluto
-
-OFC = [sys.executable, "-m", "ofc_backscatter"]
+from sdr.radio.pluto.radio import Pluto
+from tests.sdr.support import Command
 
 
 @dataclass
 class Pair:
     """`ofc virtual-pluto` in a process of its own."""
 
-    process: subprocess.Popen
+    process: Command
     uris: dict
 
     @property
@@ -35,19 +32,14 @@ class Pair:
 
 
 @pytest.fixture
-def start_pair():
+def start_pair(start_ofc):
     """Its clock is slowed, so that a loaded machine keeps up."""
-    processes = []
 
     def start(*options, speed=0.4):
-        process = subprocess.Popen([*OFC, "virtual-pluto", "--speed", str(speed), *options], stdout=subprocess.PIPE)
-        processes.append(process)
+        process = start_ofc("virtual-pluto", "--speed", speed, *options, stderr=None)
         return Pair(process, json.loads(process.stdout.readline()))
 
-    yield start
-    for process in processes:
-        process.kill()
-        process.communicate()
+    return start
 
 
 @pytest.fixture

@@ -4,8 +4,6 @@ import json
 import os
 import signal
 import subprocess
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,53 +16,23 @@ from sdr.config import load_config
 from sdr.radio import setup
 from sdr.radio.pluto.hardware import DAC, STATUS_REGISTER, UNDERFLOW
 from sdr.radio.pluto.streams import to_counts
-from tests.sdr.radio.conftest import OFC
+from tests.sdr.support import PATIENCE_S, wait_until
 
 MESSAGES = ["21.5 C", "door closed", "soil 34 %"]
 
 
-def ofc(*words, status=0):
-    done = subprocess.run([*OFC, *map(str, words), "--json"], capture_output=True, text=True, timeout=300)
-    assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
-    return json.loads(done.stdout)
+@pytest.fixture
+def ofc(start_ofc):
+    return lambda *words: start_ofc(*words, "--json").end()[0]
 
 
-class Run:
-    """`ofc run` without an end, read line by line."""
-
-    def __init__(self, mode, pair, *words):
-        command = [*OFC, "run", mode, "--seconds", "inf", *pair.settings, *map(str, words)]
-        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-        self._output = ""
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.process.kill()
-        self.process.communicate()
-
-    def wait_for(self, text, most_lines=60):
-        for _ in range(most_lines):
-            self._output += (line := self.process.stdout.readline())
-            if text in line:
-                return
-        pytest.fail(f"No {text!r} in:\n{self._output}")
-
-    def node(self, role):
-        pid = self.process.pid
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        return next(int(n) for n in children if Path(f"/proc/{n}/cmdline").read_text().endswith(f"\0{role}\0"))
-
-    def end(self):
-        """The exit status and the whole output, once every process has closed it."""
-        self._output += self.process.stdout.read()
-        assert "Traceback" not in self._output
-        return self.process.wait(), self._output
+@pytest.fixture
+def endless(start_ofc, pair):
+    """Starts `ofc run` on the pair, with all that it says on standard output."""
+    return lambda *words: start_ofc("run", *words, "--seconds", "inf", *pair.settings, stderr=subprocess.STDOUT)
 
 
-def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pair, tmp_path):
+def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(ofc, start_pair, tmp_path):
     pair, sent, received = start_pair(speed=0.25), tmp_path / "sent", tmp_path / "received"
     sent.write_bytes(np.random.default_rng(1).bytes(50_000))
     recording = tmp_path / "bench.sigmf-meta"
@@ -84,7 +52,7 @@ def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(start_pai
     assert "30 dB pad" in recording.read_text()
 
 
-def test_tag_mode_aligns_and_keeps_the_other_codes_clean():
+def test_tag_mode_aligns_and_keeps_the_other_codes_clean(ofc):
     slowly = ["--set", "radios.virtual_speed=0.25", "--set", "radios.buffers=16"]
     summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 1.8)
     alignment, emulated, empty = summary["alignment"], summary["tags"][:3], summary["tags"][3:]
@@ -96,20 +64,19 @@ def test_tag_mode_aligns_and_keeps_the_other_codes_clean():
     assert np.mean([tag["detection_rate"] for tag in empty]) < 2e-3
 
 
-def test_tag_mode_aligns_again_after_an_underflow_and_ctrl_c_silences_both(pair):
-    with Run("pluto-tag", pair) as run:
-        run.wait_for("B is aligned")
-        assert not pair.is_silent("a") and not pair.is_silent("b")
-        os.kill(bd := run.node("bd"), signal.SIGSTOP)
-        converter = pair.open("b").device(DAC)
-        while not converter.reg_read(STATUS_REGISTER) & UNDERFLOW:
-            time.sleep(0.05)
-        os.kill(bd, signal.SIGCONT)
-        run.wait_for("Times realigned")
-        run.process.send_signal(signal.SIGINT)
-        status, output = run.end()
+def test_tag_mode_aligns_again_after_an_underflow_and_ctrl_c_silences_both(endless, pair):
+    run = endless("pluto-tag")
+    before = run.wait_for("B is aligned", "stdout")
+    assert not pair.is_silent("a") and not pair.is_silent("b")
+    os.kill(bd := run.nodes()["bd"], signal.SIGSTOP)
+    converter = pair.open("b").device(DAC)
+    wait_until(lambda: converter.reg_read(STATUS_REGISTER) & UNDERFLOW)
+    os.kill(bd, signal.SIGCONT)
+    said = run.wait_for("Times realigned", "stdout")
+    run.send_signal(signal.SIGINT)
+    status, output, _ = run.finish()
     assert status == 0
-    assert f"Radio B ({pair.uris['b']}) underflowed" in output
+    assert f"Radio B ({pair.uris['b']}) underflowed" in before + said + output
     assert "Aligned    after" in output
     assert pair.is_silent("a") and pair.is_silent("b")
 
@@ -122,22 +89,22 @@ def test_tag_mode_aligns_again_after_an_underflow_and_ctrl_c_silences_both(pair)
         ("pluto-tag", "tx", signal.SIGKILL, "killed by SIGKILL"),
     ],
 )
-def test_a_signal_leaves_the_radios_silent(pair, mode, victim, how, said):
-    with Run(mode, pair) as run:
-        run.wait_for("locked")
-        assert not pair.is_silent("a")
-        os.kill(run.process.pid if victim == "supervisor" else run.node(victim), how)
-        assert said in run.end()[1]
+def test_a_signal_leaves_the_radios_silent(endless, pair, mode, victim, how, said):
+    run = endless(mode)
+    run.wait_for("locked", "stdout")
+    assert not pair.is_silent("a")
+    os.kill(run.pid if victim == "supervisor" else run.nodes()[victim], how)
+    assert said in run.finish()[1]
     assert pair.is_silent("a") and pair.is_silent("b")
 
 
-def test_a_radio_that_dies_is_named_and_the_recording_is_kept(pair, tmp_path):
-    with Run("pluto-mixed", pair, "--record", tmp_path / "x.sigmf-meta") as run:
-        run.wait_for("locked")
-        pair.process.kill()
-        status, output = run.end()
+def test_a_radio_that_dies_is_named_and_the_recording_is_kept(endless, pair, tmp_path):
+    run = endless("pluto-mixed", "--record", tmp_path / "x.sigmf-meta")
+    said = run.wait_for("locked", "stdout")
+    pair.process.kill()
+    status, output, _ = run.finish()
     assert status == 1
-    assert "stopped answering" in output and "ERROR" not in output
+    assert "stopped answering" in output and "ERROR" not in said + output
     assert f"Radio A ({pair.uris['a']}) could not be reached to silence it" in output
     assert run_command(["replay", str(tmp_path / "x.sigmf-meta")]) == 0
 
@@ -153,7 +120,9 @@ def test_replay_decodes_what_libiio_tools_sent_and_saved(pair, tmp_path, capsys)
         try:
             writer.stdin.write(counts.tobytes())
             writer.stdin.flush()
-            (tmp_path / "saved.ci16").write_bytes(subprocess.run(read, capture_output=True, check=True).stdout)
+            (tmp_path / "saved.ci16").write_bytes(
+                subprocess.run(read, capture_output=True, check=True, timeout=PATIENCE_S).stdout
+            )
         finally:
             writer.kill()
     assert run_command(["replay", str(tmp_path / "saved.ci16"), "--rate", "1.92e6", "--format", "ci16", "--json"]) == 0

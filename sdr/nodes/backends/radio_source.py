@@ -9,22 +9,21 @@ import numpy as np
 
 from dsp.receiver.results import ReceivedFrame
 from dsp.waveform.numerology import Waveform
-from sdr.base.summary import Summary, add_radio_reports
+from sdr.base.summary import RealTime, Summary, add_radio_reports
 from sdr.base.truth import TagBits, Truth
 from sdr.link.ends import Stopped
-from sdr.nodes.backends.pluto_sink import stream_report
+from sdr.nodes.backends.radio_sink import rx_report
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Chunk, Source
-from sdr.pipeline import session as sessions
 from sdr.pipeline.pace import MAX_LAG_S
+from sdr.pipeline.session import Listener, Session
 from sdr.radio import setup
-from sdr.radio.pluto.streams import FULL_SCALE, Listener
 
 _TAIL_S = 0.3
 _LEAST_PACE = 0.99
 
 
-class _Tally(sessions.Listener):
+class _Tally(Listener):
     """Counts from the first frame whose echoes were aligned, or from the first of all if nothing has to align."""
 
     def __init__(self, waveform: Waveform, codes: int, waits_for_alignment: bool) -> None:
@@ -69,33 +68,33 @@ class RadioSource(Source):
     def __init__(self, node: Node) -> None:
         self._node, config, roles = node, node.config, setup.roles(node.config)
         name, self._aligns = roles.listening[0], "b" in roles.sending
-        self._pluto = setup.connect(config, name)
+        self._radio = setup.connect(config, name)
         if name not in roles.sending:
-            self._pluto.silence()
-        setup.tune(config, self._pluto)
-        self._listener = Listener(self._pluto, config.radios.buffer_samples, config.radios.buffers)
-        self._tally = _Tally(node.waveform, len(config.codes), self._aligns)
+            self._radio.silence()
+        setup.tune(config, self._radio)
+        self._stream = self._radio.rx_stream(config.radios.buffer_samples, config.radios.buffers)
+        self._tally = _Tally(node.waveform, len(config.addresses), self._aligns)
         self._radios: dict[str, dict[str, Any]] = {}
         self._buffers, self._first_s, self._last_s = 0, math.inf, 0.0
 
     @property
     def full_scale(self) -> float | None:
-        return FULL_SCALE
+        return self._radio.rx_full_scale
 
     def extras(self) -> dict[str, Any]:
         assert self._node.inlet is not None
-        described = {"radios": {self._pluto.name: self._pluto.describe()}}
+        described: Any = {"radios": {self._radio.name: self._radio.describe()}}
         add_radio_reports(described, [self._node.inlet.welcome])
         self._radios = described["radios"]
         return described
 
-    def start(self, session: sessions.Session) -> None:
+    def start(self, session: Session) -> None:
         session.add_listener(self._tally)
-        self._listener.start()
+        self._stream.start()
 
     def read(self) -> Chunk | None:
-        samples, inlet = self._listener.read(0.1), self._node.inlet
-        arrived_s = time.monotonic() if samples is None else self._listener.arrived_s
+        samples, inlet = self._stream.read(0.1), self._node.inlet
+        arrived_s = time.monotonic() if samples is None else self._stream.arrived_s
         if inlet and inlet.ended_s and arrived_s > inlet.ended_s + _TAIL_S:
             raise Stopped
         if samples is None:
@@ -106,27 +105,25 @@ class RadioSource(Source):
 
     def amend(self, summary: Summary) -> None:
         tally, from_bd = self._tally, summary["reports"]["bd"]
-        own = {self._pluto.name: stream_report(self._node, self._listener)}
+        own = {self._radio.name: rx_report(self._node, self._stream)}
         add_radio_reports(summary, [{"radios": self._radios}, {"radios": own}, from_bd])
         for tag, count in zip(summary["tags"], tally.detections.tolist(), strict=True):
-            tag |= {
-                "detections": count,
-                "detection_rate": count / tally.decided_blocks if tally.decided_blocks else None,
-            }
+            tag["detections"] = count
+            tag["detection_rate"] = count / tally.decided_blocks if tally.decided_blocks else None
         if summary["real_time"] and self._last_s > self._first_s:
-            self._judge_pace(summary)
+            self._judge_pace(summary["real_time"], summary["warnings"])
         if self._aligns:
             state = from_bd.get("alignment")
             summary["alignment"] = {"aligned": False} | (state if isinstance(state, dict) else {}) | tally.alignment()
 
-    def _judge_pace(self, summary: Summary) -> None:
+    def _judge_pace(self, real_time: RealTime, warnings: list[str]) -> None:
         """rx may keep up with a radio that is itself slow: a slowed virtual one, or one that drops samples."""
-        signal_s = (self._buffers - 1) * self._listener.buffer_samples / self._node.waveform.sample_rate_hz
+        signal_s = (self._buffers - 1) * self._stream.buffer_samples / self._node.waveform.sample_rate_hz
         wall_s = self._last_s - self._first_s
-        summary["real_time"]["radio_pace"] = pace = signal_s / wall_s
+        real_time["radio_pace"] = pace = signal_s / wall_s
         if pace < _LEAST_PACE and wall_s - signal_s > MAX_LAG_S:
-            summary["real_time"]["kept"] = False
-            summary["warnings"].append(f"{self._pluto.label} delivered its samples at {pace:.0%} of real time.")
+            real_time["kept"] = False
+            warnings.append(f"{self._radio.label} delivered its samples at {pace:.0%} of real time.")
 
     def close(self) -> None:
-        self._listener.close()
+        self._stream.close()

@@ -9,10 +9,10 @@ from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Sink
 from sdr.pipeline.scene import Scene
 from sdr.radio import setup
-from sdr.radio.pluto.driver import RadioError
-from sdr.radio.pluto.streams import Listener, Sender
+from sdr.radio.core.protocol import RadioError, RxStream, TxStream
 
 _LEAD_IN_BUFFERS = 2  # of silence, so that the first frame misses the start of both radios' streams
+_REMEDY = "Close other programs, or raise radios.buffers."
 
 
 def lead_buffers(buffers: int) -> int:
@@ -20,27 +20,28 @@ def lead_buffers(buffers: int) -> int:
     return buffers + 4
 
 
-def stream_report(node: Node, stream: Sender | Listener) -> dict[str, int]:
+def rx_report(node: Node, stream: RxStream) -> dict[str, int]:
     """A stream's counts for the summary. The user is warned when one leaves 0."""
-    label, remedy = stream.pluto.label, "Close other programs, or raise radios.buffers."
-    if isinstance(stream, Listener):
-        if stream.flags:
-            node.warn(f"{label} overflowed: it dropped samples that were not read in time. {remedy}")
-        return {"overflows": stream.flags}
     if stream.flags:
-        node.warn(f"{label} underflowed: it ran out of samples and sent a gap. {remedy}")
+        node.warn(f"{stream.label} overflowed: it dropped samples that were not read in time. {_REMEDY}")
+    return {"overflows": stream.flags}
+
+
+def tx_report(node: Node, stream: TxStream) -> dict[str, int]:
+    if stream.flags:
+        node.warn(f"{stream.label} underflowed: it ran out of samples and sent a gap. {_REMEDY}")
     if stream.clipped_values:
-        node.warn(f"Samples for {label} were clipped at full scale. Lower the tags' level_db.")
+        node.warn(f"Samples for {stream.label} were clipped at full scale. Lower the tags' level_db.")
     return {"underflows": stream.flags, "clipped_tx_values": stream.clipped_values}
 
 
-def close_sender(node: Node, sender: Sender) -> None:
+def close_sender(node: Node, sender: TxStream) -> None:
     """Only a run's first failure is shown, and this one must never go unsaid."""
     try:
         sender.close()
     except RadioError as error:
         node.warn(str(error))
-        raise RadioError(f"{sender.pluto.label} stopped answering. Check its cable and power.") from None
+        raise RadioError(f"{sender.label} stopped answering. Check its cable and power.") from None
 
 
 class IdleSink(Sink):
@@ -56,22 +57,22 @@ class IdleSink(Sink):
 class RadioSink(Sink):
     def __init__(self, node: Node) -> None:
         self._node, radios = node, node.config.radios
-        self._pluto = setup.connect(node.config, "a")
+        self._radio = setup.connect(node.config, "a")
         ahead = lead_buffers(radios.buffers) if node.role == "tx" else 2
-        self._sender = Sender(self._pluto, radios.buffer_samples, radios.buffers, radios.a.tx_gain_db, ahead)
-        self._pluto.silence()
+        self._sender = self._radio.tx_stream(radios.buffer_samples, radios.buffers, radios.a.tx_gain_db, ahead)
+        self._radio.silence()
         if node.role == "bd":  # tx shares the radio with rx, and leaves the tuning to it
-            setup.tune(node.config, self._pluto)
-        self._pluto.set_tx_gain(radios.a.tx_gain_db)  # for rx to read back; the oscillator is still off
+            setup.tune(node.config, self._radio)
+        self._radio.set_tx_gain(radios.a.tx_gain_db)  # for rx to read back; the oscillator is still off
 
     def welcome(self) -> dict[str, Any]:
-        return {"radios": {"a": self._pluto.describe()}} if self._node.role == "bd" else {}
+        return {"radios": {"a": self._radio.describe()}} if self._node.role == "bd" else {}
 
     def render(self, scene: Scene, chunk: Samples) -> Samples:
         return scene.on_air(chunk)
 
     def start(self) -> None:
-        setup.tune(self._node.config, self._pluto)
+        setup.tune(self._node.config, self._radio)
         self._sender.start()
         self._write_silence(_LEAD_IN_BUFFERS)
 
@@ -84,7 +85,7 @@ class RadioSink(Sink):
         self._write_silence(self._sender.most_queued_buffers)
 
     def report(self) -> dict[str, Any]:
-        return {"radios": {"a": stream_report(self._node, self._sender)}}
+        return {"radios": {"a": tx_report(self._node, self._sender)}}
 
     def close(self) -> None:
         close_sender(self._node, self._sender)

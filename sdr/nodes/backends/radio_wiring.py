@@ -1,4 +1,4 @@
-"""The two modes with radios, as the supervisor sees them. Like `wiring`, it imports no signal processing."""
+"""The two modes with radios, as the supervisor sees them. Like `wirings`, it imports no signal processing."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,31 +8,32 @@ from sdr.base.errors import InputError
 from sdr.config import Config
 from sdr.nodes.core.wiring import Sink, Source, Wiring
 from sdr.radio import setup
-from sdr.radio.pluto.driver import RadioError, muted_libiio, silence_radios
+from sdr.radio.core.protocol import RadioError
+from sdr.radio.opening import muted_drivers, silence_radios
 
 if TYPE_CHECKING:
     from sdr.nodes.core.node import Node
 
 
-def pluto_wiring(config: Config) -> Wiring:
+def radio_wiring(config: Config) -> Wiring:
     """bd runs even if every tag is physical: its links are what makes tx wait for rx."""
     tx_sink = _sink if config.mode == "pluto-tag" else None
-    return Wiring(tx_sink, _sink, _source, alone=False, prepare=_prepare, after_death=_silence)
+    return Wiring(_sink, _source, tx_sink, alone=False, prepare=_prepare, after_death=_silence)
 
 
 def _sink(node: "Node") -> Sink:
-    from sdr.nodes.backends.pluto_sink import IdleSink, RadioSink
-    from sdr.nodes.backends.pluto_tag import EchoSink
+    from sdr.nodes.backends.radio_echo import EchoSink
+    from sdr.nodes.backends.radio_sink import IdleSink, RadioSink
 
-    node.cleanup.enter_context(muted_libiio())
+    node.cleanup.enter_context(muted_drivers())
     radio = setup.sent_by(node.config).get(node.role)
     return IdleSink() if radio is None else RadioSink(node) if radio == "a" else EchoSink(node)
 
 
 def _source(node: "Node") -> Source:
-    from sdr.nodes.backends.pluto_source import RadioSource
+    from sdr.nodes.backends.radio_source import RadioSource
 
-    node.cleanup.enter_context(muted_libiio())
+    node.cleanup.enter_context(muted_drivers())
     return RadioSource(node)
 
 
@@ -42,7 +43,7 @@ def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
     names = sorted(_sending(config, roles) | ({setup.roles(config).listening[0]} if "rx" in roles else set()))
     setup.check(config, names)
     try:
-        with muted_libiio():
+        with muted_drivers():
             setup.check_distinct({name: setup.connect(config, name).describe() for name in names})
             for name in names if len(roles) > 1 else ():
                 setup.prepare(config, name)
@@ -52,7 +53,7 @@ def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
 
 
 def _silence(config: Config, dead_roles: Sequence[str]) -> list[str]:
-    with muted_libiio():
+    with muted_drivers():
         return silence_radios({name: setup.uri_of(config, name) for name in sorted(_sending(config, dead_roles))})
 
 

@@ -13,27 +13,26 @@ from dsp.channel.impairments import amplitude
 from dsp.compiled.kernel import Samples
 from sdr.base.truth import TagBits
 from sdr.config import Config, build
-from sdr.nodes.backends.pluto_sink import close_sender, lead_buffers, stream_report
+from sdr.nodes.backends.radio_sink import close_sender, lead_buffers, rx_report, tx_report
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Sink
 from sdr.pipeline.scene import Scene
 from sdr.radio import setup
-from sdr.radio.pluto import hardware
-from sdr.radio.pluto.streams import Listener, Sender
+from sdr.radio.core.protocol import Radio
 
 _LARGEST_BOOST_DB = 15
 _SPARE_DB = 3  # for the tags' multipath, and for levels that are raised during a run
 _HELD_TRUTHS = 256
 
 
-def boost_db(config: Config) -> int:
+def boost_db(config: Config, radio: Radio) -> int:
     """Raised in the samples and lowered again in the radio, weak echoes stand clear of its carrier leakage."""
     reflected = sum(
         amplitude(spec.level_db) * (math.pi if spec.switch == "onoff" else 1.1) if spec.alpha is None else spec.alpha
         for spec in build.tag_specs(config)
     )
     room_db = -20 * math.log10(max(reflected, 1e-9)) - _SPARE_DB
-    return max(0, int(min(room_db, _LARGEST_BOOST_DB, config.radios.b.tx_gain_db - hardware.TX_GAIN_DB[0])))
+    return max(0, int(min(room_db, _LARGEST_BOOST_DB, config.radios.b.tx_gain_db - radio.tx_gain_range_db[0])))
 
 
 class EchoSink(Sink):
@@ -47,11 +46,12 @@ class EchoSink(Sink):
         warm_up(node.waveform)
         queued_samples = (radios.buffers + lead_buffers(radios.buffers) + 4) * radios.buffer_samples
         self._aligner = Aligner(node.waveform, config.carrier, queued_samples, np.random.default_rng(config.seed))
-        self._boost_db = boost_db(config)
-        self._pluto, gain_db = setup.prepare(config, "b"), radios.b.tx_gain_db - self._boost_db
-        self._sender = Sender(self._pluto, radios.buffer_samples, radios.buffers, gain_db)
-        self._listener = Listener(self._pluto, radios.buffer_samples, radios.buffers)
-        self._pluto.set_tx_gain(gain_db)  # to be read back; the oscillator is still off
+        self._radio = setup.prepare(config, "b")
+        self._boost_db = boost_db(config, self._radio)
+        gain_db = radios.b.tx_gain_db - self._boost_db
+        self._sender = self._radio.tx_stream(radios.buffer_samples, radios.buffers, gain_db)
+        self._listener = self._radio.rx_stream(radios.buffer_samples, radios.buffers)
+        self._radio.set_tx_gain(gain_db)  # to be read back; the oscillator is still off
         self._thread = threading.Thread(target=self._serve, name="aligning", daemon=True)
         self._closing = False
         self._failure: Exception | None = None
@@ -61,7 +61,7 @@ class EchoSink(Sink):
         self._sample = 0
 
     def welcome(self) -> dict[str, Any]:
-        return {"radios": {"b": self._pluto.describe() | {"digital_gain_db": self._boost_db}}}
+        return {"radios": {"b": self._radio.describe() | {"digital_gain_db": self._boost_db}}}
 
     def start(self) -> None:
         self._listener.start()
@@ -101,7 +101,7 @@ class EchoSink(Sink):
             notice = "Radio B is NOT aligned: it is searching for radio A."
         counts = {"losses": aligner.losses, "late_samples": aligner.late_samples}
         return {
-            "radios": {"b": stream_report(self._node, self._sender) | stream_report(self._node, self._listener)},
+            "radios": {"b": tx_report(self._node, self._sender) | rx_report(self._node, self._listener)},
             "alignment": {"aligned": state == ALIGNED, "state": state, "offset_hz": aligner.offset_hz} | counts,
             "notices": [notice],
         }

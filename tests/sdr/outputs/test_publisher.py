@@ -7,20 +7,24 @@ from pathlib import Path
 import zmq
 
 from bd_firmware_model.protocol.reader import TagMessage
+from dsp.waveform.address import Address
 from sdr.link.keys import write_keys
 from sdr.link.sockets import Sockets
 from sdr.outputs.publisher import Publisher
+from tests.sdr.support import deadline
 
 PAGE = (Path(__file__).parents[3] / "docs" / "integration.md").read_text(encoding="utf-8")
 
 
-def test_the_script_in_the_docs_hears_a_run_whose_links_have_keys(start, ofc, addresses, tmp_path):
+def test_the_script_in_the_docs_hears_a_run_whose_links_have_keys(start, start_ofc, addresses, tmp_path):
     write_keys(tmp_path / "ofc-keys.json")
     subscriber, with_keys = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     program = subscriber.replace("socket.connect(", with_keys + "socket.connect(")
     script = start(sys.executable, "-c", program.replace("tcp://127.0.0.1:5610", addresses[0]), cwd=tmp_path)
-    summary, _ = ofc("run", "--seconds", 0.8, "--publish", addresses[0], "--keys", tmp_path / "ofc-keys.json").end()
-    lines = script.process.communicate(timeout=60)[0].splitlines()
+    summary, _ = start_ofc(
+        "run", "--json", "--seconds", 0.8, "--publish", addresses[0], "--keys", tmp_path / "ofc-keys.json"
+    ).end()
+    lines = script.finish()[1].splitlines()
     assert lines.count("tag 1: 21.5 C") == summary["tags"][0]["messages"]["21.5 C"] > 0
     assert lines[-1] == f"{summary['frames']} frames"
 
@@ -32,8 +36,9 @@ def test_a_slow_subscriber_loses_messages_and_holds_nothing_up(context):
         slow.rcvhwm, slow.rcvbuf = 1, 4096
         slow.subscribe(b"")
         slow.connect(publisher.address)
-        while not slow.poll(10):
-            publisher.on_message(TagMessage(7, 3, b"\xff<b>", 99))
+        overdue = deadline()
+        while not (slow.poll(10) or overdue()):
+            publisher.on_message(TagMessage(Address(7), 3, b"\xff<b>", 99))
         topic, body = slow.recv_multipart()
         fields = {"code": 7, "sequence": 3, "sample": 99, "text": "\\xff<b>", "hex": "ff3c623e", "version": 1}
         assert (topic, json.loads(body) | {"count": 0}) == (b"message", fields | {"count": 0})
@@ -41,7 +46,7 @@ def test_a_slow_subscriber_loses_messages_and_holds_nothing_up(context):
         for _ in range(5000):  # 50 MB, far more than the queues hold, while the subscriber reads nothing
             publisher.on_summary({"filler": "x" * 10_000, "snr_db": float("nan")})
         statuses = []
-        while not statuses or statuses[-1]["count"] < 5000:
+        while not overdue() and (not statuses or statuses[-1]["count"] < 5000):
             if not slow.poll(20):
                 publisher.on_summary({"snr_db": 1.0})
             elif (parts := slow.recv_multipart())[0] == b"status":

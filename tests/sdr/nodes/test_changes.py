@@ -2,7 +2,6 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
 from types import SimpleNamespace
 
 import pytest
@@ -10,9 +9,11 @@ import pytest
 from sdr.base.changes import Change
 from sdr.base.job import Job
 from sdr.config import load_config
-from sdr.nodes import rx
+from sdr.nodes import bd, rx, tx
+from sdr.nodes.core.messages import Done, Listening, Start
 from sdr.nodes.core.node import run_node
 from sdr.pipeline.session import Listener
+from tests.sdr.support import PATIENCE_S
 
 
 class Sliders(Listener):
@@ -26,30 +27,35 @@ def test_changes_reach_the_emulator_and_the_detector_and_are_noted(tmp_path, mon
     jobs = {"tx": Job(), "bd": Job(), "rx": Job(1.0, record=str(tmp_path / "r"))}
     results, parents = {}, {}
 
-    def tell(role, event, **fields):
-        if event == "listening":
-            parents[{"tx": "bd", "bd": "rx"}[role]].upstream = fields["address"]
-        elif event == "done":
-            results[role] = fields
-            if fields["failures"]:
-                for parent in parents.values():
-                    parent.stopping = True
+    def stop():
+        for parent in parents.values():
+            parent.stopping = True
+
+    def tell(role, event):
+        if isinstance(event, Listening):
+            parents[{"tx": "bd", "bd": "rx"}[role]].upstream = event.address
+        elif isinstance(event, Done):
+            results[role] = event
+            if event.failures:
+                stop()
 
     for role, job in jobs.items():
-        orders = {"role": role, "config": load_config().to_dict(), "job": asdict(job), "standalone": False}
         parents[role] = SimpleNamespace(
-            orders=orders | {"listen": "tcp://127.0.0.1:*"},
-            tell=lambda event, role=role, **fields: tell(role, event, **fields),
+            orders=Start(role, load_config().to_dict(), job, "tcp://127.0.0.1:*"),
+            tell=lambda event, role=role: tell(role, event),
             **dict.fromkeys(["upstream", "stopping", "complaint", "orphaned"]),
         )
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(run_node, parents.values()))
+        try:
+            list(pool.map(run_node, parents.values(), [tx.run, bd.run, rx.run], timeout=PATIENCE_S))
+        finally:
+            stop()
 
-    assert [results[role]["failures"] for role in jobs] == [[], [], []]
-    summary = results["rx"]["summary"]
+    assert [results[role].failures for role in jobs] == [[], [], []]
+    summary = results["rx"].summary
     assert summary["recent"]["snr_db"] == pytest.approx(15, abs=1)
     assert summary["tags"][0]["pfa"] == pytest.approx(0.1, abs=0.06)
-    assert results["bd"]["summary"]["links"]["bd"]["rx"]["dropped_messages"] == 1  # there is no tag on code 9
+    assert results["bd"].summary["links"]["bd"]["rx"]["dropped_messages"] == 1  # there is no tag on code 9
     notes = json.loads((tmp_path / "r.sigmf-meta").read_text())["annotations"]
     assert [note["core:comment"] for note in notes] == ["pfa = 0.1", "snr_db = 15"]
 

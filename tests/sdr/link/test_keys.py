@@ -16,6 +16,7 @@ from sdr.cli import run_command
 from sdr.link.hub import Hub
 from sdr.link.keys import read_keys, write_keys
 from sdr.link.sockets import Sockets
+from tests.sdr.support import deadline
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +73,7 @@ def test_a_client_with_the_wrong_key_is_kept_out_and_the_right_one_still_gets_in
     )
     with contextlib.ExitStack() as stack:
         tx, stranger, bd = (
-            stack.enter_context(contextlib.closing(Hub(role, Waveform(), lambda: False, pytest.fail, Sockets(keys))))
+            stack.enter_context(contextlib.closing(Hub(role, Waveform(), deadline(), pytest.fail, Sockets(keys))))
             for role, keys in [("tx", ours), ("bd", wrong), ("bd", ours)]
         )
         outlet = tx.listen("tcp://127.0.0.1:*", "bd")

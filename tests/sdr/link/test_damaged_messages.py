@@ -12,7 +12,9 @@ from sdr.base.errors import OfcError
 from sdr.link import wire
 from sdr.link.ends import Stopped
 from sdr.link.hub import Hub
+from sdr.link.notices import Changed
 from sdr.link.wire import Kind
+from tests.sdr.support import deadline
 
 RUN = 5
 BODIES = {
@@ -40,8 +42,8 @@ def damaged_message(draw):
 @given(st.lists(damaged_message(), min_size=4, max_size=12), st.booleans())
 def test_the_stream_goes_on_or_ends_with_a_plain_error(messages, downstream):
     with (
-        closing(Hub("bd", Waveform(), lambda: False, print)) as bd,
-        closing(Hub("rx", Waveform(), lambda: False, print)) as rx,
+        closing(Hub("bd", Waveform(), deadline(), print)) as bd,
+        closing(Hub("rx", Waveform(), deadline(), print)) as rx,
     ):
         outlet = bd.listen("tcp://127.0.0.1:*", "rx")
         outlet.offer(RUN, {})
@@ -52,9 +54,9 @@ def test_the_stream_goes_on_or_ends_with_a_plain_error(messages, downstream):
             inlet.grant()
             bd.service()
         sender, end, hub = (outlet, inlet, rx) if downstream else (inlet, outlet, bd)
-        for parts in [*messages, wire.pack(Kind.NOTICE, RUN, 0, {"last": True})]:
+        for parts in [*messages, wire.pack(Kind.NOTICE, RUN, 0, {"changed": "last", "sample": 0})]:
             sender.socket.send_multipart([outlet._peer, *parts] if downstream else parts)
         with suppress(OfcError, Stopped):
-            hub.wait(lambda: {"last": True} in end.notices)
+            hub.wait(lambda: Changed("last", 0) in end.notices)
             assert end.counters.dropped_messages >= sum(len(parts) != 2 for parts in messages)
             assert all(len(samples) <= 4 for _, samples in inlet.chunks)

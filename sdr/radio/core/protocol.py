@@ -1,0 +1,91 @@
+"""What the nodes and the doctor ask of a radio. Samples have full scale 1, and every failure is a RadioError."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+from sdr.base.errors import OfcError
+
+if TYPE_CHECKING:  # the supervisor silences radios, and loads no kernel
+    from dsp.compiled.kernel import Samples
+
+
+class RadioError(OfcError):
+    """A radio could not be reached, refused a setting, or went away."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What both directions of a radio share."""
+
+    sample_rate_hz: float
+    carrier_hz: float
+
+
+class Stream(Protocol):
+    """It runs from `start` to `close`, or inside a `with` block."""
+
+    label: str  # the radio's
+    buffer_samples: int
+    flags: int  # times that the radio flagged an overflow or an underflow
+
+    def start(self) -> None: ...
+    def close(self) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *_: object) -> None: ...
+
+
+class RxStream(Stream, Protocol):
+    arrived_s: float  # the monotonic time at which the buffer that was read last came in
+
+    def read(self, timeout_s: float) -> Samples | None:
+        """The next buffer, or None if none came in time."""
+
+
+class TxStream(Stream, Protocol):
+    """`close` silences the radio, whether the stream was started or not."""
+
+    clipped_values: int
+
+    def has_room(self, timeout_s: float = 0.0) -> bool: ...
+
+    def write(self, samples: Samples) -> None:
+        """Queue any number of samples. It never blocks: ask `has_room` first."""
+
+    @property
+    def most_queued_buffers(self) -> int:
+        """Once so many more have been written, all that came before has left the antenna."""
+
+
+class Radio(Protocol):
+    """Opening one changes nothing on the radio, so processes may share it."""
+
+    name: str  # "a" or "b"
+    label: str  # for messages
+    rx_full_scale: float  # the size of a received I or Q that has clipped
+    tx_gain_range_db: tuple[float, float]
+
+    def tune(self, tuning: Tuning) -> None:
+        """If it is tuned so already, a stream that another process has on it is not disturbed."""
+
+    def set_rx_gain(self, gain_db: float) -> None: ...
+    def set_tx_gain(self, gain_db: float) -> None: ...
+    def rx_stream(self, buffer_samples: int, buffers: int) -> RxStream: ...
+
+    def tx_stream(self, buffer_samples: int, buffers: int, gain_db: float, ahead: int = 2) -> TxStream:
+        """`buffers` wait in the radio, and `ahead` more in this process."""
+
+    def silence(self) -> None:
+        """Stop everything that the transmitter radiates."""
+
+    def describe(self) -> dict[str, Any]:
+        """JSON: its `uri`, `model`, `serial` and `firmware`, and its settings as it reads them back."""
+
+
+def not_silenced(label: str) -> RadioError:
+    return RadioError(f"{label} could not be reached to silence it, and may still be transmitting. Unplug it.")
+
+
+def radio_label(name: str, uri: str) -> str:
+    return f"Radio {name.upper()} ({uri})"
