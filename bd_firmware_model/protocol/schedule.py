@@ -54,7 +54,7 @@ def _edges(
     for block in range(len(symbols)):
         if symbols[block] == ABSORB:
             continue
-        lead = (np.int64(symbols[block]) - REFLECT) * fft_size * steps // 4
+        lead = (int(symbols[block]) - REFLECT) * fft_size * steps // 4
         for chip in range(chips):
             start = (block * chips + chip) * symbol_units
             step, into_step = divmod((start if free else 0) + lead - cp_length * steps, fft_size)

@@ -36,7 +36,7 @@ def test_the_public_names_never_change():
 
 def test_importing_the_package_loads_nothing_heavy():
     program = "import sys, ofc_backscatter; print({'numpy', 'pydantic', 'sdr'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True, timeout=60) == "set()\n"
 
 
 def test_labels_are_the_truth_of_each_decided_block(air):

@@ -59,7 +59,7 @@ def test_a_bare_tag_is_emulated_and_a_physical_one_only_heard():
 
 def test_loading_needs_neither_numba_nor_scipy():
     program = "import sys, sdr.config; sdr.config.load_config(); print({'numba', 'scipy'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True, timeout=60) == "set()\n"
 
 
 @pytest.fixture

@@ -112,7 +112,7 @@ def test_an_impossible_crowd_is_refused_by_its_key(crowd, words):
 
 def test_a_crowd_is_validated_without_numba():
     script = "import sys, sdr.config; sdr.config.load_config('crowd'); print('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60) == "False\n"
 
 
 @pytest.mark.parametrize("code_length", CODE_LENGTHS[1:])
