@@ -39,10 +39,6 @@ def add_outputs(
         session.add_listener(BitsWriter(job.bits, first_sample, input_per_sample))
     if job.payload_out is not None:
         session.add_listener(PayloadWriter(job.payload_out, overwrite=job.force))
-    if job.feeds:
-        from sdr.views.probe import Probe
-
-        session.add_listener(Probe(job.feeds))
 
 
 class PayloadWriter(Listener):

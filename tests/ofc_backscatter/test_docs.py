@@ -45,7 +45,7 @@ def test_the_example_detector_holds_its_false_alarm_rate(folder):
 def test_the_example_detector_runs_from_the_command_line(folder):
     _, *words = shlex.split(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)[0])
     output = subprocess.check_output(
-        [sys.executable, "-P", "-m", "ofc_backscatter", *words, "--json", "--bits", "bits.csv"], cwd=folder
+        [sys.executable, "-P", "-m", "ofc_backscatter", *words, "--json", "--bits", "bits.csv"], cwd=folder, timeout=180
     )
     assert "soil 34 %" in json.loads(output)["tags"][2]["messages"]
     assert np.loadtxt(folder / "bits.csv", delimiter=",", skiprows=1)[:, 4].max() < 3
