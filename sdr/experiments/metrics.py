@@ -9,13 +9,15 @@ import numpy as np
 
 from dsp.receiver.results import ReceivedFrame
 from dsp.transmitter import block_starts
+from dsp.waveform.address import Address
 from sdr.base.summary import Summary
+from sdr.base.tag_summary import address_of
 from sdr.config import Config, build
 from sdr.experiments.intervals import clustered_rate, mean_of
 from sdr.pipeline.session import Listener, Session
 
 Result = dict[str, Any]  # of one run, ready for JSON
-Counts = dict[str, tuple[int, int]]  # (events, trials) of each "metric" or "metric:code"
+Counts = dict[str, tuple[int, int]]  # (events, trials) of each "metric" or "metric:tag", by the tag's name
 
 POOLED = "all"
 COLUMNS = ("metric", "code", "value", "low", "high", "events", "trials", "runs")
@@ -47,7 +49,7 @@ class Tally(Listener):
         self._cuts: list[Counts] = []
         self._cut_at_s = 0.0
         self._samples = 0
-        self._ones: Counter[int] | None = None  # a summary does not have these
+        self._ones: Counter[Address] | None = None  # a summary does not have these
 
     def start(self, session: Session) -> None:
         self._session, self._ones = session, Counter()
@@ -59,7 +61,7 @@ class Tally(Listener):
 
     def on_frame(self, frame: ReceivedFrame) -> None:
         if self._ones is not None:
-            self._ones.update(dict(zip(self._session.codes, frame.bits.sum(0).tolist(), strict=True)))
+            self._ones.update(dict(zip(self._session.addresses, frame.bits.sum(0).tolist(), strict=True)))
 
     def on_summary(self, summary: Summary) -> None:
         if summary["seconds"] >= self._cut_at_s + self._slice_s:
@@ -80,8 +82,9 @@ class Tally(Listener):
         decided_share = summary["blocks"] / max(sent_blocks, summary["blocks"], 1)
         readings = {"decided_share": decided_share, "snr_db": summary["snr_db"]}
         for tag in summary["tags"]:
-            readings[f"level_db:{tag['code']}"] = tag["level_db"]
-            readings[f"messages_per_s:{tag['code']}"] = tag["delivered_packets"] / seconds if seconds else None
+            name = address_of(tag).name
+            readings[f"level_db:{name}"] = tag["level_db"]
+            readings[f"messages_per_s:{name}"] = tag["delivered_packets"] / seconds if seconds else None
         # A run's time and memory differ from one machine to the next.
         kept = {name: value for name, value in summary.items() if name != "processes"}
         return {"config": self._config.to_dict(), "summary": kept, "counts": counts, "readings": readings}
@@ -93,11 +96,11 @@ class Tally(Listener):
             "per": (primary["packet_errors"], primary["packets"]),
         }
         for tag in summary["tags"]:
-            code = tag["code"]
-            counts[f"pmd:{code}"] = tag["misses"], tag["ones"]
-            counts[f"pfa:{code}"] = tag["false_alarms"], tag["zeros"]
+            address = address_of(tag)
+            counts[f"pmd:{address.name}"] = tag["misses"], tag["ones"]
+            counts[f"pfa:{address.name}"] = tag["false_alarms"], tag["zeros"]
             if self._ones is not None:
-                counts[f"ones_share:{code}"] = self._ones[code], tag["decided"]
+                counts[f"ones_share:{address.name}"] = self._ones[address], tag["decided"]
         return counts
 
 
@@ -108,12 +111,17 @@ def rows_of(runs: Sequence[Result]) -> Iterator[dict[str, Any]]:
             names = [name for name in runs[0][field] if name.partition(":")[0] == metric]
             groups: list[tuple[int | str | None, list[str]]] = [(None, names)]
             if metric in OF_TAGS:
-                groups = [(POOLED, names), *((int(name.partition(":")[2]), [name]) for name in names)]
+                groups = [(POOLED, names), *((code_cell(name.partition(":")[2]), [name]) for name in names)]
             for code, group in groups if names else ():
                 measured = cells([[run[field][name] for name in group] for run in runs])
                 if metric in _LIMITS and "low" in measured:
                     measured["low"], measured["high"] = np.clip([measured["low"], measured["high"]], *_LIMITS[metric])
                 yield {"metric": metric, "code": code, "value": None, "runs": len(runs), **measured}
+
+
+def code_cell(name: str) -> int | str:
+    """A tag's name in the table. One that is only a code stays a number in JSON."""
+    return int(name) if name.isdigit() else name
 
 
 def _rate_cells(runs: list[list[Any]]) -> dict[str, Any]:

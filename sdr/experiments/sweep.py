@@ -115,7 +115,7 @@ def run_sweep(
     Args:
         before_point: with radios, called before the first run of each point that is still to do.
     """
-    chosen = sweep_plot.parse_plots(plots, {code for point in sweep.points for code in point.config.codes})
+    chosen = sweep_plot.parse_plots(plots, {tag for point in sweep.points for tag in point.config.addresses})
     if sweep.on_radios and (scheduler is not None or (workers or 1) > 1):
         raise InputError("Radios take one point at a time. Leave out --scheduler and --workers.")
     if before_point and not sweep.on_radios:

@@ -6,10 +6,11 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dsp.waveform.address import Address
 from sdr.base.errors import InputError
 from sdr.config.syntax.words import shown
 from sdr.experiments.grid import Point
-from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS
+from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS, code_cell
 from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
@@ -30,10 +31,10 @@ class Plot(NamedTuple):
     code: int | str | None
 
 
-def parse_plots(options: Sequence[str], codes: Collection[int]) -> list[Plot]:
+def parse_plots(options: Sequence[str], addresses: Collection[Address]) -> list[Plot]:
     """Each option is a list such as `pfa,pmd:2`; a number picks one tag by its code."""
     choices = {metric: _pooled(metric) for metric in _LABELS}
-    choices |= {f"{metric}:{code}": Plot(metric, code) for metric in OF_TAGS for code in codes}
+    choices |= {f"{metric}:{tag.name}": Plot(metric, code_cell(tag.name)) for metric in OF_TAGS for tag in addresses}
     names = list(dict.fromkeys(name.strip().lower() for option in options for name in option.split(",")))
     if unknown := [name for name in names if name not in choices]:
         raise InputError(
@@ -76,7 +77,7 @@ def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) 
     from sdr.experiments.plotting import COLOURS, MARKERS, error_bars
 
     x_key, *others = points[0].values
-    panel.set_ylabel(_LABELS[plot.metric] + (f", code {plot.code}" if isinstance(plot.code, int) else ""))
+    panel.set_ylabel(_LABELS[plot.metric] + (f", code {plot.code}" if plot.code not in (None, POOLED) else ""))
     if plot.metric in RATES:
         panel.set_yscale("log")
     elif plot.metric == "decided_share":

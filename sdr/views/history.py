@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Samples
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import Summary
 from sdr.views.snapshot import SPECTRUM_BINS, Snapshot, row_samples
@@ -30,12 +31,13 @@ class History:
     """
 
     def __init__(
-        self, waveform: Waveform, codes: Sequence[int], *, window_s: float | None = None, first_s: float = 0.0
+        self, waveform: Waveform, addresses: Sequence[Address], *, window_s: float | None = None, first_s: float = 0.0
     ) -> None:
-        self.waveform, self.codes, self.window_s, self.first_s = waveform, list(codes), window_s, first_s
+        self.waveform, self.addresses, self.window_s, self.first_s = waveform, list(addresses), window_s, first_s
+        self.addresses = [Address(tag) if isinstance(tag, int) else tag for tag in addresses]
         self.end = 0
         self.summary: Summary | None = None
-        self.events: deque[tuple[int, int | None, str]] = deque(maxlen=MOST_EVENTS)
+        self.events: deque[tuple[int, str | None, str]] = deque(maxlen=MOST_EVENTS)
         self.all_events = 0
 
         row, frame = row_samples(waveform), waveform.frame_samples
@@ -43,7 +45,7 @@ class History:
         self.peaks = self._timeline(row, combine=np.maximum)
         self.losses, self.changes = self._timeline(row), self._timeline(row)
         self.snrs_db = self._timeline(frame)
-        self.tags = self._timeline(frame / waveform.blocks_per_frame, (3, len(self.codes)))
+        self.tags = self._timeline(frame / waveform.blocks_per_frame, (3, len(self.addresses)))
         self.errors = Timeline(_RATE_BINS, _RATE_BIN_S * waveform.sample_rate_hz, (3, 2), rolls=self.live)
         self._error_totals, self._errors_until = np.zeros((3, 2)), 0
 
@@ -66,7 +68,7 @@ class History:
         self.snrs_db.add(snapshot.frames_at, snapshot.snrs_db)
         ratios, ones = snapshot.ratios, snapshot.ratios > 1
         self.tags.add(snapshot.blocks_at, np.stack([ratios * ones, ones, ratios * ~ones], axis=1))
-        changes_at = np.array([sample for sample, code, _ in snapshot.events if code is None], float)
+        changes_at = np.array([sample for sample, tag, _ in snapshot.events if tag is None], float)
         for timeline, marks_at in ((self.losses, snapshot.losses_at), (self.changes, changes_at)):
             timeline.add(marks_at, np.ones(len(marks_at)))
         for timeline in (self.spectra, self.peaks, self.snrs_db, self.tags, self.losses, self.changes, self.errors):

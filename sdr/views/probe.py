@@ -9,6 +9,7 @@ from bd_firmware_model.protocol.reader import TagMessage
 from dsp.compiled.kernel import Floats, Samples
 from dsp.receiver.results import ReceivedFrame
 from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.waveform.address import Address
 from sdr.base.summary import Summary, finite
 from sdr.pipeline.session import Listener, Session, message_text
 from sdr.views.feed import Sender
@@ -41,8 +42,8 @@ class Probe(Listener):
         self._feeds, self._take, self._summarises = feeds, take, summarises
         self._frames: list[ReceivedFrame] = []
         self._losses_at: list[float] = []
-        self._events: deque[tuple[int, int | None, str]] = deque(maxlen=_MOST_EVENTS)
-        self._messages: dict[int, bytes] = {}
+        self._events: deque[tuple[int, str | None, str]] = deque(maxlen=_MOST_EVENTS)
+        self._messages: dict[Address, bytes] = {}
         self._summary: Summary | None = None
         self._start = self._lost_samples = self._summary_at = 0
 
@@ -69,9 +70,9 @@ class Probe(Listener):
             self._losses_at.append(frame.start)
 
     def on_message(self, message: TagMessage) -> None:
-        if self._messages.get(message.code) != message.data:
-            self._messages[message.code] = message.data
-            self._events.append((int(message.sample), int(message.code), message_text(message.data)))
+        if self._messages.get(message.address) != message.data:
+            self._messages[message.address] = message.data
+            self._events.append((int(message.sample), message.address.name, message_text(message.data)))
 
     def on_note(self, text: str) -> None:
         self._events.append((self._buffer.end, None, text))
@@ -136,7 +137,7 @@ class Probe(Listener):
 
     def _ratios(self) -> Floats:
         if not self._frames:
-            return np.empty((0, len(self._session.codes)), np.float32)
+            return np.empty((0, len(self._session.addresses)), np.float32)
         ratios = np.concatenate([frame.statistic / frame.threshold for frame in self._frames], dtype=np.float32)
         bits, (low, high) = np.concatenate([frame.bits for frame in self._frames]), _RATIO_LIMITS
         # A user's detector may have a threshold of any sign, so the bit decides the side.

@@ -35,7 +35,7 @@ class Snapshot:
     blocks_at: Doubles  # [block]
     ratios: Floats  # [block, tag], statistic / threshold; above 1 just where the bit is 1
     losses_at: Doubles  # [loss]
-    events: list[tuple[int, int | None, str]]  # (sample, a tag's code, its new message) or (sample, None, a change)
+    events: list[tuple[int, str | None, str]]  # (sample, a tag's name, its new message) or (sample, None, a change)
     # One frame, close up. The arrays are empty if there was none.
     cfo_hz: float
     subcarriers: Floats  # [subcarrier], the power of each, data and nulls, lowest first

@@ -1,7 +1,7 @@
 """A summary in words. Whatever came from a tag, a file or a peer passes through `printable`."""
 
 from sdr.base.summary import Outcome, PayloadSummary, SenderSummary, Summary
-from sdr.base.tag_summary import TagSummary
+from sdr.base.tag_summary import TagSummary, address_of
 
 TAG_COLUMNS = ("code", "level dB", "miss rate", "false alarms", "messages", "last message")
 MAX_TAG_ROWS = 16
@@ -31,14 +31,14 @@ def tag_rows(tags: list[TagSummary], most: int) -> list[tuple[str, ...]]:
     shown = sorted(tags, key=lambda tag: (not tag["present"], -tag["misses"] - tag["false_alarms"]))[:most]
     return [
         (
-            str(tag["code"]),
+            address_of(tag).name,
             _number(tag["level_db"], ".1f") if tag["present"] else "silent",
             _rate(tag["pmd"]),
             _rate(tag["pfa"]),
             str(tag["delivered_packets"]) + (f" ({tag['lost_packets']} lost)" if tag["lost_packets"] else ""),
             printable(tag["last_message"] or ""),
         )
-        for tag in sorted(shown, key=lambda tag: tag["code"])
+        for tag in sorted(shown, key=address_of)
     ]
 
 

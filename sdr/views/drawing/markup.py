@@ -6,7 +6,7 @@ from importlib.resources import files
 from typing import Any, cast
 
 from sdr.base.summary import Summary
-from sdr.base.tag_summary import TagSummary
+from sdr.base.tag_summary import TagSummary, address_of
 from sdr.pipeline.pace import MAX_LAG_S
 from sdr.views.drawing.panels import PALE, Panel
 from sdr.views.drawing.plots import Plot
@@ -110,7 +110,7 @@ def legend(panel: Panel, plot: Plot) -> str:
 
 def tag_table(summary: Summary | None, *, wide: bool) -> str:
     columns: dict[str, Callable[[TagSummary], object]] = {
-        "Code": lambda tag: tag["code"],
+        "Code": lambda tag: address_of(tag).name,
         "Level dB": lambda tag: _number(tag["level_db"], ".1f") if tag["present"] else "silent",
         "Misses": lambda tag: _rate(tag["pmd"]),
         "False alarms" if wide else "False al.": lambda tag: _rate(tag["pfa"]),
@@ -123,15 +123,15 @@ def tag_table(summary: Summary | None, *, wide: bool) -> str:
             "Lost": lambda tag: tag["lost_packets"],
         }
     columns["Last message"] = lambda tag: tag["last_message"] or ""
-    tags = sorted((summary or _NO_SUMMARY).get("tags", []), key=lambda tag: tag["code"])
+    tags = sorted((summary or _NO_SUMMARY).get("tags", []), key=address_of)
     return table(list(columns), ([cell(tag) for cell in columns.values()] for tag in tags), "tags")
 
 
 def event_table(history: History) -> str:
     """Newest first on the live page, and in order in a report."""
     rows = [
-        (f"{history.seconds(sample):.2f}", "change" if code is None else f"tag {code}", words)
-        for sample, code, words in sorted(history.events, key=lambda event: event[0], reverse=history.live)
+        (f"{history.seconds(sample):.2f}", "change" if tag is None else f"tag {tag}", words)
+        for sample, tag, words in sorted(history.events, key=lambda event: event[0], reverse=history.live)
     ]
     return table(("Time s", "From", "New message or setting"), rows, "events")
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.compiled.kernel import Doubles
+from dsp.waveform.address import Address
 from sdr.views.drawing.panels import NO_DATA, SCALE_START, SILENT, TAG_LAYERS, ZERO_RATE
 from sdr.views.history import History
 from sdr.views.snapshot import SPECTRUM_BINS
@@ -44,8 +45,8 @@ class Plot:
     remark: str = ""
 
 
-def plots(history: History, codes: Sequence[int]) -> dict[str, Plot]:
-    """Every panel's data, by its name. `codes` are the tags whose statistic is drawn."""
+def plots(history: History, addresses: Sequence[Address]) -> dict[str, Plot]:
+    """Every panel's data, by its name. `addresses` are the tags whose statistic is drawn."""
     spectrum, waterfall = _spectra(history)
     constellation, channel = _close_up(history, spectrum)
     return {
@@ -53,20 +54,20 @@ def plots(history: History, codes: Sequence[int]) -> dict[str, Plot]:
         "constellation": constellation,
         "channel": channel,
         "waterfall": waterfall,
-        "statistic": _statistic(history, codes),
+        "statistic": _statistic(history, addresses),
         "codes": _code_map(history),
         "levels": _levels(history),
         "errors": _errors(history),
     }
 
 
-def spread_of_codes(history: History) -> list[int]:
-    """As many codes as one plot has room for: all, or else an even choice from the strongest to the weakest."""
-    if len(history.codes) <= len(TAG_LAYERS):
-        return history.codes
+def spread_of_tags(history: History) -> list[Address]:
+    """As many tags as one plot has room for: all, or else an even choice from the strongest to the weakest."""
+    if len(history.addresses) <= len(TAG_LAYERS):
+        return history.addresses
     ranked = np.argsort(-history.tags.values[:, 0].sum(0), kind="stable")
     places = np.linspace(0, len(ranked) - 1, len(TAG_LAYERS)).round().astype(int)
-    return sorted(history.codes[column] for column in ranked[places])
+    return sorted(history.addresses[column] for column in ranked[places])
 
 
 def _spectra(history: History) -> tuple[Plot, Plot]:
@@ -116,13 +117,13 @@ def _close_up(history: History, spectrum: Plot) -> tuple[Plot, Plot]:
     return constellation, channel
 
 
-def _statistic(history: History, codes: Sequence[int]) -> Plot:
+def _statistic(history: History, addresses: Sequence[Address]) -> Plot:
     plot, times_s = Plot(_time_range(history), (-5, 20), remark=_tags_remark(history)), _times_s(history, history.tags)
     ones_db, zeros_db = _tag_means_db(history)
-    for layer, code in zip(TAG_LAYERS, codes, strict=False):
-        column = history.codes.index(code)
+    for layer, address in zip(TAG_LAYERS, addresses, strict=False):
+        column = history.addresses.index(address)
         plot.layers[layer.name] = _xy(np.tile(times_s, 2), np.r_[ones_db[:, column], zeros_db[:, column]])
-        plot.labels[layer.name] = str(code)
+        plot.labels[layer.name] = address.name
     plot.y_range = _range([*_all_y(plot), -4, 4], 5, 10)
     plot.layers["threshold"] = _xy(plot.x_range, [0, 0])
     return plot
@@ -130,11 +131,12 @@ def _statistic(history: History, codes: Sequence[int]) -> Plot:
 
 def _code_map(history: History) -> Plot:
     """A row for each code from the lowest that is listened to up to the highest."""
-    timeline, lowest, highest = history.tags, min(history.codes, default=0), max(history.codes, default=0)
+    codes = [address.code for address in history.addresses]
+    timeline, lowest, highest = history.tags, min(codes, default=0), max(codes, default=0)
     ones, blocks = timeline.values[:, 1], timeline.counts[:, None]
     listened = np.where(ones >= _SENDING_SHARE * blocks, _cells(_tag_means_db(history)[0], *_MAP_DB), SILENT)
     cells = np.full((highest - lowest + 1, len(blocks)), NO_DATA, np.uint8)
-    cells[np.array(history.codes, int) - lowest] = np.where(blocks > 0, listened, NO_DATA).T
+    cells[np.array(codes, int) - lowest] = np.where(blocks > 0, listened, NO_DATA).T
     if (rows := len(cells)) <= _PARTED_ROWS:
         cells = np.pad(cells[:, None].repeat(10, 1), ((0, 0), (1, 1), (0, 0)), constant_values=NO_DATA)
         cells = cells.reshape(-1, len(blocks))
@@ -192,7 +194,7 @@ def _tag_means_db(history: History) -> tuple[Doubles, Doubles]:
 
 
 def _tags_remark(history: History) -> str:
-    return "No code is listened to" if not history.codes else "" if history.tags.counts.any() else _NO_FRAME
+    return "No code is listened to" if not history.addresses else "" if history.tags.counts.any() else _NO_FRAME
 
 
 def _time_range(history: History) -> Range:

@@ -9,19 +9,21 @@ from bokeh.embed import json_item
 from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
+from dsp.waveform.address import Address
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import BLACK, PALE, PANELS, TAG_LAYERS, Layer, Panel, palette
 from sdr.views.page.sliders import Slider
 
 
-def page_html(title: str, sliders: Sequence[Slider], codes: Sequence[int]) -> str:
+def page_html(title: str, sliders: Sequence[Slider], addresses: Sequence[Address]) -> str:
+    chosen = " ".join(address.name for address in sorted(addresses)[: len(TAG_LAYERS)])
     figures = "".join(markup.figure(panel, "", f'<div class="plot" id="plot-{panel.name}"></div>') for panel in PANELS)
-    link = "".join(_slider_html(slider) for slider in sliders if slider.code is None)
-    levels = "".join(_slider_html(slider) for slider in sliders if slider.code is not None)
+    link = "".join(_slider_html(slider) for slider in sliders if slider.address is None)
+    levels = "".join(_slider_html(slider) for slider in sliders if slider.address is not None)
     controls = f'<section><h2>Change while it runs</h2>{link}<div class="scrolls few">{levels}</div></section>'
     choice = (
         '<label class="legend">plot codes <input id="chosen-codes" autocomplete="off" size="18" '
-        f'title="Up to {len(TAG_LAYERS)} codes" value="{" ".join(map(str, sorted(codes)[: len(TAG_LAYERS)]))}"></label>'
+        f'title="Up to {len(TAG_LAYERS)} codes" value="{chosen}"></label>'
     )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from dsp.waveform.address import Address
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Summary
@@ -44,9 +45,9 @@ class LiveView:
         self.history.summary = summary or self.history.summary
         self.version, self.ended = self.version + 1, True
 
-    def update(self, codes: Sequence[int], stalled: bool) -> dict[str, Any]:
+    def update(self, chosen: Sequence[Address], stalled: bool) -> dict[str, Any]:
         """All that the page shows. Each update is whole, so a browser may miss any number of them."""
-        drawn = plots(self.history, [code for code in codes if code in self.history.codes][: len(TAG_LAYERS)])
+        drawn = plots(self.history, [tag for tag in chosen if tag in self.history.addresses][: len(TAG_LAYERS)])
         texts = self._summary_texts() | {"state": self._state(stalled)}
         for panel in PANELS:
             texts[f"legend-{panel.name}"] = markup.legend(panel, drawn[panel.name])

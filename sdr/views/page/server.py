@@ -18,6 +18,7 @@ from typing import Any
 from bokeh.util.paths import static_path
 from tornado import httpserver, netutil, web
 
+from dsp.waveform.address import Address
 from sdr.config import build, load_config
 from sdr.views.drawing.markup import static_text
 from sdr.views.feed import Taker
@@ -104,7 +105,7 @@ class _Files(_Handler):
     def get(self, name: str) -> None:
         view = self.site.view
         if not name:
-            self.answer("text/html", page_html(self.site.title, list(view.sliders.values()), view.history.codes))
+            self.answer("text/html", page_html(self.site.title, list(view.sliders.values()), view.history.addresses))
         elif name in self.site.files:
             self.answer(*self.site.files[name])
         else:
@@ -118,7 +119,7 @@ class _Updates(_Handler):
         self.site.note_watcher(watcher)
         fresh = await _until(lambda: str(view.version) != seen, _STALL_S)
         codes = dict.fromkeys(map(int, re.findall(r"[0-9]{1,9}", self.get_argument("codes", ""))))
-        self.answer("application/json", encode(view.update(list(codes), stalled=not fresh)))
+        self.answer("application/json", encode(view.update([Address(code) for code in codes], stalled=not fresh)))
         if view.ended:
             self.site.watchers.pop(watcher, None)
 
@@ -139,7 +140,7 @@ class _Moves(_Handler):
 
 async def serve(orders: dict[str, Any]) -> None:
     config = load_config(orders["config"])
-    history = History(build.waveform(config), config.codes, window_s=orders["window_s"], first_s=orders["first_s"])
+    history = History(build.waveform(config), config.addresses, window_s=orders["window_s"], first_s=orders["first_s"])
     with closing(Taker(orders["feed"])) as taker:
         view = LiveView(history, sliders_for(config) if orders["steers"] else [], taker)
         site = Site(view, orders["title"])

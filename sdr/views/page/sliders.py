@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from dsp.waveform.address import Address
 from sdr.base.changes import LIMITS, Change
 from sdr.base.errors import InputError
 from sdr.config import Config
@@ -26,7 +27,7 @@ class Slider:
     high: float
     step: float
     position: float
-    code: int | None = None
+    address: Address | None = None
     unset: str = ""
 
     def __post_init__(self) -> None:
@@ -37,7 +38,7 @@ class Slider:
 
     @property
     def key(self) -> str:
-        return self.name if self.code is None else f"{self.name}-{self.code}"
+        return self.name if self.address is None else f"{self.name}-{self.address.name}"
 
     @property
     def text(self) -> str:
@@ -46,7 +47,8 @@ class Slider:
     def move(self, position: Any) -> Change:
         if isinstance(position, bool) or not isinstance(position, int | float) or not self.low <= position <= self.high:
             raise InputError(f"The position of {self.key} must be a number from {self.low:g} to {self.high:g}.")
-        change = Change(self.name, float(f"{10**position:.2g}") if self.name == "pfa" else position, self.code)
+        value = float(f"{10**position:.2g}") if self.name == "pfa" else position
+        change = Change(self.name, value, self.address.code if self.address else None)
         self.position, self.unset = position, ""
         return change
 
@@ -62,9 +64,11 @@ def sliders_for(config: Config) -> list[Slider]:
     if config.waveform.oversampling > 1:  # else there is no room to resample
         sliders.append(Slider("ppm", "Crystal error", "ppm", -60, 60, 1, channel.ppm))
     sliders.append(target)
-    for tag in sorted(config.all_tags, key=lambda tag: tag.code):
+    for tag in sorted(config.all_tags, key=lambda tag: tag.address):
         if not tag.physical:
             level_db = _USUAL_LEVEL_DB if tag.level_db is None else tag.level_db
             unset = "" if tag.alpha is None else f"alpha {tag.alpha:.2g}"
-            sliders.append(Slider("level_db", f"Tag {tag.code}", "dB", -70, -5, 1, level_db, tag.code, unset))
+            sliders.append(
+                Slider("level_db", f"Tag {tag.address.name}", "dB", -70, -5, 1, level_db, tag.address, unset)
+            )
     return sliders

@@ -15,7 +15,7 @@ from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import REPORT_START
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import PANELS
-from sdr.views.drawing.plots import plots, spread_of_codes
+from sdr.views.drawing.plots import plots, spread_of_tags
 from sdr.views.history import History
 from sdr.views.report.pictures import picture
 from sdr.views.terminal_text import printable
@@ -67,7 +67,7 @@ def _report_html(title: str, history: History, summary: Summary, config: Config,
 
 
 def _figures(history: History) -> str:
-    drawn, figures = plots(history, spread_of_codes(history)), []
+    drawn, figures = plots(history, spread_of_tags(history)), []
     for panel in PANELS:
         plot = drawn[panel.name]
         source = "data:image/png;base64," + base64.b64encode(picture(panel, plot)).decode()

@@ -21,7 +21,7 @@ OFC = [sys.executable, "-m", "ofc_backscatter"]
 def observe(settings, seconds, **options):
     """The config, the history and the summary of a simulated link."""
     config = load_config(settings)
-    history = History(build.waveform(config), config.codes, **options)
+    history = History(build.waveform(config), config.addresses, **options)
     return config, history, simulate(config, seconds, listeners=[Probe(take=history.add, summarises=True)])
 
 

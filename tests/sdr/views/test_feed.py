@@ -78,7 +78,7 @@ def test_both_ends_of_every_slider_can_be_obeyed():
                 change = slider.move(end)
                 assert change.value == pytest.approx(10**end if slider.name == "pfa" else end)
                 if slider.name != "pfa":
-                    scene.change(change.name, change.value, change.code)
+                    scene.apply(change)
 
 
 @given(st.one_of(st.floats(), st.integers(), st.booleans(), st.none(), st.text(), st.lists(st.integers())))

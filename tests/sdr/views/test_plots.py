@@ -14,7 +14,7 @@ from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import NO_DATA, PANELS, SILENT, ZERO_RATE
-from sdr.views.drawing.plots import plots, spread_of_codes
+from sdr.views.drawing.plots import plots, spread_of_tags
 from sdr.views.history import History
 from sdr.views.probe import Probe
 from sdr.views.snapshot import encode
@@ -25,7 +25,7 @@ FLAT = {"path_gains_db": [0]}
 
 
 def drawn(history):
-    result = plots(history, spread_of_codes(history))
+    result = plots(history, spread_of_tags(history))
     for panel in PANELS:
         plot = result[panel.name]
         assert set(plot.layers) <= {layer.name for layer in panel.layers}
@@ -37,7 +37,7 @@ def drawn(history):
 
 def plots_of(samples, chunk=50_000, **options):
     config = load_config(None)
-    history = History(build.waveform(config), config.codes, **options)
+    history = History(build.waveform(config), config.addresses, **options)
     session = Session(config, [Probe(take=history.add, summarises=True)])
     for start in range(0, len(samples), chunk):
         session.process(samples[start : start + chunk])
@@ -125,8 +125,8 @@ def test_losses_and_error_rates_show_when_they_happened():
 def test_the_history_does_not_grow(window_s):
     config, snapshots = load_config(None), []
     simulate(config, 0.4, listeners=[Probe(take=snapshots.append, summarises=True)])
-    history, sizes = History(build.waveform(config), config.codes, window_s=window_s), []
-    model = replace(snapshots[1], events=[(0, 1, "news")] * 5)
+    history, sizes = History(build.waveform(config), config.addresses, window_s=window_s), []
+    model = replace(snapshots[1], events=[(0, "1", "news")] * 5)
     for step in range(1, 401):
         late = step * 50_000_000
         moved = {name: value + late for name, value in vars(model).items() if name.endswith("_at") or name == "end"}

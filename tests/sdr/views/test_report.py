@@ -86,7 +86,7 @@ def test_the_worst_content_stays_under_5_mb(tmp_path):
     for timeline, shape in ((history.spectra, (256,)), (history.peaks, ()), (history.tags, (3, 255))):
         timeline.add((np.arange(256) + 0.5) * timeline.bin_samples, 10 ** rng.uniform(0, 2, (256, *shape)))
     history.end = round(256 * history.spectra.bin_samples)
-    history.events.extend([(0, 1, '"' * 255)] * 1000)
+    history.events.extend([(0, "1", '"' * 255)] * 1000)
     for tag in summary["tags"]:
         tag |= {"last_message": '"' * 255, "messages": {f"{number}" + "&" * 250: 1 for number in range(32)}}
     summary["warnings"] += ['"' * 100_000] * 100
