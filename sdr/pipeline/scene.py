@@ -68,9 +68,6 @@ class Scene:
         """What each emulated tag says of itself, by its address's name."""
         return {tag.name: report for tag, report in zip(self.addresses, self.tags.reports(), strict=True)}
 
-    def change(self, name: str, value: float, code: int | None = None) -> None:
-        self.apply(Change(name, value, code))
-
     def apply(self, change: Change) -> None:
         """Set `snr_db`, `ppm` or a tag's `level_db` while the stream runs."""
         name, value = change.name, change.value

@@ -1,14 +1,25 @@
 """Runs tags against the real transmitter, and reads their echoes with the frames' true places and data."""
 
 import numpy as np
+from hypothesis import strategies as st
 
 from bd_firmware_model.emulator.bank import TagBank
 from dsp.channel.paths import Propagation
 from dsp.transmitter import Transmitter, carrier_amplitude
 from dsp.waveform.codes import hadamard
+from dsp.waveform.numerology import Waveform
 
 ONE_PATH = Propagation((0.0,))
 MULTIPATH = Propagation()
+
+waveforms = st.builds(
+    Waveform,
+    fft_size=st.sampled_from([16, 18, 64]),
+    cp_length=st.integers(1, 4),
+    oversampling=st.integers(1, 3),
+    code_length=st.sampled_from([4, 16]),
+    shift=st.sampled_from(["restart", "free"]),
+)
 
 
 def run_tags(waveform, specs, frames, propagation=MULTIPATH, seed=1, alter=None):

@@ -9,15 +9,7 @@ from bd_firmware_model.hardware.switch import Circuit, make_switch
 from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import Waveform
-
-waveforms = st.builds(
-    Waveform,
-    fft_size=st.sampled_from([16, 18, 64]),
-    cp_length=st.integers(1, 4),
-    oversampling=st.integers(1, 3),
-    code_length=st.sampled_from([4, 16]),
-    shift=st.sampled_from(["restart", "free"]),
-)
+from tests.bd_firmware_model.air import waveforms
 
 
 def gaussian(rng, *shape):

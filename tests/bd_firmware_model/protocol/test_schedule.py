@@ -5,16 +5,7 @@ from hypothesis import strategies as st
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
-from dsp.waveform.numerology import Waveform
-
-waveforms = st.builds(
-    Waveform,
-    fft_size=st.sampled_from([16, 18, 64]),
-    cp_length=st.integers(1, 4),
-    oversampling=st.integers(1, 3),
-    code_length=st.sampled_from([4, 16]),
-    shift=st.sampled_from(["restart", "free"]),
-)
+from tests.bd_firmware_model.air import waveforms
 
 
 @given(waveforms, st.sampled_from([2, 4, 6]), st.integers(0, 3), st.lists(st.integers(0, 4), min_size=1, max_size=4))
