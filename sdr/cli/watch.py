@@ -37,7 +37,7 @@ class Watch(ExitStack):
         super().__init__()
         self._config, self._job, self._title = config, job, title
         self._waveform = build.waveform(config)
-        self._history = History(self._waveform, config.codes)
+        self._history = History(self._waveform, config.addresses)
         self._facts: dict[str, Any] = {}
         self._server: PageServer | None = None
         self._collecting = ExitStack()

@@ -4,7 +4,6 @@ import os
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -39,7 +38,7 @@ class _Feeder:
     def run(self) -> None:
         node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
         node.summarise, node.conclude = self._summary, lambda last: self._conclude(cast(Summary, last))
-        add_outputs(session, replace(node.job, feeds=()), extras={"full_scale": source.full_scale} | source.extras())
+        add_outputs(session, node.job, extras={"full_scale": source.full_scale} | source.extras())
         if node.job.feeds:
             from sdr.views.probe import Probe
 
