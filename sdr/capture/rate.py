@@ -30,7 +30,7 @@ class RateConverter:
                 f"An offset of {offset_hz:.10g} Hz lies outside the recording. "
                 f"Give --offset from its centre, within {input_rate_hz / 2:.10g} Hz either way."
             )
-        from dsp.channel.impairments import Mixer  # here, so that naming or opening a recording does not load Numba
+        from dsp.channel.mixer import Mixer  # here, so that naming or opening a recording does not load Numba
 
         self._mixer = Mixer(input_rate_hz, -offset_hz) if offset_hz else None
         self._doubler = _Doubler() if input_rate_hz < _TIGHT_RATIO * output_rate_hz else None

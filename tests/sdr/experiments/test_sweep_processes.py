@@ -13,10 +13,10 @@ import pytest
 
 from sdr.cli import run_command
 from sdr.experiments import workers
+from tests.sdr.support import OFC, PATIENCE_S
 
 WORDS = ["sweep", "bench", "--vary", "tags.*.level_db=-55:-46:1", "--seconds", "0.6", "--plot", "pmd"]
 RUNS = 10
-PATIENCE_S = 150
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def expected(tmp_path_factory):
 
 @contextmanager
 def started(*words):
-    command = [sys.executable, "-m", "ofc_backscatter", *map(str, words)]
+    command = [*OFC, *map(str, words)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as process:

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from tests.sdr.cli.conftest import ofc  # noqa: F401
-from tests.sdr.views.support import PATIENCE_S
+from tests.sdr.support import PATIENCE_S
 
 
 @pytest.fixture(scope="module")

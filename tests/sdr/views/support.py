@@ -5,17 +5,15 @@ import re
 import select
 import signal
 import subprocess
-import sys
 from urllib.parse import urlsplit
 
 from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
 from sdr.views.history import History
 from sdr.views.probe import Probe
+from tests.sdr.support import OFC, PATIENCE_S
 
 HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1"> & </td>'
-PATIENCE_S = 180  # the first run on a machine compiles
-OFC = [sys.executable, "-m", "ofc_backscatter"]
 
 
 def observe(settings, seconds, **options):

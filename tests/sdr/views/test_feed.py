@@ -18,7 +18,7 @@ from sdr.pipeline.scene import Scene
 from sdr.views.feed import Sender, Taker
 from sdr.views.page.sliders import sliders_for
 from sdr.views.probe import Probe
-from tests.sdr.views.support import PATIENCE_S
+from tests.sdr.support import PATIENCE_S
 
 
 @pytest.fixture(scope="module")

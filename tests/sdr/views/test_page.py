@@ -13,7 +13,8 @@ from types import SimpleNamespace
 import pytest
 
 from sdr.cli.watch import in_real_time
-from tests.sdr.views.support import HOSTILE, OFC, PATIENCE_S, Viewed
+from tests.sdr.support import OFC, PATIENCE_S
+from tests.sdr.views.support import HOSTILE, Viewed
 
 pytest.importorskip("bokeh")
 
