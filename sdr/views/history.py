@@ -34,7 +34,6 @@ class History:
         self, waveform: Waveform, addresses: Sequence[Address], *, window_s: float | None = None, first_s: float = 0.0
     ) -> None:
         self.waveform, self.addresses, self.window_s, self.first_s = waveform, list(addresses), window_s, first_s
-        self.addresses = [Address(tag) if isinstance(tag, int) else tag for tag in addresses]
         self.end = 0
         self.summary: Summary | None = None
         self.events: deque[tuple[int, str | None, str]] = deque(maxlen=MOST_EVENTS)
