@@ -41,7 +41,7 @@ def convert(samples: Samples, gain: float, image: complex, dc: complex, bits: in
 
 
 @dataclass(frozen=True)
-class Faults:
+class Impairments:
     """Levels in dBc are against the direct signal's power. None switches a fault off."""
 
     snr_db: float | None = None  # of the direct link, per data subcarrier
@@ -67,11 +67,11 @@ class Faults:
 class RadioPair:
     """Everything between the transmitter's samples and the receiver's, apart from the paths and the tags.
 
-    Replace `faults` between calls to change the SNR or the crystal error of a running stream.
+    Replace `impairments` between calls to change the SNR or the crystal error of a running stream.
     """
 
-    def __init__(self, waveform: Waveform, faults: Faults, rng: np.random.Generator) -> None:
-        self.faults = faults
+    def __init__(self, waveform: Waveform, impairments: Impairments, rng: np.random.Generator) -> None:
+        self.impairments = impairments
         self.dropped_samples = 0
         self._waveform = waveform
         self._noise_rng, phase_rng, self._burst_rng, angle_rng = rng.spawn(4)
@@ -79,41 +79,53 @@ class RadioPair:
         self._clock = ClockResampler()
         rate = waveform.sample_rate_hz
         self._mixer = Mixer(
-            rate, 0.0, faults.drift_hz_s, faults.phase_noise_deg, faults.phase_noise_bandwidth_hz, phase_rng
+            rate,
+            0.0,
+            impairments.drift_hz_s,
+            impairments.phase_noise_deg,
+            impairments.phase_noise_bandwidth_hz,
+            phase_rng,
         )
-        self._tone = Mixer(rate, faults.tone_hz)
+        self._tone = Mixer(rate, impairments.tone_hz)
         self._sample = 0
 
     def process(self, chunk: Samples) -> Samples:
-        faults = self.faults
-        drifted_hz = faults.drift_hz_s * self._sample / self._waveform.sample_rate_hz
-        self._mixer.frequency_hz = drifted_hz - faults.ppm * 1e-6 * faults.carrier_hz
-        if faults.clock_ppm is None:
-            self._clock.step = 1 / (1 - self._mixer.frequency_hz / faults.carrier_hz)
+        impairments = self.impairments
+        drifted_hz = impairments.drift_hz_s * self._sample / self._waveform.sample_rate_hz
+        self._mixer.frequency_hz = drifted_hz - impairments.ppm * 1e-6 * impairments.carrier_hz
+        if impairments.clock_ppm is None:
+            self._clock.step = 1 / (1 - self._mixer.frequency_hz / impairments.carrier_hz)
         else:
-            self._clock.step = 1 / (1 + faults.clock_ppm * 1e-6)
+            self._clock.step = 1 / (1 + impairments.clock_ppm * 1e-6)
         return self._receive(self._clock.process(chunk))
 
     def flush(self) -> Samples:
         return self._receive(self._clock.flush())
 
     def _receive(self, chunk: Samples) -> Samples:
-        faults, waveform, count = self.faults, self._waveform, len(chunk)
+        impairments, waveform, count = self.impairments, self._waveform, len(chunk)
         samples = self._mixer.process(chunk)
-        if faults.snr_db is not None:
+        if impairments.snr_db is not None:
             spread = np.sqrt(waveform.fft_samples / waveform.active_carriers)
-            samples += complex_noise(self._noise_rng, count, TX_RMS * spread * amplitude(-faults.snr_db))
-        if faults.tone_dbc is not None:
-            samples += self._tone.process(np.full(count, TX_RMS * amplitude(faults.tone_dbc), np.complex64))
-        if faults.burst_dbc is not None:
-            hit = self._ends_period(count, faults.burst_period_s, faults.burst_length_s * waveform.sample_rate_hz)
-            samples[hit] += complex_noise(self._burst_rng, int(hit.sum()), TX_RMS * amplitude(faults.burst_dbc))
-        if faults.gain_db or faults.adc_bits or faults.image_dbc is not None or faults.dc_dbc is not None:
-            image = amplitude(faults.image_dbc) * self._image_phase
-            dc = TX_RMS * amplitude(faults.dc_dbc) * self._dc_phase
-            convert(samples, amplitude(faults.gain_db), image, dc, faults.adc_bits or 0)
-        if faults.drop_period_s is not None:
-            samples = samples[~self._ends_period(count, faults.drop_period_s, faults.drop_samples)]
+            samples += complex_noise(self._noise_rng, count, TX_RMS * spread * amplitude(-impairments.snr_db))
+        if impairments.tone_dbc is not None:
+            samples += self._tone.process(np.full(count, TX_RMS * amplitude(impairments.tone_dbc), np.complex64))
+        if impairments.burst_dbc is not None:
+            hit = self._ends_period(
+                count, impairments.burst_period_s, impairments.burst_length_s * waveform.sample_rate_hz
+            )
+            samples[hit] += complex_noise(self._burst_rng, int(hit.sum()), TX_RMS * amplitude(impairments.burst_dbc))
+        if (
+            impairments.gain_db
+            or impairments.adc_bits
+            or impairments.image_dbc is not None
+            or impairments.dc_dbc is not None
+        ):
+            image = amplitude(impairments.image_dbc) * self._image_phase
+            dc = TX_RMS * amplitude(impairments.dc_dbc) * self._dc_phase
+            convert(samples, amplitude(impairments.gain_db), image, dc, impairments.adc_bits or 0)
+        if impairments.drop_period_s is not None:
+            samples = samples[~self._ends_period(count, impairments.drop_period_s, impairments.drop_samples)]
             self.dropped_samples += count - len(samples)
         self._sample += count
         return samples

@@ -8,7 +8,7 @@ from sdr.config.model import Config
 from sdr.config.sections.detectors import BUILT_IN, find_factory
 
 if TYPE_CHECKING:
-    from dsp.channel.impairments import Faults
+    from dsp.channel.impairments import Impairments
     from dsp.channel.paths import Propagation
     from dsp.receiver.tags.detectors import Detector
 
@@ -34,11 +34,11 @@ def propagation(config: Config) -> "Propagation":
     return Propagation(channel.path_gains_db, delays_s, channel.fading, channel.doppler_hz)
 
 
-def faults(config: Config) -> "Faults":
-    from dsp.channel.impairments import Faults
+def impairments(config: Config) -> "Impairments":
+    from dsp.channel.impairments import Impairments
 
     config.check_emulation()
-    return Faults(carrier_hz=config.carrier, **config.channel.model_dump(exclude=_PROPAGATION_KEYS))
+    return Impairments(carrier_hz=config.carrier, **config.channel.model_dump(exclude=_PROPAGATION_KEYS))
 
 
 def detector(config: Config) -> "Detector":

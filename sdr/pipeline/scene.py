@@ -31,13 +31,13 @@ class Scene:
         self.addresses = tuple(spec.address for spec in specs)
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
         self._direct = Multipath(draw_paths(waveform, propagation, paths_rng))
-        self._radios = RadioPair(waveform, build.faults(config), radios_rng)
+        self._radios = RadioPair(waveform, build.impairments(config), radios_rng)
         self._alone = alone
 
     @property
     def full_scale(self) -> float | None:
         """The size of I or Q at which the emulated converter clips, if there is one."""
-        bits = self._radios.faults.adc_bits
+        bits = self._radios.impairments.adc_bits
         return 1 - 2.0 ** (1 - bits) if bits else None
 
     def echoes(self, chunk: Samples) -> Samples:
@@ -72,9 +72,9 @@ class Scene:
         """Set `snr_db`, `ppm` or a tag's `level_db` while the stream runs."""
         name, value = change.name, change.value
         if name == "snr_db":
-            self._radios.faults = replace(self._radios.faults, snr_db=value)
+            self._radios.impairments = replace(self._radios.impairments, snr_db=value)
         elif name == "ppm":
-            self._radios.faults = replace(self._radios.faults, ppm=value)
+            self._radios.impairments = replace(self._radios.impairments, ppm=value)
         elif name == "level_db" and change.address in self.addresses:
             self.tags.set_level_db(self.addresses.index(change.address), value)
         else:

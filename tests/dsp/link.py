@@ -8,7 +8,7 @@ from scipy import stats
 
 from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.tag import TagSpec
-from dsp.channel.impairments import Faults, RadioPair
+from dsp.channel.impairments import Impairments, RadioPair
 from dsp.channel.paths import Multipath, Propagation, draw_paths
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detectors import EnergyDetector
@@ -18,7 +18,7 @@ from dsp.waveform.numerology import Waveform
 
 DEFAULT = Waveform()
 MULTIPATH = Propagation()
-BENCH = Faults(snr_db=40, ppm=38, drift_hz_s=20, phase_noise_deg=0.52, image_dbc=-50, dc_dbc=-40, adc_bits=12)
+BENCH = Impairments(snr_db=40, ppm=38, drift_hz_s=20, phase_noise_deg=0.52, image_dbc=-50, dc_dbc=-40, adc_bits=12)
 
 
 def addresses(codes):
@@ -26,7 +26,7 @@ def addresses(codes):
 
 
 def tags(level_db, codes=(1, 2, 3), switch="ssb4"):
-    return tuple(TagSpec(code, level_db, switch=switch, timing="ideal") for code in codes)
+    return tuple(TagSpec(Address(code), level_db, switch=switch, timing="ideal") for code in codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def make_air(frames, specs=(), faults=BENCH, waveform=DEFAULT, propagation=MULTI
     bits = np.zeros((frames, waveform.blocks_per_frame, waveform.code_length), bool)
     for truth in bank.take_truth():
         if truth.frame_number < frames:
-            bits[truth.frame_number][:, [spec.code for spec in specs]] = truth.bits
+            bits[truth.frame_number][:, [spec.address.code for spec in specs]] = truth.symbols > 0
     starts = (np.arange(frames)[:, None] * waveform.frame_samples + waveform.block_offsets).ravel()
     clock_ppm = faults.ppm if faults.clock_ppm is None else faults.clock_ppm
     return Air(waveform, samples, starts * (1 + clock_ppm * 1e-6), bits.reshape(len(starts), -1), payload)

@@ -11,7 +11,7 @@ import numpy as np
 import sigmf
 
 import ofc_backscatter as ofc
-from dsp.channel.impairments import Faults
+from dsp.channel.impairments import Impairments
 from dsp.channel.paths import Propagation
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import LinkFigures, PayloadSummary, PrimarySummary, Summary
@@ -67,7 +67,7 @@ def test_the_config_means_what_it_meant():
     assert (config.seed, config.codes) == (7, (1, 17, 5))
     assert build.waveform(config) == Waveform(128, 16, 15e3, 2, "16qam", 32, "free", "convolutional", False)
     assert build.propagation(config) == Propagation((0, -6), (0, 1.5e-6))
-    assert build.faults(config) == Faults(snr_db=25, carrier_hz=915e6, ppm=-12, dc_dbc=-30, adc_bits=12)
+    assert build.impairments(config) == Impairments(snr_db=25, carrier_hz=915e6, ppm=-12, dc_dbc=-30, adc_bits=12)
     first, second = build.tag_specs(config)
     assert (first.level_db, first.message, first.clock_ppm, first.timing) == (-30, b"0110", 3000, "firmware")
     assert (second.alpha, second.switch, second.pattern, second.timing) == (0.1, "onoff", "prbs9", "ideal")

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.channel.impairments import Mixer, amplitude, complex_noise, convert
+from dsp.channel.impairments import amplitude, complex_noise, convert
+from dsp.channel.mixer import Mixer
 from dsp.channel.resampling import ClockResampler
 from dsp.compiled.kernel import Samples
 from sdr.radio.pluto.hardware import ADC, DAC, RX_FULL_SCALE, RX_GAIN_DB, TX_FULL_SCALE

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.impairments import Impairments, complex_noise
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.waveform.numerology import Waveform
@@ -77,7 +77,7 @@ def test_a_good_link_has_no_diagnosis_even_if_silence_follows():
 
 def test_a_live_link_says_when_the_signal_goes_and_comes_back():
     receiver = Receiver(DEFAULT, addresses([1]), EnergyDetector(1e-3))
-    signal = make_air(30, (), Faults(snr_db=30)).samples
+    signal = make_air(30, (), Impairments(snr_db=30)).samples
     causes = []
     for samples in (signal, noise(600_000), signal):
         receiver.process(samples)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.impairments import Impairments, complex_noise
 from dsp.channel.paths import Propagation
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detectors import EnergyDetector
@@ -39,7 +39,7 @@ def describe(waveform):
 @pytest.mark.parametrize("waveform", WAVEFORMS, ids=describe)
 def test_every_waveform_carries_payload_and_tags(waveform):
     frames = 3 if waveform.fft_size > 256 else 8
-    air = make_air(frames, tags(-22), Faults(snr_db=40, ppm=-47), waveform)
+    air = make_air(frames, tags(-22), Impairments(snr_db=40, ppm=-47), waveform)
     heard = hear(air)
     assert heard.payload == air.payload
     assert heard.decided.all()
@@ -65,7 +65,7 @@ def test_noiseless_signal_is_placed_exactly(oversampling):
 
 @pytest.mark.parametrize("ppm", [-50, -3.95, 0, 1.97, 50])  # at 3.8 GHz, 3.95 ppm swaps data and nulls
 def test_crystal_error_is_found_at_the_highest_carrier(ppm):
-    air = make_air(4, tags(-25), Faults(snr_db=30, ppm=ppm, carrier_hz=3.8e9))
+    air = make_air(4, tags(-25), Impairments(snr_db=30, ppm=ppm, carrier_hz=3.8e9))
     heard = hear(air)
     assert heard.payload == air.payload
     last = heard.frames[-1]
@@ -83,7 +83,7 @@ def test_locks_on_the_first_frame_at_0_db(seed):
 
 
 def test_tags_stronger_than_the_direct_link():
-    air = make_air(6, tags(3, switch="ideal"), Faults(snr_db=25, ppm=30))
+    air = make_air(6, tags(3, switch="ideal"), Impairments(snr_db=25, ppm=30))
     heard = hear(air)
     assert heard.payload == air.payload
     assert heard.decided.all()
@@ -122,7 +122,7 @@ def test_noise_holds_no_frame():
 
 def test_forward_error_correction_saves_packets():
     def delivered(fec):
-        air = make_air(6, (), Faults(snr_db=7, ppm=20), Waveform(fec=fec))
+        air = make_air(6, (), Impairments(snr_db=7, ppm=20), Waveform(fec=fec))
         return len(hear(air).payload) / len(air.payload)
 
     assert delivered("none") == 0
@@ -132,7 +132,7 @@ def test_forward_error_correction_saves_packets():
 def test_tag_status_measures_level_lateness_and_frequency():
     """The tag is made here, apart from the firmware model, so that its errors are known."""
     late_samples, error_hz, frames = 2, 5.0, 12
-    air = make_air(frames, (), Faults(snr_db=40), propagation=Propagation((0.0,)))
+    air = make_air(frames, (), Impairments(snr_db=40), propagation=Propagation((0.0,)))
     time = np.arange(DEFAULT.block_samples)
     switch = 1j ** ((time % DEFAULT.symbol_samples - DEFAULT.cp_samples) // 32) * np.pi / np.sqrt(8)
     chips = (-1) ** (time // DEFAULT.symbol_samples % 2)
@@ -158,13 +158,13 @@ def test_a_detector_of_the_wrong_shape_is_named():
 
 
 def test_level_of_a_tag_that_is_mostly_missed_is_not_overstated():
-    heard = hear(make_air(60, tags(-47, [1]), Faults(snr_db=30)), codes=[1])
+    heard = hear(make_air(60, tags(-47, [1]), Impairments(snr_db=30)), codes=[1])
     assert heard.misses > heard.ones / 2
     assert heard.receiver.tag_status()[0].level_db == pytest.approx(-47, abs=1.2)
 
 
 def test_nothing_is_withheld_on_a_link_without_noise():
-    air = make_air(30, tuple(replace(spec, timing="firmware") for spec in tags(-25)), Faults(ppm=38))
+    air = make_air(30, tuple(replace(spec, timing="firmware") for spec in tags(-25)), Impairments(ppm=38))
     heard = hear(air, codes=[1, 2, 3])
     assert heard.decided.all()
     assert heard.misses == 0

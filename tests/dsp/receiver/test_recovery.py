@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.impairments import Impairments, complex_noise
 from dsp.channel.paths import Propagation
 from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.receiver.tags.matched import MatchedDetector
@@ -36,7 +36,7 @@ def assert_recovers(air, start, stop, detector=None):
 
 @cache
 def short_code_air():
-    return make_air(8, tags(-30), Faults(), Waveform(code_length=4))
+    return make_air(8, tags(-30), Impairments(), Waveform(code_length=4))
 
 
 def tone(level_db, frequency_hz):

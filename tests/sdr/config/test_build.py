@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from dsp.channel.impairments import Faults
+from dsp.channel.impairments import Impairments
 from dsp.channel.paths import Propagation
 from dsp.receiver.tags.detectors import Despread
 from dsp.waveform.numerology import Waveform
@@ -31,15 +31,15 @@ def test_the_defaults_are_those_of_the_signal_processing():
     config = load_config()
     assert build.waveform(config) == Waveform()
     assert build.propagation(config) == Propagation()
-    assert build.faults(config) == Faults(snr_db=30, ppm=38)
+    assert build.impairments(config) == Impairments(snr_db=30, ppm=38)
 
 
 def test_every_fault_and_path_setting_is_a_key():
-    fields = {field.name for kind in (Faults, Propagation) for field in dataclasses.fields(kind)}
+    fields = {field.name for kind in (Impairments, Propagation) for field in dataclasses.fields(kind)}
     assert set(load_config().to_dict()["channel"]) == fields - {"carrier_hz", "path_delays_s"} | {"path_delays_us"}
     config = load_config({"carrier": "915 MHz", "channel": {"path_gains_db": [0, -3], "path_delays_us": [0, 2]}})
     assert build.propagation(config) == Propagation((0, -3), (0, 2e-6))
-    assert build.faults(config).carrier_hz == 915e6
+    assert build.impairments(config).carrier_hz == 915e6
 
 
 def test_the_prefix_follows_the_fft_size_unless_given(config_file):

@@ -107,8 +107,8 @@ def test_no_oversampling_is_refused_only_where_a_crystal_error_is_emulated():
     config = load_config(None, ["waveform.oversampling=1"])
     assert build.waveform(config).sample_rate_hz == 960e3
     with pytest.raises(InputError, match=r"waveform\.oversampling"):
-        build.faults(config)
-    assert build.faults(load_config(config, ["channel.clock_ppm=0"])).ppm == 38
+        build.impairments(config)
+    assert build.impairments(load_config(config, ["channel.clock_ppm=0"])).ppm == 38
 
 
 @st.composite

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsp.channel.impairments import Faults, complex_noise
+from dsp.channel.impairments import Impairments, complex_noise
 from dsp.channel.paths import Propagation
 from dsp.receiver.tags.cfar import cfar_threshold
 from dsp.receiver.tags.detectors import Despread, EnergyDetector
@@ -56,7 +56,7 @@ def test_false_alarm_rate_beside_strong_tags(waveform, switch, cancel):
 def test_energy_detector_is_within_half_a_db_of_theory(code_length):
     snr_db, level_db = 30, -30 + 10 * np.log10(0.95 / code_length)  # misses about one in five
     specs = tags(level_db, range(1, code_length), "ideal")
-    air = make_air(40, specs, Faults(snr_db=snr_db), Waveform(code_length=code_length), Propagation((0.0,)))
+    air = make_air(40, specs, Impairments(snr_db=snr_db), Waveform(code_length=code_length), Propagation((0.0,)))
     heard = hear(air)
 
     def theory(loss_db):
