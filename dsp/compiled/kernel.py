@@ -23,7 +23,7 @@ _FAST_MATH = ("reassoc", "contract", "arcp", "nsz", "afn")
 def kernel(function: Function) -> Function:
     """Compile `function` with Numba on first use, and cache it on disk.
 
-    A kernel checks no index. So the Python around it checks the shapes of its arrays, with `expect_shape`.
+    A kernel checks no index. So check its arrays' shapes first, with `expect_shape` or `guard`.
     """
     import numba  # here, so that the types above cost a config's validation no half second
 

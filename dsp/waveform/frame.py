@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Floats, Indices, Samples, expect_shape, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Bytes, Floats, Indices, Samples, kernel
 from dsp.waveform.fec import TAIL_BITS, decode, encode
 from dsp.waveform.modulation import constellation, to_points
 from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS, Waveform
@@ -75,7 +76,6 @@ class HeaderCodec:
 
     def decode(self, evidence: Floats) -> Header | None:
         """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
-        expect_shape(self._signs.shape, evidence=evidence)
         data = np.packbits(decode(_combine(evidence, self._bit_at, self._signs))).tobytes()
         if _crc(data[:-2]) != data[-2:]:
             return None
@@ -84,7 +84,6 @@ class HeaderCodec:
 
     def confirm(self, header: Header, evidence: Floats, symbols: Samples) -> bool:
         """Whether no coded bit speaks against this header, so that `decode` would give it. Fills in its `symbols`."""
-        expect_shape(self._signs.shape, evidence=evidence, symbols=symbols)
         return _confirm(_pack(header), evidence, self._bit_at, self._signs, symbols)
 
 
@@ -112,6 +111,7 @@ def _spread(data: bytes, bit_at: Indices, signs: Floats) -> Floats:
 @kernel
 def _combine(evidence: Floats, bit_at: Indices, signs: Floats) -> Floats:
     """The sum, for each coded bit, over the points that repeat it."""
+    guard(evidence.shape == signs.shape)
     coded = np.zeros(_CODED_BITS, np.float32)
     for symbol in range(len(signs)):
         for k in range(signs.shape[1]):
@@ -121,6 +121,7 @@ def _combine(evidence: Floats, bit_at: Indices, signs: Floats) -> Floats:
 
 @kernel
 def _confirm(data: bytes, evidence: Floats, bit_at: Indices, signs: Floats, symbols: Samples) -> bool:
+    guard(symbols.shape == signs.shape)
     expected = _spread(data, bit_at, signs)
     for symbol in range(len(signs)):
         for k in range(signs.shape[1]):

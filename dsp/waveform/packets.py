@@ -80,14 +80,14 @@ class PacketFormat:
             llrs = np.where(np.unpackbits(scrambler), -llrs, llrs)
             coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
             slots = tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
-        packets, good = [], []
-        for index, slot in enumerate(slots):
-            if zlib.crc32(slot) == _CRC_RESIDUE:
-                good.append(index)
-                number, total_high, total_low = _HEAD.unpack_from(slot)
-                offset, total = number * self.data_bytes, total_high << 32 | total_low
-                if offset < total:
-                    packets.append(Packet(offset, total, slot[_HEAD.size : -_CRC_BYTES][: total - offset]))
+        good = [index for index, crc in enumerate(map(zlib.crc32, slots)) if crc == _CRC_RESIDUE]
+        packets, data_bytes, first = [], self.data_bytes, _HEAD.size
+        for index in good:
+            number, total_high, total_low = _HEAD.unpack_from(slot := slots[index])
+            offset, total = number * data_bytes, total_high << 32 | total_low
+            if offset < total:  # `tuple.__new__` takes half the time of a named tuple's own
+                data = slot[first : first + data_bytes if offset + data_bytes <= total else first + total - offset]
+                packets.append(tuple.__new__(Packet, (offset, total, data)))
         return packets, good
 
     def _slot(self, body: bytes) -> bytes:

@@ -11,7 +11,7 @@ from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import PayloadSummary
 
 MAX_LISTED_RANGES = 100
-_PAGE_PACKETS = 4096
+_PAGE_PACKETS = 1024
 
 
 class _PayloadFile:

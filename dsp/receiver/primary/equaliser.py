@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Floats, Samples, expect_shape, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.kalman import Track, advance, observe
@@ -50,9 +51,6 @@ class Equaliser:
             phase: the track of the angle common to all subcarriers, standing in mid-preamble.
             tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
         """
-        carriers = len(self._bins) - self._padding
-        expect_shape((DATA_SYMBOLS, carriers), data=data, nulls=nulls)
-        expect_shape((carriers,), channel=channel)
         settings = self._bins, self._slicer, self._layout, noise, phase, tilt
         if self._active is None:
             decided, labels, *errors = _track(data, nulls, channel, *settings)
@@ -86,6 +84,7 @@ def _track(
     tilt: Track,
 ) -> tuple[Samples, Bytes, Floats, Floats]:
     (bits, levels, step), (active, segment, lead_symbols) = slicer, layout
+    guard(data.shape == nulls.shape == (DATA_SYMBOLS, len(bins)) and channel.shape == bins.shape)
     gain = _decision_gain(levels, step, noise)
     advance(phase, lead_symbols)
     advance(tilt, lead_symbols)

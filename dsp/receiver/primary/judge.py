@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats, expect_shape, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Flags, Floats, kernel
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
@@ -35,12 +36,12 @@ class BlockJudge:
         preamble_hit = noise > _MISLEADING_NOISE + _NOISE_ALLOWANCE * max(self._last_noise, next_noise)
         self._last_noise = max(noise, busy_noise)
         limit = 0.0 if preamble_hit else _NOISE_ALLOWANCE * usual + _HARMLESS_ERROR
-        expect_shape((DATA_SYMBOLS,), symbol_error=equalised.symbol_error)
         return _judge(equalised.symbol_error, equalised.segment_noise, limit, self._waveform.code_length)
 
 
 @kernel
 def _judge(symbol_error: Floats, segment_noise: Floats, limit: float, code_length: int) -> Flags:
+    guard(len(symbol_error) == DATA_SYMBOLS and DATA_SYMBOLS % len(segment_noise) == 0)
     clean = np.ones(len(symbol_error) // code_length, np.bool_)
     length = len(symbol_error) // len(segment_noise)
     for segment in range(len(segment_noise)):

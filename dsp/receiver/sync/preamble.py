@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sync.kalman import OUTLIER, Track, anchor
@@ -18,6 +19,7 @@ _WIDEST_STEP = 1e6  # of power; past it single precision gives out, and the sear
 def header_evidence(data: Samples, known: Samples, training: int, smoother: Floats) -> Floats:
     """Re(y conj(h)) for each [symbol, carrier] of the header, over the noise that the training shows on the carrier."""
     symbols, carriers = data.shape
+    guard(known.shape == data.shape and smoother.shape == (carriers, carriers))
     rough, channel = np.zeros(carriers, np.complex64), np.empty(carriers, np.complex64)
     heard = np.zeros(carriers, np.float32)
     for symbol in range(symbols):
@@ -50,6 +52,7 @@ def header_evidence(data: Samples, known: Samples, training: int, smoother: Floa
 def measure(data: Samples, known: Samples) -> tuple[Samples, float, tuple[float, float], tuple[float, float]]:
     """Return the channel in mid-preamble, the noise power, the rates of phase and tilt, and those rates' variances."""
     symbols, carriers = data.shape
+    guard(known.shape == data.shape)
     channel, slope = np.zeros(carriers, np.complex64), np.zeros(carriers, np.complex64)
     for symbol in range(symbols):
         time = np.float32(symbol - (symbols - 1) / 2)
@@ -86,6 +89,7 @@ def measure(data: Samples, known: Samples) -> tuple[Samples, float, tuple[float,
 def fit(measured: Samples, channel: Samples) -> tuple[float, float, float]:
     """The angle and the tilt that best turn `channel` into `measured`, and how alike the two then are, from 0 to 1."""
     carriers = len(channel)
+    guard(len(measured) == carriers)
     overlap = np.empty(carriers, np.complex64)
     energy, other_energy, neighbours = 1e-30, 1e-30, 0j
     for k in range(carriers):

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Samples, expect_shape, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
@@ -61,12 +62,6 @@ class Sidebands:
     lower: Samples  # [block, code], minus the conjugate of the direct link's echo one subcarrier down
     lower_noise: Floats  # [block], the power of the noise and of the tags in `lower`
 
-    def check_shapes(self, nulls: int) -> None:
-        blocks, codes = self.lower.shape
-        expect_shape((blocks, codes, nulls), upper=self.upper)
-        expect_shape((blocks, nulls), boost=self.boost)
-        expect_shape((blocks,), lower_noise=self.lower_noise)
-
 
 def despread_sidebands(
     waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples, with_lower: bool = True
@@ -82,8 +77,6 @@ def despread_sidebands(
         channel: [active carrier], the direct link.
         with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
-    expect_shape((DATA_SYMBOLS, waveform.active_carriers), nulls=nulls, decided=decided)
-    expect_shape((waveform.active_carriers,), weights=weights, channel=channel)
     skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
     step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
     return Sidebands(
@@ -104,6 +97,7 @@ def _sidebands(
     with_lower: bool,
 ) -> tuple[Samples, Floats, Samples, Floats]:
     symbols, count = nulls.shape
+    guard(symbols == DATA_SYMBOLS and decided.shape == nulls.shape and len(weights) == len(channel) == count)
     blocks, share = symbols // code_length, np.float32(1 / code_length)
     upper, lower = np.empty((symbols, count), np.complex64), np.zeros(symbols, np.complex64)
     boost, lower_noise = np.empty((blocks, count), np.float32), np.zeros(blocks, np.float32)

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, expect_shape, kernel, record
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, kernel, record
 from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, total
 from dsp.compiled.trig import power
 from dsp.receiver.sync.delays import path_basis
@@ -45,11 +46,6 @@ class Floor:
     snr: Floats  # [block, code], each cell's mean power over its floor; about 1 where there is no tag
     usable: Flags  # [block]
 
-    def check_shapes(self, sidebands: Sidebands) -> None:
-        expect_shape(sidebands.lower.shape, level=self.level, snr=self.snr)
-        expect_shape(sidebands.boost.shape, profile=self.profile)
-        expect_shape(sidebands.lower_noise.shape, dof=self.dof, usable=self.usable)
-
 
 class FloorEstimator:
     def __init__(self, waveform: Waveform) -> None:
@@ -78,8 +74,6 @@ class FloorEstimator:
 
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
-        sidebands.check_shapes(len(self.shape))
-        expect_shape(sidebands.lower_noise.shape, trusted=trusted)
         upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_next_frame
         self._frames += 1
         for last_try in (False, False, True):
@@ -185,6 +179,7 @@ def _null_ratios(cells: Samples, profile: Floats) -> tuple[Floats, int]:
 def _far_powers(upper: Samples, basis: Floats, boost: Floats, shape: Floats, leverage: Floats) -> tuple[Floats, Floats]:
     """Return the profile, and each cell's power in the far delays as a multiple of it, [block, code]."""
     blocks, codes, nulls = upper.shape
+    guard(boost.shape == (blocks, nulls) and len(shape) == len(leverage) == basis.shape[1] == nulls and codes % 4 == 0)
     profile, far = np.empty_like(boost), np.empty((blocks, codes), np.float32)
     zero = fill(0.0)
     for block in range(blocks):
@@ -221,6 +216,7 @@ def _assess(
     """
     leak_limit, lump_limit, dimensions = limits
     blocks, codes, nulls = upper.shape
+    guard(profile.shape == (blocks, nulls) and far.shape == (blocks, codes) and len(trusted) == blocks)
     level, block_level, dof = _levels(far, leak_limit, dimensions)
     snr, lumpy, lumps = np.empty_like(far), np.zeros(blocks, np.bool_), 0
     inverse, cell, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)

@@ -10,6 +10,7 @@ from functools import cache
 
 import numpy as np
 
+from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Flags, Floats, Indices, Samples, kernel
 from dsp.compiled.trig import power
 from dsp.receiver.sync.delays import path_basis
@@ -53,7 +54,6 @@ class HarmonicCanceller:
         Args:
             noise: its power on a subcarrier with no tag sending.
         """
-        floor.check_shapes(sidebands)
         if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
             return None
         waveform = self._waveform
@@ -90,6 +90,7 @@ def _all_safe(
     snr: Floats, level: Floats, usable: Flags, codes: Indices, safe_snr: float, frames_since_safe: Indices
 ) -> bool:
     """Whether every listened code has lately shown a tag far above its frame's highest floor. Updates the counts."""
+    guard(level.shape == snr.shape and len(usable) == len(snr) and len(frames_since_safe) == len(codes))
     highest = 0.0
     for block in range(len(snr)):
         highest = max(highest, level[block, 0] * usable[block])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats, Indices, Record, Samples, expect_shape, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.harmonics import shift_turns
 from dsp.receiver.tags.results import TagDecisions, TagStatus
@@ -43,14 +44,9 @@ class TagMonitor:
         """`nulls` and `decided` are [symbol, active carrier], with the harmonics still in."""
         if not tags.bits.size:
             return
-        shape = len(tags.blocks), len(self._codes), self._waveform.active_carriers
-        expect_shape(shape, raw=tags.raw, floor=tags.observation.floor)
-        expect_shape(shape[:2], bits=tags.bits)
-        self._as_floats *= 1 - 1 / _MEMORY_FRAMES
-        _add_frame(self._sums, tags.raw, tags.observation.floor, tags.bits, tags.blocks)
+        _add_frame(self._sums, self._as_floats, tags.raw, tags.observation.floor, tags.bits, tags.blocks)
         if frame_number % _TIMING_FRAMES:
             return
-        expect_shape((DATA_SYMBOLS, shape[2]), nulls=nulls, decided=decided)
         if self._waveform.shift == "free":
             data_turns, null_turns = shift_turns(self._waveform)
             nulls, decided = nulls * null_turns, decided * data_turns
@@ -86,8 +82,13 @@ def _turns(total: complex, variance: float) -> float | None:
 
 
 @kernel
-def _add_frame(sums: Record, despread: Samples, floor: Floats, bits: Flags, blocks: Indices) -> None:
+def _add_frame(
+    sums: Record, as_floats: Doubles, despread: Samples, floor: Floats, bits: Flags, blocks: Indices
+) -> None:
     nulls = despread.shape[2]
+    guard(floor.shape == despread.shape and despread.shape[:2] == bits.shape == (len(blocks), len(sums)))
+    for n in range(len(as_floats)):
+        as_floats[n] *= 1 - 1 / _MEMORY_FRAMES
     for tag in range(len(sums)):
         sums[tag].blocks += len(blocks)
         for row in range(len(blocks)):
@@ -126,6 +127,7 @@ def _add_lateness(
 
     The wanted sideband's own phase cannot tell lateness from the length of the path. Returns the next tag to time.
     """
+    guard(nulls.shape == decided.shape == (DATA_SYMBOLS, despread.shape[2]) and len(two_apart) == nulls.shape[1] - 2)
     length, timed = chips.shape[1], 0
     for _ in range(len(sums)):
         for row in range(len(blocks)):

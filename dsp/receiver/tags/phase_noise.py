@@ -7,6 +7,7 @@ one direction of the despread values until it is no noisier than the others.
 
 import numpy as np
 
+from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.despread import Sidebands
@@ -31,7 +32,8 @@ class PhaseNoiseWhitener:
 
     def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
         """Measure the phase noise in a frame's tag-free cells."""
-        _accumulate(self._sums, *_cells(sidebands, floor, channel), floor.snr, floor.usable)
+        cells = _cells(sidebands, floor, channel)
+        _accumulate(self._sums, *cells, floor.snr, floor.usable)
         if self._frames < _SETTLING_FRAMES or self._frames % _REFRESH_FRAMES == 0:
             self._refresh()
         self._frames += 1
@@ -62,9 +64,16 @@ class PhaseNoiseWhitener:
 def _cells(
     sidebands: Sidebands, floor: Floor, channel: Samples
 ) -> tuple[Samples, Samples, Floats, Floats, Floats, Samples]:
-    sidebands.check_shapes(len(channel))
-    floor.check_shapes(sidebands)
     return sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+
+
+@kernel
+def _check(
+    upper: Samples, lower: Samples, lower_noise: Floats, level: Floats, profile: Floats, channel: Samples
+) -> None:
+    blocks, codes, nulls = upper.shape
+    guard(lower.shape == level.shape == (blocks, codes) and profile.shape == (blocks, nulls))
+    guard(len(lower_noise) == blocks and len(channel) == nulls)
 
 
 @kernel
@@ -100,6 +109,8 @@ def _accumulate(
     usable: Flags,
 ) -> None:
     """Add the quiet cells to both estimates of the phase noise, each weighted by the inverse of its variance."""
+    _check(upper, lower, lower_noise, level, profile, channel)
+    guard(snr.shape == level.shape and len(usable) == len(upper))
     for group in sums:
         group.excess, group.excess_weight = _MEMORY * group.excess, _MEMORY * group.excess_weight
         group.shared, group.shared_weight = _MEMORY * group.shared, _MEMORY * group.shared_weight
@@ -131,6 +142,10 @@ def _shrink(
     phase_noise: float,
     shared: float,
 ) -> tuple[Indices, Samples, Samples, Floats, Doubles, Samples]:
+    _check(upper, lower, lower_noise, level, profile, channel)
+    guard(len(dof) == len(usable) == len(upper))
+    for code in codes:
+        guard(0 <= code < upper.shape[1])
     count = 0
     for block in range(len(usable)):
         count += usable[block]

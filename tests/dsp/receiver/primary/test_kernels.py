@@ -92,7 +92,7 @@ def test_equaliser_agrees_with_its_plain_twin(modulation):
 
 def test_equaliser_refuses_arrays_of_another_waveform():
     narrow, tracks = np.zeros((256, 16), np.complex64), (start_track(0, 0, 0, 0), start_track(0, 0, 0, 0))
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match="shapes"):
         Equaliser(Waveform()).equalise(narrow, narrow, np.ones(32, np.complex64), 1e-3, *tracks)
 
 
