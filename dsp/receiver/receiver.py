@@ -171,7 +171,7 @@ class Receiver:
             points=equalised.points,
             blocks=tags.blocks,
             block_starts=_block_starts(lock.start, lock.sfo, waveform.block_offsets, tags.blocks),
-            observation=tags.observation,
+            tags=tags,
             despread=tags.raw,
             floor=tags.observation.floor,
             statistic=tags.statistic,

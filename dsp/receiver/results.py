@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, Samples
-from dsp.receiver.tags.detectors import Despread
+from dsp.receiver.tags.results import TagDecisions
 from dsp.waveform.packets import Packet
 
 
@@ -27,12 +27,15 @@ class ReceivedFrame:
 
     blocks: Indices  # [block], each one's place in the frame, from 0
     block_starts: Indices  # [block], its first CP sample, in the receiver's input
-    observation: Despread  # just what the detector was given
+    tags: TagDecisions  # with `observation`, which is just what the detector was given
     despread: Samples  # [block, tag, null], before phase noise was whitened; the direct link's mean power is 1
     floor: Floats  # [block, tag, null], the noise power in `despread`
     statistic: Floats  # [block, tag]
     threshold: Floats  # [block, tag]
     bits: Flags  # [block, tag], statistic > threshold
+
+    leak_dbc: float | None = None  # the transmitter's carrier against its whole signal, if it stands out
+    doppler_spread_hz: float | None = None  # rms, of the direct link, if it can be told from the noise
 
 
 @dataclass(slots=True)
