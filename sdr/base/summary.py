@@ -18,6 +18,13 @@ class LinkFigures(TypedDict):
     snr_db: float | None
     cfo_hz: float | None
     clock_ppm: float | None
+    leak_dbc: float | None
+    doppler_spread_hz: float | None
+
+
+class Outage(TypedDict):
+    start_s: float
+    end_s: float
 
 
 class PrimarySummary(TypedDict):
@@ -90,6 +97,8 @@ class Summary(Outcome, LinkFigures):
     locks: int
     restarts: int
     locked: bool
+    outages: list[Outage]
+    unlisted_codes: list[int]
     recent: LinkFigures
     diagnosis: str | None
     diagnosis_cause: str | None
@@ -118,7 +127,7 @@ def empty_summary() -> Summary:
     """What can be said when the receiver never reported. It has only the keys that scripts read most."""
     unknown = ("snr_db", "cfo_hz", "diagnosis", "payload", "latency_ms", "real_time", "error")
     counts = dict.fromkeys(("samples", "lost_samples", "frames", "blocks"), 0)
-    rest = {"primary": {"ber": None}, "tags": [], "processes": {}, "warnings": []}
+    rest = {"primary": {"ber": None}, "tags": [], "outages": [], "unlisted_codes": [], "processes": {}, "warnings": []}
     return cast(Summary, {**counts, **dict.fromkeys(unknown), **rest})
 
 

@@ -9,7 +9,7 @@ _CODES_IN_WARNING = 8
 Interval = list[float] | None  # [low, high], at 95%
 
 
-class TagScore(TypedDict):
+class TagRates(TypedDict):
     pmd: float | None
     pmd_interval: Interval
     misses: int
@@ -18,14 +18,21 @@ class TagScore(TypedDict):
     pfa_interval: Interval
     false_alarms: int
     zeros: int
+
+
+class TagScore(TagRates):
     truth: str | None
     pattern_slips: int | None
 
 
 class TagSummary(TagScore):
     code: int
+    subcarrier_shift: int
     decided: int
     present: bool
+    last_heard_s: float | None
+    recent: TagRates  # over the last two seconds or so
+    mean_level_db: float | None  # over all the time that it was heard
     level_db: float | None
     timing_error_us: float | None
     frequency_error_hz: float | None
@@ -33,6 +40,7 @@ class TagSummary(TagScore):
     last_message: str | None
     delivered_packets: int
     lost_packets: int
+    delivery_ratio: float | None
     emulator: Any  # the tag's own report, or None. It comes over a link, perhaps from another version.
     joules_per_delivered_bit: NotRequired[float | None]
     detections: NotRequired[int]  # with a radio
@@ -40,7 +48,7 @@ class TagSummary(TagScore):
 
 
 def address_of(tag: TagSummary) -> Address:
-    return Address(tag["code"])
+    return Address(tag["code"], tag.get("subcarrier_shift", 1))  # version 1 has no shift
 
 
 def joules_per_delivered_bit(tag: TagSummary) -> float | None:

@@ -3,6 +3,8 @@
 import base64
 import json
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -50,16 +52,15 @@ class PayloadTruth:
 
 
 def encode_truth(truth: Truth) -> bytes:
-    """One line of JSON, without its line feed. Version 1 holds on/off symbols, and shifts of one subcarrier."""
+    """One line of JSON, without its line feed. For the paper's tags it is also a record of version 1."""
     record: dict[str, object] = {"frame": int(truth.frame_number)}
     if isinstance(truth, PrimaryBits):
         record["primary"] = base64.b64encode(truth.air_bytes.tobytes()).decode()
     else:
         blocks, digits = len(truth.symbols), (truth.symbols.T.astype(np.uint8) + ord("0")).tobytes().decode()
-        record["tags"] = {tag.name: digits[n * blocks : (n + 1) * blocks] for n, tag in enumerate(truth.addresses)}
-        record["idle"] = [
-            tag.code for tag, sent in zip(truth.addresses, truth.sending.tolist(), strict=True) if not sent
-        ]
+        record["tags"] = {name: digits[n * blocks : (n + 1) * blocks] for n, name in enumerate(_names(truth.addresses))}
+        idle = compress(truth.addresses, (~truth.sending).tolist())
+        record["idle"] = [tag.code if tag.shift == 1 else tag.name for tag in idle]
         record["alone"] = truth.alone
     return json.dumps(record, separators=(",", ":")).encode()
 
@@ -73,13 +74,23 @@ def decode_truth(line: bytes) -> Truth:
             raise ValueError(f"{number!r} is no frame number")
         if "primary" in record:
             return PrimaryBits(number, np.frombuffer(base64.b64decode(record["primary"], validate=True), np.uint8))
-        codes, rows, idle = tuple(map(int, record["tags"])), record["tags"].values(), set(record["idle"])
+        names, rows, idle = tuple(record["tags"]), record["tags"].values(), set(map(str, set(record["idle"])))
         digits = "".join(rows).encode()
-        if digits.strip(b"01") or len(set(map(len, rows))) > 1:
-            raise ValueError("the tags' bits are not rows of 0 and 1 of one length")
+        if digits.strip(b"01234") or len(set(map(len, rows))) > 1:
+            raise ValueError("the tags' symbols are not rows of 0 to 4 of one length")
         symbols = np.frombuffer(digits, np.uint8) - np.uint8(ord("0"))
-        symbols = symbols.reshape(len(codes), len(digits) // max(len(codes), 1)).T
-        sending = np.array([code not in idle for code in codes], bool)
-        return TagBits(number, tuple(map(Address, codes)), symbols, sending, record["alone"] is True)
+        symbols = symbols.reshape(len(names), len(digits) // max(len(names), 1)).T
+        sending = np.array([name not in idle for name in names], bool)
+        return TagBits(number, _addresses(names), symbols, sending, record["alone"] is True)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
+
+
+@lru_cache(maxsize=4)
+def _names(addresses: tuple[Address, ...]) -> list[str]:
+    return [address.name for address in addresses]
+
+
+@lru_cache(maxsize=4)
+def _addresses(names: tuple[str, ...]) -> tuple[Address, ...]:
+    return tuple(Address(*map(int, name.split("@"))) for name in names)

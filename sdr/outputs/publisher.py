@@ -23,7 +23,12 @@ class Publisher(Listener):
         self._counts = dict.fromkeys(("message", "status", "summary"), 0)
 
     def on_message(self, message: TagMessage) -> None:
-        fields = {"code": message.code, "sequence": message.sequence, "sample": message.sample}
+        fields = {
+            "code": message.code,
+            "subcarrier_shift": message.address.shift,
+            "sequence": message.sequence,
+            "sample": message.sample,
+        }
         self._publish("message", fields | {"text": message_text(message.data), "hex": message.data.hex()})
 
     def on_summary(self, summary: Summary) -> None:

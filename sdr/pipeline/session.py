@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
-from statistics import fmean
 from typing import Any
 
 from bd_firmware_model.protocol.on_off import OnOffCodec
@@ -18,13 +17,14 @@ from dsp.waveform.packets import Packet, PacketFormat
 from sdr.base.changes import Change
 from sdr.base.errors import OfcError
 from sdr.base.summary import Summary, finite, payload_warnings
+from sdr.base.tag_summary import TagRates
 from sdr.base.truth import Truth
 from sdr.config import Config, build
+from sdr.pipeline.link_record import LinkRecord
 from sdr.pipeline.payload import PayloadTracker
 from sdr.pipeline.scoring.scorer import Scorer
 
 MAX_TEXTS = 32  # different messages that the summary lists for one tag
-_RECENT_FRAMES = 16
 
 
 class Listener:
@@ -99,9 +99,8 @@ class Session:
         self._find_truth = find_truth
         self._texts: dict[Address, Counter[str]] = {address: Counter() for address in self.addresses}
         self._last_texts: dict[Address, str] = {}
-        self._recent: deque[tuple[float, float, float]] = deque(maxlen=_RECENT_FRAMES)
-        self._frames = self._samples = self._skipped_samples = 0
-        self._snr_db_sum = self._cfo_hz_sum = self._clock_ppm_sum = 0.0
+        self._link = LinkRecord(waveform)
+        self._samples = self._skipped_samples = 0
         self._diagnosis: Diagnosis | None = None
         self._diagnose_at = round(waveform.sample_rate_hz / 2)
         self._flushed = self._locked_at_end = False
@@ -168,15 +167,16 @@ class Session:
         if self._samples >= self._diagnose_at:  # it is slow while there is no lock
             self._diagnosis, self._diagnose_at = self.receiver.diagnosis(), self._samples + round(rate_hz)
         diagnosis = self._diagnosis
-        sums = self._snr_db_sum, self._cfo_hz_sum, self._clock_ppm_sum
         summary = counters | {
             "samples": self._samples,
             "lost_samples": max(counters["lost_samples"], self._skipped_samples),
             "sample_rate_hz": rate_hz,
             "seconds": self._samples / rate_hz,
             "locked": self._locked_at_end if self._flushed else self.receiver.locked,
-            **_link_fields([total / self._frames for total in sums] if self._frames else []),
-            "recent": _link_fields([fmean(values) for values in zip(*self._recent, strict=True)]),
+            **self._link.means(),
+            "recent": self._link.recent(self._samples),
+            "outages": self._link.outages(self._samples),
+            "unlisted_codes": [],
             "diagnosis": diagnosis and diagnosis.message,
             "diagnosis_cause": diagnosis and diagnosis.cause,
             "primary": self._scorer.primary(),
@@ -185,20 +185,17 @@ class Session:
             "latency_ms": None,
             "real_time": None,
             "processes": {},
-            "warnings": self.warnings + (payload_warnings(payload) if self._flushed else []),
+            "warnings": self.warnings
+            + (self._link.warnings(self._samples) + payload_warnings(payload) if self._flushed else []),
             "error": None,
         }
         return finite(summary)
 
     def _take(self, frames: list[ReceivedFrame]) -> list[ReceivedFrame]:
         for frame in frames:
-            self._frames += 1
-            if self._frames == 1:  # whatever was wrong before the first lock no longer is
+            self._link.push(frame)
+            if self._link.frames == 1:  # whatever was wrong before the first lock no longer is
                 self._diagnosis = None
-            self._snr_db_sum += frame.snr_db
-            self._cfo_hz_sum += frame.cfo_hz
-            self._clock_ppm_sum += frame.clock_ppm
-            self._recent.append((frame.snr_db, frame.cfo_hz, frame.clock_ppm))
             if self._find_truth:
                 self.add_truth(self._find_truth(frame.number))
             self._scorer.push(frame)
@@ -222,7 +219,7 @@ class Session:
 
     def _tags(self, blocks: int) -> list[dict[str, Any]]:
         return [
-            {"code": status.address.code, "decided": blocks}
+            {"code": status.address.code, "subcarrier_shift": status.address.shift, "decided": blocks}
             | {name: value for name, value in asdict(status).items() if name != "address"}
             | dict(score)
             | {
@@ -231,6 +228,10 @@ class Session:
                 "delivered_packets": self._reader.delivered[column],
                 "lost_packets": self._reader.lost[column],
                 "emulator": None,
+                "delivery_ratio": None,
+                "last_heard_s": None,
+                "mean_level_db": None,
+                "recent": {key: value for key, value in score.items() if key in TagRates.__annotations__},
             }
             for column, (status, score) in enumerate(zip(self.receiver.tag_status(), self._scorer.tags(), strict=True))
         ]
@@ -239,8 +240,3 @@ class Session:
 def message_text(data: bytes) -> str:
     r"""A tag's message as text. A byte that is not UTF-8 reads like `\xff`."""
     return data.decode("utf-8", "backslashreplace")
-
-
-def _link_fields(means: list[float]) -> dict[str, float | None]:
-    names = ("snr_db", "cfo_hz", "clock_ppm")
-    return dict(zip(names, means, strict=True)) if means else dict.fromkeys(names)

@@ -34,7 +34,7 @@ def test_a_scene_without_tags_has_a_truth_too():
 
 @pytest.mark.parametrize(
     ("good", "bad"),
-    [(b"0111", b"0121"), (b"0111", b"01"), (b":7", b":-1"), (b":7", b":7.5"), (b"[1]", b"[[1]]"), (b'"0000"', b"0")],
+    [(b"0111", b"0151"), (b"0111", b"01"), (b":7", b":-1"), (b":7", b":7.5"), (b"[1]", b"[[1]]"), (b'"0000"', b"0")],
 )
 def test_a_damaged_record_is_refused(good, bad):
     with pytest.raises(ValueError):
