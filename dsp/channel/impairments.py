@@ -62,10 +62,14 @@ class Impairments:
     burst_period_s: float = 0.5
     drop_period_s: float | None = None  # at the end of each period, `drop_samples` are lost
     drop_samples: int = 4096
+    # The transmitter's own, which `Emitter` adds before the paths and the tags:
+    leak_dbc: float | None = None  # its carrier, against its whole signal
+    amplifier_backoff_db: float | None = None  # the saturated power, over the signal's mean power
+    amplifier_smoothness: float = 2.0
 
 
 class RadioPair:
-    """Everything between the transmitter's samples and the receiver's, apart from the paths and the tags.
+    """The impairments that can follow the paths and the tags: all but those of `Emitter`.
 
     Replace `impairments` between calls to change the SNR or the crystal error of a running stream.
     """

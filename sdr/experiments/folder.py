@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sdr.base.errors import InputError, OfcError
+from sdr.config import load_config
 from sdr.experiments.files import make_folder, read_json, software_version, write_json
 
 FORMAT = "ofc-sweep"
@@ -96,6 +97,8 @@ class SweepFolder:
                 f"{self.manifest} has format version {stored['version']}, and this ofc-backscatter reads up to "
                 f"{VERSION}. Upgrade it, or choose another --out."
             )
+        with suppress(InputError, TypeError, ValueError):  # an earlier release knew fewer keys, and the others' defaults are what it did
+            stored["config"] = load_config(dict(stored.get("config") or {})).to_dict()
         for name, wanted in json.loads(json.dumps(description)).items():
             if difference := _difference(name, stored.get(name), wanted):
                 raise InputError(

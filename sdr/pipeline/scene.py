@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bd_firmware_model.emulator.bank import TagBank
+from dsp.channel.emitter import Emitter
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
 from dsp.compiled.kernel import Samples
@@ -27,11 +28,13 @@ class Scene:
     def __init__(self, config: Config, *, alone: bool = True) -> None:
         self.waveform = waveform = build.waveform(config)
         propagation, specs = build.propagation(config), build.tag_specs(config)
-        paths_rng, tags_rng, radios_rng = np.random.default_rng(config.seed).spawn(3)
+        paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs)
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
         self._direct = Multipath(draw_paths(waveform, propagation, paths_rng))
         self._radios = RadioPair(waveform, build.impairments(config), radios_rng)
+        self._emitter = Emitter(self._radios.impairments, emitter_rng)
+        self._radio_leaks = config.mode != "loopback"
         self._alone = alone
 
     @property
@@ -42,17 +45,26 @@ class Scene:
 
     def echoes(self, chunk: Samples) -> Samples:
         """The tags' echoes alone."""
-        return self.tags.process(chunk)
+        return self.tags.process(self._emitter.process(chunk))
 
     def on_air(self, chunk: Samples) -> Samples:
-        """The direct link and the echoes, without the radios' faults."""
-        samples = self._direct.process(chunk)
-        samples += self.echoes(chunk)
-        return samples
+        """The direct link and the echoes, for a radio or a flowgraph to take on.
+
+        A radio leaks a carrier of its own, so there only the tags get the emulated one.
+        """
+        sent = self._emitter.process(chunk)
+        leak = self._emitter.leak
+        return self._propagate(sent - leak if self._radio_leaks and leak else sent, sent)
 
     def process(self, chunk: Samples) -> Samples:
         """What the receiver gets. A crystal error or a dropped buffer changes the number of samples."""
-        return self._radios.process(self.on_air(chunk))
+        sent = self._emitter.process(chunk)
+        return self._radios.process(self._propagate(sent, sent))
+
+    def _propagate(self, to_receiver: Samples, to_tags: Samples) -> Samples:
+        samples = self._direct.process(to_receiver)
+        samples += self.tags.process(to_tags)
+        return samples
 
     def flush(self) -> Samples:
         return self._radios.flush()

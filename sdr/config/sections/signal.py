@@ -17,6 +17,7 @@ from sdr.config.syntax.fields import (
     Integer,
     KeyProblem,
     Microseconds,
+    Number,
     Ppm,
     Seconds,
     Section,
@@ -112,6 +113,16 @@ class ChannelSection(Section):
     )
     phase_noise_deg: Degrees = Field(default=0.0, ge=0, le=90, description="Rms phase noise of both radios together.")
     phase_noise_bandwidth_hz: Hertz = Field(default=200e3, gt=0, description="The phase noise is flat up to here.")
+    leak_dbc: _LevelOrOff = Field(
+        default=None,
+        description="The transmitter's carrier, against its whole signal. Tags hear and echo it. A Pluto has about -14.",
+    )
+    amplifier_backoff_db: Annotated[Annotated[Decibels, Field(ge=-20, le=60)] | None, OR_OFF] = Field(
+        default=None, description="The transmit amplifier saturates this far above the mean power. null: it is linear."
+    )
+    amplifier_smoothness: Number = Field(
+        default=2.0, ge=0.5, le=100, description="Rapp's p: the higher, the more the amplifier is a plain limiter."
+    )
     image_dbc: _LevelOrOff = Field(default=None, description="The receiver's I/Q image, against the direct signal.")
     dc_dbc: _LevelOrOff = Field(default=None, description="The receiver's DC offset, against the direct signal.")
     gain_db: _Level = Field(default=0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
