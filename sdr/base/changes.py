@@ -15,6 +15,7 @@ class Change:
     name: str
     value: float
     code: int | None = None
+    shift: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name not in LIMITS:
@@ -24,11 +25,12 @@ class Change:
             raise InputError(f"{self.name} must be from {low:g} to {high:g}, not {self.value!r}.")
         if (self.name == "level_db") != isinstance(self.code, int):
             raise InputError("A change of level_db needs a tag's code, and no other change takes one.")
+        if type(self.shift) is not int or self.shift % 2 == 0 or (self.code is None and self.shift != 1):
+            raise InputError(f"A change's shift is an odd number, and goes with a tag's code. It is {self.shift!r}.")
 
     @property
     def address(self) -> Address | None:
-        """The fields are the link's message, which names a tag by its code."""
-        return None if self.code is None else Address(self.code)
+        return None if self.code is None else Address(self.code, self.shift)
 
     def __str__(self) -> str:
-        return f"{self.name} = {self.value:g}" + ("" if self.address is None else f" for code {self.address.name}")
+        return f"{self.name} = {self.value:zg}" + ("" if self.address is None else f" for code {self.address.name}")

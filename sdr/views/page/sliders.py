@@ -42,13 +42,13 @@ class Slider:
 
     @property
     def text(self) -> str:
-        return self.unset or (f"{10**self.position:.2g}" if self.name == "pfa" else f"{self.position:.4g} {self.unit}")
+        return self.unset or (f"{10**self.position:.2g}" if self.name == "pfa" else f"{self.position:z.4g} {self.unit}")
 
     def move(self, position: Any) -> Change:
         if isinstance(position, bool) or not isinstance(position, int | float) or not self.low <= position <= self.high:
             raise InputError(f"The position of {self.key} must be a number from {self.low:g} to {self.high:g}.")
         value = float(f"{10**position:.2g}") if self.name == "pfa" else position
-        change = Change(self.name, value, self.address.code if self.address else None)
+        change = Change(self.name, value, *(self.address or ()))
         self.position, self.unset = position, ""
         return change
 

@@ -201,6 +201,7 @@ def test_the_header_of_version_1_stays_as_it_is():
     ("notice", "body"),
     [
         (Change("level_db", -20.5, 9), b'{"change": {"name": "level_db", "value": -20.5, "code": 9}}'),
+        (Change("level_db", -9, 9, -3), b'{"change": {"name": "level_db", "value": -9, "code": 9, "shift": -3}}'),
         (Change("snr_db", 15), b'{"change": {"name": "snr_db", "value": 15, "code": null}}'),
         (Changed("snr_db = 15", 38400), b'{"changed": "snr_db = 15", "sample": 38400}'),
         (Reported({"tags": {"1": {"packets_sent": 2}}}), b'{"report": {"tags": {"1": {"packets_sent": 2}}}}'),
