@@ -1,5 +1,5 @@
 # Sourced by the scripts beside it: makes and fills .venv on first use, and again when pyproject.toml changes.
-# `need_venv` installs what `ofc` needs; `need_venv dev` adds the extras and the test tools.
+# `need_venv` installs what `ofc` needs; `need_venv view` adds the live page, and `need_venv dev` every extra and tool.
 
 root=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 venv=$root/.venv
@@ -16,7 +16,7 @@ find_python() {
 }
 
 fill_venv() {
-    echo "ofc: setting up $venv. This takes a minute or two, once." >&2
+    echo "ofc: setting up $venv${1:+ with $1}. This takes a minute or two, once." >&2
     if [ ! -x "$venv/bin/pip" ]; then
         python=$(find_python) || return 2
         "$python" -m venv "$venv" || return 2
@@ -39,5 +39,6 @@ need_venv() {
         [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && exit
         fill_venv "${1:+[$1]}" >&2 || exit 2
         echo "$wanted" | tee "$stamp" >"$venv/installed-base"
+        if [ "${1:-}" = dev ]; then cp "$stamp" "$venv/installed-view"; fi
     ) 9>"$venv/install.lock" </dev/null
 }
