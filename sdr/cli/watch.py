@@ -2,7 +2,6 @@
 
 import json
 import math
-import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 WINDOW_S = 10.0
 _WINDOW_FRAMES = 25  # at least, for a slow waveform
 _UNATTENDED_WAIT_S = 30.0
-_LONGEST_FOLDER = 70  # a Unix socket's path has room for about 100 bytes
 _STEP_S = 0.1
 
 
@@ -43,8 +41,6 @@ class Watch(ExitStack):
         self._collecting = ExitStack()
 
     def __enter__(self) -> Self:
-        short = len(tempfile.gettempdir().encode()) <= _LONGEST_FOLDER
-        self._folder = self.enter_context(tempfile.TemporaryDirectory(prefix="ofc-", dir=None if short else "/tmp"))
         self.enter_context(self._collecting)
         return self
 
@@ -104,18 +100,17 @@ class Watch(ExitStack):
         orders = {
             "config": self._config.to_dict(),
             "title": self._title,
-            "feed": f"ipc://{self._folder}/page",
             "steers": steers,
             "first_s": self._history.first_s,
             "window_s": min(max(WINDOW_S, _WINDOW_FRAMES * frame_s), length_s),
         }
         self._server = self.enter_context(closing(PageServer(orders)))
-        console.say(f"The live page is at {self._server.wait_for_address()}")
-        return str(orders["feed"])
+        page, feed = self._server.wait_for_addresses()
+        console.say(f"The live page is at {page}")
+        return feed
 
     def _collect(self) -> str:
-        address, ended = f"ipc://{self._folder}/report", threading.Event()
-        taker = self._collecting.enter_context(closing(Taker(address)))
+        taker, ended = self._collecting.enter_context(closing(Taker())), threading.Event()
 
         def collect() -> None:
             last_round = False
@@ -128,13 +123,13 @@ class Watch(ExitStack):
         thread.start()
         self._collecting.callback(thread.join)
         self._collecting.callback(ended.set)
-        return address
+        return taker.address
 
 
 def _wait_for_visitor(server: PageServer) -> None:
     otherwise = "" if console.attended() else f" (or in {_UNATTENDED_WAIT_S:g} s)"
     console.say(f"The replay starts when the page is opened{otherwise}, and plays at the recording's own speed.")
-    server.wait_until_opened(None if console.attended() else _UNATTENDED_WAIT_S)
+    server.wait_until_opened(math.inf if console.attended() else _UNATTENDED_WAIT_S)
 
 
 def in_real_time(replaying: "Replay", go_on: Callable[[], bool]) -> Callable[[], bool]:

@@ -1,4 +1,9 @@
-"""The lossy side channel: snapshots one way, slider changes the other. Neither end ever waits for the other."""
+"""The lossy side channel: snapshots one way, slider changes the other. Neither end ever waits for the other.
+
+It is TCP on 127.0.0.1, which every system has and every local user can reach. So it is encrypted with CURVE, and only
+those who know the taker's public key get through the handshake. That key is new for each feed, and is kept as a secret:
+it travels in the feed's address, over the pipes between the command and its children, and never on a command line.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -7,10 +12,12 @@ from dataclasses import asdict
 import zmq
 
 from sdr.base.changes import Change
+from sdr.base.errors import InputError
 from sdr.views.snapshot import Snapshot, decode, encode
 
 _QUEUED = 32  # four seconds of snapshots, at each end
-_LINGER_MS = 300  # for the last snapshot
+_BUFFER_BYTES = 1 << 18  # the system's own, which would otherwise grow to hold many more
+_LINGER_MS = 1000  # for the last snapshot
 
 
 class _End:
@@ -18,6 +25,7 @@ class _End:
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.PAIR)
         self.socket.hwm, self.socket.linger = _QUEUED, linger_ms
+        self.socket.sndbuf = self.socket.rcvbuf = _BUFFER_BYTES
 
     def close(self) -> None:
         self.socket.close()
@@ -41,7 +49,10 @@ class Sender(_End):
     def __init__(self, address: str, request: Callable[[Change], None]) -> None:
         super().__init__(_LINGER_MS)
         self._request = request
-        self.socket.connect(address)
+        endpoint, key = address.split()
+        self.socket.curve_serverkey = key.encode()
+        self.socket.curve_publickey, self.socket.curve_secretkey = zmq.curve_keypair()
+        self.socket.connect(endpoint)
 
     def send(self, snapshot: Snapshot) -> None:
         """Drops the snapshot if the queue is full."""
@@ -51,11 +62,16 @@ class Sender(_End):
 
 
 class Taker(_End):
-    """A view's end. Its address lies in a folder that only this user can enter."""
+    """A view's end. Whoever is given its `address` can be its `Sender`."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self) -> None:
+        if not zmq.has("curve"):
+            raise InputError("The page and the report need a ZeroMQ with CURVE. Install pyzmq from a wheel.")
         super().__init__(0)
-        self.socket.bind(address)
+        key, self.socket.curve_secretkey = zmq.curve_keypair()
+        self.socket.curve_server = True
+        self.socket.bind("tcp://127.0.0.1:*")
+        self.address = f"{self.socket.getsockopt_string(zmq.LAST_ENDPOINT)} {key.decode()}"
 
     def snapshots(self, wait_s: float = 0.0) -> Iterator[Snapshot]:
         self.socket.poll(round(1e3 * wait_s))

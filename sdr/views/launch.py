@@ -3,8 +3,11 @@
 import importlib.util
 import json
 import os
-import select
+import queue
 import subprocess
+import sys
+import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +16,8 @@ from sdr.base.errors import InputError, OfcError, install_command
 from sdr.base.summary import Summary, finite
 
 _START_S = 60.0
-_END_S = 4.5
+_END_S = 5.0
+_STEP_S = 0.2
 
 
 class PageServer:
@@ -22,48 +26,74 @@ class PageServer:
     def __init__(self, orders: dict[str, Any]) -> None:
         if importlib.util.find_spec("bokeh") is None:
             raise InputError(f"--view needs Bokeh (--report does not). Install it with: {install_command('view')}")
-        # In a group of its own, since after Ctrl-C it still has the last picture to show.
-        self._process = start_module("sdr.views.page.server", bufsize=0, process_group=0)
-        self._write(orders, _START_S)
+        self._process = _start_apart("sdr.views.page.server")
+        # Threads work the pipes: the page must never hold up the command, and Windows cannot poll a pipe.
+        self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._threads = [threading.Thread(target=work, daemon=True) for work in (self._write, self._read)]
+        for thread in self._threads:
+            thread.start()
+        self._orders.put(orders)
 
     @property
     def alive(self) -> bool:
         return self._process.poll() is None
 
-    def wait_for_address(self) -> str:
-        line = self._read(_START_S)
-        if not line or not line.startswith("http"):
-            cause = line.removeprefix("failed: ") if line else "its process gave no answer"
+    def wait_for_addresses(self) -> tuple[str, str]:
+        """The page's, and its feed's."""
+        line = self._answer(_START_S)
+        if not line.startswith("http"):
+            cause = line.removeprefix("failed: ") or "its process gave no answer"
             raise OfcError(f"The page could not be served ({cause}). Install the view extra again, or use --report.")
-        return line
+        page, feed = line.split(maxsplit=1)
+        return page, feed
 
-    def wait_until_opened(self, patience_s: float | None) -> None:
+    def wait_until_opened(self, patience_s: float) -> None:
         """It also returns if the process has ended."""
-        self._read(patience_s)
+        self._answer(patience_s)
 
     def show_last(self, summary: Summary) -> None:
-        self._write(finite(summary), _END_S)
+        self._orders.put(finite(summary))
 
     def close(self) -> None:
-        assert self._process.stdin is not None and self._process.stdout is not None
-        self._process.stdin.close()
+        self._orders.put(None)
         try:
             self._process.wait(_END_S)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
-        self._process.stdout.close()
+        for thread in self._threads:
+            thread.join(_END_S)
 
-    def _read(self, patience_s: float | None) -> str | None:
+    def _answer(self, patience_s: float) -> str:
+        """Empty if there is none. It waits in steps, since on Windows Ctrl-C does not end a wait."""
+        deadline_s = time.monotonic() + patience_s
+        while time.monotonic() < deadline_s:
+            with suppress(queue.Empty):
+                return self._answers.get(timeout=_STEP_S)
+        return ""
+
+    def _read(self) -> None:
         assert self._process.stdout is not None
-        ready, _, _ = select.select([self._process.stdout], [], [], patience_s)
-        return self._process.stdout.readline().decode(errors="replace").strip() if ready else None
+        with self._process.stdout as lines:
+            for line in lines:
+                self._answers.put(line.decode(errors="replace").strip())
+        self._answers.put("")
 
-    def _write(self, fields: dict[str, Any], patience_s: float) -> None:
-        """Gives up on a process that has ended or hangs: the page must never hold up the command."""
+    def _write(self) -> None:
         assert self._process.stdin is not None
-        rest, pipe = memoryview(json.dumps(fields).encode() + b"\n"), self._process.stdin.fileno()
-        os.set_blocking(pipe, False)
-        with suppress(OSError):
-            while rest and select.select([], [pipe], [], patience_s)[1]:
-                rest = rest[os.write(pipe, rest) :]
+        with suppress(OSError), self._process.stdin as pipe:
+            while (fields := self._orders.get()) is not None:
+                pipe.write(json.dumps(fields).encode() + b"\n")
+                pipe.flush()
+
+
+def _start_apart(module: str) -> "subprocess.Popen[bytes]":
+    """Out of Ctrl-C's reach, as it then has the last picture to show, and at low priority, as the link comes first."""
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS
+        return start_module(module, creationflags=flags)
+    process = start_module(module, process_group=0)
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 5)
+    return process

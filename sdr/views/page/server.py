@@ -1,7 +1,7 @@
 """The live page's own process. See docs/views.md.
 
-Its orders are a JSON line on standard input, and a second line is the final summary. It answers with the page's address
-and later with `opened`. It ends when its input does, so it never outlives the command.
+Its orders are a JSON line on standard input, and a second line is the final summary. It answers with the addresses of
+the page and the feed, and later with `opened`. It ends when its input does, so it never outlives the command.
 """
 
 import asyncio
@@ -141,14 +141,14 @@ class _Moves(_Handler):
 async def serve(orders: dict[str, Any]) -> None:
     config = load_config(orders["config"])
     history = History(build.waveform(config), config.addresses, window_s=orders["window_s"], first_s=orders["first_s"])
-    with closing(Taker(orders["feed"])) as taker:
+    with closing(Taker()) as taker:
         view = LiveView(history, sliders_for(config) if orders["steers"] else [], taker)
         site = Site(view, orders["title"])
         routes: Any = [("/update", _Updates), ("/move", _Moves), ("/(.*)", _Files)]
         application = web.Application([(path, handler, {"site": site}) for path, handler in routes])
         sockets = netutil.bind_sockets(0, "127.0.0.1")
         httpserver.HTTPServer(application, max_body_size=1024).add_sockets(sockets)
-        _tell(f"http://127.0.0.1:{sockets[0].getsockname()[1]}/")
+        _tell(f"http://127.0.0.1:{sockets[0].getsockname()[1]}/ {taker.address}")
 
         last_line = asyncio.create_task(asyncio.to_thread(sys.stdin.readline))
         while not last_line.done():
@@ -178,14 +178,10 @@ def main() -> None:
     orders = json.loads(line)
     for name in ("tornado.access", "tornado.general"):  # a refused request is no news for the user's terminal
         logging.getLogger(name).setLevel(logging.ERROR)
-    os.nice(5)  # the link comes first
     try:
         asyncio.new_event_loop().run_until_complete(serve(orders))
     except Exception as error:
         _tell(f"failed: {type(error).__name__}: {error}")
-    with suppress(OSError):  # if the command was killed, nobody else will
-        os.unlink(orders["feed"].removeprefix("ipc://"))
-        os.rmdir(os.path.dirname(orders["feed"].removeprefix("ipc://")))
     os._exit(0)  # the thread that reads the input may still be waiting
 
 

@@ -2,11 +2,11 @@
 
 import subprocess
 import sys
-import tempfile
 from contextlib import closing
 
 import numpy as np
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,6 +18,7 @@ from sdr.pipeline.scene import Scene
 from sdr.views.feed import Sender, Taker
 from sdr.views.page.sliders import sliders_for
 from sdr.views.probe import Probe
+from sdr.views.snapshot import encode
 from tests.sdr.support import PATIENCE_S
 
 
@@ -28,29 +29,42 @@ def snapshot():
     return snapshots[0]
 
 
-@pytest.fixture
-def address():
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:  # pytest's own can be too long for a socket
-        yield f"ipc://{folder}/feed"
-
-
-def test_a_snapshot_arrives_whole_and_a_change_comes_back(snapshot, address):
+def test_a_snapshot_arrives_whole_and_a_change_comes_back(snapshot):
     requests = []
-    with closing(Taker(address)) as taker, closing(Sender(address, requests.append)) as sender:
+    with closing(Taker()) as taker, closing(Sender(taker.address, requests.append)) as sender:
         sender.send(snapshot)
         (arrived,) = taker.snapshots(PATIENCE_S)
-        assert taker.ask(Change("level_db", -40, 2))
+        assert taker.ask(Change("level_db", -40, 2, -3))
         sender.socket.poll(1e3 * PATIENCE_S)
         sender.send(snapshot)
-    assert requests == [Change("level_db", -40, 2)]
+    assert requests == [Change("level_db", -40, 2, -3)]
     assert arrived.summary == snapshot.summary and len(snapshot.points)
     for name, value in vars(snapshot).items():
         if isinstance(value, np.ndarray):
             np.testing.assert_array_equal(getattr(arrived, name), value, strict=True)
 
 
-def test_snapshots_that_nobody_takes_are_dropped(snapshot, address):
-    with closing(Taker(address)) as taker, closing(Sender(address, pytest.fail)) as sender:
+@pytest.mark.parametrize("has_a_key", [False, True])
+def test_without_the_feed_s_key_nobody_reads_writes_or_takes_the_receiver_s_place(snapshot, has_a_key):
+    with closing(Taker()) as taker, zmq.Context() as context, context.socket(zmq.PAIR) as other:
+        other.linger, endpoint = 0, taker.address.split()[0]
+        assert endpoint.startswith("tcp://127.0.0.1:")
+        if has_a_key:
+            other.curve_serverkey = zmq.curve_keypair()[0]
+            other.curve_publickey, other.curve_secretkey = zmq.curve_keypair()
+        with other.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
+            other.connect(endpoint)
+            other.send(encode(vars(snapshot) | {"end": -1}))
+            assert monitor.poll(1e3 * PATIENCE_S)
+            other.disable_monitor()
+        assert not taker.ask(Change("ppm", 1)) and not other.poll(0)
+        with closing(Sender(taker.address, pytest.fail)) as sender:
+            sender.send(snapshot)
+            assert [arrived.end for arrived in taker.snapshots(PATIENCE_S)] == [snapshot.end]
+
+
+def test_snapshots_that_nobody_takes_are_dropped(snapshot):
+    with closing(Taker()) as taker, closing(Sender(taker.address, pytest.fail)) as sender:
         for _ in range(1000):
             sender.send(snapshot)
         taken = len(list(taker.snapshots(PATIENCE_S)))
