@@ -1,6 +1,7 @@
 """The options for the live page and the report. Without either, nothing of theirs is imported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,13 +18,18 @@ View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0
 Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
 
 
-def run_watched(config: "Config", job: Job, virtual: bool, run: Callable[[Job], Summary]) -> Summary:
+def run_watched(
+    config: "Config", job: Job, virtual: bool, run: Callable[[Job], Summary], asked: Sequence[str] = ()
+) -> Summary:
+    """`asked` is the config's name or path, and then the `--set` values. They go into the title."""
     if not job.view and job.report is None:
         return run(job)
     from sdr.cli.watch import Watch
 
     remark = ", emulated" if config.mode == "loopback" else ", virtual radios" if virtual else ""
-    with Watch(config, job, config.mode + remark) as watch:
+    settings = [setting for setting in asked[1:] if not setting.startswith("links")]  # reports get passed around
+    words = [job.note, *(Path(source).name for source in asked[:1]), *settings, job.record and Path(job.record).name]
+    with Watch(config, job, ", ".join(filter(None, [*words, config.mode + remark]))) as watch:
         summary = run(watch.around_run())
         watch.finish(summary)
     return summary
@@ -35,7 +41,8 @@ def replay_watched(replaying: "Replay", start_s: float, run: Callable[[Callable[
         return run(replaying.run)
     from sdr.cli.watch import Watch
 
-    with Watch(replaying.config, replaying.job, replaying.capture.path.name) as watch:
+    name = replaying.capture.path.name + (f" from {start_s:g} s" if start_s else "")
+    with Watch(replaying.config, replaying.job, name) as watch:
         summary = run(watch.around_replay(replaying, start_s))
         watch.finish(summary)
     return summary
