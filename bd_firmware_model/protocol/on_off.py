@@ -20,7 +20,11 @@ BODY_FLIPS = 8  # with four levels, a wrong body passes its CRC-32 about once in
 
 @dataclass(frozen=True)
 class OnOffCodec:
+    """`soft` is [block], NaN where a block is missing. `sync_level` is the soft value between the sync word's bits."""
+
     address: Address
+    modulation = "ook"
+    bits_per_symbol = 1
 
     def modulate(self, bits: Flags) -> Symbols:
         return np.where(bits, np.uint8(REFLECT), np.uint8(ABSORB))
@@ -31,8 +35,11 @@ class OnOffCodec:
     def body_symbols(self, message_bytes: int) -> int:
         return 8 * (message_bytes + packet.CRC_BYTES)
 
+    def packet_symbols(self, message_bytes: int) -> int:
+        return packet.HEAD_BITS + self.body_symbols(message_bytes)
+
     def read_header(self, soft: Floats, sync_level: float) -> set[tuple[int, int]]:
-        """The check is short, so flips may give several."""
+        """What (the message's length, the sequence number) may be. The check is short, so flips may give several."""
         if header := packet.decode_header(self.address, np.packbits(soft > sync_level).tobytes()):
             return {header}
         headers = set()

@@ -35,6 +35,11 @@ def encode(address: Address, sequence: int, message: bytes) -> bytes:
     return SYNC_WORD + header + _whiten(body, _body_seed(address, sequence))
 
 
+def address_word(address: Address, version: int, count: int) -> bytes:
+    """`count` bytes that differ from one address, and one version (from 1), to the next."""
+    return _whiten(bytes(count), _header_seed(address) | version)
+
+
 def decode_header(address: Address, air: bytes) -> tuple[int, int] | None:
     """(the message's length, the sequence number), or None if the check fails."""
     length, sequence, check = _whiten(air, _header_seed(address))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.protocol import packet
-from bd_firmware_model.protocol.codec import Codec
+from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.packet import HEAD_BITS, SEQUENCE_NUMBERS, SYNC_BITS
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, expect_shape, kernel
 from dsp.receiver.results import ReceivedFrame
@@ -53,7 +53,7 @@ class MessageReader:
         lost: [tag], the sequence numbers that were skipped between delivered packets.
     """
 
-    def __init__(self, waveform: Waveform, codecs: Sequence[Codec]) -> None:
+    def __init__(self, waveform: Waveform, codecs: Sequence[OnOffCodec]) -> None:
         self._codecs = list(codecs)
         self.delivered = [0] * len(codecs)
         self.lost = [0] * len(codecs)
