@@ -7,14 +7,12 @@ from heapq import heapify, heapreplace
 import numpy as np
 
 from bd_firmware_model.emulator.render import Renderer
-from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
+from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec, symbol_source
 from bd_firmware_model.emulator.timing import FirmwareTiming, IdealTiming, Timing
 from bd_firmware_model.firmware.program import State
-from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.energy import energy_budget
 from bd_firmware_model.hardware.switch import make_switch
 from bd_firmware_model.protocol.codec import Symbols
-from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Propagation, draw_paths, draw_return_path
 from dsp.compiled.kernel import Doubles, Flags, Indices, Samples
@@ -40,9 +38,9 @@ class _Tag:
         self._forward = draw_paths(waveform, propagation, rng)
         self._return = draw_return_path(waveform, propagation, rng)
         self._knots_per_sample = _KNOTS_PER_DOPPLER_TURN * propagation.doppler_hz / waveform.sample_rate_hz
-        self._switch = make_switch(waveform, spec.switch, spec.circuit)
+        self._switch = make_switch(waveform, spec.switch, spec.circuit, spec.address.shift)
         # The bits have a generator of their own, so that both timings send the same ones over the same links.
-        self._source = SymbolSource(OnOffCodec(spec.address), spec.message, spec.pattern, rng.spawn(1)[0])
+        self._source = symbol_source(spec, rng.spawn(1)[0])
         schedule = Schedule(waveform, spec.address, self._switch.steps)
         self.timing: Timing = (
             IdealTiming(waveform, schedule, self._source)
@@ -67,13 +65,13 @@ class _Tag:
         if not len(times):
             return
         self._transitions += len(times)
-        gains, cycle_samples = self._still_gains, self._waveform.fft_samples
+        gains, cycle_samples = self._still_gains, self._waveform.fft_samples / self._spec.address.shift
         if self._knots_per_sample:
             knots = 2 + int((times[-1] - times[0]) * self._knots_per_sample)
             gains = self._gains(np.linspace(times[0], times[-1], knots))
         if self._switch.lead_turns:
             times = times - self._switch.lead_turns * cycle_samples
-        renderer.add(index, times, states, self._reflections, gains, self._switch.transition_turns * cycle_samples)
+        renderer.add(index, times, states, self._reflections, gains, self._switch.transition_turns * abs(cycle_samples))
 
     def report(self, now: int) -> dict[str, object]:
         spec, source, rate_hz = self._spec, self._source, self._waveform.sample_rate_hz
@@ -82,11 +80,12 @@ class _Tag:
         listening_s = activity.listening_samples / rate_hz
         return {
             "code": spec.address.code,
+            "subcarrier_shift": spec.address.shift,
             "state": str(activity.state),
             "trim_ppm": activity.trim_ppm,
             "never_woke": not source.symbols_sent and activity.state_samples[State.SLEEP] > 0,
             "message_bytes": None if spec.message is None else len(spec.message),
-            "bits_sent": source.symbols_sent,
+            "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
             "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import Clock, WakeUp
-from bd_firmware_model.hardware.switch import SWITCHES, Circuit
+from bd_firmware_model.hardware.switch import SWITCHES, Circuit, is_two_sided
+from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.protocol.patterns import PATTERNS
 from dsp.waveform.address import Address
@@ -19,6 +23,8 @@ class TagSpec:
     level_db: float | None = None  # the wanted sideband against the direct link; DEFAULT_LEVEL_DB without `alpha`
     alpha: float | None = None  # or the factor on the reflection coefficient, as in the paper
     switch: str = "ssb4"
+    modulation: str = "ook"
+    fec: str = "none"
     message: bytes | None = None  # sent again and again
     pattern: str | None = None  # with neither, random bits
     clock_ppm: float = 0.0
@@ -35,7 +41,12 @@ class TagSpec:
             (len(self.message or b"") <= MAX_MESSAGE_BYTES, f"message must be at most {MAX_MESSAGE_BYTES} bytes"),
             (self.pattern is None or self.pattern in PATTERNS, "pattern must be " + " or ".join(PATTERNS)),
             (self.switch in SWITCHES, "switch must be one of " + ", ".join(SWITCHES)),
+            (self.modulation != "qpsk" or not is_two_sided(self.switch, self.circuit), "qpsk needs one sideband"),
             (self.timing in TIMINGS, "timing must be " + " or ".join(TIMINGS)),
         ):
             if not holds:
                 raise ValueError(problem)
+
+
+def symbol_source(spec: TagSpec, rng: np.random.Generator) -> SymbolSource:
+    return SymbolSource(codec_for(spec.address, spec.modulation, spec.fec), spec.message, spec.pattern, rng)

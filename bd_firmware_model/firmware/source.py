@@ -7,6 +7,7 @@ from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.patterns import PATTERNS
 
 _RANDOM_BITS = 1024  # drawn at a time
+_PATTERN_STRIDE_BITS = 37  # each shift starts elsewhere, so that tags which share a code are not in lockstep
 
 
 class SymbolSource:
@@ -18,6 +19,10 @@ class SymbolSource:
         self._codec, self._message, self._pattern, self._rng = codec, message, pattern, rng
         self._run = self._next_run()
         self._place = 0
+
+    @property
+    def bits_sent(self) -> int:
+        return self.symbols_sent * self._codec.bits_per_symbol
 
     def take(self, count: int) -> Symbols:
         symbols = np.empty(count, np.uint8)
@@ -42,5 +47,6 @@ class SymbolSource:
         if self._message is not None:
             return self._codec.encode(self.packets_sent % SEQUENCE_NUMBERS, self._message)
         if self._pattern is not None:
-            return self._codec.modulate(PATTERNS[self._pattern]())
+            bits = np.roll(PATTERNS[self._pattern](), -_PATTERN_STRIDE_BITS * (self._codec.address.shift - 1))
+            return self._codec.modulate(np.tile(bits, self._codec.bits_per_symbol))
         return self._codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 DEFAULT_TICKS_PER_CYCLE = 512
-TICKS_PER_CYCLE_RANGE = (16, 8192)
+TICKS_PER_CYCLE_RANGE = (16, 8192)  # the fewest holds for a cycle of the tag's own shift
 
 
 @dataclass(frozen=True)
@@ -12,9 +12,10 @@ class Clock:
     drift_ppm_s: float = 1.0  # at its steepest, which is at the start
     jitter_ns: float = 2.0  # rms, gathered in 1 ms; it grows with the root of time
 
-    def ticks_per_cycle(self, subcarrier_spacing_hz: float) -> float:
+    def ticks_per_cycle(self, subcarrier_spacing_hz: float, shift: int = 1) -> float:
+        """In one cycle of the subcarrier spacing. The timer must be fast enough for `shift`."""
         ticks = DEFAULT_TICKS_PER_CYCLE if self.tick_hz is None else self.tick_hz / subcarrier_spacing_hz
-        fewest, most = TICKS_PER_CYCLE_RANGE
+        fewest, most = TICKS_PER_CYCLE_RANGE[0] * abs(shift), TICKS_PER_CYCLE_RANGE[1]
         if not fewest <= ticks <= most:
             raise ValueError(f"tick_hz must be {fewest} to {most} times the subcarrier spacing, not {ticks:.4g} times")
         return ticks

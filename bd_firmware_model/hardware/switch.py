@@ -14,6 +14,7 @@ SWITCHES = ("ideal", "ssb4", "onoff")
 OPEN = complex(math.inf)
 MAX_LOADS = 64
 
+_TWO_SIDED_RATIO = 0.7  # 3 dB
 _PRESET_REFLECTIONS = {"ssb4": (1, 1j, -1, -1j), "onoff": (1, 0)}
 
 
@@ -64,7 +65,7 @@ class Switch:
     cycle: tuple[complex, ...]
     rest: complex = 0
     transition_turns: float = 0.0  # the time that one change takes, in cycles of the shift
-    lead_turns: float = 0.0  # how long before its nominal time each change comes
+    lead_turns: float = 0.0  # how far the cycle is ahead of its nominal phase
 
     @cached_property
     def steps(self) -> int:
@@ -75,13 +76,25 @@ class Switch:
         return np.array([*self.cycle, self.rest], np.complex128)
 
     def harmonic(self, order: int) -> complex:
-        """The part of the incident signal that is moved up by `order` subcarriers."""
+        """The part of the incident signal that is moved up by `order` times the shift."""
         middles = (np.arange(self.steps) + 0.5) / self.steps - self.lead_turns + self.transition_turns / 2
         held = np.mean(self.states[:-1] * np.exp(-2j * np.pi * order * middles))
         return complex(held * np.sinc(order / self.steps) * np.sinc(order * self.transition_turns))
 
 
-def make_switch(waveform: Waveform, kind: str, circuit: Circuit | None = None) -> Switch:
+def is_two_sided(kind: str, circuit: Circuit) -> bool:
+    """Whether it shifts down nearly as much as up. Such a switch takes two addresses, and has no quarter turns.
+
+    >>> [kind for kind in SWITCHES if is_two_sided(kind, Circuit())]
+    ['onoff']
+    """
+    if circuit.loads_ohm is None:
+        return kind == "onoff"
+    switch = Switch(tuple(reflection(load, circuit.antenna_ohm) for load in circuit.loads_ohm))
+    return abs(switch.harmonic(-1)) > _TWO_SIDED_RATIO * abs(switch.harmonic(1))
+
+
+def make_switch(waveform: Waveform, kind: str, circuit: Circuit | None = None, shift: int = 1) -> Switch:
     """A preset, or the circuit's own loads. `ideal` has a state for each sample, which makes it an exact shift.
 
     >>> [round(20 * math.log10(abs(make_switch(Waveform(), kind).harmonic(1))), 1) for kind in ("ssb4", "onoff")]
@@ -90,7 +103,7 @@ def make_switch(waveform: Waveform, kind: str, circuit: Circuit | None = None) -
     circuit = circuit or Circuit()
     antenna, passed = circuit.antenna_ohm, 10 ** (-2 * circuit.loss_db / 20)
     rest = 0 if circuit.rest_ohm is None else passed * reflection(circuit.rest_ohm, antenna)
-    transition_turns = circuit.transition_us * 1e-6 * waveform.subcarrier_spacing_hz
+    transition_turns = circuit.transition_us * 1e-6 * waveform.subcarrier_spacing_hz * abs(shift)
     if kind == "ideal" and circuit.loads_ohm is None:
         steps = waveform.fft_samples
         cycle = passed * np.exp(2j * np.pi * np.arange(steps) / steps)

@@ -1,14 +1,38 @@
-"""Which codes to hand out first. Recordings of crowds rely on this order, so it must never change."""
+"""Which addresses there are, and which to hand out first. Recordings of crowds rely on this order for ever."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from dsp.compiled.kernel import Doubles
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
+
+# A small shift keeps most of the echo in the band, and turns least with a timing error.
+SHIFTS_BY_MERIT = (1, -1, 3, -3)
 
 _SPOILT_SHARE = 0.01  # of the direct signal's leakage
 
 
-def codes_by_merit(waveform: Waveform) -> list[int]:
+def widest_shift(fft_size: int) -> int:
+    """The largest odd shift that leaves half of the echo in the band.
+
+    >>> widest_shift(64), widest_shift(18)
+    (31, 9)
+    """
+    return (fft_size // 2 - 1) | 1
+
+
+def addresses_by_merit(waveform: Waveform, shifts: Sequence[int]) -> list[Address]:
+    """Every code of one shift before any of the next, as only the codes of one shift are exactly orthogonal.
+
+    >>> [address.name for address in addresses_by_merit(Waveform(code_length=4), (1, -1))]
+    ['3', '2', '1', '3@-1', '2@-1', '1@-1']
+    """
+    return [Address(code, shift) for shift in shifts for code in codes_by_merit(waveform, shift)]
+
+
+def codes_by_merit(waveform: Waveform, shift: int = 1) -> list[int]:
     """Every code but 0, the best first.
 
     1. Codes on which the direct signal's leakage lands come last. With a `free` shift there are several.
@@ -21,13 +45,13 @@ def codes_by_merit(waveform: Waveform) -> list[int]:
     """
     codes = np.arange(waveform.code_length)
     chips = (-1.0) ** np.bitwise_count(codes[:, None] & codes)
-    spoilt = direct_leakage(waveform, chips) > _SPOILT_SHARE
+    spoilt = direct_leakage(waveform, chips, shift) > _SPOILT_SHARE
     sign_changes = np.count_nonzero(np.diff(chips), axis=1)
     order = np.lexsort((sign_changes, np.bitwise_count(codes) % 2, spoilt))
     return [code for code in order.tolist() if code]
 
 
-def direct_leakage(waveform: Waveform, chips: Doubles) -> Doubles:
+def direct_leakage(waveform: Waveform, chips: Doubles, shift: int = 1) -> Doubles:
     """[code], the share of what the direct signal leaks into the nulls. `chips` is [code, chip]."""
-    turned = np.exp(-1j * waveform.shift_step_rad * np.arange(waveform.code_length))
+    turned = np.exp(-1j * shift * waveform.shift_step_rad * np.arange(waveform.code_length))
     return np.abs(chips @ turned / waveform.code_length) ** 2

@@ -9,12 +9,13 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from bd_firmware_model.emulator.link_budget import echo_gain_db, path_gain_db, wavelength_m
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB
+from bd_firmware_model.protocol.assignment import SHIFTS_BY_MERIT
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS
-from sdr.config.sections.tag_parts import TagTraits
+from sdr.config.sections.tag_parts import Shift, TagTraits
 from sdr.config.syntax.fields import Dbm, Decibels, Integer, KeyProblem, Metres, Ppm, Section, quantity
 
-MAX_TAGS = max(CODE_LENGTHS) - 1
-CODE_FIELD = "{code}"
+MAX_TAGS = len(SHIFTS_BY_MERIT) * (max(CODE_LENGTHS) - 1)
 
 _ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list | tuple | None) else [value])
 _Place = Annotated[tuple[Annotated[Metres, Field(ge=-1e4, le=1e4)], ...], Field(min_length=2, max_length=3)]
@@ -38,7 +39,13 @@ class LinkBudget(Section):
 
 class _CrowdKeys(Section):
     count: Integer | None = Field(
-        default=None, ge=1, le=MAX_TAGS, description="How many tags. They get the best codes that are free."
+        default=None, ge=1, le=MAX_TAGS, description="How many tags. They get the best addresses that are free."
+    )
+    subcarrier_shift: Annotated[
+        Annotated[tuple[Shift, ...], Field(min_length=1, max_length=64)] | None, _ONE_OR_MORE
+    ] = Field(
+        default=None,
+        description="The odd shifts to fill, in this order. null: 1 for ook; [1, -1, 3, -3] for bpsk and qpsk.",
     )
     level_db: Annotated[Annotated[tuple[LevelDb, ...], Field(min_length=1, max_length=2)] | None, _ONE_OR_MORE] = Field(
         default=None, description="With count: one level, or [first, last] for even steps. -25 unless given."
@@ -68,7 +75,12 @@ class Crowd(TagTraits, _CrowdKeys):
     def size(self) -> int:
         return self.count or len(self.positions or ())
 
-    def members(self, codes: Sequence[int], carrier_hz: float, key: str) -> list[dict[str, Any]]:
+    @property
+    def shifts(self) -> tuple[int, ...]:
+        """On/off tags are told by their energy alone, so they share a code only if asked to."""
+        return self.subcarrier_shift or (SHIFTS_BY_MERIT[:1] if self.modulation == "ook" else SHIFTS_BY_MERIT)
+
+    def members(self, addresses: Sequence[Address], carrier_hz: float, key: str) -> list[dict[str, Any]]:
         """The keys of each tag. `key` is the crowd's own, for errors."""
         shared = self.model_dump(include=set(TagTraits.model_fields))
         if self.positions is None:
@@ -76,15 +88,22 @@ class Crowd(TagTraits, _CrowdKeys):
         else:
             links = [self._link_at(index, place, carrier_hz, key) for index, place in enumerate(self.positions)]
         return [
-            shared | link | {"code": code, "clock_ppm": clock_ppm, "message": self._message_of(code)}
-            for code, link, clock_ppm in zip(codes, links, self._steps(self.clock_ppm), strict=True)
+            shared | link | {"clock_ppm": clock_ppm} | self._keys_at(address)
+            for address, link, clock_ppm in zip(addresses, links, self._steps(self.clock_ppm), strict=True)
         ]
 
     def _steps(self, ends: tuple[float, ...]) -> list[float]:
         return np.linspace(ends[0], ends[-1], self.size).round(6).tolist()
 
-    def _message_of(self, code: int) -> str | None:
-        return self.message and self.message.replace(CODE_FIELD, str(code))
+    def _keys_at(self, address: Address) -> dict[str, Any]:
+        def filled(text: str) -> str:
+            return text.replace("{code}", str(address.code)).replace("{address}", address.name)
+
+        return {
+            "code": address.code,
+            "subcarrier_shift": address.shift,
+            "message": self.message and filled(self.message),
+        }
 
     def _link_at(self, index: int, place: tuple[float, ...], carrier_hz: float, key: str) -> dict[str, Any]:
         budget, nearest_m = self.link_budget or LinkBudget(), wavelength_m(carrier_hz)

@@ -4,14 +4,17 @@ import cmath
 import re
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from bd_firmware_model.emulator.tag import TIMINGS
 from bd_firmware_model.hardware.energy import Components
-from bd_firmware_model.hardware.parts import TICKS_PER_CYCLE_RANGE, Clock, WakeUp
-from bd_firmware_model.hardware.switch import MAX_LOADS, OPEN, SWITCHES, Circuit
+from bd_firmware_model.hardware.parts import DEFAULT_TICKS_PER_CYCLE, TICKS_PER_CYCLE_RANGE, Clock, WakeUp
+from bd_firmware_model.hardware.switch import MAX_LOADS, OPEN, SWITCHES, Circuit, is_two_sided
+from bd_firmware_model.protocol.assignment import widest_shift
 from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.protocol.patterns import PATTERNS
+from dsp.waveform.address import TAG_BITS_PER_SYMBOL
+from dsp.waveform.numerology import FECS
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.syntax.fields import (
     OR_OFF,
@@ -19,6 +22,7 @@ from sdr.config.syntax.fields import (
     Decibels,
     Flag,
     Hertz,
+    Integer,
     KeyProblem,
     Microseconds,
     Number,
@@ -31,6 +35,7 @@ from sdr.config.syntax.words import shown
 
 MAX_OHM = 1e12
 _SLOWEST_TRANSITION_TURNS = 0.25
+_PLAIN_CIRCUIT = Circuit()
 
 
 def parse_impedance(value: object) -> complex:
@@ -63,6 +68,13 @@ def _impedance_text(value: object) -> str:
     return "open" if ohm == OPEN else f"{ohm.real:.12g}" + (f"{ohm.imag:+.12g}j" if ohm.imag else "")
 
 
+def _odd(shift: int) -> int:
+    if shift % 2 == 0:
+        raise ValueError(f"must be odd, such as 1, -1 or 3, not {shift}: an even shift lands on the data")
+    return shift
+
+
+Shift = Annotated[Integer, AfterValidator(_odd)]
 Impedance = Annotated[str, BeforeValidator(_impedance_text)]
 Microwatts = Annotated[float, quantity({"uW": 0, "nW": -3, "mW": 3})]
 
@@ -96,8 +108,8 @@ class CircuitSection(Section):
         rest = None if self.rest_ohm is None else parse_impedance(self.rest_ohm)
         return Circuit(parse_impedance(self.antenna_ohm), loads, rest, self.loss_db, self.transition_us)
 
-    def check_against(self, waveform: WaveformSection, key: str) -> None:
-        slowest_us = 1e6 * _SLOWEST_TRANSITION_TURNS / waveform.subcarrier_spacing
+    def check_against(self, waveform: WaveformSection, key: str, shift: int) -> None:
+        slowest_us = 1e6 * _SLOWEST_TRANSITION_TURNS / (waveform.subcarrier_spacing * abs(shift))
         if self.transition_us > slowest_us:
             raise KeyProblem(
                 f"{key}.transition_us", f"must be at most a quarter of the shift's cycle, {slowest_us:.4g} us"
@@ -179,6 +191,12 @@ class TagTraits(Section):
     switch: Annotated[str, one_of(*SWITCHES)] = Field(
         default="ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
     )
+    modulation: Annotated[str, one_of(*TAG_BITS_PER_SYMBOL)] = Field(
+        default="ook", description="ook (on or off, as in the paper), or bpsk or qpsk, which key the echo's phase."
+    )
+    fec: Annotated[str, one_of(*FECS)] = Field(
+        default="none", description="none, or convolutional: half the bit rate and more reach, for bpsk and qpsk."
+    )
     message: Text | None = Field(
         default=None,
         description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits.",
@@ -190,7 +208,9 @@ class TagTraits(Section):
         default="firmware",
         description="firmware: the tag finds each frame by its envelope. ideal: it is told the time.",
     )
-    physical: Flag = Field(default=False, description="A real tag has this code: listen to it, but do not emulate it.")
+    physical: Flag = Field(
+        default=False, description="A real tag has this address: listen to it, but do not emulate it."
+    )
     circuit: CircuitSection | None = Field(
         default=None, description="Antenna, loads and switch. null: lossless, 50 ohm."
     )
@@ -204,7 +224,35 @@ class TagTraits(Section):
             raise KeyProblem("message", f"must be 1 to {MAX_MESSAGE_BYTES} bytes of UTF-8, not {size}")
         return self
 
-    def check_against(self, waveform: WaveformSection, key: str) -> None:
-        for name in ("circuit", "clock", "wake_up"):
+    @model_validator(mode="after")
+    def _can_be_keyed(self) -> Self:
+        if self.modulation == "ook" and self.fec != "none":
+            raise KeyProblem("fec", "needs modulation bpsk or qpsk; the on/off packets have no error correction")
+        if self.modulation == "qpsk" and self.two_sided:
+            raise KeyProblem("modulation", "qpsk needs a switch with one sideband; use bpsk, or the switch ssb4")
+        return self
+
+    @property
+    def two_sided(self) -> bool:
+        """Whether its echo also lies on the opposite shift."""
+        return is_two_sided(self.switch, self.circuit.circuit() if self.circuit else _PLAIN_CIRCUIT)
+
+    def check_against(self, waveform: WaveformSection, key: str, shift: int) -> None:
+        if abs(shift) > (widest := widest_shift(waveform.fft_size)):
+            raise KeyProblem(
+                f"{key}.subcarrier_shift",
+                f"must be from -{widest} to {widest}, not {shift}, so that half of the echo stays in the band",
+            )
+        if self.circuit:
+            self.circuit.check_against(waveform, f"{key}.circuit", shift)
+        for name in ("clock", "wake_up"):
             if part := getattr(self, name):
                 part.check_against(waveform, f"{key}.{name}")
+        tick_hz = (self.clock and self.clock.tick_hz) or DEFAULT_TICKS_PER_CYCLE * waveform.subcarrier_spacing
+        needed_hz = TICKS_PER_CYCLE_RANGE[0] * abs(shift) * waveform.subcarrier_spacing
+        if tick_hz < needed_hz and self.timing == "firmware" and not self.physical:
+            raise KeyProblem(
+                f"{key}.subcarrier_shift",
+                f"{shift} needs a timer of {needed_hz / 1e6:g} MHz, and this one has {tick_hz / 1e6:g}; "
+                "raise clock.tick_hz, or use a smaller shift",
+            )

@@ -1,6 +1,7 @@
 """The tags of a config, and their translation for the emulator."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,12 +11,12 @@ from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import Clock, WakeUp
 from bd_firmware_model.hardware.switch import Circuit
-from bd_firmware_model.protocol.assignment import codes_by_merit
+from bd_firmware_model.protocol.assignment import addresses_by_merit
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
 from sdr.config.sections.signal import WaveformSection
-from sdr.config.sections.tag_parts import TagTraits
+from sdr.config.sections.tag_parts import Shift, TagTraits
 from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
 
@@ -23,6 +24,9 @@ class _OwnKeys(Section):
     code: Integer = Field(
         ge=0,
         description="Row of the Hadamard matrix, below code_length. 0 is poor: the direct signal leaks onto it.",
+    )
+    subcarrier_shift: Shift = Field(
+        default=1, description="How many subcarriers it moves its echo up; odd. With code, the tag's address."
     )
     level_db: LevelDb | None = Field(
         default=None,
@@ -39,7 +43,7 @@ class Tag(TagTraits, _OwnKeys):
 
     @property
     def address(self) -> Address:
-        return Address(self.code)
+        return Address(self.code, self.subcarrier_shift)
 
     def spec(self) -> TagSpec:
         return TagSpec(
@@ -47,6 +51,8 @@ class Tag(TagTraits, _OwnKeys):
             level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
             alpha=self.alpha,
             switch=self.switch,
+            modulation=self.modulation,
+            fec=self.fec,
             message=None if self.message is None else self.message.encode(),
             pattern=self.pattern,
             clock_ppm=self.clock_ppm,
@@ -69,12 +75,12 @@ class TagKeys(Section):
 
     tags: tuple[Tag, ...] = Field(
         default=DEFAULT_TAGS,
-        description="What bd emulates, and the codes that rx listens to. Without it or crowds: those of `loopback`.",
+        description="What bd emulates, and the addresses that rx hears. Without it or crowds: those of `loopback`.",
     )
     crowds: tuple[Crowd, ...] = Field(
         default=(),
         max_length=MAX_TAGS,
-        description="More tags, many at a time. In a crowd's message, {code} stands for each tag's code.",
+        description="More tags, many at a time. In a crowd's messages, {code} and {address} stand for each tag's own.",
     )
 
     @model_validator(mode="before")
@@ -89,33 +95,73 @@ class TagKeys(Section):
             key = f"tags.{index}.code"
             if tag.code >= waveform.code_length:
                 raise KeyProblem(key, f"must be below waveform.code_length, {waveform.code_length}, not {tag.code}")
-            if owners.setdefault(tag.address, index) != index:
-                first = owners[tag.address]
+            if (first := owners.setdefault(tag.address, index)) != index:
                 raise KeyProblem(key, f"{tag.address.name} is also the code of tags.{first}; give each tag its own")
-            tag.check_against(waveform, f"tags.{index}")
+            tag.check_against(waveform, f"tags.{index}", tag.subcarrier_shift)
+        mirrors = {_mirror(tag.address): index for index, tag in enumerate(self.tags) if tag.two_sided}
+        for address in sorted(mirrors.keys() & owners.keys()):
+            index, other = mirrors[address], owners[address]
+            if self.tags[index].physical or not self.tags[other].physical:  # one may listen to an emulated mirror
+                raise KeyProblem(
+                    f"tags.{other}.subcarrier_shift",
+                    f"the switch of tags.{index} makes both sidebands, so it takes {address.name} too; "
+                    "choose another code or shift",
+                )
         if not self.crowds:
             return self.tags
-        return self.tags + _crowd_members(self.crowds, frozenset(owners), waveform, carrier_hz)
+        return self.tags + _crowd_members(self.crowds, frozenset((*owners, *mirrors)), waveform, carrier_hz)
+
+
+def _mirror(address: Address) -> Address:
+    return Address(address.code, -address.shift)
 
 
 @lru_cache(maxsize=16)
 def _crowd_members(
-    crowds: tuple[Crowd, ...], taken: frozenset[Address], waveform: WaveformSection, carrier_hz: float
+    crowds: tuple[Crowd, ...], listed: frozenset[Address], waveform: WaveformSection, carrier_hz: float
 ) -> tuple[Tag, ...]:
     numerology = Waveform(waveform.fft_size, waveform.cp, code_length=waveform.code_length, shift=waveform.shift)
-    free = [code for code in codes_by_merit(numerology) if Address(code) not in taken]
-    members: list[Tag] = []
+    taken, members = set(listed), list[Tag]()
     for index, crowd in enumerate(crowds):
         key = f"crowds.{index}"
-        crowd.check_against(waveform, key)
-        codes, free = sorted(free[: crowd.size]), free[crowd.size :]
-        if len(codes) < crowd.size:
-            total = len(taken - {Address(0)}) + sum(each.size for each in crowds)
-            enough = next((length for length in CODE_LENGTHS if length > total), None)
-            remedy = f"set it to {enough}" if enough else f"no length has more than {MAX_TAGS}"
+        addresses = _assign(crowd, numerology, taken)
+        for shift in sorted({address.shift for address in addresses} | set(crowd.subcarrier_shift or ()), key=abs):
+            crowd.check_against(waveform, key, shift)
+        if len(addresses) < crowd.size:
             raise KeyProblem(
-                f"{key}.{'count' if crowd.count else 'positions'}",
-                f"{total} tags in all need more codes than waveform.code_length {waveform.code_length} has; {remedy}",
+                f"{key}.{'count' if crowd.count else 'positions'}", _shortage(crowds, index, listed, numerology)
             )
-        members += map(Tag.model_validate, crowd.members(codes, carrier_hz, key))
+        members += map(Tag.model_validate, crowd.members(addresses, carrier_hz, key))
     return tuple(members)
+
+
+def _assign(crowd: Crowd, waveform: Waveform, taken: set[Address]) -> list[Address]:
+    """The best free addresses, by shift and then by code; fewer if they run out. They are added to `taken`."""
+    chosen: list[Address] = []
+    two_sided = crowd.two_sided
+    for address in addresses_by_merit(waveform, crowd.shifts):
+        needed = {address, _mirror(address)} if two_sided else {address}
+        if len(chosen) < crowd.size and taken.isdisjoint(needed):
+            taken |= needed
+            chosen.append(address)
+    return sorted(chosen, key=lambda address: (crowd.shifts.index(address.shift), address.code))
+
+
+def _shortage(crowds: tuple[Crowd, ...], index: int, listed: frozenset[Address], waveform: Waveform) -> str:
+    def fits(code_length: int) -> bool:
+        taken, longer = set(listed), replace(waveform, code_length=code_length)
+        return all(len(_assign(crowd, longer, taken)) == crowd.size for crowd in crowds)
+
+    enough = next((length for length in CODE_LENGTHS if length > waveform.code_length and fits(length)), None)
+    remedy = f"set it to {enough}" if enough else f"no length has more than {max(CODE_LENGTHS) - 1}: use fewer"
+    crowd, total = crowds[index], sum(address.code > 0 for address in listed) + sum(each.size for each in crowds)
+    shifts = ", ".join(map(str, crowd.shifts))
+    other = (
+        "use modulation bpsk or qpsk, which share codes"
+        if crowd.modulation == "ook"
+        else "list more in subcarrier_shift"
+    )
+    return (
+        f"{total} tags in all need more codes than waveform.code_length "
+        f"{waveform.code_length} has free at the shifts [{shifts}]; {remedy}, or {other}"
+    )

@@ -7,14 +7,23 @@ from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
 from tests.bd_firmware_model.air import waveforms
 
+SHIFTS = st.sampled_from([1, -1, 3, -3, 5, -7])
 
-@given(waveforms, st.sampled_from([2, 4, 6]), st.integers(0, 3), st.lists(st.integers(0, 4), min_size=1, max_size=4))
-def test_the_schedule_equals_its_definition(waveform, steps, code, symbols):
-    schedule = Schedule(waveform, Address(code), steps)
+
+@given(
+    waveforms,
+    st.sampled_from([2, 4, 6]),
+    st.integers(0, 3),
+    SHIFTS,
+    st.lists(st.integers(0, 4), min_size=1, max_size=4),
+)
+def test_the_schedule_equals_its_definition(waveform, steps, code, shift, symbols):
+    schedule = Schedule(waveform, Address(code, shift), steps)
     units, states = schedule.edges(np.uint8(symbols))
     every = np.arange((len(symbols) + 1) * waveform.code_length * schedule.symbol_units)
     symbol, into_symbol = np.divmod(every, schedule.symbol_units)
-    phase = (every if waveform.shift == "free" else into_symbol) - waveform.cp_length * steps
+    middles = (every if waveform.shift == "free" else into_symbol) + 0.5
+    phase = np.sign(shift) * middles - shift * waveform.cp_length * steps
     sent = np.array([*symbols, 0])[symbol // waveform.code_length]
     phase += (sent - 1) * waveform.fft_size * steps // 4
     inverted = hadamard(waveform.code_length)[code, symbol % waveform.code_length] < 0
