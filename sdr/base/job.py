@@ -19,6 +19,10 @@ class Job:
     publish: str | None = None
     to_gnuradio: str | None = None
     from_gnuradio: str | None = None
+    messages: str | None = None
+    frames: str | None = None
+    with_channel: bool = False
+    record_format: str = "cf32"
     view: bool = False
     report: str | None = None
     feeds: tuple[str, ...] = ()  # where rx sends snapshots for the page and the report

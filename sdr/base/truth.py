@@ -24,6 +24,7 @@ class TagBits:
     symbols: Symbols  # [block, tag]
     sending: Flags  # [tag]; a tag that is asleep or untrimmed absorbs
     alone: bool  # no real tag can be on the air, so every other address is silent
+    unsent: bool = False  # the echoes never went out, or not rightly. This may correct an earlier record.
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +63,8 @@ def encode_truth(truth: Truth) -> bytes:
         idle = compress(truth.addresses, (~truth.sending).tolist())
         record["idle"] = [tag.code if tag.shift == 1 else tag.name for tag in idle]
         record["alone"] = truth.alone
+        if truth.unsent:
+            record["unsent"] = True
     return json.dumps(record, separators=(",", ":")).encode()
 
 
@@ -81,7 +84,9 @@ def decode_truth(line: bytes) -> Truth:
         symbols = np.frombuffer(digits, np.uint8) - np.uint8(ord("0"))
         symbols = symbols.reshape(len(names), len(digits) // max(len(names), 1)).T
         sending = np.array([name not in idle for name in names], bool)
-        return TagBits(number, _addresses(names), symbols, sending, record["alone"] is True)
+        return TagBits(
+            number, _addresses(names), symbols, sending, record["alone"] is True, record.get("unsent") is True
+        )
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
 

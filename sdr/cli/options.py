@@ -24,3 +24,9 @@ PayloadOut = Annotated[str | None, option("--payload-out", "FILE", "Save the pay
 Bits = Annotated[str | None, option("--bits", "FILE.csv", "Save every decision on every listened code.")]
 Record = Annotated[str | None, option("--record", "X.sigmf-meta", "Record what the receiver gets, with the config.")]
 Note = Annotated[str | None, option("--note", "TEXT", "Keep this remark in the recording.")]
+RecordFormat = Annotated[
+    str, option("--record-format", "cf32|ci16", "ci16 takes half the room, and keeps all of a Pluto's 12 bits.")
+]
+Messages = Annotated[str | None, option("--messages", "FILE.csv", "Save each tag's message, with its time.")]
+Frames = Annotated[str | None, option("--frames", "FILE.csv", "Save each frame's measurements.")]
+WithChannel = Annotated[bool, typer.Option("--with-channel", help="Add each subcarrier's direct channel to --frames.")]
