@@ -36,7 +36,7 @@ class Symptoms:
         self._searches = 0  # since a header was last read
         # Stretches in which no frame was found. A recording may end in silence, and then its loudest says the most.
         self._latest = self._loudest = np.empty(0, np.complex64)
-        self._other_header: Header | None = None
+        self.other_header: Header | None = None
         self._locked = np.empty(0, np.complex64)  # the samples of the last preamble
         self._recent: deque[tuple[float, int, int, int, int]] = deque(maxlen=_RECENT_FRAMES)
 
@@ -52,20 +52,20 @@ class Symptoms:
                 self._loudest = self._latest
 
     def note_other_header(self, header: Header) -> None:
-        self._other_header, self._searches = header, 0
+        self.other_header, self._searches = header, 0
 
     def note_frame(self, frame: ReceivedFrame, samples: Samples, blocks: int) -> None:
         self._locked = samples
         self._recent.append((frame.snr_db, frame.good_slots, frame.slots, len(frame.blocks), blocks))
-        self._collecting, self._searches, self._other_header = [], 0, None
+        self._collecting, self._searches, self.other_header = [], 0, None
         self._latest = self._latest[:0]
 
     def diagnose(self, locked: bool, ended: bool) -> Diagnosis | None:
         """A stream that has `ended` is judged by its frames if it had any: every signal stops some time."""
-        if self._recent and (locked or ended or not (len(self._latest) or self._other_header)):
+        if self._recent and (locked or ended or not (len(self._latest) or self.other_header)):
             return self._poor_link()
-        if self._other_header and (ended or self._searches < 2 * _STRETCH_HOPS):
-            return _other_settings(self._waveform, self._other_header)
+        if self.other_header and (ended or self._searches < 2 * _STRETCH_HOPS):
+            return _other_settings(self._waveform, self.other_header)
         samples = self._loudest if ended else self._latest
         if not len(samples):
             return Diagnosis("no_signal", _NO_SIGNAL.format("empty")) if ended else None
@@ -85,7 +85,7 @@ class Symptoms:
         if good < (1 - _POOR_SHARE) * slots and decided >= (1 - _POOR_SHARE) * blocks:
             return Diagnosis(
                 "low_snr",
-                f"At {snr_db:.0f} dB SNR, {1 - good / slots:.0%} of the payload's packets are lost. Raise the transmit "
+                f"At {snr_db:z.0f} dB SNR, {1 - good / slots:.0%} of the payload's packets are lost. Raise the transmit "
                 "gain or shorten the path, or choose a smaller waveform.modulation, or waveform.fec: convolutional.",
             )
         if decided < (1 - _POOR_SHARE) * blocks:

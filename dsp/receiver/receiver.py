@@ -11,6 +11,7 @@ from dsp.compiled.kernel import Indices, Samples, kernel
 from dsp.receiver.continuity import Arrival, Continuity, Held
 from dsp.receiver.diagnosis import Symptoms
 from dsp.receiver.primary.equaliser import Equalised, Equaliser
+from dsp.receiver.primary.fading import FadingEqualiser
 from dsp.receiver.primary.judge import BlockJudge
 from dsp.receiver.primary.packets import FramePackets, PacketReader
 from dsp.receiver.results import Counters, Diagnosis, ReceivedFrame
@@ -21,7 +22,7 @@ from dsp.receiver.tags.decoder import TagDecoder
 from dsp.receiver.tags.detectors import Detector
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import Address
-from dsp.waveform.frame import FRAME_VERSION, pack_settings
+from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
 
@@ -53,7 +54,7 @@ class Receiver:
         self.state = State.SEARCHING
         self._buffer = SampleBuffer(waveform.frame_samples)
         self._tracker = Tracker(waveform, self._buffer)
-        self._equaliser = Equaliser(waveform)
+        self._still, self._fading = Equaliser(waveform), FadingEqualiser(waveform)
         self._packets = PacketReader(waveform)
         self._judge = BlockJudge(waveform)
         self._continuity = Continuity(waveform, self.counters)
@@ -94,6 +95,15 @@ class Receiver:
     def tag_status(self) -> list[TagStatus]:
         return self._tags.status()
 
+    def busy_codes(self) -> list[int]:
+        """The codes that have surely held a tag at shift 1, listened to or not."""
+        return self._tags.census.busy_codes()
+
+    @property
+    def other_header(self) -> Header | None:
+        """The last header, if it had other settings or another version than this receiver's."""
+        return self._symptoms.other_header
+
     def diagnosis(self) -> Diagnosis | None:
         """What is wrong, if the link is down or poor. It can take tens of milliseconds while the link is down."""
         return self._symptoms.diagnose(self.locked, self._ended)
@@ -132,16 +142,23 @@ class Receiver:
     def _read_frame(self) -> ReceivedFrame | None:
         """The block diagram, a stage a line. None for a frame that has come out before."""
         tracker, lock = self._tracker, self._tracker.lock()
-        data, nulls = tracker.demodulate_data()
-        equalised = self._equaliser.equalise(data, nulls, tracker.channel, lock.noise, tracker.phase, tracker.tilt)
-        primary = self._packets.read(lock.header.number, equalised)
+        equalised = self._equalise(lock, *tracker.demodulate_data())
         arrival = self._read_next_preamble(lock)
+        if lock.moving and arrival.follows_on:
+            equalised = self._fading.mend(equalised, tracker)
+        primary = self._packets.read(lock.header.number, equalised)
         trusted = self._judge.clean_blocks(equalised, lock.noise, tracker.noise if self.locked else math.inf)
         held = self._continuity.admit(arrival, trusted, primary.good_slots)
         if held is None:
             return None
         tags = self._tags.decide(lock.header.number, equalised, lock.noise, trusted)
         return self._report(lock, equalised, primary, held, tags)
+
+    def _equalise(self, lock: Lock, data: Samples, nulls: Samples) -> Equalised:
+        link = self._tracker
+        if lock.moving:
+            return self._fading.equalise(data, nulls, link)
+        return self._still.equalise(data, nulls, link.channel, link.noise, link.phase, link.tilt, link.leak)
 
     def _read_next_preamble(self, lock: Lock) -> Arrival:
         waveform = self.waveform
@@ -160,7 +177,7 @@ class Receiver:
             number=lock.header.number,
             start=lock.start,
             filler=lock.header.filler,
-            snr_db=-10 * math.log10(lock.noise),
+            snr_db=10 * math.log10(lock.level / lock.noise),
             cfo_hz=lock.cfo * waveform.sample_rate_hz,
             clock_ppm=lock.sfo * 1e6,
             air_bytes=primary.air_bytes,
@@ -177,6 +194,9 @@ class Receiver:
             statistic=tags.statistic,
             threshold=tags.threshold,
             bits=tags.bits,
+            fade_db=10 * math.log10(lock.level),
+            leak_dbc=self._tracker.leak_dbc(),
+            doppler_spread_hz=self._tracker.doppler_spread_hz(),
         )
         self._continuity.count_decided(len(tags.blocks))
         self._symptoms.note_frame(frame, lock.preamble, held.blocks)

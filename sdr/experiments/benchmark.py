@@ -134,7 +134,7 @@ class Benchmark:
             with timing("demodulate", count):
                 data, nulls = tracker.demodulate_data()
             with timing("equalise", count):
-                equalised = equaliser.equalise(data, nulls, tracker.channel, tracker.noise, tracker.phase, tracker.tilt)
+                equalised = equaliser.equalise(data, nulls, tracker.channel, tracker.noise, tracker.phase, tracker.tilt, tracker.leak)
             with timing("check the packets", count):
                 packets.read(tracker.header.number, equalised)
             with timing("despread, measure the floor, detect", count):

@@ -1,4 +1,4 @@
-"""Decides a frame's data symbols, and follows the phase, the timing and the channel by those decisions."""
+"""Decides a frame's data symbols on a still channel, and follows the phase and the timing by those decisions."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.kalman import Track, advance, observe
+from dsp.receiver.sync.leak import Leak, leak_point
 from dsp.waveform.modulation import axis_levels, half_spacing
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
@@ -18,6 +19,9 @@ _JUMP_SCORE = 30.0  # chi-square with two degrees, if the tracks were perfect
 _BELIEVABLE_ERROR = 0.15  # of the signal's power; above it the decisions are too poor to show a change
 _CHANNEL_MEMORY = 64  # symbols
 _TURNS = -1 / (2 * math.pi)  # that undo a radian
+LEAK_GAIN = 0.05  # of each symbol's error on subcarrier 0: a leak may turn, if it comes from a third radio
+
+Slicer = tuple[int, int, float]  # bits on a carrier, levels on an axis, and half their spacing
 
 
 @dataclass(slots=True)
@@ -29,20 +33,26 @@ class Equalised:
     channel: Samples  # [active carrier], at the frame's end
     symbol_error: Floats  # [symbol], mean power of received less decided; infinite for a silent symbol
     segment_noise: Floats  # [segment], the same less a steady change of the channel, such as an on/off tag's mean
+    channels: Samples  # [block, active carrier] if the channel moves; else one row, for all blocks
+    path: Samples  # the same by symbol
+
+
+def slicer_of(waveform: Waveform) -> Slicer:
+    bits = waveform.bits_per_carrier
+    return bits, axis_levels(bits), half_spacing(bits)
 
 
 class Equaliser:
     def __init__(self, waveform: Waveform) -> None:
-        bits = waveform.bits_per_carrier
-        self._slicer = bits, axis_levels(bits), half_spacing(bits)
+        self._slicer = slicer_of(waveform)
         lead_symbols = (waveform.preamble_symbols - GAP_SYMBOLS + 1) / 2  # from mid-preamble to the first data symbol
-        self._layout = waveform.active_carriers, min(waveform.code_length, 16), lead_symbols
+        self._layout = waveform.active_carriers, waveform.fft_size // 4, min(waveform.code_length, 16), lead_symbols
         self._padding = -len(waveform.carriers) % WIDTH
         self._bins = np.pad(waveform.carriers, (0, self._padding)).astype(np.float32)
         self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else None
 
     def equalise(
-        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Track, tilt: Track
+        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Track, tilt: Track, leak: Leak
     ) -> Equalised:
         """Decide `data`, [symbol, carrier]. It and `nulls` are used up; `channel` and the tracks are updated in place.
 
@@ -51,16 +61,18 @@ class Equaliser:
             phase: the track of the angle common to all subcarriers, standing in mid-preamble.
             tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
         """
-        settings = self._bins, self._slicer, self._layout, noise, phase, tilt
+        settings = self._bins, self._slicer, self._layout, noise, phase, tilt, leak
         if self._active is None:
             decided, labels, *errors = _track(data, nulls, channel, *settings)
-            return Equalised(data, nulls, decided, labels, channel.copy(), *errors)
+            rows = channel[None].copy()
+            return Equalised(data, nulls, decided, labels, rows[0], errors[0], errors[1], rows, rows)
         data, nulls = (np.pad(array, ((0, 0), (0, self._padding))) for array in (data, nulls))
         padded = np.pad(channel, (0, self._padding))
         decided, labels, *errors = _track(data, nulls, padded, *settings)
         channel[:] = padded[: len(channel)]
         arrays: list[np.ndarray] = [data, nulls, decided, labels, padded]
-        return Equalised(*(array.take(self._active, axis=-1) for array in arrays), *errors)
+        data, nulls, decided, labels, kept = (array.take(self._active, axis=-1) for array in arrays)
+        return Equalised(data, nulls, decided, labels, kept, errors[0], errors[1], kept[None], kept[None])
 
 
 @kernel
@@ -77,13 +89,14 @@ def _track(
     nulls: Samples,
     channel: Samples,
     bins: Floats,
-    slicer: tuple[int, int, float],
-    layout: tuple[int, int, float],
+    slicer: Slicer,
+    layout: tuple[int, int, int, float],
     noise: float,
     phase: Track,
     tilt: Track,
+    leak: Leak,
 ) -> tuple[Samples, Bytes, Floats, Floats]:
-    (bits, levels, step), (active, segment, lead_symbols) = slicer, layout
+    (bits, levels, step), (active, dc, segment, lead_symbols) = slicer, layout
     guard(data.shape == nulls.shape == (DATA_SYMBOLS, len(bins)) and channel.shape == bins.shape)
     gain = _decision_gain(levels, step, noise)
     advance(phase, lead_symbols)
@@ -99,6 +112,9 @@ def _track(
     along, sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
     drift, drift_sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
     zero, top, step_q = fill(0.0), levels - 1.0, step if bits > 1 else 0.0
+    offsets, leaks = np.zeros(2 * carriers, np.float32), leak_point(leak) != 0
+    dc_real = dc + dc // WIDTH * WIDTH  # where `fetch` has subcarrier 0
+    offsets[dc_real], offsets[dc_real + WIDTH] = leak_point(leak).real, leak_point(leak).imag
 
     for first in range(0, symbols, segment):
         sums, moments, squares = zero, zero, zero
@@ -133,7 +149,7 @@ def _track(
                     errors, heard = zero, zero
                     for vector in range(vectors):
                         at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
-                        point = load(data, at) * fetch(turns, slot) * fetch(inverse, vector)
+                        point = load(data, at) * fetch(turns, slot) * fetch(inverse, vector) - fetch(offsets, vector)
                         rank_i = clip(floor(point.real * (0.5 / step) + levels / 2), 0.0, top)
                         rank_q = clip(floor(point.imag * (0.5 / step) + levels / 2), 0.0, top)
                         nearest = pairs(rank_i * (2 * step) - top * step, rank_q * (2 * step_q) - top * step_q)
@@ -169,6 +185,9 @@ def _track(
                     store(nulls, at, load(nulls, at) * (fetch(turns, slot) * to_null))
                 keep(drift, vector, fetch(drift, vector) + fetch(along, vector))
                 store(drift_sent, vector * WIDTH, load(drift_sent, vector * WIDTH) + load(sent, vector * WIDTH))
+            for symbol in range(group, group + _GROUP * (leaks and reliable and group_error < _BELIEVABLE_ERROR)):
+                offsets[dc_real] += LEAK_GAIN * (data[symbol, dc] - decided[symbol, dc]).real
+                offsets[dc_real + WIDTH] += LEAK_GAIN * (data[symbol, dc] - decided[symbol, dc]).imag
             segment_error += group_error * _GROUP * active
             # A burst weighs as little as its own noise allows. So do poor decisions, which may not be in lock at all.
             variance = max(noise, group_error) / (2 * _GROUP * max(gain, 0.01))
@@ -190,9 +209,15 @@ def _track(
                 change = fetch(drift, vector) * (segment / _CHANNEL_MEMORY / load(drift_sent, vector * WIDTH))
                 store(channel, vector * WIDTH, load(channel, vector * WIDTH) * (change + 1.0))
 
-    labels = ranks.reshape(-1)  # two ranks of three bits each become a Gray-coded label
+    return decided, gray_labels(ranks, bits), symbol_error, segment_noise
+
+
+@kernel
+def gray_labels(ranks: Bytes, bits: int) -> Bytes:
+    """In place, from two ranks of three bits each."""
+    labels = ranks.reshape(-1)
     shift, q_mask = np.uint8(bits // 2), np.uint8(7 if bits > 1 else 0)
     for n in range(len(labels)):
         gray = np.uint8(labels[n] ^ ((labels[n] >> 1) & 0o33))
         labels[n] = (np.uint8(gray >> 3) << (shift & 3)) | (gray & q_mask)
-    return decided, ranks, symbol_error, segment_noise
+    return ranks

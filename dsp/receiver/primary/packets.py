@@ -23,5 +23,5 @@ class PacketReader:
 
     def read(self, frame_number: int, equalised: Equalised) -> FramePackets:
         air_bytes = to_bytes(equalised.labels.ravel(), self._bits)
-        soft = llrs(equalised.points, np.abs(equalised.channel) ** 2, self._bits) if self.format.coded else None
+        soft = llrs(equalised.points, np.abs(equalised.path) ** 2, self._bits) if self.format.coded else None
         return FramePackets(air_bytes, *self.format.parse(frame_number, air_bytes, soft))

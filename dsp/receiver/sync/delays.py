@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Samples
+from dsp.compiled.kernel import Doubles, Floats, Samples
 from dsp.waveform.numerology import Waveform
 
 _LEAKAGE = 1e-5  # the share of a path's power that may fall outside the basis
@@ -22,6 +22,16 @@ def path_basis(waveform: Waveform) -> Doubles:
     strengths, vectors = np.linalg.eigh(overlap)
     left_out = int(np.sum(np.cumsum(strengths) < _LEAKAGE * len(carriers)))
     return vectors[:, max(left_out, -(-len(carriers) // 4)) :]
+
+
+@cache
+def smooth_shapes(waveform: Waveform) -> Floats:
+    """[shape, carrier]: the span of `path_basis`, the flattest first. A short delay spread needs only the first few."""
+    basis, steps = path_basis(waveform), np.diff(waveform.carriers[waveform.active])[:, None]
+    differences = np.diff(basis, axis=0) / np.sqrt(steps)
+    shapes = np.zeros((basis.shape[1], len(waveform.carriers)), np.float32)
+    shapes[:, waveform.active] = (basis @ np.linalg.eigh(differences.T @ differences).eigenvectors).T
+    return shapes
 
 
 def delay_centre(waveform: Waveform, channel: Samples, noise: float) -> float:

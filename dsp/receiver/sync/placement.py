@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dsp.compiled.kernel import Record, Samples, kernel, record
+from dsp.compiled.kernel import Record, kernel, record
 from dsp.receiver.sync.kalman import Track, advance
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
@@ -22,7 +22,7 @@ _PLACEMENT = np.dtype(
     ]
 )
 
-MAX_SFO = 500e-6
+MAX_SFO = 1200e-6
 
 Geometry = tuple[int, int, int]  # samples in a transform and in a prefix; symbols of training and header
 
@@ -60,26 +60,3 @@ def step_to_next_frame(placement: Placement, phase: Track, tilt: Track, geometry
     advance(tilt, GAP_SYMBOLS + (known_symbols - 1) / 2)
     fold(placement, phase, tilt, geometry)
     return placement.start
-
-
-@kernel
-def follow_dc(placement: Placement, samples: Samples, geometry: Geometry, oversampling: int) -> None:
-    """The gap is silent, so its mean is the receiver's DC to within the noise, however strong the signal.
-
-    `samples` begin with the gap.
-    """
-    size, cp, _ = geometry
-    edge = cp + 2 * oversampling
-    gap = samples[edge : GAP_SYMBOLS * (size + cp) - edge]
-    real, imag, energy = 0.0, 0.0, 0.0
-    for n in range(len(gap)):
-        real, imag = real + gap[n].real, imag + gap[n].imag
-    real, imag = real / len(gap), imag / len(gap)
-    for n in range(len(gap)):
-        energy += (gap[n].real - real) ** 2 + (gap[n].imag - imag) ** 2
-    variance = energy / len(gap) ** 2 * oversampling  # the noise may fill no more than the signal's band
-    step, doubt = complex(real, imag) - placement.dc, placement.dc_variance
-    changed = doubt == np.inf or abs(step) ** 2 >= 12 * (variance + doubt)
-    share = 1.0 if changed else doubt / (variance + doubt)
-    placement.dc += share * step
-    placement.dc_variance = 1.02 * share * variance  # it forgets within about a second

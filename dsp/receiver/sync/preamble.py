@@ -1,22 +1,35 @@
 """What a preamble tells of the direct link. `data` and `known` are its training and header, [symbol, carrier]."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.trig import phasor, power
+from dsp.compiled.kernel import Floats, Record, Samples, kernel
+from dsp.compiled.trig import phasor, power, scaled
 from dsp.receiver.sync.kalman import OUTLIER, Track, anchor
+from dsp.receiver.sync.leak import Leak, leak_point
+from dsp.receiver.sync.motion import note_preamble
 from dsp.receiver.sync.placement import Geometry, Placement, fold
 from dsp.waveform.numerology import DATA_SYMBOLS
 
 LEAST_NOISE = 1e-8  # single precision, and the emulator's filters, end here
 _WIDEST_STEP = 1e6  # of power; past it single precision gives out, and the search starts afresh
+_LEVEL_MEMORY_FRAMES = 100  # of a moving channel's mean power
+
+
+class Measurement(NamedTuple):
+    channel: Samples  # [carrier], in mid-preamble
+    slope: Samples  # [carrier], its change in a symbol
+    noises: Floats  # [carrier]
+    noise: float  # their mean
+    rates: tuple[float, float]  # of the phase and of the tilt
+    variances: tuple[float, float]  # of those
 
 
 @kernel
-def header_evidence(data: Samples, known: Samples, training: int, smoother: Floats) -> Floats:
+def header_evidence(data: Samples, known: Samples, training: int, smoother: Floats, leak: Leak) -> Floats:
     """Re(y conj(h)) for each [symbol, carrier] of the header, over the noise that the training shows on the carrier."""
     symbols, carriers = data.shape
     guard(known.shape == data.shape and smoother.shape == (carriers, carriers))
@@ -32,6 +45,8 @@ def header_evidence(data: Samples, known: Samples, training: int, smoother: Floa
     ceiling = np.float32(3) * np.exp(ceiling)
     for k in range(carriers):
         heard[k] = ceiling / max(heard[k], ceiling)
+    if leak_point(leak):
+        heard[carriers // 2] = 0
     for symbol in range(training):
         for k in range(carriers):
             rough[k] += data[symbol, k] * known[symbol, k].conjugate() * np.sqrt(heard[k])
@@ -49,8 +64,7 @@ def header_evidence(data: Samples, known: Samples, training: int, smoother: Floa
 
 
 @kernel
-def measure(data: Samples, known: Samples) -> tuple[Samples, float, tuple[float, float], tuple[float, float]]:
-    """Return the channel in mid-preamble, the noise power, the rates of phase and tilt, and those rates' variances."""
+def measure(data: Samples, known: Samples) -> Measurement:
     symbols, carriers = data.shape
     guard(known.shape == data.shape)
     channel, slope = np.zeros(carriers, np.complex64), np.zeros(carriers, np.complex64)
@@ -69,7 +83,8 @@ def measure(data: Samples, known: Samples) -> tuple[Samples, float, tuple[float,
     active, noise = 0, 0.0
     for k in range(carriers):
         active += known[0, k] != 0
-        noise += error[k] / (symbols - 2)
+        error[k] /= symbols - 2
+        noise += error[k]
     noise /= active
     total, moment, spread, lead, lead_tilt = 1e-30, 0.0, 1e-30, 0.0, 0.0
     for k in range(carriers):
@@ -82,7 +97,10 @@ def measure(data: Samples, known: Samples) -> tuple[Samples, float, tuple[float,
     tilt_rate = (lead_tilt - centre * lead) / spread
     variance = (noise + LEAST_NOISE * total / active) / (2 * leverage)
     rates = lead / total - centre * tilt_rate, tilt_rate
-    return channel, noise, rates, (variance * (1 / total + centre**2 / spread), variance / spread)
+    for k in range(carriers):
+        slope[k] = scaled(slope[k], np.float32(1 / leverage))
+    variances = variance * (1 / total + centre**2 / spread), variance / spread
+    return Measurement(channel, slope, error, noise, rates, variances)
 
 
 @kernel
@@ -115,29 +133,16 @@ def fit(measured: Samples, channel: Samples) -> tuple[float, float, float]:
 
 
 @kernel
-def _blend(channel: Samples, measured: Samples, angle: float, tilt: float, noise: float) -> float:
-    """Move `channel` towards `measured` by as much as their difference exceeds the noise. Return the latter's power."""
-    carriers = len(channel)
-    change, level, active = 1e-30, 1e-30, 0
-    for k in range(carriers):
-        measured[k] *= phasor(np.float32(-(angle + tilt * 2 * (k - carriers // 2)) / (2 * np.pi)))
-        change += power(measured[k] - channel[k])
-        level += power(measured[k])
-        active += measured[k] != 0
-    share = np.float32(max(1 - noise * active / change, 0.1))
-    for k in range(carriers):
-        channel[k] += (measured[k] - channel[k]) * share
-    return level / max(active, 1)
+def _turn_back(values: Samples, angle: float, tilt: float) -> None:
+    for k in range(len(values)):
+        values[k] *= phasor(np.float32(-(angle + tilt * 2 * (k - len(values) // 2)) / (2 * np.pi)))
 
 
 @kernel
-def normalise(channel: Samples, active: int) -> float:
-    """Bring the channel's mean power to 1, and return what it was."""
+def mean_power(channel: Samples, active: int) -> float:
     level = 1e-12
     for k in range(len(channel)):
         level += power(channel[k]) / active
-    for k in range(len(channel)):
-        channel[k] *= np.float32(1 / np.sqrt(level))
     return level
 
 
@@ -146,26 +151,54 @@ def take_in(
     data: Samples,
     known: Samples,
     active: int,
-    channel: Samples,
+    link: Samples,
     placement: Placement,
     phase: Track,
     tilt: Track,
+    motion: Record,
     geometry: Geometry,
     use_rates: bool,
 ) -> tuple[float, bool]:
-    """Update the channel, the tracks and the placement. Return the noise, and whether the preamble was in its place."""
+    """Update the link, the tracks and the placement. Return the noise, and whether the preamble was in its place.
+
+    Args:
+        link: three rows of [carrier]: the channel as it was followed, its slope, and the last preamble's own channel.
+    """
     (symbols, carriers), (size, cp, _) = data.shape, geometry
-    measured, noise, rates, variances = measure(data, known)
-    angle, slope, _ = fit(measured, channel)
-    harmless_tilt = max(cp / 4, 1) * 2 * np.pi / size
-    in_place = slope**2 < OUTLIER * tilt.value_variance + harmless_tilt**2
-    measured_level = _blend(channel, measured, angle, slope, noise / symbols)
-    variance = max(noise / measured_level, LEAST_NOISE) / (2 * symbols * active)
-    anchor(phase, angle, variance, rates[0], variances[0] if use_rates else np.inf, DATA_SYMBOLS)
-    anchor(tilt, slope, variance * 3 / carriers**2, rates[1], variances[1] if use_rates else np.inf, DATA_SYMBOLS)
-    level = normalise(channel, active)
+    guard(link.shape == (3, carriers))
+    (channel, slope, before), seen, was_moving = link, measure(data, known), motion.moving
+    angle, lean, likeness = fit(seen.channel, channel)
+    harmless_tilt, seen_level = max(cp / 4, 1) * 2 * np.pi / size, mean_power(seen.channel, active)
+    if was_moving:  # in a fade the channel can take any shape
+        in_place = abs(lean) < harmless_tilt or likeness < 0.7 or seen_level < 0.03
+    else:
+        in_place = lean**2 < OUTLIER * tilt.value_variance + harmless_tilt**2
+        _turn_back(seen.channel, angle, lean)
+        _turn_back(seen.slope, angle, lean)
+    note_preamble(motion, seen.channel, seen.slope, before, seen.noises, symbols)
+    if not was_moving:
+        variance = max(seen.noise / seen_level, LEAST_NOISE) / (2 * symbols * active)
+        rates, variances = seen.rates, seen.variances if use_rates else (np.inf, np.inf)
+        anchor(phase, angle, variance, rates[0], variances[0], DATA_SYMBOLS)
+        anchor(tilt, lean, variance * 3 / carriers**2, rates[1], variances[1], DATA_SYMBOLS)
+
+    # A still channel moves towards the new one by as much as their difference exceeds the noise.
+    change = 1e-30
+    for k in range(carriers):
+        change += power(seen.channel[k] - channel[k])
+    share = np.float32(1 if motion.moving else max(1 - seen.noise / symbols * active / change, 0.1))
+    for k in range(carriers):
+        channel[k] += scaled(seen.channel[k] - channel[k], share)
+    level = mean_power(channel, active)
+    if motion.moving and (motion.settled or motion.frames_in_state > 1):  # its mean power stays 1, through any fade
+        level = 1 + (level - 1) / min(motion.frames_in_state + 16 * motion.settled, _LEVEL_MEMORY_FRAMES)
     if not 1 / _WIDEST_STEP < level < _WIDEST_STEP:
         return np.inf, False
-    placement.gain /= np.sqrt(level)
+    gain = np.float32(1 / np.sqrt(level))
+    for k in range(carriers):
+        folded = np.complex64(1j * (phase.rate + tilt.rate * 2 * (k - carriers // 2)))
+        channel[k], before[k] = scaled(channel[k], gain), scaled(seen.channel[k], gain)
+        slope[k] = scaled(seen.slope[k], gain) - folded * channel[k]
+    placement.gain *= gain
     fold(placement, phase, tilt, geometry)
-    return max(noise / level, LEAST_NOISE), in_place
+    return max(seen.noise / level, LEAST_NOISE), in_place

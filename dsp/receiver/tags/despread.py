@@ -63,6 +63,10 @@ class Sidebands:
     lower_noise: Floats  # [block], the power of the noise and of the tags in `lower`
 
 
+def as_rows(channel: Samples) -> Samples:
+    return channel if channel.ndim == 2 else channel[None]
+
+
 def despread_sidebands(
     waveform: Waveform, nulls: Samples, decided: Samples, weights: Floats, channel: Samples, with_lower: bool = True
 ) -> Sidebands:
@@ -74,13 +78,15 @@ def despread_sidebands(
     Args:
         nulls, decided: [symbol, active carrier].
         weights: [null], in inverse proportion to each null's noise.
-        channel: [active carrier], the direct link.
+        channel: the direct link: [block, active carrier], or one row for all blocks.
         with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
     skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
     step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
     return Sidebands(
-        *_sidebands(nulls, decided, weights, channel, skipped, waveform.code_length, step_turns, even_size, with_lower)
+        *_sidebands(
+            nulls, decided, weights, as_rows(channel), skipped, waveform.code_length, step_turns, even_size, with_lower
+        )
     )
 
 
@@ -97,21 +103,23 @@ def _sidebands(
     with_lower: bool,
 ) -> tuple[Samples, Floats, Samples, Floats]:
     symbols, count = nulls.shape
-    guard(symbols == DATA_SYMBOLS and decided.shape == nulls.shape and len(weights) == len(channel) == count)
+    guard(symbols == DATA_SYMBOLS and decided.shape == nulls.shape and len(weights) == channel.shape[1] == count)
     blocks, share = symbols // code_length, np.float32(1 / code_length)
     upper, lower = np.empty((symbols, count), np.complex64), np.zeros(symbols, np.complex64)
     boost, lower_noise = np.empty((blocks, count), np.float32), np.zeros(blocks, np.float32)
     # The channel one data subcarrier up, weighted. It is 0 in the lanes that would reach into the next symbol.
     above, above_power = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.float32)
-    for k in range(count - 1):
-        if k != skipped:
-            above[k], above_power[k] = scaled(channel[k + 1], weights[k]), power(channel[k + 1]) * weights[k]
     # A vector that starts near a symbol's end reads up to seven values on. The last symbol is read from a padded copy.
     last_nulls, last_decided = np.zeros(count + WIDTH, np.complex64), np.zeros(count + WIDTH, np.complex64)
     for k in range(count):
         last_nulls[k], last_decided[k] = nulls[-1, k], decided[-1, k]
     all_nulls, all_decided, zero = nulls.reshape(-1), decided.reshape(-1), fill(0.0)
     for symbol in range(symbols if with_lower else 0):
+        block = symbol // code_length
+        if symbol == block * code_length and block < len(channel):
+            for k in range(count - 1):
+                gain = channel[block, k + 1] if k != skipped else np.complex64(0)
+                above[k], above_power[k] = scaled(gain, weights[k]), power(gain) * weights[k]
         sums, norms, variances = pairs(zero, zero), zero, zero
         for k in range(0, count - 1, WIDTH):
             if symbol < symbols - 1:
@@ -126,7 +134,7 @@ def _sidebands(
             )
         scale = -share / (total(norms) + np.float32(1e-20))
         lower[symbol] = complex(total(sums.real) * scale, total(sums.imag) * scale)
-        lower_noise[symbol // code_length] += total(variances) * scale * scale
+        lower_noise[block] += total(variances) * scale * scale
 
     chips = upper.reshape(-1)
     for n in range(0, len(chips), WIDTH):  # a whole number of vectors, since the symbols are

@@ -10,7 +10,7 @@ import numpy as np
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.tags.despread import Sidebands
+from dsp.receiver.tags.despread import Sidebands, as_rows
 from dsp.receiver.tags.detectors import Despread
 from dsp.receiver.tags.floor import Floor
 
@@ -64,7 +64,7 @@ class PhaseNoiseWhitener:
 def _cells(
     sidebands: Sidebands, floor: Floor, channel: Samples
 ) -> tuple[Samples, Samples, Floats, Floats, Floats, Samples]:
-    return sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, channel
+    return sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, as_rows(channel)
 
 
 @kernel
@@ -73,13 +73,13 @@ def _check(
 ) -> None:
     blocks, codes, nulls = upper.shape
     guard(lower.shape == level.shape == (blocks, codes) and profile.shape == (blocks, nulls))
-    guard(len(lower_noise) == blocks and len(channel) == nulls)
+    guard(len(lower_noise) == blocks and channel.shape[1] == nulls and len(channel) in (1, blocks))
 
 
 @kernel
 def _matched_filter(profile: Floats, channel: Samples, matched: Samples) -> np.float32:
     """Fill `matched`, which gives a cell's multiple of the direct channel. Return its noise for a floor level of 1."""
-    norm = np.float32(0)
+    norm = np.float32(1e-20)
     for k in range(len(channel)):
         norm += power(channel[k]) / profile[k]
     for k in range(len(channel)):
@@ -114,9 +114,9 @@ def _accumulate(
     for group in sums:
         group.excess, group.excess_weight = _MEMORY * group.excess, _MEMORY * group.excess_weight
         group.shared, group.shared_weight = _MEMORY * group.shared, _MEMORY * group.shared_weight
-    matched = np.empty_like(channel)
+    matched = np.empty_like(channel[0])
     for block in range(len(upper)):
-        unit_noise = _matched_filter(profile[block], channel, matched)
+        unit_noise = _matched_filter(profile[block], channel[block % len(channel)], matched)
         for code in range(1, upper.shape[1]):  # the direct signal leaks into code 0
             if usable[block] and snr[block, code] < _QUIET_SNR:
                 along = _along(upper, block, code, matched)
@@ -152,12 +152,13 @@ def _shrink(
     shape = count, len(codes), upper.shape[2]
     raw, values, floor = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
     blocks, floor_dof, mirror = np.empty(count, np.int64), np.empty(count), np.empty(shape[:2], np.complex64)
-    matched, row = np.empty_like(channel), 0
+    matched, row = np.empty_like(channel[0]), 0
     for block in range(len(usable)):
         if not usable[block]:
             continue
         blocks[row], floor_dof[row] = block, dof[block]
-        unit_noise = _matched_filter(profile[block], channel, matched)
+        unit_noise = _matched_filter(profile[block], channel[block % len(channel)], matched)
+        direct = channel[block % len(channel)]
         for tag, code in enumerate(codes):
             along, cell_level = _along(upper, block, code, matched), level[block, code]
             white = cell_level * unit_noise
@@ -165,7 +166,7 @@ def _shrink(
             for k in range(shape[2]):
                 raw[row, tag, k] = upper[block, code, k]
             for k in range(shape[2]):
-                values[row, tag, k] = upper[block, code, k] - excess * channel[k]
+                values[row, tag, k] = upper[block, code, k] - excess * direct[k]
             for k in range(shape[2]):
                 floor[row, tag, k] = cell_level * profile[block, k]
             # What the upper sideband does not predict of the lower is independent of it.

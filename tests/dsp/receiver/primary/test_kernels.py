@@ -7,6 +7,7 @@ from scipy.special import erfc
 from dsp.receiver.primary.equaliser import Equaliser
 from dsp.receiver.primary.judge import _judge
 from dsp.receiver.sync.kalman import advance, observe, start_track
+from dsp.receiver.sync.leak import unknown_leak
 from dsp.waveform.modulation import axis_levels, constellation, half_spacing
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import assert_close, noise
@@ -22,7 +23,7 @@ def test_equaliser(waveform):
     data = points[labels] * channel * np.exp(1j * time * (3e-3 + 1e-4 * carriers)) + 0.01 * noise(rng, *labels.shape)
     nulls = np.exp(1j * time * (3e-3 + 1e-4 * (carriers + 1)))
     tracks = start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
-    result = Equaliser(waveform).equalise(data.astype("c8"), nulls.astype("c8"), channel, 1e-4, *tracks)
+    result = Equaliser(waveform).equalise(data.astype("c8"), nulls.astype("c8"), channel, 1e-4, *tracks, unknown_leak())
     nearest = np.abs(result.points[..., None] - points).argmin(-1)
     np.testing.assert_array_equal(result.labels, labels[:, active])
     np.testing.assert_array_equal(result.labels, nearest)
@@ -85,7 +86,7 @@ def test_equaliser_agrees_with_its_plain_twin(modulation):
         return start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
 
     expected = plain_equaliser(waveform, data, nulls, channel, 4e-4, *tracks())
-    got = Equaliser(waveform).equalise(data, nulls, channel, 4e-4, *tracks())
+    got = Equaliser(waveform).equalise(data, nulls, channel, 4e-4, *tracks(), unknown_leak())
     for fast, plain in zip((got.points, got.nulls, got.symbol_error, got.segment_noise), expected, strict=True):
         assert_close(fast, plain, 2e-3)
 
@@ -93,7 +94,7 @@ def test_equaliser_agrees_with_its_plain_twin(modulation):
 def test_equaliser_refuses_arrays_of_another_waveform():
     narrow, tracks = np.zeros((256, 16), np.complex64), (start_track(0, 0, 0, 0), start_track(0, 0, 0, 0))
     with pytest.raises(ValueError, match="shapes"):
-        Equaliser(Waveform()).equalise(narrow, narrow, np.ones(32, np.complex64), 1e-3, *tracks)
+        Equaliser(Waveform()).equalise(narrow, narrow, np.ones(32, np.complex64), 1e-3, *tracks, unknown_leak())
 
 
 @pytest.mark.parametrize("code_length", [4, 16, 64])

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from dsp.receiver.sync import acquisition, preamble
 from dsp.receiver.sync.demodulator import Demodulator
 from dsp.receiver.sync.kalman import advance, observe, start_track
-from dsp.receiver.sync.placement import follow_dc, geometry_of, place
+from dsp.receiver.sync.leak import read_gap, unknown_leak
+from dsp.receiver.sync.placement import geometry_of, place
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
@@ -50,21 +51,25 @@ def test_preamble_measurements():
     known, channel = constellation(2)[rng.integers(4, size=(11, 32))], noise(rng, 32)
     time = np.arange(-5, 6)[:, None]
     data = known * channel * np.exp(1j * time * (2e-3 - 1e-4 * carriers)) + 1e-3 * noise(rng, 11, 32)
-    measured, power, rates, _ = preamble.measure(data.astype(np.complex64), known)
+    measured, slope, _, power, rates, _ = preamble.measure(data.astype(np.complex64), known)
     assert_close(measured, (data / known).mean(0))
+    assert_close(slope, np.polyfit(time[:, 0], data / known, 1)[0], 1e-3)
     assert power == pytest.approx(1e-6, rel=0.2)
     assert rates == pytest.approx((2e-3, -1e-4), rel=0.03)
     turned = (channel * np.exp(1j * (2.5 + 0.3 * carriers))).astype(np.complex64)
     assert preamble.fit(turned, channel) == pytest.approx((2.5, 0.3, 1), abs=1e-4)
 
 
-def test_dc_is_averaged_over_gaps_until_it_steps():
-    gaps, placement = noise(np.random.default_rng(1), 9, 288) * np.float32(0.01) + np.complex64(0.3j), place(0, 0)
+@pytest.mark.parametrize("cfo", [0.0021, 0.05, -0.1])
+def test_dc_is_parted_from_the_leak_and_averaged_over_gaps_until_it_steps(cfo):
+    tones = np.transpose([np.ones(288), np.exp(2j * np.pi * (0.2 + cfo * np.arange(288)))])
+    gaps = (0.01 * noise(np.random.default_rng(1), 9, 288) + tones @ [0.3j, 0.05]).astype(np.complex64)
     gaps[8] += 0.1
+    placement, leak = place(0, cfo, phase=0.2, gain=0.01), unknown_leak()
     for count, gap in enumerate(gaps, 1):
-        follow_dc(placement, gap, geometry_of(Waveform()), 2)
-        expected = gaps[: count if count < 9 else None, 20:-20][0 if count < 9 else 8 :].mean()
-        assert placement["dc"] == pytest.approx(expected, abs=1e-4)
+        read_gap(leak, placement, gap, geometry_of(Waveform()), 2)
+        mean = gaps[:count].mean(0) if count < 9 else gap
+        assert placement["dc"] == pytest.approx(np.linalg.lstsq(tones[20:-20], mean[20:-20])[0][0], abs=1.5e-4)
 
 
 def test_search_kernels():

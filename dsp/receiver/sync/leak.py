@@ -1,0 +1,161 @@
+"""Two tones that every direct-conversion link has: the receiver's DC, and the transmitter's carrier leak.
+
+The DC stands still in the input. The leak moves with the CFO, and lands on subcarrier 0 as a constant that is added
+to each point. Both fill the frame's gap. Far apart, the gap alone parts them. Near each other it takes the whole
+preamble, and then many frames. While they cannot be parted it does no harm, since they also act alike.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Record, Samples, kernel, record
+from dsp.compiled.trig import phasor, power
+from dsp.receiver.sync.placement import Geometry, Placement
+from dsp.waveform.numerology import GAP_SYMBOLS
+
+Leak: TypeAlias = Record
+_LEAK = np.dtype(
+    [
+        ("point", "c16"),  # what it adds to subcarrier 0's points, whose mean power is 1
+        ("variance", "f8"),
+        ("dc_doubt", "f8"),  # how much of the DC's variance may be in `point`
+        ("gap_tone", "c16"),  # the last gap's component at the CFO, in the input's units
+        ("gap_overlap", "c16"),  # what a DC of 1 would add to that
+        ("gap_variance", "f8"),
+    ]
+)
+
+_SIGNIFICANT = 12.0  # in variances of a complex value: chance passes it 6 times in a million
+_FORGETTING = 1.02  # a frame, so within about a second
+_LIKELY_LEAK, _LARGEST_LEAK = 4.0, 1e4  # against a subcarrier's power
+_LIKELY_DC = 0.3  # the same
+
+
+def unknown_leak() -> Leak:
+    return record(_LEAK, variance=_LIKELY_LEAK)
+
+
+def forget(leak: Leak, placement: Placement) -> None:
+    """Keep both tones as first guesses, so that the same preamble can be read again."""
+    leak["variance"], placement["dc_variance"] = _LIKELY_LEAK, math.inf
+
+
+def leak_dbc(leak: Leak, active_carriers: int) -> float | None:
+    """Against the whole signal. None if it is lost in the noise, or cannot be told from the DC."""
+    point, variance, dc_doubt, *_ = leak.item()
+    size = abs(point) ** 2
+    return 10 * math.log10(size / active_carriers) if size > 4 * _SIGNIFICANT * (variance + dc_doubt) else None
+
+
+@kernel
+def leak_point(leak: Leak) -> complex:
+    """0 unless it stands out, so that a link without a leak pays nothing for this."""
+    return leak.point if abs(leak.point) ** 2 > _SIGNIFICANT * leak.variance else 0j
+
+
+@kernel
+def _refine(seen: complex, gain: complex, noise: float, variance: float, largest: float) -> tuple[complex, float]:
+    """A Kalman filter's (step, new variance), where `seen` is `gain` times its error. A surprise restarts it."""
+    size = abs(gain) ** 2
+    if abs(seen) ** 2 > _SIGNIFICANT * (size * variance + noise):
+        variance += min(100 * abs(seen) ** 2 / (size + 1e-30), largest)
+    expected = size * variance + noise + 1e-60
+    return seen * gain.conjugate() * (variance / expected), variance * (noise + 1e-60) / expected
+
+
+@kernel
+def read_gap(leak: Leak, placement: Placement, samples: Samples, geometry: Geometry, oversampling: int) -> None:
+    """Follow the DC by a fit of both tones to the gap, with which `samples` begin."""
+    size, cp, _ = geometry
+    edge = cp + 2 * oversampling
+    gap, dc = samples[edge : GAP_SYMBOLS * (size + cp) - edge], np.complex64(placement.dc)
+    first = np.float32((placement.phase + placement.cfo * (edge - placement.start % 1)) % 1)
+    step = np.float32(placement.cfo)
+    mean = tone = overlap = np.complex64(0)
+    for n in range(len(gap)):
+        unwind = phasor(-first - step * np.float32(np.int32(n)))
+        mean, tone, overlap = mean + (gap[n] - dc), tone + (gap[n] - dc) * unwind, overlap + unwind
+    mean, tone, overlap = mean / len(gap), tone / len(gap), overlap / len(gap)
+    apart = max(1 - abs(overlap) ** 2, 0.0)
+    unexplained = mean - tone * np.conj(overlap)  # by the leak: `apart` times the DC's error
+    error = unexplained / (apart + 1e-4)
+    rest_dc, rest_tone, energy = np.complex64(dc + error), np.complex64(tone - error * overlap), 0.0
+    for n in range(len(gap)):
+        energy += power(gap[n] - rest_dc - rest_tone * phasor(first + step * np.float32(np.int32(n))))
+    noise = energy / len(gap) ** 2 * oversampling  # it may fill no more than the signal's band
+    likely = _LIKELY_DC / (placement.gain * size) ** 2
+    doubt = min(_FORGETTING * placement.dc_variance, likely)
+    # A CFO that is not exact, or a moving channel, leaves a little of the leak unexplained.
+    blur = apart * (noise + 1e-4 * abs(rest_tone) ** 2) + 1e-11 * abs(mean) ** 2
+    change, placement.dc_variance = _refine(unexplained, complex(apart), blur, doubt, abs(mean) ** 2)
+    placement.dc += change
+    leak.gap_tone, leak.gap_overlap, leak.gap_variance = tone - change * overlap, overlap, noise
+
+
+@kernel
+def take_out_leak(leak: Leak, placement: Placement, data: Samples, known: Samples, geometry: Geometry) -> None:
+    """Follow both tones by a preamble, and take the leak out of its `data`. That and `known` are [symbol, carrier].
+
+    Subcarrier 0 is fitted as (h + s t) (known + point), with t the symbol's distance from the middle.
+    """
+    (size, cp, symbols), centre = geometry, data.shape[1] // 2
+    guard(data.shape == known.shape and len(data) == symbols)
+    empty = known[0, centre] == 0
+    rows = np.empty((5, symbols), np.complex128)  # the regressors of h and s; a constant; a DC of 1; what was heard
+    cfo, span = placement.cfo, (size + cp) * (1 + placement.sfo)
+    spread = np.sinc(cfo * size) / np.sinc(cfo)
+    for symbol in range(symbols):
+        middle = (GAP_SYMBOLS + symbol) * span + (cp + size - 1) / 2
+        rows[0, symbol] = known[symbol, centre]
+        rows[1, symbol] = 0 if empty else (known[symbol, centre] + leak_point(leak)) * (symbol - (symbols - 1) / 2)
+        rows[2, symbol], rows[4, symbol] = 1, data[symbol, centre]
+        rows[3, symbol] = spread * phasor(np.float32(-(placement.phase + cfo * middle) % 1))
+    parts, norms = _orthogonalise(rows, 3)
+    tone, tone_per_dc, scale = parts[2, 4], parts[2, 3], placement.gain * size
+    slope = parts[1, 4] - parts[1, 2] * tone
+    channel = parts[0, 4] - parts[0, 2] * tone - parts[0, 1] * slope
+    if empty:
+        channel = _between_neighbours(data, known, centre)
+    noise = max(norms[4] / (symbols - 3), leak.gap_variance * scale**2, 1e-9)
+
+    # Half a millisecond lies between the gap and the middle of the preamble, in which the two tones turn apart.
+    moved = abs(leak.point * slope) ** 2 * (symbols / 2 + 1) ** 2 + 1e-4 * abs(tone) ** 2
+    blur = (noise / norms[2] + moved) / scale**2 + leak.gap_variance
+    seen, gain = tone / scale - leak.gap_tone, tone_per_dc - leak.gap_overlap
+    change, placement.dc_variance = _refine(seen, gain, blur, placement.dc_variance, 0.0)
+    placement.dc += change
+
+    seen = tone - change * scale * tone_per_dc - leak.point * channel
+    blur = noise * (1 + abs(leak.point) ** 2) / norms[2]
+    step, leak.variance = _refine(seen, channel, blur, _FORGETTING * leak.variance + 1e-8, _LARGEST_LEAK)
+    leak.point += step
+    leak.dc_doubt = placement.dc_variance * abs(scale * tone_per_dc) ** 2
+    for symbol in range(symbols if leak_point(leak) else 0):
+        data[symbol, centre] -= tone + leak.point * slope * (symbol - (symbols - 1) / 2)
+
+
+@kernel
+def _orthogonalise(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Take each of the first `count` rows out of those below it, in place. Return (how much, each row's energy)."""
+    parts, norms = np.zeros((count, len(rows)), np.complex128), np.full(len(rows), 1e-12)
+    for row in range(len(rows)):
+        for n in range(rows.shape[1]):
+            norms[row] += rows[row, n].real ** 2 + rows[row, n].imag ** 2
+        for other in range(row + 1, len(rows) if row < count else 0):
+            for n in range(rows.shape[1]):
+                parts[row, other] += rows[other, n] * rows[row, n].conjugate() * (1 / norms[row])
+            for n in range(rows.shape[1]):
+                rows[other, n] -= parts[row, other] * rows[row, n]
+    return parts, norms
+
+
+@kernel
+def _between_neighbours(data: Samples, known: Samples, carrier: int) -> complex:
+    channel = 0j
+    for symbol in range(len(data)):
+        for k in (carrier - 1, carrier + 1):
+            channel += data[symbol, k] * known[symbol, k].conjugate() * (0.5 / len(data))
+    return channel
