@@ -10,6 +10,7 @@ channel:
   ppm: 38
   drift_hz_s: 20
   phase_noise_deg: 0.52
+  leak_dbc: -14
   image_dbc: -50
   dc_dbc: -40
   adc_bits: 12

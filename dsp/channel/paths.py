@@ -1,85 +1,161 @@
-"""Emulated propagation: a few paths whose gains stand still or fade slowly."""
+"""Emulated propagation: links of several paths, whose gains stand still or fade. See docs/channel.md."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
+from dsp.channel.taps import response, tap_weights, taps_for
+from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
+from dsp.compiled.trig import cos_sin
 from dsp.waveform.numerology import Waveform
 
 FADINGS = ("none", "rayleigh")
-_RAYS = 16  # sinusoids in a Rayleigh path
+_PATH_RAYS = 16  # sinusoids in a Rayleigh path
+_LINK_RAYS = 31  # in a Rician link, beside its line of sight
+_KNOTS_PER_TURN, _LONGEST_KNOT_SAMPLES = 64, 1024
+
+Rays = NDArray[np.complex128]
 
 
 @dataclass(frozen=True)
 class Propagation:
-    """What the direct link and each tag's forward link are drawn from."""
+    """What the direct link is drawn from, and with it each tag's two links."""
 
     path_gains_db: tuple[float, ...] = (0.0, -9.0, -15.0)  # these cannot sum to a deep fade
-    path_delays_s: tuple[float, ...] | None = None  # a sixteenth of the CP apart unless given
+    path_delays_s: tuple[float, ...] | None = None  # a sixteenth of the CP apart, in whole samples, unless given
     fading: str = "none"  # none: each path keeps its size; rayleigh: each is complex Gaussian
     doppler_hz: float = 0.0  # the largest Doppler shift; at 0 the channel stands still
+    k_factor_db: float | None = None  # Rician: a steady line of sight beside the first path, over all that fade
+    to_tag: "Propagation | None" = None  # like the direct link unless given
+    from_tag: "Propagation | None" = None  # one path, which fades like the direct link, unless given
 
     def __post_init__(self) -> None:
         if self.fading not in FADINGS:
             raise ValueError(f"fading must be {' or '.join(FADINGS)}, not {self.fading!r}")
+        if self.k_factor_db is not None and self.fading == "none":
+            raise ValueError("k_factor_db needs paths that fade")
         if not self.path_gains_db:
             raise ValueError("path_gains_db needs at least one path")
         if self.path_delays_s is not None and len(self.path_delays_s) != len(self.path_gains_db):
             raise ValueError("path_delays_s needs one delay for each of path_gains_db")
 
-    def delay_samples(self, waveform: Waveform) -> Indices:
+    @property
+    def tag_links(self) -> tuple["Propagation", "Propagation"]:
+        """(to a tag, from it)."""
+        one_path = Propagation((0.0,), None, self.fading, self.doppler_hz, self.k_factor_db)
+        return self.to_tag or self, self.from_tag or one_path
+
+    def path_delays(self, waveform: Waveform) -> Doubles:
+        """[path], in samples. Without oversampling there is no room to interpolate, so they are whole."""
         if self.path_delays_s is None:
-            return np.round(np.arange(len(self.path_gains_db)) * waveform.cp_samples / 16).astype(np.int64)
-        return np.round(np.array(self.path_delays_s) * waveform.sample_rate_hz).astype(np.int64)
+            return np.round(np.arange(len(self.path_gains_db)) * waveform.cp_samples / 16)
+        delays = np.array(self.path_delays_s) * waveform.sample_rate_hz
+        return delays if waveform.oversampling > 1 else np.round(delays)
+
+    def delay_samples(self, waveform: Waveform) -> Indices:
+        """[tap]: the whole delays through which the paths are emulated."""
+        return taps_for(self.path_delays(waveform))
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """One link. Each path's gain is a sum of rays that turn at their own Doppler shifts."""
+    """One link. Each tap's gain is a sum of rays that turn at their own Doppler shifts."""
 
-    delays: Indices  # [path], in samples
-    rays: NDArray[np.complex128]  # [path, ray]
-    turns_per_sample: Doubles  # [path, ray]
+    delays: Indices  # [tap], in samples
+    rays: Rays  # [tap, ray]
+    turns_per_sample: Doubles  # [ray]
+    line_of_sight: bool  # ray 0 is one
 
     @property
     def still(self) -> bool:
         return not self.turns_per_sample.any()
 
     def gains(self, samples: Indices) -> Samples:
-        """[time, path], at these sample indices."""
-        turned = self.rays * np.exp(2j * np.pi * np.asarray(samples)[:, None, None] * self.turns_per_sample)
-        return turned.sum(-1).astype(np.complex64)
+        """[time, tap], at these sample indices."""
+        return self.sum_rays(np.multiply.outer(samples, self.turns_per_sample))
+
+    def sum_rays(self, turns: Doubles) -> Samples:
+        """[time, tap], with the rays turned by `turns` [time, ray]."""
+        expect_shape((len(turns), len(self.turns_per_sample)), turns=turns)
+        out = np.empty((len(turns), len(self.delays)), np.complex64)
+        _sum_rays(self._parts, turns, out)
+        return out
+
+    @cached_property
+    def _parts(self) -> Floats:
+        return np.array([self.rays.real, self.rays.imag], np.float32, order="C")
 
 
 def draw_paths(waveform: Waveform, propagation: Propagation, rng: np.random.Generator) -> Paths:
     """A link whose power gain over the band is 1: exactly, or on average if it fades or moves."""
-    delays = propagation.delay_samples(waveform)
-    sizes = 10 ** (np.array(propagation.path_gains_db)[:, None] / 20)
-    sizes /= np.linalg.norm(sizes)
-    if propagation.fading == "rayleigh":
-        rays = sizes * rng.standard_normal((len(delays), 2 * _RAYS)).view(np.complex128) / np.sqrt(2 * _RAYS)
+    taps, weights = _path_taps(waveform, propagation)
+    paths = weights.shape[1]
+    if propagation.k_factor_db is not None:
+        rays, cosines = _rician_rays(waveform, propagation, rng)
+    elif propagation.fading == "rayleigh":
+        own = rng.standard_normal((paths, 2 * _PATH_RAYS)).view(np.complex128) / np.sqrt(2 * _PATH_RAYS)
+        rays = (weights[:, :, None] * own).reshape(len(taps), -1)
+        cosines = np.cos(2 * np.pi * rng.random(own.size))
     else:
-        rays = sizes * np.exp(2j * np.pi * rng.random(sizes.shape))
+        rays = weights * np.exp(2j * np.pi * rng.random(paths))
         if not propagation.doppler_hz:
-            response = np.exp(-2j * np.pi * np.outer(waveform.carriers, delays) / waveform.fft_samples) @ rays
-            rays /= np.sqrt(np.mean(np.abs(response) ** 2))
-    doppler_hz = propagation.doppler_hz * np.cos(2 * np.pi * rng.random(rays.shape))
-    return Paths(delays, rays, doppler_hz / waveform.sample_rate_hz)
+            rays /= np.sqrt(np.mean(np.abs(response(waveform, taps, rays.sum(1))) ** 2))
+        cosines = np.cos(2 * np.pi * rng.random(paths))
+    line_of_sight = propagation.k_factor_db is not None or propagation.fading == "none"
+    return Paths(taps, rays, propagation.doppler_hz * cosines / waveform.sample_rate_hz, line_of_sight)
 
 
 def draw_return_path(waveform: Waveform, propagation: Propagation, rng: np.random.Generator) -> Paths:
-    """The single path from a tag to the receiver."""
-    return draw_paths(waveform, Propagation((0.0,), None, propagation.fading, propagation.doppler_hz), rng)
+    return draw_paths(waveform, propagation.tag_links[1], rng)
+
+
+@lru_cache(maxsize=16)
+def _path_taps(waveform: Waveform, propagation: Propagation) -> tuple[Indices, Doubles]:
+    """The taps, and [tap, path] what each path puts on them. The paths' powers sum to 1."""
+    taps, sizes = propagation.delay_samples(waveform), 10 ** (np.array(propagation.path_gains_db) / 20)
+    return taps, tap_weights(waveform, propagation.path_delays(waveform), taps) * sizes / np.linalg.norm(sizes)
+
+
+def _rician_rays(waveform: Waveform, propagation: Propagation, rng: np.random.Generator) -> tuple[Rays, Doubles]:
+    """([tap, ray], the cosine of each ray's angle), with the line of sight first.
+
+    The paths share their Doppler shifts, so that many cost no more than one. The angles are evenly spread and the
+    power is set, so a single draw has Clarke's autocorrelation and the right K factor.
+    """
+    taps, weights = _path_taps(waveform, propagation)
+    scattered = weights @ np.exp(2j * np.pi * rng.random((weights.shape[1], _LINK_RAYS)))
+    scattered /= np.sqrt(np.mean(np.abs(response(waveform, taps, scattered)) ** 2) * _LINK_RAYS)
+    steady = tap_weights(waveform, propagation.path_delays(waveform)[:1], taps) * np.exp(2j * np.pi * rng.random())
+    k_factor = 10 ** ((propagation.k_factor_db or 0) / 10)
+    rays = np.hstack([steady * np.sqrt(k_factor), scattered]) / np.sqrt(1 + k_factor)
+    return rays, np.append(0, np.cos(np.pi * (np.arange(_LINK_RAYS) + rng.random()) / _LINK_RAYS))
+
+
+@kernel
+def _sum_rays(parts: Floats, turns: Doubles, out: Samples) -> None:
+    count = turns.shape[1]
+    cosines, sines = np.empty(count, np.float32), np.empty(count, np.float32)
+    for time in range(len(out)):
+        for ray in range(count):
+            cosines[ray], sines[ray] = cos_sin(np.float32(turns[time, ray] - np.floor(turns[time, ray])))
+        for tap in range(out.shape[1]):
+            real, imag = np.float32(0), np.float32(0)
+            for ray in range(count):
+                real += parts[0, tap, ray] * cosines[ray] - parts[1, tap, ray] * sines[ray]
+                imag += parts[0, tap, ray] * sines[ray] + parts[1, tap, ray] * cosines[ray]
+            out[time, tap] = complex(real, imag)
 
 
 class Multipath:
     """Passes a stream through `paths`."""
 
-    def __init__(self, paths: Paths, knot_samples: int = 1024) -> None:
+    def __init__(self, paths: Paths) -> None:
         self._paths = paths
-        self._knot_samples = knot_samples  # moving gains are exact this far apart, and straight between
+        # Moving gains are exact this far apart, and straight between.
+        fastest = _KNOTS_PER_TURN * float(np.abs(paths.turns_per_sample).max())
+        self._knot_samples = max(1, int(1 / max(fastest, 1 / _LONGEST_KNOT_SAMPLES)))
         self._history = np.zeros(int(paths.delays.max()), np.complex64)
         self._sample = 0
 

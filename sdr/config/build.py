@@ -6,13 +6,14 @@ from bd_firmware_model.emulator.tag import TagSpec
 from dsp.waveform.numerology import Waveform
 from sdr.config.model import Config
 from sdr.config.sections.detectors import BUILT_IN, find_factory
+from sdr.config.sections.paths import PathsSection
 
 if TYPE_CHECKING:
     from dsp.channel.impairments import Impairments
     from dsp.channel.paths import Propagation
     from dsp.receiver.tags.detectors import Detector
 
-_PROPAGATION_KEYS = {"path_gains_db", "path_delays_us", "fading", "doppler_hz"}
+_PROPAGATION_KEYS = {*PathsSection.model_fields, "to_tag", "from_tag"}
 
 
 def waveform(config: Config) -> Waveform:
@@ -30,8 +31,9 @@ def propagation(config: Config) -> "Propagation":
     from dsp.channel.paths import Propagation
 
     channel = config.channel
-    delays_s = None if channel.path_delays_us is None else tuple(delay / 1e6 for delay in channel.path_delays_us)
-    return Propagation(channel.path_gains_db, delays_s, channel.fading, channel.doppler_hz)
+    from_tag = channel.from_tag or (channel if channel.profile else None)
+    there, back = (Propagation(**paths.drawn_from()) if paths else None for paths in (channel.to_tag, from_tag))
+    return Propagation(**channel.drawn_from(), to_tag=there, from_tag=back)
 
 
 def impairments(config: Config) -> "Impairments":

@@ -199,7 +199,7 @@ def _report(sweep: Sweep, folder: SweepFolder, plots: list[sweep_plot.Plot]) -> 
 
 
 def _fades_once(point: Point) -> bool:
-    return point.config.channel.fading == "rayleigh" and not point.config.channel.doppler_hz
+    return point.config.channel.fading != "none" and not point.config.channel.doppler_hz
 
 
 def _caption(sweep: Sweep) -> str:

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS
 from sdr.config.sections.detectors import check_kind
+from sdr.config.sections.paths import Level, PathsSection
 from sdr.config.syntax.fields import (
     OR_OFF,
     Decibels,
@@ -16,7 +17,6 @@ from sdr.config.syntax.fields import (
     HertzPerSecond,
     Integer,
     KeyProblem,
-    Microseconds,
     Number,
     Ppm,
     Seconds,
@@ -25,11 +25,9 @@ from sdr.config.syntax.fields import (
     one_of,
 )
 
-MAX_PATHS = 32
 MAX_PPM = 1000
 
-_Level = Annotated[Decibels, Field(ge=-200, le=100)]
-_LevelOrOff = Annotated[_Level | None, OR_OFF]
+_LevelOrOff = Annotated[Level | None, OR_OFF]
 
 
 class WaveformSection(Section):
@@ -79,9 +77,9 @@ class WaveformSection(Section):
         return self
 
 
-class ChannelSection(Section):
+class ChannelSection(PathsSection):
     snr_db: Annotated[Annotated[Decibels, Field(ge=-100, le=300)] | None, OR_OFF] = Field(
-        default=30.0, description="Of the direct link, per data subcarrier. null adds no noise."
+        default=30.0, description="Of the direct link, per data subcarrier. null adds no noise. A site overrides it."
     )
     ppm: Ppm = Field(
         default=38.0,
@@ -95,21 +93,12 @@ class ChannelSection(Section):
     drift_hz_s: HertzPerSecond = Field(
         default=0.0, ge=-1e5, le=1e5, description="Drift of the carrier offset, in Hz/s."
     )
-    path_gains_db: tuple[_Level, ...] = Field(
-        default=(0.0, -9.0, -15.0),
-        min_length=1,
-        max_length=MAX_PATHS,
-        description="Relative gain of each path, for the direct link and for each tag's forward link.",
+    to_tag: PathsSection | None = Field(
+        default=None, description="The link from the transmitter to each tag. null: drawn like the direct link."
     )
-    path_delays_us: tuple[Annotated[Microseconds, Field(ge=0)], ...] | None = Field(
+    from_tag: PathsSection | None = Field(
         default=None,
-        description="One delay for each path, rounded to whole samples. null: a sixteenth of the CP apart.",
-    )
-    fading: Annotated[str, one_of("none", "rayleigh")] = Field(
-        default="none", description="none: each path keeps its size. rayleigh: each is complex Gaussian."
-    )
-    doppler_hz: Hertz = Field(
-        default=0.0, ge=0, le=1e3, description="Largest Doppler shift. At 0 the channel stands still."
+        description="From each tag to the receiver. null: the direct link's profile, or one path with its fading.",
     )
     phase_noise_deg: Degrees = Field(default=0.0, ge=0, le=90, description="Rms phase noise of both radios together.")
     phase_noise_bandwidth_hz: Hertz = Field(default=200e3, gt=0, description="The phase noise is flat up to here.")
@@ -125,7 +114,7 @@ class ChannelSection(Section):
     )
     image_dbc: _LevelOrOff = Field(default=None, description="The receiver's I/Q image, against the direct signal.")
     dc_dbc: _LevelOrOff = Field(default=None, description="The receiver's DC offset, against the direct signal.")
-    gain_db: _Level = Field(default=0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
+    gain_db: Level = Field(default=0.0, description="Receiver gain. At 0 the direct signal is 18 dB under full scale.")
     adc_bits: Annotated[Annotated[Integer, Field(ge=2, le=24)] | None, OR_OFF] = Field(
         default=None, description="Round and clip as a converter of this many bits does. A Pluto has 12."
     )
@@ -143,11 +132,6 @@ class ChannelSection(Section):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        paths, delays = len(self.path_gains_db), self.path_delays_us
-        if delays is not None and len(delays) != paths:
-            raise KeyProblem(
-                "path_delays_us", f"needs one delay for each of the {paths} path_gains_db, not {len(delays)}"
-            )
         if self.burst_dbc is not None and self.burst_length_s > self.burst_period_s:
             raise KeyProblem("burst_length_s", f"must be at most burst_period_s, {self.burst_period_s:g}")
         return self
@@ -155,8 +139,9 @@ class ChannelSection(Section):
     def check_against(self, waveform: WaveformSection) -> None:
         rate_hz = waveform.sample_rate_hz
         symbol_us = 1e6 / waveform.subcarrier_spacing
-        if self.path_delays_us and max(self.path_delays_us) > symbol_us:
-            raise KeyProblem("channel.path_delays_us", f"must be within one symbol, {symbol_us:.4g} us")
+        for key, paths in (("channel", self), ("channel.to_tag", self.to_tag), ("channel.from_tag", self.from_tag)):
+            if paths:
+                paths.check_delays(symbol_us, key)
         if self.tone_dbc is not None and abs(self.tone_hz) > rate_hz / 2:
             raise KeyProblem("channel.tone_hz", f"must be within half the sample rate, {rate_hz / 2:g} Hz")
         if self.drop_period_s is not None and self.drop_samples >= round(self.drop_period_s * rate_hz):

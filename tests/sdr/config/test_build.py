@@ -36,7 +36,8 @@ def test_the_defaults_are_those_of_the_signal_processing():
 
 def test_every_fault_and_path_setting_is_a_key():
     fields = {field.name for kind in (Impairments, Propagation) for field in dataclasses.fields(kind)}
-    assert set(load_config().to_dict()["channel"]) == fields - {"carrier_hz", "path_delays_s"} | {"path_delays_us"}
+    in_other_words = {"path_delays_us", "profile", "delay_spread_ns"}
+    assert set(load_config().to_dict()["channel"]) == fields - {"carrier_hz", "path_delays_s"} | in_other_words
     config = load_config({"carrier": "915 MHz", "channel": {"path_gains_db": [0, -3], "path_delays_us": [0, 2]}})
     assert build.propagation(config) == Propagation((0, -3), (0, 2e-6))
     assert build.impairments(config).carrier_hz == 915e6

@@ -147,7 +147,7 @@ def test_any_value_of_any_key_is_refused_or_can_be_built(key, value):
     with contextlib.suppress(InputError):
         config = load_config(None, [f"{key}={json.dumps(value)}"])
         assert build.waveform(config).fft_size == config.waveform.fft_size
-        assert len(build.propagation(config).delay_samples(build.waveform(config))) == len(config.channel.path_gains_db)
+        assert build.propagation(config).delay_samples(build.waveform(config)).min() >= 0
         assert len(build.tag_specs(config)) <= len(config.codes)
 
 

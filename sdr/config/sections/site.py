@@ -1,0 +1,68 @@
+"""Where the radios and the tags are."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from bd_firmware_model.emulator.link_budget import PATH_LOSSES, Place, Site, Track, distance_m, wavelength_m
+from sdr.config.syntax.fields import Dbm, Decibels, KeyProblem, Metres, Section, one_of, quantity
+
+NEAREST_WAVELENGTHS = 0.5  # where a dipole's far field starts
+
+Position = Annotated[tuple[Annotated[Metres, Field(ge=-1e6, le=1e6)], ...], Field(min_length=2, max_length=3)]
+Dbi = Annotated[float, quantity({"dBi": 0, "dB": 0})]
+
+
+def xyz(position: tuple[float, ...]) -> Place:
+    """A position without z is at 0."""
+    return position[0], position[1], position[2] if len(position) > 2 else 0.0
+
+
+class SiteSection(Section):
+    tx_position: Position = Field(default=(0.0, 0.0), description="Of the transmitter: [x, y] or [x, y, z], in metres.")
+    rx_position: Position = Field(default=(1.0, 0.0), description="Of the receiver.")
+    eirp_dbm: Dbm = Field(
+        default=20.0,
+        ge=-100,
+        le=60,
+        description="The transmitter's mean power with its antenna's gain. A bare Pluto has -15 at most.",
+    )
+    rx_antenna_dbi: Dbi = Field(default=0.0, ge=-100, le=40, description="The gain of the receiver's antenna.")
+    tag_antenna_dbi: Dbi = Field(default=2.0, ge=-30, le=7, description="The gain of each tag's antenna.")
+    noise_figure_db: Decibels = Field(default=6.0, ge=0, le=100, description="Of the receiver.")
+    path_loss: Annotated[str, one_of(*PATH_LOSSES)] = Field(
+        default="free-space",
+        description="free-space, or 3GPP's office: indoor (with a line of sight) or indoor-nlos (without).",
+    )
+
+    def at(self, carrier_hz: float) -> Site:
+        radios = {"tx_position": xyz(self.tx_position), "rx_position": xyz(self.rx_position)}
+        return Site(carrier_hz=carrier_hz, **(dict(self) | radios))
+
+
+class Placing(Section):
+    """The keys of a tag that say where it is."""
+
+    position: Position | None = Field(
+        default=None, description="On the site, in metres. It sets the tag's level and the power that wakes it."
+    )
+    moves_to: Position | None = Field(default=None, description="The tag goes there and back, again and again.")
+    speed_m_s: Annotated[float, quantity({"m/s": 0})] = Field(
+        default=1.2, gt=0, le=50, description="With moves_to. The default is a walk."
+    )
+
+    @model_validator(mode="after")
+    def _moves_from_somewhere(self) -> Self:
+        if self.moves_to and not self.position:
+            raise KeyProblem("moves_to", "needs a position to start from; add one")
+        return self
+
+    def track(self, site: Site) -> Track | None:
+        if not self.position or not self.moves_to or distance_m(xyz(self.position), xyz(self.moves_to)) < 1e-6:
+            return None
+        return Track(site, xyz(self.position), xyz(self.moves_to), self.speed_m_s)
+
+
+def check_far_field(site: Site, apart_m: float, key: str, other: str) -> None:
+    if apart_m < (nearest_m := NEAREST_WAVELENGTHS * wavelength_m(site.carrier_hz)):
+        raise KeyProblem(key, f"must keep half a wavelength, {nearest_m:.3g} m, from {other}")
