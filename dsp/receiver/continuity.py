@@ -28,6 +28,7 @@ class Held(NamedTuple):
 
     blocks: int
     slots: int
+    sure_slots: int  # the first of those, which surely lie before any break
 
 
 @dataclass(slots=True)
@@ -49,7 +50,7 @@ class Continuity:
     def __init__(self, waveform: Waveform, counters: Counters) -> None:
         self.stream_end = math.inf
         self._waveform, self._packets, self._counters = waveform, PacketFormat(waveform), counters
-        self._whole = Held(waveform.blocks_per_frame, self._packets.per_frame)
+        self._whole = Held(waveform.blocks_per_frame, self._packets.per_frame, self._packets.per_frame)
         self._seen: dict[int, _Seen] = {}
         self._latest: Arrival | None = None
 
@@ -83,12 +84,13 @@ class Continuity:
         symbols = int(min(max(held, 0), DATA_SYMBOLS))
         blocks, slot_symbols = symbols // waveform.code_length, packets.slot_bytes * DATA_SYMBOLS / packets.frame_bytes
         stream_just_ended = held < waveform.frame_symbols and trusted[:blocks].all()
+        slots = sure_slots = min(int(symbols / slot_symbols + 1e-6), packets.per_frame)
         if not stream_just_ended:
             # A slip by whole symbols leaves no trace but shifts the codes. Only a good packet proves what precedes it.
-            proven_symbols = (good_slots[-1] + 1) * slot_symbols if good_slots else 0
-            trusted[int(proven_symbols / waveform.code_length + 1e-6) :] = False
+            sure_slots = good_slots[-1] + 1 if good_slots else 0
+            trusted[int(sure_slots * slot_symbols / waveform.code_length + 1e-6) :] = False
         trusted[blocks:] = False
-        return Held(blocks, min(int(symbols / slot_symbols + 1e-6), packets.per_frame))
+        return Held(blocks, slots, sure_slots)
 
     def _account(self, frame: Arrival) -> _Seen | None:
         """Count what went missing before this frame. Return what is known of it, if these very samples came before."""

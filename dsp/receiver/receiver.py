@@ -12,6 +12,7 @@ from dsp.receiver.continuity import Arrival, Continuity, Held
 from dsp.receiver.diagnosis import Symptoms
 from dsp.receiver.primary.equaliser import Equalised, Equaliser
 from dsp.receiver.primary.fading import FadingEqualiser
+from dsp.receiver.primary.incident import add_echoed_leak, no_echo
 from dsp.receiver.primary.judge import BlockJudge
 from dsp.receiver.primary.packets import FramePackets, PacketReader
 from dsp.receiver.results import Counters, Diagnosis, ReceivedFrame
@@ -56,6 +57,7 @@ class Receiver:
         self._tracker = Tracker(waveform, self._buffer)
         self._still, self._fading = Equaliser(waveform), FadingEqualiser(waveform)
         self._packets = PacketReader(waveform)
+        self._leak_echo = no_echo()
         self._judge = BlockJudge(waveform)
         self._continuity = Continuity(waveform, self.counters)
         self._tags = TagDecoder(waveform, addresses, detector, cancel_harmonics)
@@ -151,6 +153,8 @@ class Receiver:
         held = self._continuity.admit(arrival, trusted, primary.good_slots)
         if held is None:
             return None
+        if not self.waveform.empty_dc:
+            add_echoed_leak(equalised.decided, equalised.nulls, self.waveform.fft_size // 4, tracker.leak, self._leak_echo)
         tags = self._tags.decide(lock.header.number, equalised, lock.noise, trusted)
         return self._report(lock, equalised, primary, held, tags)
 
@@ -184,6 +188,7 @@ class Receiver:
             packets=primary.packets,
             good_slots=len(primary.good_slots),
             slots=max(len(primary.good_slots), held.slots),
+            sure_slots=held.sure_slots,
             channel=equalised.channel * (1 / (lock.gain * waveform.fft_samples)),
             points=equalised.points,
             blocks=tags.blocks,

@@ -34,6 +34,7 @@ class ReceivedFrame:
     threshold: Floats  # [block, tag]
     bits: Flags  # [block, tag], statistic > threshold
 
+    sure_slots: int | None = None  # the first of `slots`, which surely lie before any break in the stream; None: all
     fade_db: float = 0.0  # the direct link against its mean, where it moves: `snr_db` less this is the mean SNR
     leak_dbc: float | None = None  # the transmitter's carrier against its whole signal, if it stands out
     doppler_spread_hz: float | None = None  # rms, of the direct link, if it can be told from the noise
