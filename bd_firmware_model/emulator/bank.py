@@ -6,6 +6,7 @@ from heapq import heapify, heapreplace
 
 import numpy as np
 
+from bd_firmware_model.emulator.links import TagLinks, echo_delays
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec, symbol_source
 from bd_firmware_model.emulator.timing import FirmwareTiming, IdealTiming, Timing
@@ -14,11 +15,9 @@ from bd_firmware_model.hardware.energy import energy_budget
 from bd_firmware_model.hardware.switch import make_switch
 from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import Schedule
-from dsp.channel.paths import Propagation, draw_paths, draw_return_path
+from dsp.channel.paths import Propagation
 from dsp.compiled.kernel import Doubles, Flags, Indices, Samples
 from dsp.waveform.numerology import Waveform
-
-_KNOTS_PER_DOPPLER_TURN = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,9 +34,7 @@ class _Tag:
 
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         self._waveform, self._spec = waveform, spec
-        self._forward = draw_paths(waveform, propagation, rng)
-        self._return = draw_return_path(waveform, propagation, rng)
-        self._knots_per_sample = _KNOTS_PER_DOPPLER_TURN * propagation.doppler_hz / waveform.sample_rate_hz
+        self._links = TagLinks(waveform, propagation, spec.track, rng)
         self._switch = make_switch(waveform, spec.switch, spec.circuit, spec.address.shift)
         # The bits have a generator of their own, so that both timings send the same ones over the same links.
         self._source = symbol_source(spec, rng.spawn(1)[0])
@@ -45,10 +42,10 @@ class _Tag:
         self.timing: Timing = (
             IdealTiming(waveform, schedule, self._source)
             if spec.timing == "ideal"
-            else FirmwareTiming(waveform, schedule, self._source, spec, self._forward, rng)
+            else FirmwareTiming(waveform, schedule, self._source, spec, self._links.forward, rng)
         )
         self._transitions = 0
-        self._still_gains = self._gains(np.zeros(1))
+        self._still_gains = self._links.gains(np.zeros(1))
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
@@ -66,9 +63,9 @@ class _Tag:
             return
         self._transitions += len(times)
         gains, cycle_samples = self._still_gains, self._waveform.fft_samples / self._spec.address.shift
-        if self._knots_per_sample:
-            knots = 2 + int((times[-1] - times[0]) * self._knots_per_sample)
-            gains = self._gains(np.linspace(times[0], times[-1], knots))
+        if self._links.knots_per_sample:
+            knots = 2 + int((times[-1] - times[0]) * self._links.knots_per_sample)
+            gains = self._links.gains(np.linspace(times[0], times[-1], knots))
         if self._switch.lead_turns:
             times = times - self._switch.lead_turns * cycle_samples
         renderer.add(index, times, states, self._reflections, gains, self._switch.transition_turns * abs(cycle_samples))
@@ -90,11 +87,6 @@ class _Tag:
             "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }
 
-    def _gains(self, times: Doubles) -> Samples:
-        """[time, path], there and back."""
-        samples = np.round(times).astype(np.int64)
-        return self._forward.gains(samples) * self._return.gains(samples)
-
 
 class TagBank:
     """The stream must start with the first sample of frame 0: the truth and ideal timing count frames from there."""
@@ -107,7 +99,7 @@ class TagBank:
         self._tags = [_Tag(waveform, spec, propagation, own) for spec, own in zip(specs, rngs, strict=True)]
         self._queue = [(tag.timing.due, index) for index, tag in enumerate(self._tags)]
         heapify(self._queue)
-        delays = propagation.delay_samples(waveform)
+        delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
         self._history = np.zeros(int(delays.max()), np.complex64)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bd_firmware_model.emulator.link_budget import Track
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import Clock, WakeUp
@@ -33,6 +34,7 @@ class TagSpec:
     clock: Clock = field(default_factory=Clock)
     wake_up: WakeUp = field(default_factory=WakeUp)
     components: Components = field(default_factory=Components)
+    track: Track | None = None  # where it moves; its alpha and wake-up are those at the start
 
     def __post_init__(self) -> None:
         for holds, problem in (

@@ -79,7 +79,7 @@ class FirmwareTiming:
         wake_up, spacing_hz = spec.wake_up, waveform.subcarrier_spacing_hz
         wake_up.check_against(1e6 * waveform.symbol_samples / waveform.sample_rate_hz)
         ticks_per_cycle = spec.clock.ticks_per_cycle(spacing_hz, spec.address.shift)
-        correction_ticks = wake_up.correction_us * 1e-6 * spacing_hz * ticks_per_cycle
+        correction_ticks = wake_up.correction_us(spacing_hz) * 1e-6 * spacing_hz * ticks_per_cycle
         self._firmware = Firmware(waveform, schedule, source, ticks_per_cycle, correction_ticks)
         noise_seed = int(rng.integers(2**63))
         self._envelope = EnvelopeDetector(waveform, wake_up, forward.delays, TX_RMS, spec.clock_ppm, noise_seed)

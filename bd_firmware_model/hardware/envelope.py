@@ -5,37 +5,42 @@ import math
 import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
-from dsp.compiled.kernel import Indices, Record, Samples, expect_shape, kernel, record
+from dsp.compiled.kernel import Doubles, Indices, Record, Samples, expect_shape, kernel, record
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
 HOLD_SYMBOLS = 0.5  # if it is then high for most of this time. Peaks of a signal that is too weak are shorter.
 
-_FIGURES = ("gain", "noise", "filter_samples", "quiet_samples", "hold_samples")
-_STATE = np.dtype([(name, "f8") for name in (*_FIGURES, "level", "last_high", "rise", "high_samples")])
+_FIGURES = ("gain", "noise", "share", "filter_samples", "quiet_samples", "hold_samples")
+_STATE = np.dtype([(name, "f8") for name in (*_FIGURES, "level", "high", "last_high", "rise", "high_samples")])
 _NO_RISE = -1.0
 
 
 class EnvelopeDetector:
-    """Sample n drives the filter from time n to n + 1. Its noise depends only on n, not on when the tag listens."""
+    """Sample n drives the filter from time n to n + 1. Its noise depends only on n, not on when the tag listens.
+
+    The threshold is a share of the mean power, which a slow RC filter holds, and at least the sensitivity. That filter
+    is passive and always on, so it is taken as settled at what the forward link passes of the nominal signal.
+    """
 
     def __init__(
         self, waveform: Waveform, wake_up: WakeUp, delays: Indices, rms: float, clock_ppm: float, seed: int
     ) -> None:
         """`delays` is [path], of the forward link; `rms` is the size of samples that have `incident_dbm`."""
-        filter_s = 1 / (64 * waveform.subcarrier_spacing_hz) if wake_up.filter_us is None else wake_up.filter_us / 1e6
-        filter_samples = max(filter_s * waveform.sample_rate_hz, 1e-3)
+        filter_samples = max(1e-6 * wake_up.rc_us(waveform.subcarrier_spacing_hz) * waveform.sample_rate_hz, 1e-3)
         kept = math.exp(-1 / filter_samples)
         symbol_samples = waveform.symbol_samples / (1 + 1e-6 * clock_ppm)
         self._state = record(
             _STATE,
             gain=10 ** ((wake_up.incident_dbm - wake_up.sensitivity_dbm) / 10) / rms**2,
             noise=10 ** ((wake_up.noise_dbm - wake_up.sensitivity_dbm) / 10) * math.sqrt((1 + kept) / (1 - kept)),
+            share=10 ** ((wake_up.incident_dbm - wake_up.sensitivity_dbm) / 10) * wake_up.threshold_share,
             filter_samples=filter_samples,
             quiet_samples=QUIET_SYMBOLS * symbol_samples,
             hold_samples=HOLD_SYMBOLS * symbol_samples,
         )
         self._delays, self._longest_delay, self._seed = delays, int(delays.max()), seed
+        self._overlaps = np.sinc(np.subtract.outer(delays, delays) / waveform.oversampling)
 
     def power_up(self, sample: int) -> None:
         state = self._state
@@ -48,11 +53,20 @@ class EnvelopeDetector:
             incident: the transmitted samples from sample `origin` on.
             gains: [path], of the forward link.
         """
+        self._check(incident, origin, start, stop, gains)
+        link = self._delays, gains, self._overlaps
+        reached, rise = _listen(incident, origin, start, stop, *link, self._seed, self._state)
+        return reached, None if rise == _NO_RISE else rise
+
+    def crossings(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> Doubles:
+        """In place of `listen`: the times at which the comparator toggles. It is low before the first call."""
+        self._check(incident, origin, start, stop, gains)
+        return _crossings(incident, origin, start, stop, self._delays, gains, self._overlaps, self._seed, self._state)
+
+    def _check(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> None:
         expect_shape(self._delays.shape, gains=gains)
         if start - self._longest_delay < origin or stop > origin + len(incident):
             raise ValueError("incident must hold every sample that a path brings from start to stop")
-        reached, rise = _listen(incident, origin, start, stop, self._delays, gains, self._seed, self._state)
-        return reached, None if rise == _NO_RISE else rise
 
 
 @kernel
@@ -69,23 +83,47 @@ def _noise(seed: int, sample: int) -> float:
 
 
 @kernel
+def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
+    """In units of the sensitivity. `overlaps` is [path, path], the signal's correlation between their delays."""
+    power = 0.0
+    for one in range(len(gains)):
+        for other in range(len(gains)):
+            power += overlaps[one, other] * (gains[one] * np.conj(gains[other])).real
+    return max(1.0, share * power)
+
+
+@kernel
+def _power(incident: Samples, index: int, delays: Indices, gains: Samples) -> float:
+    field = np.complex64(0)
+    for path in range(len(delays)):
+        field += gains[path] * incident[index - delays[path]]
+    return field.real**2 + field.imag**2
+
+
+@kernel
 def _listen(
-    incident: Samples, origin: int, start: int, stop: int, delays: Indices, gains: Samples, seed: int, state: Record
+    incident: Samples,
+    origin: int,
+    start: int,
+    stop: int,
+    delays: Indices,
+    gains: Samples,
+    overlaps: Doubles,
+    seed: int,
+    state: Record,
 ) -> tuple[int, float]:
-    """Powers are in units of the comparator's threshold."""
+    """Powers are in units of the sensitivity."""
     gain, noise, filter_samples = state.gain, state.noise, state.filter_samples
+    threshold = _threshold(gains, overlaps, state.share)
     quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
     kept = np.exp(-1 / filter_samples)
     level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
     for sample in range(start, stop):
-        field = np.complex64(0)
-        for path in range(len(delays)):
-            field += gains[path] * incident[sample - origin - delays[path]]
-        drive = gain * (field.real**2 + field.imag**2) + noise * _noise(seed, sample)
+        drive = gain * _power(incident, sample - origin, delays, gains) + noise * _noise(seed, sample)
         before, level = level, drive + kept * (level - drive)
-        if level > 1:
-            if before <= 1 and sample - last_high >= quiet_samples:
-                rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - 1)), 0.0
+        if level > threshold:
+            if before <= threshold and sample - last_high >= quiet_samples:
+                rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
             last_high = sample + 1.0
             high_samples += 1
         if rise != _NO_RISE and sample + 1 >= rise + hold_samples:
@@ -94,3 +132,29 @@ def _listen(
             rise = _NO_RISE
     state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
     return stop, _NO_RISE
+
+
+@kernel
+def _crossings(
+    incident: Samples,
+    origin: int,
+    start: int,
+    stop: int,
+    delays: Indices,
+    gains: Samples,
+    overlaps: Doubles,
+    seed: int,
+    state: Record,
+) -> Doubles:
+    threshold, kept = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
+    times, count, level, high = np.empty(max(stop - start, 0)), 0, state.level, state.high > 0
+    for sample in range(start, stop):
+        drive = state.gain * _power(incident, sample - origin, delays, gains) + state.noise * _noise(seed, sample)
+        before, level = level, drive + kept * (level - drive)
+        if (level > threshold) != high:
+            times[count] = sample
+            if (before > threshold) == high and drive != threshold:  # else it was the threshold that moved
+                times[count] += state.filter_samples * np.log((drive - before) / (drive - threshold))
+            count, high = count + 1, not high
+    state.level, state.high = level, high
+    return times[:count]

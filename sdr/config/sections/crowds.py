@@ -52,9 +52,11 @@ class _CrowdKeys(Section):
     )
     positions: Annotated[tuple[_Place, ...], Field(min_length=1, max_length=MAX_TAGS)] | None = Field(
         default=None,
-        description="Or a place for each tag, in metres. Free-space loss then sets its level and its wake-up.",
+        description="Or a place for each tag, in metres, on the site or by link_budget. It sets level and wake-up.",
     )
-    link_budget: LinkBudget | None = Field(default=None, description="With positions: where the radios are.")
+    link_budget: LinkBudget | None = Field(
+        default=None, description="With positions and no site: where the radios are, in free space."
+    )
     clock_ppm: Annotated[tuple[ClockPpm, ...], Field(min_length=1, max_length=2), _ONE_OR_MORE] = Field(
         default=(0.0,), description="The oscillators' error: one for all, or [first, last] for even steps."
     )

@@ -144,7 +144,11 @@ class WakeUpSection(Section):
         description="The transmitter's mean power at the tag. A crowd's positions set it.",
     )
     sensitivity_dbm: Dbm = Field(
-        default=WakeUp.sensitivity_dbm, ge=-120, le=30, description="The comparator's threshold."
+        default=WakeUp.sensitivity_dbm, ge=-120, le=30, description="The comparator's lowest threshold."
+    )
+    threshold_db: Annotated[Annotated[Decibels, Field(ge=-40, le=-3)] | None, OR_OFF] = Field(
+        default=WakeUp.threshold_db,
+        description="Above that, the threshold against the mean power, so that it clears a carrier leak. off: fixed.",
     )
     noise_dbm: Dbm = Field(
         default=WakeUp.noise_dbm,
@@ -159,7 +163,8 @@ class WakeUpSection(Section):
         default=WakeUp.comparator_delay_us, ge=0, le=100, description="From its input to its output."
     )
     delay_correction_us: Microseconds | None = Field(
-        default=None, description="What the firmware takes off each mark's time. null: just the comparator's delay."
+        default=None,
+        description="What the firmware takes off each mark's time. null: the comparator's and filter's delay.",
     )
 
     def check_against(self, waveform: WaveformSection, key: str) -> None:

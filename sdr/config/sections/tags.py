@@ -16,6 +16,7 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
 from sdr.config.sections.signal import WaveformSection
+from sdr.config.sections.site import Placing
 from sdr.config.sections.tag_parts import Shift, TagTraits
 from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
@@ -38,8 +39,8 @@ class _OwnKeys(Section):
     clock_ppm: ClockPpm = Field(default=0.0, description="Error of the tag's own oscillator.")
 
 
-class Tag(TagTraits, _OwnKeys):
-    ALTERNATIVES = (("level_db", "alpha"), ("message", "pattern"))
+class Tag(TagTraits, Placing, _OwnKeys):
+    ALTERNATIVES = (("level_db", "alpha", "position"), ("message", "pattern"))
 
     @property
     def address(self) -> Address:

@@ -119,3 +119,17 @@ def test_the_end_of_a_silence_is_not_taken_for_a_frame():
     bank, _, _, truths = run_tags(SMALL, [TagSpec(Address(1))], 7, alter=start_late)
     assert sending(truths) == [0, 0, 0, 0, 1, 1, 1]
     assert bank.reports()[0]["trim_ppm"] == pytest.approx(0, abs=5)
+
+
+@pytest.mark.parametrize("leak_dbc", [-12, -16])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tag_finds_its_mark_over_a_carrier_leak_at_any_distance(leak_dbc, seed):
+    def add_leak(samples):
+        return samples + np.complex64(TX_RMS * 10 ** (leak_dbc / 20) * np.exp(2j * seed))
+
+    wake_ups = [WakeUp(incident_dbm=-40 + margin_db) for margin_db in (4, 8, 12, 16, 20, 30, 60)]
+    fixed = WakeUp(incident_dbm=-10, threshold_db=None)
+    specs = [TagSpec(Address(1), wake_up=wake_up, clock_ppm=9000) for wake_up in (*wake_ups, fixed)]
+    _, _, _, truths = run_tags(DEFAULT, specs, 6, seed=seed, alter=add_leak)
+    assert np.sum([truth.sending for truth in truths], 0).tolist() == [4] * 7 + [0]
+    assert np.abs(lateness_us(DEFAULT, specs[5], 4, add_leak)).max() < 1

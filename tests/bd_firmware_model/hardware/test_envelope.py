@@ -35,3 +35,12 @@ def test_neither_a_short_gap_nor_a_short_pulse_is_a_mark():
     samples = np.arange(1000)
     for high in ((samples < 100) | (samples >= 250), (samples >= 300) & (samples < 325)):
         assert list(rises(WakeUp(), np.complex64(TX_RMS * high), [1])) == [None]
+
+
+def test_the_comparator_first_toggles_where_a_mark_is_heard_and_then_follows_the_signal():
+    pulse = np.complex64(TX_RMS * (0.2 + (abs(np.arange(900) - 450) < 150)))
+    detector = EnvelopeDetector(DEFAULT, WakeUp(), np.array([0]), TX_RMS, 0, 1)
+    cuts = [(0, 301), (301, 302), (302, 900)]
+    up, down = np.concatenate([detector.crossings(pulse, 0, *cut, np.complex64([1])) for cut in cuts])
+    assert [up] == list(rises(WakeUp(), pulse, [1]))
+    assert down == pytest.approx(600 + 2 * np.log((1.44 - 0.04) / (0.2 - 0.04)), abs=0.1)

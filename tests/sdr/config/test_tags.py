@@ -68,7 +68,7 @@ def test_a_tag_s_parts_reach_the_emulator_and_survive_json():
     )
     (spec,) = build.tag_specs(config)
     assert spec.circuit == Circuit(20 + 90j, (OPEN, 3 - 90j), 21)
-    assert (spec.clock.tick_hz, spec.wake_up.correction_us, spec.components.clock_uw) == (4e6, 3, 1500)
+    assert (spec.clock.tick_hz, spec.wake_up.comparator_delay_us, spec.components.clock_uw) == (4e6, 3, 1500)
     assert load_config(json.loads(json.dumps(config.to_dict()))) == config
 
 
