@@ -11,11 +11,9 @@ import numpy as np
 
 from bd_firmware_model.protocol import packet
 from bd_firmware_model.protocol.codec import ABSORB, REFLECT, Symbols
-from dsp.compiled.kernel import Flags, Floats, Indices
+from bd_firmware_model.protocol.mending import BODY_FLIPS, mend_body, mend_header
+from dsp.compiled.kernel import Flags, Floats
 from dsp.waveform.address import Address
-
-HEADER_FLIPS = 4
-BODY_FLIPS = 8  # with four levels, a wrong body passes its CRC-32 about once in four million
 
 
 @dataclass(frozen=True)
@@ -42,29 +40,13 @@ class OnOffCodec:
         """What (the message's length, the sequence number) may be. The check is short, so flips may give several."""
         if header := packet.decode_header(self.address, np.packbits(soft > sync_level).tobytes()):
             return {header}
-        headers = set()
-        for level in (sync_level, 0.0):
-            words = [int.from_bytes(np.packbits(soft > level).tobytes())]
-            for bit in _least_certain(soft, level, HEADER_FLIPS).tolist():
-                words += [word ^ 1 << (packet.HEADER_BITS - 1 - bit) for word in words]
-            headers |= {packet.decode_header(self.address, word.to_bytes(packet.HEADER_BITS // 8)) for word in words}
-        return {header for header in headers if header}
+        return set().union(*(mend_header(self.address, soft - level) for level in (sync_level, 0.0)))
 
     def read_body(self, sequence: int, soft: Floats, sync_level: float) -> bytes | None:
+        """The message, if its CRC can be made to hold."""
         for level in _levels(soft, sync_level):
-            bits = soft > level
-            message, syndrome = packet.decode_body(self.address, sequence, np.packbits(bits).tobytes())
-            if syndrome == 0:
+            if (message := mend_body(self.address, sequence, soft - level)) is not None:
                 return message
-            doubtful = _least_certain(soft, level, BODY_FLIPS).tolist()
-            syndromes = [syndrome]  # bit i of an index says whether doubtful[i] is flipped
-            for bit in doubtful:
-                change = packet.flip_syndrome(len(soft) - 1 - bit)
-                syndromes += [earlier ^ change for earlier in syndromes]
-            if 0 in syndromes:
-                flips = syndromes.index(0)
-                bits[[bit for place, bit in enumerate(doubtful) if flips >> place & 1]] ^= True
-                return packet.decode_body(self.address, sequence, np.packbits(bits).tobytes())[0]
         return None
 
 
@@ -85,8 +67,3 @@ def _levels(soft: Floats, sync_level: float) -> Iterator[float]:
     sparsest = int(np.argmax(middle[span:] - middle[:-span]))
     yield float(middle[sparsest] + middle[sparsest + span]) / 2
     yield 0.0
-
-
-def _least_certain(soft: Floats, level: float, count: int) -> Indices:
-    """Missing bits first, then those nearest to the level."""
-    return np.argsort(np.fmax(np.abs(soft - level), -1), kind="stable")[:count]

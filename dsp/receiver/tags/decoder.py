@@ -6,6 +6,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Flags, Floats, Samples
 from dsp.receiver.primary.equaliser import Equalised
+from dsp.receiver.tags.census import Census
 from dsp.receiver.tags.despread import Sidebands, despread_sidebands
 from dsp.receiver.tags.detectors import Detector, EnergyDetector
 from dsp.receiver.tags.floor import Floor, FloorEstimator
@@ -21,7 +22,12 @@ class TagDecoder:
     """Despreads, measures the floor, cancels what it can, and runs the detector."""
 
     def __init__(
-        self, waveform: Waveform, addresses: Sequence[Address], detector: Detector, cancel_harmonics: bool
+        self,
+        waveform: Waveform,
+        addresses: Sequence[Address],
+        detector: Detector,
+        cancel_harmonics: bool,
+        modulations: Sequence[str] = (),
     ) -> None:
         codes = np.array([address.code for address in addresses], np.int64)
         if not all(0 <= code < waveform.code_length for code in codes):
@@ -33,17 +39,19 @@ class TagDecoder:
         self._cancelled_floor = FloorEstimator(waveform)
         self._canceller = HarmonicCanceller(waveform, codes) if cancel_harmonics else None
         self._whitener = PhaseNoiseWhitener()
+        self.census = Census(waveform)
         self._monitor = TagMonitor(waveform, codes)
 
     def decide(self, frame_number: int, equalised: Equalised, noise: float, trusted: Flags) -> TagDecisions:
         """`noise` is the power on a subcarrier with no tag sending."""
-        codes, channel = self._codes, equalised.channel
+        codes, channel = self._codes, equalised.channels
         sidebands, floor, studying = self._despread(equalised.nulls, equalised, self._floor, trusted)
         if self._canceller:
             cleaned = self._canceller.cancel(equalised.nulls, equalised.decided, sidebands, floor, noise)
             if cleaned is not None:
                 sidebands, floor, studying = self._despread(cleaned, equalised, self._cancelled_floor, trusted)
         if studying:
+            self.census.study(floor)
             self._whitener.study(sidebands, floor, channel)
         blocks, raw, despread = self._whitener.whiten(sidebands, floor, channel, codes)
         shape = len(blocks), len(codes)
@@ -66,7 +74,7 @@ class TagDecoder:
         studying = estimator.studies_next_frame
         with_lower = studying or self._detector_uses_mirror
         sidebands = despread_sidebands(
-            self._waveform, nulls, equalised.decided, estimator.weights, equalised.channel, with_lower
+            self._waveform, nulls, equalised.decided, estimator.weights, equalised.channels, with_lower
         )
         return sidebands, estimator.measure(sidebands, trusted), studying
 

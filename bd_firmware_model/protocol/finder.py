@@ -1,0 +1,43 @@
+"""What the reader asks of the finder of each packet format."""
+
+from typing import NamedTuple, Protocol
+
+from dsp.receiver.results import ReceivedFrame
+
+LONGEST_GAP_BLOCKS = 64  # no packet survives a longer one
+LATEST_BLOCKS = 512  # a frame that comes again can still be put in its place, so far back
+
+
+class Span(NamedTuple):
+    """Where a frame goes, in blocks since the start, lost ones too."""
+
+    stored: int  # the end of what came before
+    first: int  # the frame's; before `stored` if it comes again
+    stop: int  # the end of all that has come
+
+
+class Candidate(NamedTuple):
+    """A sync word and a valid header. Several may overlap, so that a false one hides no true one."""
+
+    stop: int
+    tag: int  # among all that are listened to
+    start: int  # of the sync word
+    sequence: int
+    reference: float  # from the sync word: the level between on and off, or the phase in radians
+
+
+class Reading(NamedTuple):
+    message: bytes
+    bit_errors: int = 0  # on the air, in `checked_bits`
+    checked_bits: int = 0
+
+
+class Finder(Protocol):
+    def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
+        """Store a frame's soft values, and return the headers that end in or after it."""
+
+    def read(self, candidate: Candidate) -> Reading | None:
+        """The message of a packet that has been stored to its end, if its CRC holds."""
+
+    def clear(self) -> None:
+        """Forget what is stored."""
