@@ -22,6 +22,8 @@ _PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
 _TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
 _LIKENESS = 0.2  # of a perfect match: about what a preamble shows at -6 dB SNR
 _FINALISTS = 12
+_CRYSTAL_SFO = 100e-6
+_MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,19 @@ def hop_symbols(waveform: Waveform) -> int:
 
 
 def prefix_correlation(waveform: Waveform, window: Samples) -> tuple[Samples, int, float, float]:
-    """Return (the levelled window, the first symbol's start, the offset in turns for each sample, a score)."""
+    """Return (the levelled window, the first symbol's start, the CFO in turns for each sample, a score).
+
+    An SFO moves the prefix along during the window. If that can be more than its length, several drifts are tried.
+    """
     size, cp, span = waveform.fft_samples, waveform.cp_samples, waveform.symbol_samples
-    levelled, folded, variance = _fold_prefixes(window, size, span)
-    sums = np.convolve(np.r_[folded, folded[: cp - 1]], np.ones(cp), "valid")
-    sums -= sums.mean()  # a tone or DC correlates at every timing alike
-    start = int(np.abs(sums).argmax())
-    score = abs(sums[start]) ** 2 / max(variance * cp / span, 1e-30)
-    return levelled, start, float(np.angle(sums[start])) / (2 * np.pi * size), float(score)
+    reach = int(_CRYSTAL_SFO * len(window) / cp)
+    levelled, parts, variance = _fold_prefixes(window, size, span, min(1 + 2 * reach, _MOST_PARTS))
+    drifts = cp * np.arange(-reach, reach + 1)
+    sums = _prefix_sums(parts, drifts, cp)
+    drift, start = divmod(int(np.abs(sums).argmax()), span)
+    best = sums[drift, start]
+    score = abs(best) ** 2 / max(variance * cp / span, 1e-30)
+    return levelled, start, float(np.angle(best)) / (2 * np.pi * size), float(score)
 
 
 def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) -> Candidate | None:
@@ -76,7 +83,8 @@ def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) 
     symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] // 2 + np.arange(carriers)
     bins = around[symbols[:, :, None], at_shift[:, None, None] % 2, columns[:, None, :]]
 
-    lags = np.arange(-cp, cp + 1, max(1, waveform.oversampling // 2))
+    slack = min(cp + int(_CRYSTAL_SFO * places * span), size // 4)
+    lags = np.arange(-slack, slack + 1, max(1, waveform.oversampling // 2))
     profile = scipy.fft.ifft(np.sum(bins * references[at_shift, :, :carriers], axis=1), size // 2, norm="forward")
     profile = profile.take(lags + cp - cp // 2, axis=1, mode="wrap")
     scores = np.abs(profile) ** 2 / (np.sum(np.abs(bins) ** 2, axis=(1, 2))[:, None] + 1e-30)
@@ -100,6 +108,25 @@ def _shifted_training(waveform: Waveform, reach: int) -> tuple[Indices, Indices,
     wanted = waveform.carriers[0] - reach + np.arange(2)[:, None] + 2 * np.arange(known.shape[1] + reach)
     advance = np.exp(2j * np.pi * waveform.symbol_samples / size * np.outer(shifts, np.arange(len(known))))
     return shifts, wanted % size, (advance[..., None] * known).conj().astype(np.complex64)
+
+
+@kernel
+def _prefix_sums(parts: Samples, drifts: Indices, cp: int) -> Samples:
+    """[drift, start]: the sum over a prefix that begins at `start`, and has moved by `drift` at the window's end."""
+    count, span = parts.shape
+    sums = np.zeros((len(drifts), span), np.complex64)
+    for row in range(len(drifts)):
+        folded = np.zeros(span, np.complex64)
+        for part in range(count):
+            moved = round(drifts[row] * (part + 0.5) / count) % span
+            for n in range(span):
+                folded[n] += parts[part, n + moved if n + moved < span else n + moved - span]
+        mean = folded.sum() * np.float32(1 / span)  # a tone or DC correlates at every timing alike
+        running = folded[:cp].sum() - mean * cp
+        for start in range(span):
+            sums[row, start] = running
+            running += folded[(start + cp) % span] - folded[start]
+    return sums
 
 
 @kernel
@@ -141,10 +168,11 @@ def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
 
 
 @kernel
-def _fold_prefixes(window: Samples, size: int, span: int) -> tuple[Samples, Samples, float]:
+def _fold_prefixes(window: Samples, size: int, span: int, parts: int) -> tuple[Samples, Samples, float]:
     """Level each symbol's worth of samples, so that bursts and gain steps count for no more than the rest.
 
-    Return the levelled samples, y[n + size] conj(y[n]) summed by n modulo `span`, and that sum's total variance.
+    Return the levelled samples, y[n + size] conj(y[n]) summed by n modulo `span` in each of some equal parts of the
+    window, and those sums' total variance.
     """
     rows = len(window) // span
     levelled = np.empty(rows * span, np.complex64)
@@ -165,11 +193,11 @@ def _fold_prefixes(window: Samples, size: int, span: int) -> tuple[Samples, Samp
         gain = np.float32(0 if silent or energy == 0 else np.sqrt(span / energy))
         for n in range(span):
             target[n] = scaled(source[n] - mean, gain)
-    folded, variance = np.zeros(span, np.complex64), np.float32(0)
+    folded, variance = np.zeros((parts, span), np.complex64), np.float32(0)
     for row in range(rows - 1):
-        early, late = levelled[row * span :], levelled[row * span + size :]
+        early, late, part = levelled[row * span :], levelled[row * span + size :], folded[row * parts // rows]
         for n in range(span):
             product = late[n] * early[n].conjugate()
-            folded[n] += product
+            part[n] += product
             variance += power(product)
     return levelled, folded, float(variance)

@@ -19,7 +19,9 @@ from dsp.receiver.tags.floor import Floor
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-_STRONG_SNR = 4.0  # a cell this far over its floor gives a usable estimate of the tag's channel
+# A cell this many of the noise's deviations up is taken for a tag. It must be few: where on/off switches fill the
+# codes, their own harmonics are the floor, and none of them stands far above it.
+_STRONG_DEVIATIONS = 2.3
 _SAFE_DEVIATIONS = 40.0  # a tag this many of the noise's deviations up gains nothing from a lower floor
 _SAFE_FRAMES = 8
 _HARMONICS_SHARE = 0.23  # of a four-state switch, against its wanted sideband
@@ -43,6 +45,7 @@ class HarmonicCanceller:
         self._codes = codes
         self._places = np.flatnonzero(waveform.active)
         self._smoother = (path_basis(waveform) @ path_basis(waveform).T).astype(np.complex64)
+        self._strong_snr = 1 + _STRONG_DEVIATIONS / waveform.active_carriers**0.5
         self._safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
         self._frames_since_safe = np.full(len(codes), _SAFE_FRAMES)
 
@@ -57,8 +60,8 @@ class HarmonicCanceller:
         if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
             return None
         waveform = self._waveform
-        strong = (floor.snr > _STRONG_SNR) & floor.usable[:, None]
-        strengths = np.where(strong, floor.snr * floor.level * floor.profile.mean(axis=1, keepdims=True), 0)
+        strong = (floor.snr > self._strong_snr) & floor.usable[:, None]
+        strengths = np.where(strong, (floor.snr - 1) * floor.level * floor.profile.mean(axis=1, keepdims=True), 0)
         if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 5:
             return None
         peaks = strengths.max(axis=0)
