@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ofc_backscatter import theory
     from ofc_backscatter._link import emulate, load_config, register_detector, transmit
     from ofc_backscatter._reception import Reception, receive
+    from ofc_backscatter._sweep import sweep
     from sdr.base.errors import InputError, OfcError
     from sdr.config import Config
 
@@ -21,6 +22,7 @@ __all__ = [
     "load_config",
     "receive",
     "register_detector",
+    "sweep",
     "theory",
     "transmit",
 ]
@@ -35,6 +37,7 @@ _HOMES = {
     "load_config": "ofc_backscatter._link",
     "receive": "ofc_backscatter._reception",
     "register_detector": "ofc_backscatter._link",
+    "sweep": "ofc_backscatter._sweep",
     "transmit": "ofc_backscatter._link",
 }
 

@@ -107,10 +107,6 @@ def draw_paths(waveform: Waveform, propagation: Propagation, rng: np.random.Gene
     return Paths(taps, rays, propagation.doppler_hz * cosines / waveform.sample_rate_hz, line_of_sight)
 
 
-def draw_return_path(waveform: Waveform, propagation: Propagation, rng: np.random.Generator) -> Paths:
-    return draw_paths(waveform, propagation.tag_links[1], rng)
-
-
 @lru_cache(maxsize=16)
 def _path_taps(waveform: Waveform, propagation: Propagation) -> tuple[Indices, Doubles]:
     """The taps, and [tap, path] what each path puts on them. The paths' powers sum to 1."""

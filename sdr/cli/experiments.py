@@ -56,11 +56,13 @@ def sweep(
     settings: Settings = None,
     seconds: Annotated[float | None, option("--seconds", "S", "Of signal in a run: 5, or a whole recording.")] = None,
     repeats: Annotated[int, option("--repeats", "N", "Runs of each point, each with a new seed and channel.")] = 1,
-    plot: Annotated[list[str] | None, option("--plot", "A,B", "Metrics to plot, as in pmd,pfa or pmd:CODE.")] = None,
+    plot: Annotated[list[str] | None, option("--plot", "A,B", "Metrics to plot, as in pmd,pfa or pmd:TAG.")] = None,
     workers: Workers = None,
     scheduler: Annotated[str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster.")] = None,
     virtual: Virtual = False,
-    wait: Annotated[bool, typer.Option("--wait", help="With radios: wait for Enter before each point.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="With radios: wait for Enter before each point. Vary label or distance_m.")
+    ] = False,
     config: Annotated[str | None, option("--config", "CONFIG", "With a recording: in place of its own.")] = None,
     rate: Annotated[float | None, option("--rate", "HZ", "With a recording: as in `ofc replay`.")] = None,
     format: Annotated[str | None, option("--format", "NAME", "With a recording: as in `ofc replay`.")] = None,
@@ -69,6 +71,7 @@ def sweep(
 ) -> None:
     """Measure the whole link over a grid of config values. It writes sweep.csv, sweep.png and sweep.json."""
     _check_workers(workers)
+    from sdr.experiments.grid import parse_axes
     from sdr.experiments.sources import Recording, names_a_recording
     from sdr.experiments.sweep import plan_sweep, run_sweep
 
@@ -77,8 +80,9 @@ def sweep(
         recording = Recording(Path(source).absolute(), rate, format, offset)
     planned = plan_sweep(
         config if recording else source,
-        vary or (),
+        parse_axes(vary or ()),
         settings or (),
+        out=Path(out),
         seconds=seconds,
         repeats=repeats,
         recording=recording,

@@ -1,5 +1,6 @@
 """From a config to the objects of the signal processing. Heavy modules load only when a function needs them."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from bd_firmware_model.emulator.tag import TagSpec
@@ -24,7 +25,8 @@ def waveform(config: Config) -> Waveform:
 
 def tag_specs(config: Config) -> list[TagSpec]:
     """The tags that are emulated, in the order of `config.all_tags`."""
-    return [tag.spec() for tag in config.all_tags if not tag.physical]
+    site = config.site and config.site.at(config.carrier)
+    return [replace(tag.spec(), track=site and tag.track(site)) for tag in config.all_tags if not tag.physical]
 
 
 def propagation(config: Config) -> "Propagation":
@@ -40,7 +42,8 @@ def impairments(config: Config) -> "Impairments":
     from dsp.channel.impairments import Impairments
 
     config.check_emulation()
-    return Impairments(carrier_hz=config.carrier, **config.channel.model_dump(exclude=_PROPAGATION_KEYS))
+    same_names = config.channel.model_dump(exclude={"snr_db", *_PROPAGATION_KEYS})
+    return Impairments(snr_db=config.snr_db, carrier_hz=config.carrier, **same_names)
 
 
 def detector(config: Config) -> "Detector":

@@ -7,9 +7,11 @@ from pydantic import Field, model_validator
 
 from dsp.waveform.address import Address
 from sdr.base.errors import InputError
+from sdr.config.placement import placed_tags
 from sdr.config.sections.links import GnuRadio, Links
 from sdr.config.sections.radios import Radios
 from sdr.config.sections.signal import ChannelSection, DetectorSection, WaveformSection
+from sdr.config.sections.site import SiteSection
 from sdr.config.sections.tags import Tag, TagKeys
 from sdr.config.syntax.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
 
@@ -36,6 +38,9 @@ class _SignalKeys(Section):
 class Config(TagKeys, _SignalKeys):
     """One experiment: validated, and frozen. Its attributes are the keys of a config file."""
 
+    site: SiteSection | None = Field(
+        default=None, description="Where the radios are. With it, the geometry sets the SNR and placed tags' levels."
+    )
     channel: ChannelSection = Field(default=ChannelSection(), description="The emulated paths and radio faults.")
     detector: DetectorSection = Field(default=DetectorSection(), description="How rx decides the tags' bits.")
     links: Links = Field(
@@ -59,15 +64,23 @@ class Config(TagKeys, _SignalKeys):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         self.channel.check_against(self.waveform)
-        self.expand_tags(self.waveform, self.carrier)
+        placed_tags(self, self.site, self.waveform, self.carrier)
         if self.mode != "loopback":
             self.radios.check_addresses()
         return self
 
     @property
     def all_tags(self) -> tuple[Tag, ...]:
-        """Every tag, emulated or physical, one by one."""
-        return self.expand_tags(self.waveform, self.carrier)
+        """Every tag, emulated or physical, one by one. A position has set its `alpha` and its incident power."""
+        return placed_tags(self, self.site, self.waveform, self.carrier)
+
+    @property
+    def snr_db(self) -> float | None:
+        """Of the emulated direct link, per data subcarrier: the site's, or else the channel's."""
+        if self.site is None:
+            return self.channel.snr_db
+        data_subcarriers = self.waveform.fft_size // 2 - self.waveform.empty_dc
+        return self.site.at(self.carrier).snr_db(data_subcarriers * self.waveform.subcarrier_spacing)
 
     @property
     def addresses(self) -> tuple[Address, ...]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from sdr.base.errors import InputError, OfcError
 from sdr.config import load_config
+from sdr.config.syntax.fields import parse_number
 from sdr.experiments.files import make_folder, read_json, software_version, write_json
 
 FORMAT = "ofc-sweep"
@@ -46,6 +47,11 @@ class SweepFolder:
             except OfcError:
                 self._give_up_if_empty()
                 raise
+
+    def later_keys(self) -> list[str]:
+        """`KEY=VALUE` for each key that is younger than this folder, with the default that its sweep has run with."""
+        stored = (read_json(self.manifest) or {}).get("config")
+        return list(_missing("", stored, _with_every_key(stored)))
 
     def refuse_to_mix_versions(self) -> None:
         if self._made_by != software_version():
@@ -97,8 +103,7 @@ class SweepFolder:
                 f"{self.manifest} has format version {stored['version']}, and this ofc-backscatter reads up to "
                 f"{VERSION}. Upgrade it, or choose another --out."
             )
-        with suppress(InputError, TypeError, ValueError):  # an earlier release knew fewer keys, and the others' defaults are what it did
-            stored["config"] = load_config(dict(stored.get("config") or {})).to_dict()
+        stored["config"] = _with_every_key(stored.get("config"))
         for name, wanted in json.loads(json.dumps(description)).items():
             if difference := _difference(name, stored.get(name), wanted):
                 raise InputError(
@@ -112,12 +117,31 @@ def _name(run: RunId) -> str:
     return f"point-{run[0]:04d}-run-{run[1]}"
 
 
+def _with_every_key(config: Any) -> Any:
+    """An earlier release stored fewer keys. Each later one's default is what that release did."""
+    try:
+        return load_config(config).to_dict() if isinstance(config, dict) else config
+    except InputError:
+        return config
+
+
+def _missing(prefix: str, stored: Any, whole: Any) -> Iterator[str]:
+    for key, value in whole.items() if isinstance(stored, dict) and isinstance(whole, dict) else ():
+        if key in stored:
+            yield from _missing(f"{prefix}{key}.", stored[key], value)
+        else:
+            yield f"{prefix}{key}={json.dumps(value)}"
+
+
 def _difference(name: str, stored: Any, wanted: Any) -> str | None:
     if stored == wanted:
         return None
     if isinstance(stored, dict) and isinstance(wanted, dict):
         found = (_difference(f"{name}.{key}", stored.get(key), wanted.get(key)) for key in {**wanted, **stored})
         return next(filter(None, found), None)
-    if name == "config.tags" and isinstance(stored, list) and len(stored) == len(wanted):
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
         return _difference(name, dict(enumerate(stored)), dict(enumerate(wanted)))
+    if isinstance(stored, str) and isinstance(wanted, int | float):  # release 0.1.0 kept some varied numbers as typed
+        with suppress(ValueError):
+            return _difference(name, parse_number(stored, {"dB": 0, "ppm": 0}), wanted)
     return f"its {name} is {json.dumps(stored)[:200]}, not {json.dumps(wanted)[:200]}"

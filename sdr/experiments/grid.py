@@ -10,9 +10,12 @@ from typing import Any
 
 from sdr.base.errors import InputError
 from sdr.config import Config
+from sdr.config.syntax.fields import METRE_UNITS, parse_number
+from sdr.config.syntax.overrides import AXES, plain_key
 from sdr.config.syntax.words import shown
 
 MAX_POINTS = 10_000
+NOTES = ("label", "distance_m")  # varied like keys, but they only name what someone sets up by hand
 
 _NUMBER = r"\s*([-+]?(?:\d{1,15}\.?\d{0,15}|\.\d{1,15})(?:[eE][-+]?\d{1,2})?)\s*"
 _RANGE = re.compile(":".join([_NUMBER] * 3))
@@ -35,7 +38,33 @@ class Point:
 
 
 def parse_axes(options: Sequence[str]) -> list[Axis]:
-    axes = [_parse_axis(option) for option in options]
+    return [_parse_axis(option) for option in options]
+
+
+def make_points(axes: Sequence[Axis], load: Callable[[list[str]], Config]) -> list[Point]:
+    """Every combination, the last key changing fastest. `load` makes a config from some `KEY=VALUE`."""
+    _check(axes)
+    points: dict[object, Point] = {}
+    for texts in itertools.product(*(axis.texts for axis in axes)):
+        given = {axis.key: text for axis, text in zip(axes, texts, strict=True)}
+        notes = {key: _note(key, text) for key, text in given.items() if key in NOTES}
+        overrides = [f"{key}={text}" for key, text in given.items() if key not in NOTES]
+        try:
+            config = load(overrides)
+        except InputError as error:
+            reason = re.sub(r"(?m)^--set ", "", str(error))
+            raise InputError(f"At --vary {' '.join(map(shown, overrides))}: {reason}") from None
+        if (identity := (config, *notes.values())) in points:
+            raise InputError(
+                f"Two points of this sweep have the same config, at {points[identity]}. "
+                "Remove the repeated value, or the --vary that another one overrides."
+            )
+        data = config.to_dict() | notes
+        points[identity] = Point({key: _look_up(data, key, text) for key, text in given.items()}, config)
+    return list(points.values())
+
+
+def _check(axes: Sequence[Axis]) -> None:
     keys = [axis.key for axis in axes]
     if not axes:
         raise InputError("A sweep needs at least one --vary, such as --vary channel.snr_db=10,20,30.")
@@ -43,28 +72,15 @@ def parse_axes(options: Sequence[str]) -> list[Axis]:
         raise InputError(f"--vary names {shown(twice[0])} twice. Give all its values at once, parted by commas.")
     if (count := math.prod(len(axis.texts) for axis in axes)) > MAX_POINTS:
         raise InputError(f"This sweep has {count} points, and the most is {MAX_POINTS}. Give fewer values.")
-    return axes
 
 
-def make_points(axes: Sequence[Axis], load: Callable[[list[str]], Config]) -> list[Point]:
-    """Every combination, the last key changing fastest. `load` makes a config from some `KEY=VALUE`."""
-    points: dict[Config, Point] = {}
-    for texts in itertools.product(*(axis.texts for axis in axes)):
-        overrides = [f"{axis.key}={text}" for axis, text in zip(axes, texts, strict=True)]
-        try:
-            config = load(overrides)
-        except InputError as error:
-            reason = re.sub(r"(?m)^--set ", "", str(error))
-            raise InputError(f"At --vary {' '.join(map(shown, overrides))}: {reason}") from None
-        if config in points:
-            raise InputError(
-                f"Two points of this sweep have the same config, at {points[config]}. "
-                "Remove the repeated value, or the --vary that another one overrides."
-            )
-        data = config.to_dict()
-        values = {axis.key: _look_up(data, axis.key, text) for axis, text in zip(axes, texts, strict=True)}
-        points[config] = Point(values, config)
-    return list(points.values())
+def _note(key: str, text: str) -> str | float:
+    if key == "label":
+        return text[1:-1] if re.fullmatch(r"""("[^"]*"|'[^']*')""", text) else text
+    try:
+        return parse_number(text, METRE_UNITS)
+    except ValueError as error:
+        raise InputError(f"--vary {key} {error}.") from None
 
 
 def _parse_axis(option: str) -> Axis:
@@ -74,8 +90,7 @@ def _parse_axis(option: str) -> Axis:
         raise InputError(
             f"--vary needs KEY=A,B,C with no empty value, such as channel.snr_db=10,20,30, not {shown(option)}."
         )
-    key = re.sub(r"\[(\d+|\*)\]", r".\1", key.strip())
-    return Axis(key, tuple(value for text in texts for value in _expand(text)))
+    return Axis(plain_key(key), tuple(value for text in texts for value in _expand(text)))
 
 
 def _split(values: str) -> list[str]:
@@ -104,7 +119,9 @@ def _look_up(data: Any, key: str, text: str) -> Any:
     """A plain value as the config holds it, so that "1e-3" and "0.001" are one number. A list stays as typed."""
     for part in key.split("."):
         if isinstance(data, list):
-            data = next(iter(data[0 if part == "*" else int(part) :]), None)
+            data = next(iter(data[0 if part == "*" else int(AXES.get(part, part)) :]), None)
         else:
             data = data.get(part) if isinstance(data, dict) else None
+    if isinstance(data, list) and len(data) == 1 and not text.startswith("["):  # a key that takes one value or more
+        data = data[0]
     return text if isinstance(data, list | dict) else "null" if data is None else data

@@ -33,10 +33,12 @@ READINGS = {
     "snr_db": "Measured SNR (dB)",
     "level_db": "Measured tag level (dB)",
     "messages_per_s": "Messages delivered per tag (1/s)",
+    "delivery_ratio": "Share of messages delivered",
 }
-OF_TAGS = ("pmd", "pfa", "ones_share", "level_db", "messages_per_s")
+OF_TAGS = ("pmd", "pfa", "ones_share", "level_db", "messages_per_s", "delivery_ratio")
+SHARES = ("decided_share", "delivery_ratio")
 
-_LIMITS = {"decided_share": (0, 1), "messages_per_s": (0, np.inf)}
+_LIMITS = dict.fromkeys(SHARES, (0, 1)) | {"messages_per_s": (0, np.inf)}
 _FEWEST_SLICES = 10
 
 
@@ -83,7 +85,8 @@ class Tally(Listener):
         readings = {"decided_share": decided_share, "snr_db": summary["snr_db"]}
         for tag in summary["tags"]:
             name = address_of(tag).name
-            readings[f"level_db:{name}"] = tag["level_db"]
+            readings[f"level_db:{name}"] = tag["mean_level_db"]
+            readings[f"delivery_ratio:{name}"] = tag["delivery_ratio"]
             readings[f"messages_per_s:{name}"] = tag["delivered_packets"] / seconds if seconds else None
         # A run's time and memory differ from one machine to the next.
         kept = {name: value for name, value in summary.items() if name != "processes"}
@@ -108,15 +111,17 @@ def rows_of(runs: Sequence[Result]) -> Iterator[dict[str, Any]]:
     """One point's rows. A metric of the tags has a row for all together, and one for each."""
     for metrics, field, cells in ((RATES, "counts", _rate_cells), (READINGS, "readings", _reading_cells)):
         for metric in metrics:
-            names = [name for name in runs[0][field] if name.partition(":")[0] == metric]
+            # A folder that an earlier release began has runs without the later metrics.
+            known = [run[field] for run in runs if any(name.partition(":")[0] == metric for name in run[field])]
+            names = [name for first in known[:1] for name in first if name.partition(":")[0] == metric]
             groups: list[tuple[int | str | None, list[str]]] = [(None, names)]
             if metric in OF_TAGS:
                 groups = [(POOLED, names), *((code_cell(name.partition(":")[2]), [name]) for name in names)]
             for code, group in groups if names else ():
-                measured = cells([[run[field][name] for name in group] for run in runs])
+                measured = cells([[run[name] for name in group] for run in known])
                 if metric in _LIMITS and "low" in measured:
                     measured["low"], measured["high"] = np.clip([measured["low"], measured["high"]], *_LIMITS[metric])
-                yield {"metric": metric, "code": code, "value": None, "runs": len(runs), **measured}
+                yield {"metric": metric, "code": code, "value": None, "runs": len(known), **measured}
 
 
 def code_cell(name: str) -> int | str:

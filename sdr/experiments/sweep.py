@@ -11,20 +11,24 @@ from typing import Any
 from sdr.base.durations import DEFAULT_SECONDS, check_seconds
 from sdr.base.errors import InputError
 from sdr.base.summary import no_frame_message
-from sdr.config import Config, build, load_config
+from sdr.config import Config, build, built_in_configs, load_config
+from sdr.config.loading import Source
 from sdr.experiments import metrics, sources, sweep_plot
+from sdr.experiments.cluster import connect, run_on_cluster
 from sdr.experiments.files import write_csv
 from sdr.experiments.folder import RunId, SweepFolder
-from sdr.experiments.grid import Point, make_points, parse_axes
+from sdr.experiments.grid import NOTES, Axis, Point, make_points
 from sdr.experiments.metrics import Result
 from sdr.experiments.progress import Progress
 from sdr.experiments.sources import Recording
-from sdr.experiments.workers import connect, run_locally, run_on_cluster
+from sdr.experiments.workers import run_locally
 from sdr.offline.replay import config_for
 from sdr.radio import setup
 
 MAX_RUNS = 100_000
-_RECEIVER_KEYS = re.compile(r"(detector|waveform)(\..*)?|tags(\.[^.]+(\.code|\.pattern)?)?")
+_RECEIVER_KEYS = re.compile(
+    r"(detector|waveform)(\..*)?|tags(\.[^.]+(\.(code|subcarrier_shift|modulation|fec|pattern))?)?"
+)
 
 
 @dataclass(frozen=True)
@@ -58,10 +62,11 @@ class Sweep:
 
 
 def plan_sweep(
-    config: str | None,
-    vary: Sequence[str],
+    config: Source,
+    axes: Sequence[Axis],
     settings: Sequence[str] = (),
     *,
+    out: Path,
     seconds: float | None = None,
     repeats: int = 1,
     recording: Recording | None = None,
@@ -69,7 +74,8 @@ def plan_sweep(
 ) -> Sweep:
     """Check every point, so that no mistake comes to light hours later."""
     check_seconds(seconds, endless=False)
-    axes = parse_axes(vary)
+    if isinstance(config, str) and config in built_in_configs():  # which may have gained keys since the sweep began
+        settings = [*SweepFolder(out).later_keys(), *settings]
     load = partial(config_for, recording.open(), config) if recording else partial(load_config, config)
     try:
         points = make_points(axes, lambda overrides: load([*settings, *overrides]))
@@ -85,7 +91,7 @@ def plan_sweep(
     elif fixed := [axis.key for axis in axes if not _RECEIVER_KEYS.fullmatch(axis.key)]:
         raise InputError(
             f"{fixed[0]} changes nothing in a recording. Vary what the receiver reads: detector.pfa, detector.kind, "
-            "the waveform or the tags' codes."
+            "the waveform, or the tags' addresses and modulations."
         )
     for point in points:
         build.detector(point.config)
@@ -98,6 +104,13 @@ def plan_sweep(
     sweep = Sweep(points, seconds, repeats, recording, virtual)
     if virtual and not sweep.on_radios:
         raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
+    if not sweep.on_radios and (notes := [key for key in sweep.keys if key in NOTES]):
+        raise InputError(
+            f"--vary {notes[0]} names what someone sets up between points, so it needs radios and --wait. "
+            "To move an emulated tag, vary its position, as in tags.0.position.x=1:5:1."
+        )
+    if "channel.snr_db" in sweep.keys and all(point.config.site for point in points):
+        raise InputError("The site sets the SNR, so channel.snr_db changes nothing. Vary site.noise_figure_db.")
     return sweep
 
 
@@ -105,7 +118,7 @@ def run_sweep(
     sweep: Sweep,
     out: Path,
     *,
-    plots: Sequence[str] = (),
+    plots: Sequence[str] | None = (),
     workers: int | None = None,
     scheduler: str | None = None,
     before_point: Callable[[Point], None] | None = None,
@@ -113,9 +126,11 @@ def run_sweep(
     """Do the runs that `out` lacks, write the table and the plot, and return a report that is ready for JSON.
 
     Args:
+        plots: the metrics to plot; the usual ones if empty, and no plot for None.
         before_point: with radios, called before the first run of each point that is still to do.
     """
-    chosen = sweep_plot.parse_plots(plots, {tag for point in sweep.points for tag in point.config.addresses})
+    addresses = {tag for point in sweep.points for tag in point.config.addresses}
+    chosen = None if plots is None else sweep_plot.parse_plots(plots, addresses)
     if sweep.on_radios and (scheduler is not None or (workers or 1) > 1):
         raise InputError("Radios take one point at a time. Leave out --scheduler and --workers.")
     if before_point and not sweep.on_radios:
@@ -170,7 +185,7 @@ def _after_pause(
     return task()
 
 
-def _report(sweep: Sweep, folder: SweepFolder, plots: list[sweep_plot.Plot]) -> dict[str, Any]:
+def _report(sweep: Sweep, folder: SweepFolder, plots: list[sweep_plot.Plot] | None) -> dict[str, Any]:
     rows, silent = [], []
     warnings: dict[str, str] = {}  # each one once, at the first point that gave it
     for place, point in enumerate(sweep.points):
@@ -186,7 +201,8 @@ def _report(sweep: Sweep, folder: SweepFolder, plots: list[sweep_plot.Plot]) -> 
     if not sweep.recording and sweep.repeats == 1 and "seed" not in sweep.keys and any(map(_fades_once, sweep.points)):
         notes.append("Each point saw one draw of the fading, and its intervals hold for that draw. Add --repeats.")
     write_csv(folder.table, ["point", *sweep.keys, *metrics.COLUMNS], rows)
-    sweep_plot.draw(sweep.points, rows, plots, folder.plot, _caption(sweep))
+    if plots is not None:
+        sweep_plot.draw(sweep.points, rows, plots, folder.plot, _caption(sweep))
     failed = len(silent) == len(sweep.points)
     return {
         "table": str(folder.table),

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsp.waveform.address import Address
 from sdr.base.errors import InputError
+from sdr.config.syntax.fields import METRE_UNITS, parse_number
 from sdr.config.syntax.words import shown
-from sdr.experiments.grid import Point
-from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS, code_cell
+from sdr.experiments.grid import NOTES, Point
+from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS, SHARES, code_cell
 from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ Rows = list[dict[str, Any]]
 
 _LABELS = RATES | READINGS
 _DEFAULTS = ("pmd", "pfa", "ber", "decided_share")
-_KEY_LABELS = {"channel.snr_db": "SNR of the direct link (dB)", "tags.*.level_db": "Tags against the direct link (dB)"}
+_KEY_LABELS = {
+    "distance_m": "Distance (m)",
+    "channel.snr_db": "SNR of the direct link (dB)",
+    "tags.*.level_db": "Tags against the direct link (dB)",
+}
 _LINE_STYLES = ("-", "--", ":", "-.")
 _NUDGE = 0.012  # of the x axis
 _MOST_PANELS, _MOST_IN_LEGEND = 16, 24
@@ -32,14 +37,14 @@ class Plot(NamedTuple):
 
 
 def parse_plots(options: Sequence[str], addresses: Collection[Address]) -> list[Plot]:
-    """Each option is a list such as `pfa,pmd:2`; a number picks one tag by its code."""
+    """Each option is a list such as `pfa,pmd:2`; after a colon comes one tag's address."""
     choices = {metric: _pooled(metric) for metric in _LABELS}
     choices |= {f"{metric}:{tag.name}": Plot(metric, code_cell(tag.name)) for metric in OF_TAGS for tag in addresses}
     names = list(dict.fromkeys(name.strip().lower() for option in options for name in option.split(",")))
     if unknown := [name for name in names if name not in choices]:
         raise InputError(
             f"--plot has {shown(unknown[0])}. Choose from {', '.join(_LABELS)}. "
-            "For one tag alone, add a code that the config lists, as in pmd:1."
+            "For one tag alone, add an address that the config lists, as in pmd:1 or pmd:5@-3."
         )
     if len(names) > _MOST_PANELS:
         raise InputError(f"--plot has {len(names)} metrics. Give at most {_MOST_PANELS}.")
@@ -49,7 +54,7 @@ def parse_plots(options: Sequence[str], addresses: Collection[Address]) -> list[
 def draw(points: Sequence[Point], rows: Rows, plots: Sequence[Plot], path: Path, caption: str) -> None:
     from sdr.experiments.plotting import panels, save
 
-    plots = plots or _default_plots(rows)
+    plots = plots or _default_plots(rows, points[0])
     columns = min(len(plots), 2)
     lines = math.ceil(len(plots) / columns)
     x_key, *others = points[0].values
@@ -58,7 +63,7 @@ def draw(points: Sequence[Point], rows: Rows, plots: Sequence[Plot], path: Path,
         figure, axes = panels(lines, columns, 2.2 + 4.2 * columns, 1 + 3.4 * lines)
         for panel, plot in zip(axes, plots, strict=False):
             _draw_panel(panel, plot, [row for row in rows if Plot(row["metric"], row["code"]) == plot], points)
-            panel.set_xlabel(_KEY_LABELS.get(x_key, x_key))
+            panel.set_xlabel(_KEY_LABELS.get(x_key, x_key + " (m)" * ("position" in x_key)))
         for panel in axes[len(plots) :]:
             panel.set_visible(False)
         handles, labels = axes[0].get_legend_handles_labels()
@@ -77,10 +82,10 @@ def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) 
     from sdr.experiments.plotting import COLOURS, MARKERS, error_bars
 
     x_key, *others = points[0].values
-    panel.set_ylabel(_LABELS[plot.metric] + (f", code {plot.code}" if plot.code not in (None, POOLED) else ""))
+    panel.set_ylabel(_LABELS[plot.metric] + (f", tag {plot.code}" if plot.code not in (None, POOLED) else ""))
     if plot.metric in RATES:
         panel.set_yscale("log")
-    elif plot.metric == "decided_share":
+    elif plot.metric in SHARES:
         panel.set_ylim(-0.03, 1.03)
     places = _set_x_axis(panel, list(dict.fromkeys(point.values[x_key] for point in points)))
     first, last, logarithmic = min(places.values()), max(places.values()), panel.get_xscale() == "log"
@@ -114,22 +119,42 @@ def _draw_panel(panel: "Axes", plot: Plot, rows: Rows, points: Sequence[Point]) 
 
 def _set_x_axis(panel: "Axes", values: list[Any]) -> dict[Any, float]:
     """Return where each value lies. Numbers that span a wide ratio get a log axis, and words are evenly spaced."""
-    if all(type(value) in (int, float) for value in values):
-        ordered = sorted(values)
+    if numbers := _as_numbers(values):
+        ordered = sorted(numbers)
         if len(values) > 2 and ordered[0] > 0 and ordered[-1] - ordered[-2] > 3 * (ordered[1] - ordered[0]):
             panel.set_xscale("log")
         if len(values) <= 9:
-            panel.set_xticks(ordered, [_text(value).replace("-", "\N{MINUS SIGN}") for value in ordered])
+            panel.set_xticks(numbers, [_text(value).replace("-", "\N{MINUS SIGN}") for value in values])
             panel.set_xticks([], minor=True)
-        return {value: value for value in values}
+        return dict(zip(values, numbers, strict=True))
     panel.set_xticks(range(len(values)), map(_text, values), parse_math=False, rotation=30 * (len(values) > 4))
     return {value: place for place, value in enumerate(values)}
 
 
-def _default_plots(rows: Rows) -> list[Plot]:
-    """Without the truth there is no miss rate, and the share of ones stands in."""
+def _as_numbers(values: list[Any]) -> list[float] | None:
+    """The values if they are numbers, or the one number in which lists such as positions differ.
+
+    >>> _as_numbers(["[0, 1]", "[0, 2.5]"]), _as_numbers(["[0, 1]", "[1, 2]"]), _as_numbers([1, "null"])
+    ([1.0, 2.5], None, None)
+    """
+    if all(type(value) in (int, float) for value in values):
+        return values
+    if not all(str(value).startswith("[") for value in values):
+        return None
+    try:
+        lists = [[parse_number(item, METRE_UNITS) for item in value.strip("[]").split(",")] for value in values]
+        differing = [column for column in zip(*lists, strict=True) if len(set(column)) > 1]
+    except ValueError:
+        return None
+    return list(differing[0]) if len(differing) == 1 else None
+
+
+def _default_plots(rows: Rows, point: Point) -> list[Plot]:
+    """Without the truth there is no miss rate, and the share of ones stands in. Placed tags show delivery."""
     measured = {row["metric"] for row in rows if row["value"] is not None}
     wanted = _DEFAULTS if measured & {"pmd", "pfa"} else ("ones_share", *_DEFAULTS)
+    if point.config.site or point.values.keys() & NOTES:
+        wanted = ("delivery_ratio", "level_db", "pmd", "decided_share")
     return [_pooled(metric) for metric in wanted if metric in measured]
 
 

@@ -47,6 +47,8 @@ class PathsSection(Section):
     def _implied_fading(cls, given: Any, validate: Any) -> Self:
         section: Self = validate(given)
         if not isinstance(given, Mapping) or "fading" in given:
+            if section.k_factor_db is not None and section.fading != "rician":
+                raise KeyProblem("k_factor_db", f"is for fading: rician, not {section.fading}; change one of them")
             return section
         if section.k_factor_db is not None or section._own_k_factor_db is not None:
             return section.model_copy(update={"fading": "rician"})

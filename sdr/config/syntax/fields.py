@@ -155,6 +155,7 @@ def _off_is_none(value: object) -> object:
 OR_OFF = BeforeValidator(_off_is_none)  # for `Annotated[Decibels | None, OR_OFF]`
 
 HERTZ_UNITS = {"Hz": 0, "kHz": 3, "MHz": 6, "GHz": 9}
+METRE_UNITS = {"m": 0, "cm": -2, "km": 3}
 
 Integer = Annotated[int, BeforeValidator(parse_integer)]
 Flag = Annotated[bool, BeforeValidator(_parse_flag)]
@@ -169,4 +170,4 @@ Ppm = Annotated[float, quantity({"ppm": 0, "ppb": -3})]
 Degrees = Annotated[float, quantity({"deg": 0, "\N{DEGREE SIGN}": 0})]
 Seconds = Annotated[float, quantity({"s": 0, "ms": -3, "us": -6, "ns": -9})]
 Microseconds = Annotated[float, quantity({"us": 0, "ns": -3, "ms": 3})]
-Metres = Annotated[float, quantity({"m": 0, "cm": -2, "km": 3})]
+Metres = Annotated[float, quantity(METRE_UNITS)]

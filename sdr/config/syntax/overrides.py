@@ -10,6 +10,16 @@ from sdr.config.syntax.fields import Section
 from sdr.config.syntax.schema import default_of, is_list, is_text, section_of
 from sdr.config.syntax.words import dotted, shown
 
+AXES = {"x": "0", "y": "1", "z": "2"}  # other names for the places in a position
+
+
+def plain_key(key: str) -> str:
+    """
+    >>> plain_key(" tags[0].position[1]")
+    'tags.0.position.1'
+    """
+    return re.sub(r"\[(\d+|\*)\]", r".\1", key.strip())
+
 
 class Overrides:
     """Applies changes to `data`, in place, and remembers which keys they set."""
@@ -24,7 +34,7 @@ class Overrides:
 
     def _apply(self, override: str) -> None:
         key, equals, text = override.partition("=")
-        parts = re.sub(r"\[(\d+|\*)\]", r".\1", key.strip()).split(".")
+        parts = plain_key(key).split(".")
         if not equals or not all(parts) or len(parts) > MAX_DEPTH:
             raise InputError(f"--set needs KEY=VALUE, such as channel.snr_db=20, not {shown(override)}.")
         self._set_key(self._data, self._model, (), parts, text)
@@ -56,6 +66,7 @@ class Overrides:
         place, *rest = parts
         if not isinstance(items, list):
             raise InputError(f"--set {dotted((*path, *parts))}: {dotted(path)} must be a list, not {shown(items)}.")
+        place = AXES.get(place, place) if model is None else place
         if place != "*" and not (re.fullmatch("[0-9]{1,6}", place) and int(place) <= len(items)):
             raise InputError(
                 f"--set {dotted((*path, *parts))}: {dotted(path)} is a list of {len(items)}. After it, give a place "
@@ -63,8 +74,10 @@ class Overrides:
             )
         for index in range(len(items)) if place == "*" else [int(place)]:
             if index == len(items):
-                items.append({})
-            if rest:
+                items.append([] if model is None else {})
+            if rest and model is None and isinstance(items[index], list):
+                self._set_item(items[index], None, (*path, index), rest, text)
+            elif rest:
                 self._set_key(items[index], model, (*path, index), rest, text)
             else:
                 items[index] = _value(text, (*path, index), as_typed=False)

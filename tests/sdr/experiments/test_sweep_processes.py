@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from sdr.cli import run_command
-from sdr.experiments import workers
+from sdr.experiments import cluster
 from tests.sdr.support import OFC, PATIENCE_S
 
 WORDS = ["sweep", "bench", "--vary", "tags.*.level_db=-55:-46:1", "--seconds", "0.6", "--plot", "pmd"]
@@ -103,8 +103,8 @@ def scheduler():
         scheduler_port=0,
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-    ) as cluster:
-        yield cluster
+    ) as local:
+        yield local
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(expected, scheduler, tmp_path):
@@ -129,14 +129,14 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(expected, sched
 
 
 def test_a_cluster_without_workers_does_not_hang(scheduler, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(workers, "NO_WORKER_TIMEOUT_S", 0.1)
+    monkeypatch.setattr(cluster, "NO_WORKER_TIMEOUT_S", 0.1)
     assert run_command([*WORDS, "--out", str(tmp_path), "--scheduler", scheduler.scheduler_address]) == 1
     assert "has had no worker" in capsys.readouterr().err
     assert not (tmp_path / "sweep.json").exists()
 
 
 def test_an_address_without_a_scheduler_is_refused(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(workers, "CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
