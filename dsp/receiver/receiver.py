@@ -10,6 +10,7 @@ import numpy as np
 from dsp.compiled.kernel import Indices, Samples, kernel
 from dsp.receiver.continuity import Arrival, Continuity, Held
 from dsp.receiver.diagnosis import Symptoms
+from dsp.receiver.poor_link import Evidence
 from dsp.receiver.primary.equaliser import Equalised, Equaliser
 from dsp.receiver.primary.fading import FadingEqualiser
 from dsp.receiver.primary.incident import add_echoed_leak, no_echo
@@ -154,7 +155,9 @@ class Receiver:
         if held is None:
             return None
         if not self.waveform.empty_dc:
-            add_echoed_leak(equalised.decided, equalised.nulls, self.waveform.fft_size // 4, tracker.leak, self._leak_echo)
+            add_echoed_leak(
+                equalised.decided, equalised.nulls, self.waveform.fft_size // 4, tracker.leak, self._leak_echo
+            )
         tags = self._tags.decide(lock.header.number, equalised, lock.noise, trusted)
         return self._report(lock, equalised, primary, held, tags)
 
@@ -204,7 +207,9 @@ class Receiver:
             doppler_spread_hz=self._tracker.doppler_spread_hz(),
         )
         self._continuity.count_decided(len(tags.blocks))
-        self._symptoms.note_frame(frame, lock.preamble, held.blocks)
+        counts = frame.good_slots, len(tags.blocks), self.counters.lost_samples + self.counters.inserted_samples
+        errors = equalised.channels, equalised.symbol_error, equalised.segment_noise
+        self._symptoms.note_frame(Evidence(lock, held, *counts, *errors), equalised)
         return frame
 
 

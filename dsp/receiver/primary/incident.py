@@ -31,7 +31,12 @@ def add_echoed_leak(decided: Samples, nulls: Samples, centre: int, leak: Leak, e
     heard, beats, beat_squares, together = 1e-30, 0.0, 1e-30, 0.0
     for symbol in range(symbols):
         null, beat = power(nulls[symbol, centre]), 2 * (decided[symbol, centre] * point.conjugate()).real
-        heard, beats, beat_squares, together = heard + null, beats + beat, beat_squares + beat**2, together + null * beat
+        heard, beats, beat_squares, together = (
+            heard + null,
+            beats + beat,
+            beat_squares + beat**2,
+            together + null * beat,
+        )
     share = (together - heard * beats / symbols) / beat_squares * (1 + power(point)) * symbols / heard
     echo.frames = min(echo.frames + 1, _MEMORY_FRAMES)
     echo.share += (min(max(share, -2.0), 2.0) - echo.share) / echo.frames

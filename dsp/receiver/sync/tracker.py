@@ -40,6 +40,7 @@ class Lock(NamedTuple):
     preamble: Samples  # from its mark on
     moving: bool
     level: float  # the channel's power against its mean; 1 unless it moves
+    gap_noise: float  # at most this much of `noise` is there without the signal
 
 
 class Tracker:
@@ -60,6 +61,9 @@ class Tracker:
         self._preamble_reach = (waveform.preamble_symbols + 1) * waveform.symbol_samples
         self._buffer, self._geometry = buffer, geometry_of(waveform)
         self._demodulator = Demodulator(waveform)
+        self._gap_scale = (
+            2 * (waveform.fft_samples - 2 * waveform.oversampling) * waveform.fft_samples
+        )  # see `read_gap`
         self._headers = HeaderCodec(waveform)
         # The training and the header, as sent and as received.
         self._known = self._heard = np.zeros((self._geometry[2], len(waveform.carriers)), np.complex64)
@@ -109,9 +113,10 @@ class Tracker:
         start, cfo, sfo, _, gain, *_ = self.placement.item()
         mark = int(start) + GAP_SYMBOLS * self.waveform.symbol_samples
         samples = self._buffer.view(mark, mark + self.waveform.preamble_symbols * self.waveform.symbol_samples)
+        gap_noise = float(self.leak["gap_variance"]) * gain**2 * self._gap_scale
         moving = bool(self.motion["moving"])
         level = preamble.mean_power(self.channel, self.waveform.active_carriers) if moving else 1.0
-        return Lock(self.header, start, cfo, sfo, gain, self.noise, samples.copy(), moving, level)
+        return Lock(self.header, start, cfo, sfo, gain, self.noise, samples.copy(), moving, level, gap_noise)
 
     def leak_dbc(self) -> float | None:
         return leak_dbc(self.leak, self.waveform.active_carriers)

@@ -8,7 +8,8 @@ from dsp.channel.impairments import Impairments, complex_noise
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.waveform.numerology import Waveform
-from tests.dsp.link import BENCH, DEFAULT, addresses, make_air, tags
+from scripts.measure_diagnosis import FAULTS, confusion
+from tests.dsp.link import BENCH, DEFAULT, addresses, hear, make_air, tags
 
 
 def ours(waveform=DEFAULT, **faults):
@@ -51,7 +52,12 @@ CASES = {
     "I and Q swapped": (lambda: 1j * ours().conj(), "iq_swapped", "swapped"),
     "far offset": (lambda: ours(ppm=-140, clock_ppm=0), "offset_out_of_range", "+343 kHz"),
     "low SNR": (lambda: ours(snr_db=5), "low_snr", "5 dB"),
-    "bursts": (lambda: ours(burst_dbc=10, burst_period_s=0.0071, burst_length_s=1e-4), "interference", "withheld"),
+    "bursts": (lambda: ours(burst_dbc=10, burst_period_s=0.0071, burst_length_s=1e-4), "interference", "Interference"),
+    "SNR at which frames are lost": (lambda: ours(snr_db=-4.5), "low_snr", "Raise"),
+    "SNR under any frame": (lambda: ours(snr_db=-8), "low_snr", "under the noise"),
+    "a clock far out": (lambda: ours(ppm=0, clock_ppm=3000), "clock_out_of_range", "+0.30%"),
+    "lost buffers": (lambda: ours(drop_period_s=0.05), "lost_samples", "lost or repeated"),
+    "phase noise": (lambda: ours(phase_noise_deg=30), "distortion", "phase noise"),
 }
 
 
@@ -68,6 +74,20 @@ def test_the_cause_is_named(case):
     diagnosis = diagnose(samples())
     assert diagnosis.cause == cause
     assert words in diagnosis.message
+
+
+def test_on_off_tags_that_spoil_64_qam_are_named():
+    waveform = Waveform(modulation="64qam")
+    diagnosis = hear(make_air(12, tags(-25, switch="onoff"), Impairments(snr_db=40), waveform)).receiver.diagnosis()
+    assert diagnosis.cause == "tag_echo"
+    assert "own echo" in diagnosis.message
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_random_fault_is_never_given_a_wrong_cause(fault):
+    named = confusion(fault, draws=2, seed=7)
+    assert set(named) <= {fault, "unknown", "none"}
+    assert named[fault]
 
 
 def test_a_good_link_has_no_diagnosis_even_if_silence_follows():
