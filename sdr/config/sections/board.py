@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from bd_firmware_model.hardware.switch import MAX_LOADS
 from sdr.config.syntax.fields import Flag, Integer, KeyProblem, Section, one_of
 
-FIRST_PIN, LAST_PIN = 2, 22  # GP0 and GP1 are the UART, and the Pico keeps GP23 to GP25 to itself
+FIRST_PIN, LAST_PIN = 4, 22  # GP0 to GP3 are the UART's, and the Pico keeps GP23 to GP25 to itself
 MAX_SWITCH_PINS = 5
 
 ControlCode = Annotated[Integer, Field(ge=0, lt=2**MAX_SWITCH_PINS)]
@@ -18,7 +18,7 @@ class BoardSection(Section):
         default=None,
         description="uart (each line) or temperature (the chip's). null: the tag's message or pattern, or else uart.",
     )
-    comparator_pin: Integer = Field(default=2, ge=FIRST_PIN, le=LAST_PIN, description="The GPIO of the comparator.")
+    comparator_pin: Integer = Field(default=4, ge=FIRST_PIN, le=LAST_PIN, description="The GPIO of the comparator.")
     comparator_inverted: Flag = Field(default=False, description="The comparator is low while there is a signal.")
     switch_pin: Integer = Field(
         default=6, ge=FIRST_PIN, le=LAST_PIN, description="The GPIO of the control code's bit 0. Its other bits follow."
