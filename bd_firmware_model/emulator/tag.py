@@ -1,21 +1,27 @@
 """The description of one emulated tag."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-
-import numpy as np
+from typing import NamedTuple
 
 from bd_firmware_model.emulator.link_budget import Track
-from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import Clock, WakeUp
 from bd_firmware_model.hardware.switch import SWITCHES, Circuit, is_two_sided
-from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.protocol.patterns import PATTERNS
 from dsp.waveform.address import Address
+from dsp.waveform.numerology import Waveform
 
 TIMINGS = ("firmware", "ideal")
 DEFAULT_LEVEL_DB = -25.0
+NEVER = 2**62  # a sample that no run reaches
+
+
+class Reading(NamedTuple):
+    time_s: float  # from the stream's first sample
+    message: bytes
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,11 @@ class TagSpec:
     modulation: str = "ook"
     fec: str = "none"
     message: bytes | None = None  # sent again and again
-    pattern: str | None = None  # with neither, random bits
+    messages: tuple[bytes, ...] = ()  # or these, one after another and then again
+    readings: tuple[Reading, ...] | None = None  # or each of these once, from its time on; the earliest first
+    feed: Callable[[], bytes | None] | None = None  # or each that this gives. It returns at once, with None for none
+    pattern: str | None = None  # with none of these, random bits
+    on_s: tuple[float, float] = (0.0, math.inf)  # powered from, until
     clock_ppm: float = 0.0
     timing: str = "firmware"  # ideal: the tag is told where the frames are, and its clock is perfect
     circuit: Circuit = field(default_factory=Circuit)
@@ -37,18 +47,25 @@ class TagSpec:
     track: Track | None = None  # where it moves; its alpha and wake-up are those at the start
 
     def __post_init__(self) -> None:
+        contents = (self.message, self.messages or None, self.readings, self.feed, self.pattern)
+        texts = (self.message or b"", *self.messages, *(reading.message for reading in self.readings or ()))
         for holds, problem in (
             (self.level_db is None or self.alpha is None, "give level_db or alpha, not both"),
-            (self.message is None or self.pattern is None, "give message or pattern, not both"),
-            (len(self.message or b"") <= MAX_MESSAGE_BYTES, f"message must be at most {MAX_MESSAGE_BYTES} bytes"),
+            (
+                sum(each is not None for each in contents) <= 1,
+                "give one of message, messages, readings, feed or pattern",
+            ),
+            (max(map(len, texts)) <= MAX_MESSAGE_BYTES, f"message must be at most {MAX_MESSAGE_BYTES} bytes"),
             (self.pattern is None or self.pattern in PATTERNS, "pattern must be " + " or ".join(PATTERNS)),
             (self.switch in SWITCHES, "switch must be one of " + ", ".join(SWITCHES)),
             (self.modulation != "qpsk" or not is_two_sided(self.switch, self.circuit), "qpsk needs one sideband"),
+            (0 <= self.on_s[0] < self.on_s[1], "on_s must start at 0 or later, and end after that"),
             (self.timing in TIMINGS, "timing must be " + " or ".join(TIMINGS)),
         ):
             if not holds:
                 raise ValueError(problem)
 
-
-def symbol_source(spec: TagSpec, rng: np.random.Generator) -> SymbolSource:
-    return SymbolSource(codec_for(spec.address, spec.modulation, spec.fec), spec.message, spec.pattern, rng)
+    def powered_samples(self, waveform: Waveform) -> tuple[int, int]:
+        """`on_s`, in samples."""
+        start, stop = (math.ceil(min(seconds * waveform.sample_rate_hz, NEVER)) for seconds in self.on_s)
+        return start, stop

@@ -46,9 +46,10 @@ class Timing(Protocol):
 class IdealTiming:
     """The paper's tag, which knows where each frame is and has a perfect clock."""
 
-    def __init__(self, waveform: Waveform, schedule: Schedule, source: SymbolSource) -> None:
-        self._waveform, self._schedule, self._source = waveform, schedule, source
-        self.due = int(waveform.block_offsets[0]) - waveform.symbol_samples
+    def __init__(self, waveform: Waveform, schedule: Schedule, source: SymbolSource, start: int, frame: int) -> None:
+        """It is powered from sample `start`, and sends from `frame` on."""
+        self._waveform, self._schedule, self._source, self._start = waveform, schedule, source, start
+        self.due = frame * waveform.frame_samples + int(waveform.block_offsets[0]) - waveform.symbol_samples
 
     def step(self, incident: Samples, origin: int, stop: int) -> Edges:
         start = self.due + self._waveform.symbol_samples
@@ -58,7 +59,7 @@ class IdealTiming:
         return Edges(symbols, start + self._schedule.to_samples(units), states)
 
     def activity(self, now: int) -> Activity:
-        return Activity(State.SEND, dict.fromkeys(State, 0) | {State.SEND: now}, 0, None)
+        return Activity(State.SEND, dict.fromkeys(State, 0) | {State.SEND: now - self._start}, 0, None)
 
 
 class FirmwareTiming:
@@ -81,15 +82,16 @@ class FirmwareTiming:
         ticks_per_cycle = spec.clock.ticks_per_cycle(spacing_hz, spec.address.shift)
         correction_ticks = wake_up.correction_us(spacing_hz) * 1e-6 * spacing_hz * ticks_per_cycle
         self._firmware = Firmware(waveform, schedule, source, ticks_per_cycle, correction_ticks)
+        start, _ = spec.powered_samples(waveform)
         noise_seed = int(rng.integers(2**63))
         self._envelope = EnvelopeDetector(waveform, wake_up, forward.delays, TX_RMS, spec.clock_ppm, noise_seed)
-        self._oscillator = Oscillator(waveform, spec.clock, spec.clock_ppm, rng)
+        self._oscillator = Oscillator(waveform, spec.clock, spec.clock_ppm, rng, start)
         self._delay_samples = wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
         self._forward, self._fades = forward, not forward.still
         self._gains = forward.gains(np.zeros(1, np.int64))[0]
         self._state_samples = dict.fromkeys(State, 0)
         self._listening_samples = 0
-        self._await_event(0)
+        self._await_event(start)
 
     def step(self, incident: Samples, origin: int, stop: int) -> Edges | None:
         firmware, start = self._firmware, self.due

@@ -1,8 +1,12 @@
-"""The symbols that a tag has to send: its message in packets, a known pattern, or random bits."""
+"""The symbols that a tag has to send: its messages in packets, a known pattern, or random bits."""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
-from bd_firmware_model.protocol.codec import Codec, Symbols
+from bd_firmware_model.protocol.codec import ABSORB, Codec, Symbols
 from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.patterns import PATTERNS
 
@@ -10,14 +14,35 @@ _RANDOM_BITS = 1024  # drawn at a time
 _PATTERN_STRIDE_BITS = 37  # each shift starts elsewhere, so that tags which share a code are not in lockstep
 
 
-class SymbolSource:
-    """An endless stream. Packets follow each other with no pause, across frames."""
+class Outbox:
+    """Messages that wait their turn: each of `waiting` once, and otherwise those that are repeated."""
 
-    def __init__(self, codec: Codec, message: bytes | None, pattern: str | None, rng: np.random.Generator) -> None:
+    def __init__(self, repeated: Sequence[bytes] = ()) -> None:
+        self.waiting: deque[bytes] = deque()
+        self._repeated = cycle(repeated)
+
+    def take(self) -> bytes | None:
+        return self.waiting.popleft() if self.waiting else next(self._repeated, None)
+
+
+class SymbolSource:
+    """An endless stream. Packets follow each other with no pause, across frames. With none to send, the tag absorbs.
+
+    Attributes:
+        powered_blocks: in each `take`, the tag absorbs after this many; None for no limit.
+    """
+
+    def __init__(
+        self, codec: Codec, messages: bytes | Outbox | None, pattern: str | None, rng: np.random.Generator
+    ) -> None:
         self.symbols_sent = 0
         self.packets_sent = 0  # to their last symbol
-        self._codec, self._message, self._pattern, self._rng = codec, message, pattern, rng
-        self._run = self._next_run()
+        self.message_bytes_sent = 0  # in those
+        self.powered_blocks: int | None = None
+        self._codec, self._pattern, self._rng = codec, pattern, rng
+        self._outbox = Outbox([messages]) if isinstance(messages, bytes) else messages
+        self._message: bytes | None = None  # that of the run
+        self._run: Symbols | None = None
         self._place = 0
 
     @property
@@ -25,28 +50,33 @@ class SymbolSource:
         return self.symbols_sent * self._codec.bits_per_symbol
 
     def take(self, count: int) -> Symbols:
-        symbols = np.empty(count, np.uint8)
-        done = 0
-        while done < count:
-            part = self._run[self._place : self._place + count - done]
+        symbols = np.full(count, ABSORB, np.uint8)
+        done, stop = 0, count if self.powered_blocks is None else min(count, self.powered_blocks)
+        while done < stop:
+            if (run := self._next_run() if self._run is None else self._run) is None:
+                break
+            part = run[self._place : self._place + stop - done]
             symbols[done : done + len(part)] = part
             done += len(part)
-            self._place += len(part)
-            if self._place == len(self._run):
+            self._run, self._place = run, self._place + len(part)
+            if self._place == len(run):
                 self.packets_sent += self._message is not None
-                self._run, self._place = self._next_run(), 0
-        self.symbols_sent += count
+                self.message_bytes_sent += len(self._message or b"")
+                self._run, self._place = None, 0
+        self.symbols_sent += done
         return symbols
 
     def rewind(self) -> None:
         """Start the packet again, after a silence has broken it."""
-        if self._message is not None:
+        if self._outbox:
             self._place = 0
 
-    def _next_run(self) -> Symbols:
-        if self._message is not None:
-            return self._codec.encode(self.packets_sent % SEQUENCE_NUMBERS, self._message)
+    def _next_run(self) -> Symbols | None:
+        codec = self._codec
+        if self._outbox:
+            self._message = message = self._outbox.take()
+            return None if message is None else codec.encode(self.packets_sent % SEQUENCE_NUMBERS, message)
         if self._pattern is not None:
-            bits = np.roll(PATTERNS[self._pattern](), -_PATTERN_STRIDE_BITS * (self._codec.address.shift - 1))
-            return self._codec.modulate(np.tile(bits, self._codec.bits_per_symbol))
-        return self._codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)
+            bits = np.roll(PATTERNS[self._pattern](), -_PATTERN_STRIDE_BITS * (codec.address.shift - 1))
+            return codec.modulate(np.tile(bits, codec.bits_per_symbol))
+        return codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)

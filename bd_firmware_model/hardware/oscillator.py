@@ -13,15 +13,17 @@ _BATCH_KNOTS = 1024  # longer than the firmware ever looks ahead
 
 
 class Oscillator:
-    """Tick 0 is at sample 0, and times are in samples. Only the recent past is remembered."""
+    """Tick 0 is at sample `start`, and times are in samples. Only the recent past is remembered."""
 
-    def __init__(self, waveform: Waveform, clock: Clock, error_ppm: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, waveform: Waveform, clock: Clock, error_ppm: float, rng: np.random.Generator, start: int = 0
+    ) -> None:
         self._clock, self._error_ppm, self._rng = clock, error_ppm, rng
         self._sample_rate_hz = waveform.sample_rate_hz
         self._knot_ticks = _KNOT_CYCLES * clock.ticks_per_cycle(waveform.subcarrier_spacing_hz)
         self._knot_s = _KNOT_CYCLES / waveform.subcarrier_spacing_hz
         self._first_knot = 0
-        self._knot_times = np.zeros(1)
+        self._knot_times = np.full(1, float(start))
 
     def time_of(self, tick: int) -> float:
         self._reach(tick)

@@ -1,8 +1,10 @@
 """`ofc tag-symbols`: what the tags send, as test vectors."""
 
 import io
+import math
 import shutil
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -32,6 +34,10 @@ def tag_symbols(
     from sdr.config import load_config
 
     loaded = load_config(config, settings or ())
+    if image := next((tag.firmware for tag in loaded.all_tags if tag.firmware), None):
+        raise InputError(
+            f"Only the image {image} knows what it sends. Add --set 'tags.*.firmware=null' for the keys' symbols."
+        )
     _check(blocks, len(loaded.addresses), Path(out), force)
     _write(loaded, blocks, Path(out))
     names = [address.name for address in loaded.addresses]
@@ -55,16 +61,22 @@ def _check(blocks: int, tags: int, path: Path, force: bool) -> None:
 def _write(config: "Config", blocks: int, path: Path) -> None:
     import numpy as np
 
-    from bd_firmware_model.emulator.tag import symbol_source
+    from bd_firmware_model.emulator.sender import Sender
+    from sdr.config import build
     from sdr.outputs.file import OutputFile
 
-    tags, points, header = config.all_tags, np.array(_POINTS, "<c8"), io.BytesIO()
-    _, tags_rng, _ = np.random.default_rng(config.seed).spawn(3)
-    rngs = tags_rng.spawn(len(tags))
-    sources = [symbol_source(tag.spec(), rng.spawn(1)[0]) for tag, rng in zip(tags, rngs, strict=True)]
+    waveform, tags = build.waveform(config), config.all_tags
+    # The random bits are the emulator's, whose generators go to the emulated tags alone.
+    _, tags_rng = np.random.default_rng(config.seed).spawn(2)
+    rngs = dict(zip(sorted(range(len(tags)), key=lambda n: tags[n].physical), tags_rng.spawn(len(tags)), strict=True))
+    specs = [replace(tag.spec(), on_s=(0.0, math.inf)) for tag in tags]
+    senders = [Sender(waveform, spec, rngs[index].spawn(1)[0]) for index, spec in enumerate(specs)]
+    points, header = np.array(_POINTS, "<c8"), io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": "<c8", "fortran_order": False, "shape": (blocks, len(tags))})
     with closing(OutputFile(path)) as file:
         file.write(header.getvalue())
-        for start in range(0, blocks, 256):
-            symbols = np.array([source.take(min(256, blocks - start)) for source in sources], np.uint8)
-            file.write(points[symbols.T].tobytes())
+        for frame, start in enumerate(range(0, blocks, waveform.blocks_per_frame)):
+            for sender in senders:
+                sender.begin_frame(frame)
+            count = min(waveform.blocks_per_frame, blocks - start)
+            file.write(points[np.array([sender.source.take(count) for sender in senders], np.uint8).T].tobytes())

@@ -12,7 +12,7 @@ from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB
 from bd_firmware_model.protocol.assignment import SHIFTS_BY_MERIT
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS
-from sdr.config.sections.tag_parts import Shift, TagTraits
+from sdr.config.sections.tag_parts import CONTENTS, Shift, TagTraits
 from sdr.config.syntax.fields import Dbm, Decibels, Integer, KeyProblem, Metres, Ppm, Section, quantity
 
 MAX_TAGS = len(SHIFTS_BY_MERIT) * (max(CODE_LENGTHS) - 1)
@@ -63,7 +63,7 @@ class _CrowdKeys(Section):
 
 
 class Crowd(TagTraits, _CrowdKeys):
-    ALTERNATIVES = (("count", "positions"), ("level_db", "positions"), ("count", "link_budget"), ("message", "pattern"))
+    ALTERNATIVES = (("count", "positions"), ("level_db", "positions"), ("count", "link_budget"), CONTENTS)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -105,6 +105,10 @@ class Crowd(TagTraits, _CrowdKeys):
             "code": address.code,
             "subcarrier_shift": address.shift,
             "message": self.message and filled(self.message),
+            "messages": self.messages and tuple(map(filled, self.messages)),
+            "readings": self.readings
+            and dict(self.readings) | {"file": filled(self.readings.file), "column": filled(self.readings.column)},
+            "follow": self.follow and filled(self.follow),
         }
 
     def _link_at(self, index: int, place: tuple[float, ...], carrier_hz: float, key: str) -> dict[str, Any]:

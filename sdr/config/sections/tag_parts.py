@@ -16,6 +16,7 @@ from bd_firmware_model.protocol.patterns import PATTERNS
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL
 from dsp.waveform.numerology import FECS
 from sdr.config.sections.signal import WaveformSection
+from sdr.config.sections.tag_files import FilePath, ReadingsSection
 from sdr.config.syntax.fields import (
     OR_OFF,
     Dbm,
@@ -26,6 +27,7 @@ from sdr.config.syntax.fields import (
     KeyProblem,
     Microseconds,
     Number,
+    Seconds,
     Section,
     Text,
     one_of,
@@ -36,6 +38,7 @@ from sdr.config.syntax.words import shown
 MAX_OHM = 1e12
 _SLOWEST_TRANSITION_TURNS = 0.25
 _PLAIN_CIRCUIT = Circuit()
+CONTENTS = ("message", "messages", "readings", "follow", "pattern")  # what a tag sends: one of them, or random bits
 
 
 def parse_impedance(value: object) -> complex:
@@ -204,10 +207,25 @@ class TagTraits(Section):
     )
     message: Text | None = Field(
         default=None,
-        description="Sent again and again; up to 128 bytes of UTF-8. Without it or a pattern, random bits.",
+        description="Sent again and again; up to 128 bytes of UTF-8. With nothing to send, random bits.",
+    )
+    messages: Annotated[tuple[Text, ...], Field(min_length=1)] | None = Field(
+        default=None, description="Or a list: one after another, then again."
+    )
+    readings: ReadingsSection | None = Field(
+        default=None, description="Or a column of a CSV file: each value once, at its own time."
+    )
+    follow: FilePath | None = Field(
+        default=None, description="Or a text file: each line once, also those that are added while the link runs."
     )
     pattern: Annotated[Annotated[str, one_of(*PATTERNS)] | None, OR_OFF] = Field(
         default=None, description="prbs9: known bits, so that errors can be counted without the truth."
+    )
+    on_s: Annotated[tuple[Annotated[Seconds, Field(ge=0, le=1e7)], ...], Field(min_length=1, max_length=2)] | None = (
+        Field(
+            default=None,
+            description="Powered [from, until] or [from], in seconds of the transmitter's signal. null: always.",
+        )
     )
     timing: Annotated[str, one_of(*TIMINGS)] = Field(
         default="firmware",
@@ -215,6 +233,9 @@ class TagTraits(Section):
     )
     physical: Flag = Field(
         default=False, description="A real tag has this address: listen to it, but do not emulate it."
+    )
+    firmware: FilePath | None = Field(
+        default=None, description="An image from `ofc firmware`. It runs on an emulated RP2040, and is the tag."
     )
     circuit: CircuitSection | None = Field(
         default=None, description="Antenna, loads and switch. null: lossless, 50 ohm."
@@ -224,9 +245,15 @@ class TagTraits(Section):
     components: ComponentsSection | None = Field(default=None, description="The figures of the energy budget.")
 
     @model_validator(mode="after")
-    def _message_fits(self) -> Self:
-        if self.message is not None and not 1 <= (size := len(self.message.encode())) <= MAX_MESSAGE_BYTES:
-            raise KeyProblem("message", f"must be 1 to {MAX_MESSAGE_BYTES} bytes of UTF-8, not {size}")
+    def _can_be_sent(self) -> Self:
+        listed = {f"messages.{index}": text for index, text in enumerate(self.messages or ())}
+        for key, text in ({"message": self.message} | listed).items():
+            if text is not None and not 1 <= (size := len(text.encode())) <= MAX_MESSAGE_BYTES:
+                raise KeyProblem(key, f"must be 1 to {MAX_MESSAGE_BYTES} bytes of UTF-8, not {size}")
+        if self.on_s and len(self.on_s) == 2 and self.on_s[1] <= self.on_s[0]:
+            raise KeyProblem("on_s", f"is [from, until], so {self.on_s[1]:g} must be above {self.on_s[0]:g}")
+        if self.firmware and (self.physical or self.timing == "ideal"):
+            raise KeyProblem("firmware", "is emulated and keeps its own time; remove physical and timing")
         return self
 
     @model_validator(mode="after")

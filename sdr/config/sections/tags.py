@@ -1,8 +1,10 @@
 """The tags of a config, and their translation for the emulator."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field, model_validator
@@ -14,10 +16,13 @@ from bd_firmware_model.hardware.switch import Circuit
 from bd_firmware_model.protocol.assignment import addresses_by_merit
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
+from sdr.base.followed_file import FollowedFile
 from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
+from sdr.config.sections.tag_readings import load_readings
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.sections.site import Placing
-from sdr.config.sections.tag_parts import Shift, TagTraits
+from sdr.config.sections.tag_files import files_of
+from sdr.config.sections.tag_parts import CONTENTS, Shift, TagTraits
 from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
 
@@ -40,13 +45,20 @@ class _OwnKeys(Section):
 
 
 class Tag(TagTraits, Placing, _OwnKeys):
-    ALTERNATIVES = (("level_db", "alpha", "position"), ("message", "pattern"))
+    ALTERNATIVES = (("level_db", "alpha", "position"), CONTENTS)
 
     @property
     def address(self) -> Address:
         return Address(self.code, self.subcarrier_shift)
 
+    @property
+    def files(self) -> list[Path]:
+        """Those that its emulation reads."""
+        return files_of(self)
+
     def spec(self) -> TagSpec:
+        """It opens the files that the tag names. A spec with a feed serves one run."""
+        start_s, stop_s, *_ = (*(self.on_s or (0.0,)), math.inf)
         return TagSpec(
             address=self.address,
             level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
@@ -55,7 +67,11 @@ class Tag(TagTraits, Placing, _OwnKeys):
             modulation=self.modulation,
             fec=self.fec,
             message=None if self.message is None else self.message.encode(),
+            messages=tuple(text.encode() for text in self.messages or ()),
+            readings=load_readings(self.readings) if self.readings else None,
+            feed=FollowedFile(self.follow).next_message if self.follow else None,
             pattern=self.pattern,
+            on_s=(start_s, stop_s),
             clock_ppm=self.clock_ppm,
             timing=self.timing,
             circuit=self.circuit.circuit() if self.circuit else Circuit(),

@@ -1,0 +1,91 @@
+"""What an emulated tag has to say and when, and how much of it a tag that never missed a mark would have said."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from bd_firmware_model.emulator.tag import TagSpec
+from bd_firmware_model.firmware.program import MARKS_TO_SEND
+from bd_firmware_model.firmware.source import Outbox, SymbolSource
+from bd_firmware_model.hardware.envelope import QUIET_SYMBOLS
+from bd_firmware_model.protocol.codec import Codec
+from bd_firmware_model.protocol.formats import codec_for
+from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+
+_FED_AHEAD = 4  # more messages than end in one frame; the rest wait outside the tag
+
+
+class Sender:
+    """Call `begin_frame` for each frame in turn, before the tag takes that frame's symbols from `source`."""
+
+    def __init__(self, waveform: Waveform, spec: TagSpec, rng: np.random.Generator) -> None:
+        self._waveform, self._spec = waveform, spec
+        self._start, self._stop = spec.powered_samples(waveform)
+        codec = codec_for(spec.address, spec.modulation, spec.fec)
+        repeated = spec.messages if spec.message is None else (spec.message,)
+        self._has_messages = bool(repeated) or spec.readings is not None or spec.feed is not None
+        self._outbox, self._due = Outbox(repeated), _DueCount(codec, Outbox(repeated))
+        self.source = SymbolSource(codec, self._outbox if self._has_messages else None, spec.pattern, rng)
+        self._readings = deque(reading for reading in spec.readings or () if reading.time_s >= spec.on_s[0])
+        self._first_frame = first_frame(waveform, spec)
+
+    def begin_frame(self, number: int) -> None:
+        waveform = self._waveform
+        first_block = number * waveform.frame_samples + waveform.preamble_symbols * waveform.symbol_samples
+        blocks = max(0, min(waveform.blocks_per_frame, (self._stop - first_block) // waveform.block_samples))
+        self.source.powered_blocks = blocks
+        if blocks and first_block >= self._start:
+            while self._readings and self._readings[0].time_s * waveform.sample_rate_hz <= first_block:
+                self._post(self._readings.popleft().message)
+            while self._spec.feed and len(self._outbox.waiting) < _FED_AHEAD and (line := self._spec.feed()):
+                self._post(line)
+        if self._has_messages:
+            self._due.count_frame(number, blocks if number >= self._first_frame else 0)
+
+    def report(self, now: int) -> dict[str, object]:
+        source, message = self.source, self._spec.message
+        mean_bytes = source.message_bytes_sent / source.packets_sent if source.packets_sent else None
+        return {
+            "message_bytes": mean_bytes if message is None else len(message),
+            "bits_sent": source.bits_sent,
+            "packets_sent": source.packets_sent,
+            "message_bits_sent": 8 * source.message_bytes_sent,
+            "packets_due": self._due.before(now // self._waveform.frame_samples) if self._has_messages else None,
+            "messages_waiting": len(self._outbox.waiting),
+        }
+
+    def _post(self, message: bytes) -> None:
+        self._outbox.waiting.append(message)
+        self._due.outbox.waiting.append(message)
+
+
+def first_frame(waveform: Waveform, spec: TagSpec) -> int:
+    """The first in which the tag can send: it must be powered for the quiet before a mark, and then trim its clock."""
+    start, _ = spec.powered_samples(waveform)
+    heard = math.ceil((start - (GAP_SYMBOLS - QUIET_SYMBOLS) * waveform.symbol_samples) / waveform.frame_samples)
+    return heard if spec.timing == "ideal" else heard + MARKS_TO_SEND - 1
+
+
+class _DueCount:
+    """Counts the packets that fit into the blocks that it is given, from their lengths alone."""
+
+    def __init__(self, codec: Codec, outbox: Outbox) -> None:
+        self.outbox, self._codec = outbox, codec
+        self._packets = self._blocks_left = 0
+        self._before: deque[tuple[int, int]] = deque(maxlen=3)  # (frame, the packets that ended before it)
+
+    def count_frame(self, number: int, blocks: int) -> None:
+        self._before.append((number, self._packets))
+        while blocks:
+            if not self._blocks_left:
+                if (message := self.outbox.take()) is None:
+                    return
+                self._blocks_left = self._codec.packet_symbols(len(message))
+            used = min(blocks, self._blocks_left)
+            blocks, self._blocks_left = blocks - used, self._blocks_left - used
+            self._packets += not self._blocks_left
+
+    def before(self, frame: int) -> int:
+        """`frame` is one of the last to have begun."""
+        return dict(self._before)[frame]
