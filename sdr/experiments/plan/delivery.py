@@ -1,0 +1,145 @@
+"""The share of a tag's messages that arrive, against its mean SNR and against its wake margin.
+
+Each curve is an average over draws of the tag's links, taken block by block and not sample by sample.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.special
+
+from bd_firmware_model.protocol import packet
+from bd_firmware_model.protocol.formats import codec_for
+from bd_firmware_model.protocol.on_off import OnOffCodec
+from dsp.channel.paths import Propagation, draw_paths
+from dsp.channel.taps import response
+from dsp.compiled.kernel import Doubles
+from dsp.theory import keying
+from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
+from dsp.waveform.numerology import Waveform
+
+_PACKETS = 100  # for each point of a curve
+_ES_N0_DB = np.concatenate([np.arange(-10.0, 24), np.arange(24.0, 72, 3)])
+_MARGINS_DB = np.arange(-20.0, 61)
+_MARK_DB = 0.0  # the wake margin from which a mark is heard
+_RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
+
+# What our receiver loses against these models. Fitted to runs: scripts/measure_plan.py compares the two.
+_LOSS_DB = {  # (in a still room, in one that moves)
+    "energy": (0.5, 0.5),
+    "matched": (-5.2, -2.0),  # against the energy detector's curve
+    "coherent": (0.5, 0.5),
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A share that rises with a figure in dB."""
+
+    grid_db: Doubles
+    shares: Doubles
+
+    def at(self, value_db: Doubles) -> Doubles:
+        return np.interp(value_db, self.grid_db, self.shares)
+
+    def needed_db(self, share: float) -> float:
+        """Where it reaches `share`, or its own top if it never does."""
+        share = min(share, self.shares[-1])
+        above = max(1, int(np.argmax(self.shares >= share)))
+        return float(np.interp(share, self.shares[above - 1 : above + 1], self.grid_db[above - 1 : above + 1]))
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """All that the curves depend on, so that tags which are alike share theirs."""
+
+    waveform: Waveform
+    links: tuple[Propagation, Propagation]
+    modulation: str
+    fec: str
+    message_bytes: int
+
+    @property
+    def blocks(self) -> int:
+        return codec_for(Address(1), self.modulation, self.fec).packet_symbols(self.message_bytes)
+
+    @property
+    def block_samples(self) -> float:
+        """With its share of the preamble."""
+        return self.waveform.frame_samples / self.waveform.blocks_per_frame
+
+
+@cache
+def against_es_n0(traffic: Traffic, detector: str) -> Curve:
+    """For a tag that is awake. Es/N0 is the mean SNR of a block in which it reflects.
+
+    Args:
+        detector: energy or matched for an on/off tag, and coherent for any other.
+    """
+    rng = np.random.default_rng(0)
+    samples = np.arange(traffic.blocks) * traffic.block_samples
+    powers = _powers(traffic.waveform, traffic.links, samples, rng)
+    if traffic.modulation == "ook":
+        shares = _on_off(traffic, powers, rng)
+    else:
+        shares = np.array([_phase_keyed(traffic, 10 ** (each_db / 10) * powers) for each_db in _ES_N0_DB])
+    loss_db = _LOSS_DB[detector][any(link.doppler_hz >= 1 for link in traffic.links)]
+    return Curve(_ES_N0_DB + loss_db, np.maximum.accumulate(shares))
+
+
+@cache
+def against_wake_margin(traffic: Traffic) -> Curve:
+    """The share of packets through which a tag keeps time. It bears one missed mark, but not two in a row."""
+    waveform = traffic.waveform
+    frames = _RETURN_FRAMES + 1 + traffic.blocks // waveform.blocks_per_frame
+    powers = _powers(waveform, traffic.links[:1], np.arange(frames) * waveform.frame_samples, np.random.default_rng(1))
+    deepest_db = 10 * np.log10(np.maximum(powers[:, 1:], powers[:, :-1]).min(1))
+    return Curve(_MARGINS_DB, np.clip(_MARGINS_DB[:, None] + deepest_db - _MARK_DB + 0.5, 0, 1).mean(1))
+
+
+def _powers(waveform: Waveform, links: tuple[Propagation, ...], samples: Doubles, rng: np.random.Generator) -> Doubles:
+    """[packet, time]: the power gain over the band through these links, drawn anew for each packet."""
+    if all(link.fading == "none" and not link.doppler_hz for link in links):
+        return np.ones((_PACKETS, len(samples)))
+    powers = np.empty((_PACKETS, len(samples)))
+    for row in powers:
+        drawn = [draw_paths(waveform, link, rng) for link in links]
+        gains = [response(waveform, paths.delays, paths.gains(samples.astype(np.int64)).T) for paths in drawn]
+        row[:] = np.mean(np.abs(np.prod(gains, axis=0)) ** 2, axis=0)
+    return powers
+
+
+def _on_off(traffic: Traffic, powers: Doubles, rng: np.random.Generator) -> Doubles:
+    """The energy detector's statistic is drawn for each block, and the real codec reads the packets from it."""
+    codec, nulls = OnOffCodec(Address(1)), traffic.waveform.active_carriers
+    message = bytes(traffic.message_bytes)
+    sent = np.array([codec.encode(sequence, message) for sequence in range(_PACKETS)]) > 0
+    along = rng.standard_normal(sent.shape)  # the noise in the tag's own direction
+    across = rng.chisquare(2 * nulls - 1, sent.shape)
+    threshold = 2 * scipy.special.gammainccinv(nulls, 1e-3)
+    sync = sent[0, : packet.SYNC_BITS]
+    shares = np.zeros(len(_ES_N0_DB))
+    for index, es_n0_db in enumerate(_ES_N0_DB):
+        statistic = (np.sqrt(2 * 10 ** (es_n0_db / 10) * powers * sent) + along) ** 2 + across
+        soft = np.log(np.clip(statistic / threshold, 1 / 4, 16)).astype(np.float32)
+        ones, zeros = soft[:, : len(sync)][:, sync].mean(1), soft[:, : len(sync)][:, ~sync].mean(1)
+        explained = (ones - zeros) ** 2 * sync.mean() * (1 - sync.mean())
+        found = (ones > zeros) & (explained > 0.5 * soft[:, : len(sync)].var(1))
+        for sequence in np.flatnonzero(found).tolist():
+            header, body = np.split(soft[sequence, len(sync) :], [packet.HEADER_BITS])
+            level = float(ones[sequence] + zeros[sequence]) / 2
+            if (len(message), sequence) in codec.read_header(header, level):
+                shares[index] += (codec.read_body(sequence, body, level) == message) / _PACKETS
+        if shares[index] > 1 - 1e-9:
+            shares[index:] = 1
+            break
+    return shares
+
+
+def _phase_keyed(traffic: Traffic, es_n0: Doubles) -> float:
+    """Each packet counts as a steady one with the same Bhattacharyya bound on its bits' errors."""
+    bits = TAG_BITS_PER_SYMBOL[traffic.modulation]
+    steady = bits * (np.log(es_n0.shape[1]) - scipy.special.logsumexp(-es_n0 / bits, axis=1))
+    steady_db = 10 * np.log10(np.maximum(steady, 1e-9))
+    return float(keying.delivery_ratio(steady_db, traffic.modulation, traffic.fec, traffic.message_bytes).mean())

@@ -1,0 +1,204 @@
+"""From a config to each tag's level, wake margin and delivery, and what limits it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
+from bd_firmware_model.hardware.switch import make_switch
+from dsp.compiled.kernel import Doubles, Flags
+from dsp.theory.keying import es_n0_db
+from sdr.config import Config, build
+from sdr.config.sections.detectors import BUILT_IN
+from sdr.config.sections.tags import Tag
+from sdr.experiments.plan import delivery, floor
+from sdr.experiments.plan.delivery import Curve, Traffic
+
+GOOD_SHARE = 0.9  # margins count from here
+USUAL_MESSAGE_BYTES = 8  # for a tag that has none
+_TRACK_POINTS = 25
+_CASES = 32  # of what a plan cannot know: the links' shapes, and its own errors
+_MODEL_ERROR_DB, _NEAR_FAR_ERROR_DB = 0.7, 2.0  # rms
+_LEAK_LIFT_DB = 3.0  # by which a tag's paths may favour the carrier over the signal
+_FRAMES = Curve(np.array([-6.0, -2.0]), np.array([0.0, 1.0]))  # found, against the direct link's SNR
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Of one tag, at each of some places."""
+
+    level_db: Doubles
+    es_n0_db: Doubles
+    link_margin_db: Doubles  # over the Es/N0 that `GOOD_SHARE` needs
+    wake_margin_db: Doubles  # over the envelope detector's sensitivity
+    wake_spare_db: Doubles  # over the margin that `GOOD_SHARE` needs
+    blinded: Flags  # the carrier's leak fills the gap before the mark
+    delivery_ratio: Doubles
+
+
+class Planner:
+    def __init__(self, config: Config) -> None:
+        self.config, self.tags = config, config.all_tags
+        self.site = config.site.at(config.carrier) if config.site else None
+        self._waveform, self._propagation = build.waveform(config), build.propagation(config)
+        self._impairments = build.impairments(config)
+        self._faults = floor.faults(self._waveform, self._impairments, self._propagation)
+        self._direct_snr_db = -_decibels(sum(self._faults.values()))
+        self._decision_loss_db = floor.decision_loss_db(self._waveform, self._direct_snr_db)
+        self._specs = [tag.spec() for tag in self.tags]
+        switches = [make_switch(self._waveform, spec.switch, spec.circuit, spec.address.shift) for spec in self._specs]
+        self._sideband_db = [_decibels(abs(switch.harmonic(1)) ** 2) for switch in switches]
+        spills = [floor.harmonics(switch, config.detector.cancel_harmonics) for switch in switches]
+        self._spilled = np.array([spill * self._mean_power(index) for index, spill in enumerate(spills)])
+        rng = np.random.default_rng(0)
+        self._likenesses = floor.likenesses(self._waveform, self._propagation, _CASES, rng)
+        self._errors = rng.permuted(np.tile(scipy.special.ndtri((np.arange(_CASES) + 0.5) / _CASES), (2, 1)), axis=1)
+
+    def report(self) -> dict[str, Any]:
+        """Ready for JSON."""
+        return {
+            "snr_db": self.config.snr_db,
+            "received_dbm": self.site and self.site.received_dbm,
+            "floor_db": {cause: _decibels(power) for cause, power in self._faults.items() if power},
+            "tags": [self._tag_report(index) for index in range(len(self.tags))],
+            "warnings": self._warnings(),
+            "error": None,
+        }
+
+    def outlook(self, index: int, places: Doubles | None) -> Outlook:
+        """Of a tag at `places` [place, xyz] on the site, or with the level and power that its config gives."""
+        spec, traffic = self._specs[index], self._traffic(index)
+        level_db, margin_db = self._budget(index, places)
+        noise_db = self._noise_db(index)
+        snr_db = es_n0_db(level_db, -np.median(noise_db), self._waveform)
+        heard = delivery.against_es_n0(traffic, self._detector(index))
+        shares = heard.at(snr_db + (np.median(noise_db) - noise_db)[:, None]).mean(0)
+        shares *= _FRAMES.at(np.array(self._direct_snr_db))
+        spare_db, blinded = np.full_like(margin_db, np.inf), self._leak_over_threshold_db(spec, margin_db) > 0
+        if spec.timing != "ideal":
+            awake = delivery.against_wake_margin(traffic)
+            shares, spare_db = shares * awake.at(margin_db) * ~blinded, margin_db - awake.needed_db(GOOD_SHARE)
+        return Outlook(level_db, snr_db, snr_db - heard.needed_db(GOOD_SHARE), margin_db, spare_db, blinded, shares)
+
+    def _tag_report(self, index: int) -> dict[str, Any]:
+        """A moving tag has its mean level and delivery, and its least margins."""
+        tag, outlook = self.tags[index], self.outlook(index, self._track(self.tags[index]))
+        return {
+            "code": tag.code,
+            "subcarrier_shift": tag.subcarrier_shift,
+            "modulation": tag.modulation,
+            "fec": tag.fec,
+            "position": tag.position,
+            "message_bytes": self._traffic(index).message_bytes,
+            "level_db": _mean_db(outlook.level_db),
+            "es_n0_db": _mean_db(outlook.es_n0_db),
+            "link_margin_db": float(outlook.link_margin_db.min()),
+            "wake_margin_db": float(outlook.wake_margin_db.min()),
+            "delivery_ratio": round(float(outlook.delivery_ratio.mean()), 2),
+            "limited_by": self._limit(index, outlook),
+        }
+
+    def _limit(self, index: int, outlook: Outlook) -> str:
+        """What fails, or else would fail first."""
+        if outlook.blinded.any():
+            return "carrier leak"
+        margins_db = {
+            "waking": float(outlook.wake_spare_db.min()),
+            "the direct link": self._direct_snr_db - _FRAMES.needed_db(GOOD_SHARE),
+        }
+        noise = self._noise(index)
+        noise["phase noise"] += self._false_echo(index) * float(self._likenesses.mean())
+        if margins_db["the direct link"] >= 0:
+            margins_db[max(noise, key=noise.__getitem__)] = float(outlook.link_margin_db.min())
+        least = min(margins_db, key=margins_db.__getitem__)
+        return "fading" if margins_db[least] >= 0 and outlook.delivery_ratio.mean() < GOOD_SHARE else least
+
+    def _detector(self, index: int) -> str:
+        if self._specs[index].modulation != "ook":
+            return "coherent"
+        return "matched" if self.config.detector.kind == "matched" else "energy"
+
+    def _noise(self, index: int) -> dict[str, float]:
+        """What a tag meets on each null, by its cause."""
+        return self._faults | {"near-far": max(float(self._spilled.sum() - self._spilled[index]), 0.0)}
+
+    def _false_echo(self, index: int) -> float:
+        if self._detector(index) == "matched":  # it measures that in the lower sideband, and takes it off
+            return 0.0
+        return floor.false_echo(self._waveform, self._impairments, self._specs[index].address.shift)
+
+    def _noise_db(self, index: int) -> Doubles:
+        """[case]: the white noise that would do a tag the same harm as all that it meets."""
+        near_far = self._noise(index)["near-far"] * 10 ** (_NEAR_FAR_ERROR_DB * self._errors[0] / 10)
+        white = sum(self._faults.values()) + near_far
+        weight = self._likenesses / (white + self._false_echo(index)) + (1 - self._likenesses) / white
+        return self._decision_loss_db + _MODEL_ERROR_DB * self._errors[1] - 10 * np.log10(weight)
+
+    def _budget(self, index: int, places: Doubles | None) -> tuple[Doubles, Doubles]:
+        """(level, wake margin), each [place]."""
+        spec, sideband_db = self._specs[index], self._sideband_db[index]
+        if places is not None and self.site:
+            incident_dbm = self.site.incident_dbm(places)
+            return self.site.echo_db(places) + sideband_db, incident_dbm - spec.wake_up.sensitivity_dbm
+        level_db = DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db
+        if spec.alpha is not None:
+            level_db = _decibels(spec.alpha**2) + sideband_db
+        return np.array([level_db]), np.array([spec.wake_up.incident_dbm - spec.wake_up.sensitivity_dbm])
+
+    def _mean_power(self, index: int) -> float:
+        """Of a tag's wanted sideband, over the time for which it is awake and reflects."""
+        spec = self._specs[index]
+        level_db, margin_db = self._budget(index, self._track(self.tags[index]))
+        awake = (margin_db > 0) | (spec.timing == "ideal")
+        return float(np.mean(10 ** (level_db / 10) * awake)) * (0.5 if spec.modulation == "ook" else 1.0)
+
+    def _track(self, tag: Tag) -> Doubles | None:
+        if track := self.site and tag.track(self.site):
+            return np.linspace(track.start, track.end, _TRACK_POINTS)
+        return None
+
+    def _traffic(self, index: int) -> Traffic:
+        spec = self._specs[index]
+        size = len(spec.message) if spec.message else USUAL_MESSAGE_BYTES
+        return Traffic(self._waveform, self._propagation.tag_links, spec.modulation, spec.fec, size)
+
+    def _leak_over_threshold_db(self, spec: TagSpec, margin_db: Doubles) -> Doubles:
+        leak_dbc, threshold_db = self.config.channel.leak_dbc, spec.wake_up.threshold_db
+        if leak_dbc is None or spec.timing == "ideal":
+            return np.full_like(margin_db, -np.inf)
+        return leak_dbc - np.maximum(-margin_db, -np.inf if threshold_db is None else threshold_db)
+
+    def _warnings(self) -> list[str]:
+        channel, links = self.config.channel, (self._propagation, *self._propagation.tag_links)
+        leaks_db = [self._leak_over_threshold_db(spec, self._budget(n, None)[1]) for n, spec in enumerate(self._specs)]
+        said = {
+            "The config has no site, so this takes its levels and its SNR as they are given.": not self.site,
+            "With radios, the real room and the real faults decide. This takes them from `channel`.": (
+                self.config.mode != "loopback"
+            ),
+            "A detector of your own is taken to be as good as `energy`.": self.config.detector.kind not in BUILT_IN,
+            "Tones, bursts and dropped buffers are left out, and will cost more messages.": any(
+                value is not None for value in (channel.tone_dbc, channel.burst_dbc, channel.drop_period_s)
+            ),
+            "The paths fade, but hardly move. These are means over many rooms, and each seed is one of them.": any(
+                link.doppler_hz < 1 and (link.fading != "none" or link.doppler_hz) for link in links
+            ),
+            "The carrier's leak is near a tag's threshold. Its paths decide whether it wakes.": any(
+                abs(over_db[0]) < _LEAK_LIFT_DB for over_db in leaks_db
+            ),
+            "Fades of the direct link will lose frames at this SNR, and that is left out.": (
+                channel.fading != "none" and -10 < self._direct_snr_db < 15
+            ),
+        }
+        return [text for text, holds in said.items() if holds]
+
+
+def _decibels(power: float) -> float:
+    return 10 * math.log10(max(power, 1e-40))
+
+
+def _mean_db(values_db: Doubles) -> float:
+    return _decibels(float(np.mean(10 ** (values_db / 10))))
