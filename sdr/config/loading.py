@@ -12,6 +12,7 @@ from sdr.base.errors import InputError
 from sdr.config.model import Config
 from sdr.config.sections.detectors import is_known
 from sdr.config.sections.links import Links
+from sdr.config.sections.tag_files import anchor_files, drop_files
 from sdr.config.syntax.document import MAX_BYTES, Document, KeyPath, decode, parse, plain_copy
 from sdr.config.syntax.fields import KeyProblem, UnknownKey
 from sdr.config.syntax.overrides import Overrides
@@ -52,8 +53,9 @@ def load_config(source: Source = None, overrides: Sequence[str] = ()) -> Config:
 def load_recorded_config(
     recorded: Mapping[str, Any], overrides: Sequence[str] = (), name: str = "the recording's config"
 ) -> Config:
-    """The config that a recording carries. Anyone may have made it, so it names no code to run and no address."""
+    """The config that a recording carries. Anyone may have made it, so it names no code, file or address."""
     data = plain_copy(recorded, name)
+    drop_files(data)
     data["links"] = Links().model_dump(mode="json")
     detector = data.get("detector")
     kind = detector.get("kind") if isinstance(detector, dict) else None
@@ -85,7 +87,9 @@ def _read(source: str | os.PathLike[str]) -> Document:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot read the config {name!r}: {reason}. Give a YAML file that you may read.") from None
-    return parse(decode(raw, name), name)
+    document = parse(decode(raw, name), name)
+    anchor_files(document.data, Path(path).parent)
+    return document
 
 
 def _validate(document: Document, overrides: Sequence[str]) -> Config:

@@ -99,6 +99,7 @@ def plan_sweep(
             recording.replay(point.config, seconds)
         else:
             point.config.check_emulation()
+            build.tag_specs(point.config)  # it reads the tags' files
             if point.config.mode != "loopback":
                 (setup.check_signal if virtual else setup.check)(point.config)
     sweep = Sweep(points, seconds, repeats, recording, virtual)

@@ -12,7 +12,7 @@ from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
 
 # Fitted to runs of the emulated link: scripts/measure_plan.py compares the two.
-_RECEIVER_DB = -85.0  # what is left with no fault at all
+_RECEIVER_DB = -87.0  # what is left with no fault at all
 _DOPPLER_SHARE = 0.15  # of the leakage between subcarriers; the rest falls on code 0
 _HARMONICS_LEFT = {"one-sided": 0.045, "two-sided": 0.1, "not cancelled": 1.4}
 _WRONG_DECISIONS_FACTOR = 1.7  # on their loss in dB, since they spoil the estimates too
