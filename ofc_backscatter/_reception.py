@@ -54,6 +54,8 @@ def receive(
     truth: ArrayLike | None = None,
     rate_hz: float | None = None,
     format: str | None = None,
+    channel: int | None = None,
+    variable: str | None = None,
     start_s: float = 0.0,
     seconds: float | None = None,
     offset_hz: float = 0.0,
@@ -68,7 +70,7 @@ def receive(
         rate_hz: unless given, the file's, or for an array the config's.
     """
     if isinstance(source, str | os.PathLike):
-        capture = open_capture(source, rate_hz=rate_hz, format=format)
+        capture = open_capture(source, rate_hz=rate_hz, format=format, channel=channel, variable=variable)
         loaded = config_for(capture, None, overrides) if config is None else load_config(config, overrides)
     else:
         loaded = load_config(config, overrides)

@@ -3,8 +3,7 @@
 from sdr.capture.capture import Capture
 from sdr.capture.opening import open_capture
 from sdr.capture.rate import RateConverter
-from sdr.capture.raw import RAW_FORMATS
 from sdr.capture.recorder import Recorder
 from sdr.capture.sigmf import recording_paths
 
-__all__ = ["RAW_FORMATS", "Capture", "RateConverter", "Recorder", "open_capture", "recording_paths"]
+__all__ = ["Capture", "RateConverter", "Recorder", "open_capture", "recording_paths"]

@@ -1,7 +1,6 @@
 """An opened recording, whatever its form."""
 
-import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
+from sdr.capture.reading import Reading
 
 # (first sample, sample after the last, chunk size) -> chunks. The range is never empty, nor past a known end.
 Reader = Callable[[int, int, int], Iterator[Samples]]
@@ -30,6 +30,11 @@ class Capture:
         extras: its other `ofc:` globals, without the prefix.
         gaps: (index in the file of the first sample after a loss, samples lost), in order.
         full_scale: the size of I or Q, as `chunks` gives them, at which the format clips. Only integers have one.
+        notes: (sample, text) of the events that were noted in one of our own recordings.
+        channels: how many receivers the file holds. `chunks` gives one of them.
+        rate_from: where the rate was inferred from, if no header states it.
+        understood: the fields of a `Reading` that mean something for this file.
+        other_readings: what else it may be, if the samples look wrong. `reopen` gives it so, but without a rate.
     """
 
     path: Path
@@ -44,6 +49,12 @@ class Capture:
     gaps: list[tuple[int, int]] = field(default_factory=list)
     full_scale: float | None = None
     note: str | None = None
+    notes: list[tuple[int, str]] = field(default_factory=list)
+    channels: int = 1
+    rate_from: str | None = None
+    understood: tuple[str, ...] = ()
+    other_readings: list[Reading] = field(default_factory=list, repr=False)
+    reopen: Callable[[Reading], "Capture"] | None = field(default=None, repr=False)
 
     def chunks(self, start: int = 0, count: int | None = None, size: int = 262144) -> Iterator[Samples]:
         """Yield `count` samples from `start` on, or as many as there are, in new arrays of 1 to `size` samples."""
@@ -68,12 +79,17 @@ def refusing_unreadable(path: Path) -> Iterator[None]:
         ) from error
 
 
-def file_size(path: Path) -> int:
-    """The size of a plain file. Anything else is refused, since opening a pipe can wait for ever."""
-    status = path.stat()
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path} is a folder, a pipe or a device. Name a recording that is saved as a file.")
-    return status.st_size
+def chosen_channel(reading: Reading, channels: int, name: object) -> int:
+    channel = reading.channel or 0
+    if channel >= channels:
+        held = "one receiver, 0" if channels == 1 else f"the receivers 0 to {channels - 1}"
+        raise InputError(f"--channel is {channel}, but {name} holds {held}.")
+    return channel
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few of the names in a file, for a message."""
+    return ", ".join(map(quoted, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
 def quoted(value: object) -> str:

@@ -1,15 +1,21 @@
-"""Streaming of I, Q, I, Q, ... from a file: the body of every binary form but MATLAB's."""
+"""Streaming of I, Q, I, Q, ... from a file: the body of every binary form but the arrays."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from io import BufferedReader
-from pathlib import Path
+from itertools import accumulate
 
 import numpy as np
 
-from dsp.compiled.kernel import Samples
-from sdr.capture.capture import Capture
+from dsp.compiled.kernel import Floats, Samples
+from sdr.base.errors import InputError
+from sdr.capture.capture import Capture, chosen_channel
+from sdr.capture.reading import SAMPLE_TYPES, Reading, type_code
+from sdr.capture.source import Source
+
+MAX_CHANNELS = 1024
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,7 @@ class Encoding:
     scale: float = 1.0
     zero: float = 0.0
     full_scale: float | None = None
+    spare_bytes: int = 0  # low bytes of `dtype` that are not stored: 1 for 24 bits
 
     @classmethod
     def of(cls, type_code: str, *, bits: int | None = None, zero: float | None = None) -> "Encoding":
@@ -35,56 +42,81 @@ class Encoding:
 
     @property
     def sample_bytes(self) -> int:
-        return 2 * self.dtype.itemsize
+        return 2 * (self.dtype.itemsize - self.spare_bytes)
 
-    def read(self, file: BufferedReader, count: int) -> Samples:
-        """The next `count` samples, or fewer at the end of the file."""
-        stored = np.empty(2 * count, self.dtype)
-        stored = stored[: 2 * (file.readinto(stored.view(np.uint8).data) // self.sample_bytes)]
+    def read(self, file: BufferedReader, count: int) -> Floats:
+        """The next `count` values, or fewer at the end of the file."""
+        width = self.sample_bytes // 2
+        data = np.empty(count * width, np.uint8)
+        data = data[: file.readinto(data.data) // width * width]
+        if self.spare_bytes:
+            data = np.pad(data.reshape(-1, width), ((0, 0), (self.spare_bytes, 0))).reshape(-1)
+        stored = data.view(self.dtype)
         if self.dtype.kind == "f":
             with np.errstate(over="ignore", invalid="ignore"):
-                return stored.astype(np.float32, copy=False).view(np.complex64)
+                return stored.astype(np.float32, copy=False)
         from sdr.capture.scaling import scale_integers  # it loads Numba, which a look at the metadata can do without
 
-        native = stored.astype(self.dtype.newbyteorder("="), copy=False)
-        return scale_integers(native, self.zero, 1 / self.scale).view(np.complex64)
+        return scale_integers(stored.astype(self.dtype.newbyteorder("="), copy=False), self.zero, 1 / self.scale)
 
 
 def interleaved_capture(
-    path: Path, encoding: Encoding, begin_byte: int, end_byte: int, headers: Sequence[tuple[int, int]] = ()
+    source: Source, reading: Reading, encoding: Encoding | None, runs: Sequence[tuple[int, int]], channels: int = 1
 ) -> Capture:
-    """The samples between two bytes of a file.
+    """The samples in some stretches of a file.
 
     Args:
-        headers: (sample index, bytes to pass over just before that sample), in order.
+        encoding: as the file's header states it, or None if it has none: then `reading` has the type.
+        runs: (first byte, byte after the last) of each stretch, in order.
+        channels: receivers whose samples take turns.
     """
-    # Each run of samples starts at firsts[n], which lies at offsets[n] in the file.
-    firsts, offsets = [0], [begin_byte]
+    described, by_flag = encoding is not None, encoding is None or reading.force
+    if by_flag and reading.sample_type:
+        encoding = Encoding.of(type_code(reading.sample_type))
+    assert encoding is not None
+    channels = reading.channels or channels
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"{source} is said to hold {channels} channels. From 1 to {MAX_CHANNELS} can be read.")
+    channel = chosen_channel(reading, channels, source)
+    row_bytes = channels * encoding.sample_bytes
+    # Each run starts with the sample firsts[n], which lies at offsets[n] in the file.
+    offsets = [runs[0][0] + reading.skip, *(begin for begin, _ in runs[1:])]
+    lengths = [max(end - offset, 0) for offset, (_, end) in zip(offsets, runs, strict=True)]
+    firsts = [0, *accumulate(length // row_bytes for length in lengths)]
     warnings: list[str] = []
-    for first, header_bytes in headers:
-        offset = offsets[-1] + (first - firsts[-1]) * encoding.sample_bytes
-        if offset + header_bytes > end_byte:
-            end_byte = min(end_byte, offset)
-            warnings.append(f"{path} ends before its last capture. It is read as far as it goes.")
-            break
-        firsts.append(first)
-        offsets.append(offset + header_bytes)
-    last_run, spare_bytes = divmod(max(end_byte - offsets[-1], 0), encoding.sample_bytes)
-    samples = firsts[-1] + last_run
-    firsts.append(samples)
-    if spare_bytes:
-        warnings.append(f"{path} ends in mid-sample. The last {spare_bytes} byte(s) are left out.")
+    if spare_bytes := lengths[-1] % row_bytes:
+        warnings.append(f"{source} ends in mid-sample. The last {spare_bytes} byte(s) are left out.")
+
+    def read_rows(files: list[BufferedReader], run: int, first: int, count: int) -> Samples:
+        planes = []
+        for plane, file in enumerate(files):
+            file.seek(offsets[run] + (plane * (firsts[run + 1] - firsts[run]) + first) * row_bytes // len(files))
+            planes.append(encoding.read(file, 2 * count * channels // len(files)))
+        values = np.column_stack([plane[: len(planes[1])] for plane in planes]).ravel() if reading.planar else planes[0]
+        return np.ascontiguousarray(values[: len(values) & ~1].view(np.complex64)[channel::channels])
 
     def read(start: int, stop: int, size: int) -> Iterator[Samples]:
-        with path.open("rb") as file:
+        with ExitStack() as stack:
+            files = [stack.enter_context(source.open()) for _ in range(1 + reading.planar)]
             while start < stop:
                 run = bisect_right(firsts, start) - 1
-                file.seek(offsets[run] + (start - firsts[run]) * encoding.sample_bytes)
-                chunk = encoding.read(file, min(size, stop - start, firsts[run + 1] - start))
+                count = min(max(size // channels, 1), stop - start, firsts[run + 1] - start)
+                chunk = read_rows(files, run, start - firsts[run], count)
                 if not len(chunk):
-                    warnings.append(f"{path} became shorter while it was read. It ends at sample {start}.")
+                    warnings.append(f"{source} became shorter while it was read. It ends at sample {start}.")
                     return
                 start += len(chunk)
                 yield chunk
 
-    return Capture(path, [path], read, samples, warnings=warnings, full_scale=encoding.full_scale)
+    capture = Capture(source.path, [source.path], read, firsts[-1], warnings=warnings, full_scale=encoding.full_scale)
+    capture.channels = channels
+    capture.understood = ("channels", "skip", "planar", "force", *(["sample_type"] if by_flag else []))
+    kept = reading if by_flag else replace(reading, sample_type=None)
+    types = [*SAMPLE_TYPES, "ci16_be", "cf32_be"]
+    capture.other_readings = [
+        *(replace(reading, sample_type=name, force=described) for name in types if name != kept.sample_type),
+        *(replace(kept, channels=count) for count in (1, 2, 4) if channel < count != channels),
+        replace(kept, planar=not reading.planar),
+        *(replace(kept, skip=skip) for skip in range(encoding.sample_bytes) if skip != reading.skip),
+    ]
+    return capture

@@ -1,5 +1,7 @@
 """Brings a recording to the receiver's rate and centre."""
 
+import weakref
+
 import numpy as np
 import soxr
 
@@ -36,6 +38,8 @@ class RateConverter:
         self._doubler = _Doubler() if input_rate_hz < _TIGHT_RATIO * output_rate_hz else None
         rate_hz = 2 * input_rate_hz if self._doubler else input_rate_hz
         self._resampler = soxr.ResampleStream(rate_hz, output_rate_hz, 2) if rate_hz != output_rate_hz else None
+        # soxr reports a leak if its object outlives the interpreter, as one that a traceback holds would.
+        weakref.finalize(self, vars(self).clear)
 
     def process(self, chunk: Samples) -> Samples:
         """The output that this chunk completes; some is held back until more input or `flush`."""

@@ -8,7 +8,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from sdr.base.errors import InputError
 from sdr.capture.capture import quoted
@@ -17,12 +17,18 @@ MAX_VALUE_CHARS = 8 * 2**20
 MAX_CAPTURES = 1_000_000
 MAX_SCANNED_BYTES = 512 * 2**20
 
-_CAPTURE_KEYS = ("core:sample_start", "core:header_bytes", "core:global_index", "core:frequency")
 _NOT_SPACE = re.compile(r"\S")
 _BLOCK_BYTES = 2**16
 
-# One capture's values of _CAPTURE_KEYS, unchecked; None for those that it lacks.
-CaptureFields = tuple[Any, ...]
+
+class CaptureFields(NamedTuple):
+    """One capture's values of these `core:` keys, unchecked; None for those that it lacks."""
+
+    sample_start: Any
+    header_bytes: Any
+    global_index: Any
+    frequency: Any
+    sample_rate: Any
 
 
 def read_metadata(file: IO[bytes], size: int, name: str) -> tuple[dict[str, Any], list[CaptureFields]]:
@@ -62,7 +68,7 @@ def _read_captures(scanner: "_Scanner") -> list[CaptureFields]:
             raise scanner.damage(f"a capture is {quoted(capture)}, not an object")
         if len(captures) == MAX_CAPTURES:
             raise InputError(f"{scanner.name} has over {MAX_CAPTURES:,} captures. Split the recording.")
-        captures.append(tuple(map(capture.get, _CAPTURE_KEYS)))
+        captures.append(CaptureFields(*(capture.get(f"core:{key}") for key in CaptureFields._fields)))
     return captures
 
 

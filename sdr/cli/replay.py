@@ -20,9 +20,13 @@ def replay(
     settings: Settings = None,
     bits: Bits = None,
     payload_out: PayloadOut = None,
-    rate: Annotated[float | None, option("--rate", "HZ", "Samples per second, if the file does not say.")] = None,
+    rate: Annotated[str | None, option("--rate", "HZ", "Samples per second, as in 1.92e6 or 1920k.")] = None,
     format: Annotated[
-        str | None, option("--format", "cf32|ci16|cs8|cu8", "How a file of bare samples is stored.")
+        str | None, option("--format", "NAME", "How bare samples are stored: cf32, cf64, ci16, ci32, cs8, cu8 or cu16.")
+    ] = None,
+    channel: Annotated[int | None, option("--channel", "N", "Which of the file's receivers to read, from 0.")] = None,
+    variable: Annotated[
+        str | None, option("--variable", "NAME", "Which array of a workspace, or file of an archive, to read.")
     ] = None,
     start: Annotated[float, option("--start", "S", "Skip this many seconds.")] = 0.0,
     seconds: Annotated[float | None, option("--seconds", "S", "Read no more than this.")] = None,
@@ -41,7 +45,7 @@ def replay(
     from sdr.views.terminal_text import summary_lines
 
     job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force, view=view, report=report)
-    opened = open_capture(capture, rate_hz=rate, format=format)
+    opened = open_capture(capture, rate_hz=rate, format=format, channel=channel, variable=variable)
     replaying = Replay(opened, config_for(opened, config, settings or ()), job, start_s=start, offset_hz=offset)
     inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
     check_files(job, inputs + config_file(config))

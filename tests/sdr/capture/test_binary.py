@@ -46,10 +46,13 @@ def test_a_damaged_sdriq_header_gives_no_rate(tmp_path):
     assert open_capture(path, rate_hz=RATE_HZ).samples == 10
 
 
-@pytest.mark.parametrize("array", [np.array([{}]), np.zeros(4), np.zeros((2, 3), complex), np.array(["1+2j"])])
-def test_npy_must_hold_one_complex_vector(array, tmp_path):
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [(np.array([{}]), "pickled"), (np.zeros(4), "only the real"), (np.array(["1+2j"]), "no array")],
+)
+def test_npy_must_hold_samples(array, message, tmp_path):
     np.save(tmp_path / "x.npy", array)
-    with pytest.raises(InputError, match="one complex vector"):
+    with pytest.raises(InputError, match=message):
         open_capture(tmp_path / "x.npy", rate_hz=RATE_HZ)
 
 
@@ -67,21 +70,15 @@ def test_npy_in_a_big_endian_column_followed_by_another(tmp_path):
     [
         ({"tx": noise(4), "rx": noise(4)}, "several.*tx.*rx"),
         ({"a": np.ones(4), "b": np.ones(4)}, "no complex.*'a', 'b'"),
-        ({"x": noise(4).reshape(2, 2)}, "no complex"),
+        ({"x": np.ones((2, 3, 4, 5), complex)}, "too many axes"),
         ({f"v{n}": 1 for n in range(6)}, "over 5 variables"),
     ],
 )
 def test_an_unclear_mat_is_refused(variables, message, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdr.capture.mat.MAX_VARIABLES", 5)
+    monkeypatch.setattr("sdr.capture.arrays.mat.MAX_VARIABLES", 5)
     savemat(tmp_path / "x.mat", variables)
     with pytest.raises(InputError, match=message):
         open_capture(tmp_path / "x.mat", rate_hz=RATE_HZ)
-
-
-def test_mat_7_3_is_refused_with_the_remedy(tmp_path):
-    path = save(tmp_path / "x.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400))
-    with pytest.raises(InputError, match="save -v7"):
-        open_capture(path, rate_hz=RATE_HZ)
 
 
 def compressed_mat(path, count, planes):

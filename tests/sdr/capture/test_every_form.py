@@ -1,4 +1,4 @@
-"""One signal, saved as each lab's tool would and at four rates, gives one result."""
+"""One signal, saved as each lab's tool would or at another rate, gives one result."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from tests.sdr.capture.forms import FORMS
 # Ideal timing, so that the tags send from the first frame on.
 CONFIG = {"tags": [{"code": code, "level_db": -30, "timing": "ideal", "physical": code > 3} for code in range(1, 16)]}
 PAYLOAD = np.random.default_rng(1).bytes(3000)
+AT_EVERY_RATE = ("rtl_sdr", "gqrx", "wav_int16", "mat_row")
 RATIOS = {1.92e6: (1, 1), 2.048e6: (16, 15), 2.4e6: (5, 4), 20e6: (125, 12)}
 
 
@@ -25,11 +26,11 @@ def air():
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_at_every_rate(form, air, tmp_path):
+def test_every_form_and_rate(form, air, tmp_path):
     at_rate, clean = air
     for rate_hz, samples in at_rate.items():
-        if rate_hz == 20e6 and form.startswith(("csv", "mat")) and form not in ("csv_semicolons", "mat_row"):
-            continue  # seconds to write, and the rate is no concern of the reader
+        if rate_hz != 1.92e6 and form not in AT_EVERY_RATE:
+            continue  # the rate is no concern of the reader
         path, words = FORMS[form](tmp_path, samples, rate_hz)
         flags = dict(zip(words[::2], words[1::2], strict=True))
         got = ofc.receive(path, CONFIG, rate_hz=rate_hz if "--rate" in flags else None, format=flags.get("--format"))

@@ -56,7 +56,7 @@ def test_captures_of_a_split_recording_count_from_its_offset(tmp_path):
     [
         ({"ofc:version": 2}, "version 2.*Upgrade"),
         ({"core:datatype": "rf32_le"}, "complex"),
-        ({"core:num_channels": 2}, "one channel"),
+        ({"core:num_channels": 2000}, "2000 channels"),
         ({"core:dataset": "../x.sigmf-data"}, "same folder"),
         ({"core:dataset": "lost.dat"}, "lost.dat"),
         ({"core:trailing_bytes": -1}, "core:trailing_bytes"),

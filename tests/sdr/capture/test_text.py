@@ -30,6 +30,16 @@ def open_text(folder, text, encoding="utf-8"):
         "# I Q\n12 -7\n# retuned\n0.5 3\n",
         " (1.2e+01-7.0e+00j)\n (5.0e-01+3.0e+00j)\n",
         "12 - 7i\n0.5+3i\n",
+        "12,0-7,0i\n0,5+3i\n",
+        "0,12,-7\n1,0.5,3\n",
+        "0.000000 12 -7\n0.000052 0.5 3\n",
+        ",0,1\n0,12,-7\n1,0.5,3\n",
+        ",0\n0,(12-7j)\n1,(0.5+3j)\n",
+        "1,12.0-7i\n2,0.5+3i\n",
+        "12,-7,1,-1\n0.5,3,1,1\n",
+        " (12-7j)  (1+1j)\n (0.5+3j)  (1+1j)\n",
+        "rx2_I;rx2_Q;rx1_Q;rx1_I\n1;1;-7;12\n1;1;3;0,5\n",
+        "2\nPoints\n12,-7\n0.5,3\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -44,6 +54,7 @@ def test_text_as_people_save_it(text, encoding, tmp_path):
         ("I,Q\n1,2\n0,0059,-0,0034\n", "line 3"),
         ("\n12\n-7\n", "line 2.*1 column"),
         ("1,2\n3,\n5,6\n", "line 2"),
+        ("5,1,2\n3,3,4\n9,5,6\n", "line 1.*3 column"),
         ("1,2\n,4\n5,6\n", "line 2"),
         ("1,2\n3,4\nTotal,6\n", "line 3.*Total"),
         ("12;-7\n1.234;5\n", "line 2.*thousands"),
@@ -66,12 +77,27 @@ def test_a_first_line_that_is_skipped_is_reported(tmp_path):
     assert "line 3" in capture.warnings[0] and "n/a,1" in capture.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "InputCenter\t2450000000\nXDelta\t5.20833333333333E-07\nY\n12\t-7\n",
+        "Ch1_Clock[Hz];1,9200000E+006;\nCh1_CenterFrequency[Hz];2,45E+009;\nCh1_I;Ch1_Q\n12;-7\n",
+        "# sample rate = 1.92 MS/s\n# fc: 2.45 GHz\n12,-7\n",
+        "Carrier (MHz),2450\nTime (s),I,Q\n" + "".join(f"{n / 1.92e6:.12e},12,-7\n" for n in range(5)),
+    ],
+)
+def test_an_instruments_header_gives_the_rate_and_the_carrier(text, tmp_path):
+    capture = open_capture(save(tmp_path / "x.csv", text.encode()))
+    assert (capture.rate_hz, capture.carrier_hz, read_all(capture)[0]) == (1.92e6, 2.45e9, 12 - 7j)
+    assert "1920000 samples/s, is taken from" in capture.warnings[-1]
+
+
 def test_three_decimals_are_decimals_when_other_cells_show_it(tmp_path):
     assert read_all(open_text(tmp_path, "1,250;2\n0,5;3\n")).tolist() == [1.25 + 2j, 0.5 + 3j]
 
 
 def test_a_long_file_streams_and_its_lines_are_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr("sdr.capture.text._BLOCK_CHARS", 4096)
+    monkeypatch.setattr("sdr.capture.text.layout._BLOCK_CHARS", 4096)
 
     def peak(count):
         capture = open_text(tmp_path, "".join(f"{n};{-n}\r\n" for n in range(count)) + "oops\r\n")

@@ -1,0 +1,38 @@
+"""MATLAB's level 4 files, which instruments still write. SciPy reads them, whole."""
+
+from contextlib import nullcontext
+from functools import partial
+from warnings import catch_warnings
+
+import numpy as np
+
+from sdr.base.errors import InputError
+from sdr.capture.arrays.variable import MAX_LOADED_BYTES, Values, Variable, part_types, split
+from sdr.capture.source import Source
+
+
+def mat4_variables(source: Source, warnings: list[str]) -> list[Variable]:
+    from scipy.io import loadmat
+
+    if source.size > MAX_LOADED_BYTES:
+        raise InputError(f"{source} is a version 4 file of over {MAX_LOADED_BYTES >> 20} MiB. Save it with -v7.3.")
+    try:
+        with source.open() as file, catch_warnings(action="ignore"):
+            loaded = loadmat(file)
+    except Exception as error:  # SciPy raises errors of many kinds for a damaged file.
+        raise InputError(f"{source} is not a MATLAB file, or is damaged. Copy or save it again.") from error
+    return [
+        Variable(name, array.T.shape, array.dtype.kind == "c", partial(_values, array), _number(array))
+        for name, array in loaded.items()
+        if isinstance(array, np.ndarray) and part_types(array.dtype)
+    ]
+
+
+def _number(array: np.ndarray) -> float | None:
+    return float(array.real.item()) if array.size == 1 else None
+
+
+def _values(array: np.ndarray) -> Values:
+    flat = array.T.reshape(-1)
+    fetching = nullcontext(lambda first, count: split(flat[first : first + count]))
+    return Values(lambda: fetching, len(flat), part_types(flat.dtype))

@@ -1,0 +1,1 @@
+"""Samples as text (CSV), a line each: I and Q in two columns, or one complex number."""

@@ -1,0 +1,213 @@
+"""Finds where the samples start in a text file, and which columns hold them."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from sdr.base.errors import InputError
+from sdr.capture.capture import chosen_channel, quoted
+from sdr.capture.names import pair_up
+from sdr.capture.reading import Reading
+from sdr.capture.source import Source
+
+MAX_LINE_CHARS = 4096
+MAX_TITLE_LINES = 1000
+REMEDY = "Save a line for each sample, as I,Q with decimal points or as I;Q."
+
+_STUDIED_LINES = 200
+_BLOCK_CHARS = 2**18
+_CLEANED = str.maketrans({"\ufeff": None, "\x1a": None, "\u2212": "-", "\xa0": " ", "\u202f": " "})
+_PADDING = " \t,;|"
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_COMPLEX = re.compile(r"\(?\s*[-+]?[\d.,][-+\d.,e ]*[ij]\s*\)?", re.IGNORECASE)
+_SPACED_DECIMAL_COMMAS = re.compile(r"\s*(?:[-+\d]+(?:,[-+\deE]+)?\s+)+[-+\d]+(?:,[-+\deE]+)?")  # 0,5 -0,3
+_OTHER_TITLE = re.compile(r"^\W*(?:time|t|index|freq\w*|mag\w*|amplitude)\b", re.IGNORECASE)
+_SETTING = re.compile(r"[#%\s]*([a-z][^,;:=|\t]*?)[\s,;:=|]+([-+]?\.?\d[-+\d.,e]*(?: *[a-z/]+)?)\s*", re.IGNORECASE)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+
+
+@dataclass(frozen=True)
+class Layout:
+    first_line: int
+    delimiter: str | None  # None stands for white space
+    width: int
+    columns: tuple[int, ...]  # of I and Q, or of one complex number
+    channels: int
+    settings: list[tuple[str, float | str]]  # (name, value) from the lines above the samples
+
+
+class _UnclearError(InputError):
+    """A line has numbers, but not as samples have them."""
+
+
+def is_text(head: bytes) -> bool:
+    text = head.decode(_encoding(head), "replace")
+    mostly_ascii = len(text.encode("ascii", "ignore")) > 0.9 * len(text)
+    return mostly_ascii and not _CONTROL.search(text) and len(re.findall(r"\d\W*[ij]?\W*?[\r\n]", text)) > 2
+
+
+def _encoding(head: bytes) -> str:
+    return "utf-16" if head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8"
+
+
+def line_batches(source: Source) -> Iterator[tuple[list[tuple[int, str]], bool]]:
+    """Batches of (line number, line), without empty lines, each with whether its lines had their line ends."""
+    with source.open() as binary, io.TextIOWrapper(binary, _encoding(source.read(2)), "replace") as file:
+        number, rest = 1, ""
+        while block := file.read(_BLOCK_CHARS):
+            text = rest + block.translate(_CLEANED)
+            lines = text.split("\n")
+            if len(longest := max(lines, key=len)) > MAX_LINE_CHARS:
+                line = number + lines.index(longest)
+                raise InputError(f"{source}, line {line} is over {MAX_LINE_CHARS} characters long. {REMEDY}")
+            rest = lines.pop()
+            if '"' in text:
+                lines = [_unquoted(line) for line in lines]
+            yield [(n, kept) for n, line in enumerate(lines, number) if (kept := line.rstrip(_PADDING))], True
+            number += len(lines)
+        if rest := _unquoted(rest).rstrip(_PADDING):
+            yield [(number, rest)], False
+
+
+def _unquoted(line: str) -> str:
+    """Drop the quotes. A comma within them is no delimiter, so it becomes a point."""
+    parts = line.split('"')
+    if len(parts) > 3 or parts[0] or parts[-1]:  # Else they enclose the whole line, with its delimiters.
+        parts[1::2] = [part.replace(",", ".") for part in parts[1::2]]
+    return "".join(parts)
+
+
+def find_layout(source: Source, reading: Reading, warnings: list[str]) -> Layout:
+    """The first line that is a sample sets the layout. The line above it may name the columns."""
+    batches = (batch for batch, _ in line_batches(source))
+    lines = list(islice(chain.from_iterable(batches), MAX_TITLE_LINES + _STUDIED_LINES))
+    unclear: dict[int, _UnclearError] = {}  # by width. An instrument's header may hold a few bare numbers.
+    for index, (number, _) in enumerate(lines[: MAX_TITLE_LINES + 1]):
+        table = _Table(source, lines, index)
+        try:
+            receivers = table.receivers()
+        except _UnclearError as error:
+            if table.width in unclear and table.width > 1:
+                break
+            unclear.setdefault(table.width, error)
+            continue
+        if not receivers:
+            continue
+        if table.width in unclear:
+            break
+        header = [text for _, text in lines[: index - table.titled]]
+        if skipped := [text for text in header if not text.startswith(("#", "%", "sep="))]:
+            warnings.append(f"{source}: the samples start at line {number}. {quoted(skipped[-1])} is taken as a title.")
+        if table.counter and not table.titled:
+            warnings.append(f"{source}: the first column rises evenly, so it is taken as an index or the time.")
+        found = filter(None, map(_SETTING.fullmatch, header))
+        settings: list[tuple[str, float | str]] = [(each[1], _with_point(each[2])) for each in found]
+        columns = receivers[chosen_channel(reading, len(receivers), source)]
+        return Layout(number, table.delimiter, table.width, columns, len(receivers), settings + table.time_step())
+    if unclear:
+        raise InputError(*next(iter(unclear.values())).args)
+    start = f" It starts with {quoted(lines[0][1])}." if lines else ""
+    raise InputError(f"{source} has no samples in its first {MAX_TITLE_LINES} lines.{start} {REMEDY}")
+
+
+def _with_point(number: str) -> str:
+    """A decimal comma as a point. One that may part thousands stays, and then the number is not believed."""
+    return number if re.search(r",\d{3}(?![\de])", number, re.IGNORECASE) else number.replace(",", ".")
+
+
+class _Table:
+    """The lines from one on, if that one were the first sample."""
+
+    def __init__(self, source: Source, lines: list[tuple[int, str]], index: int) -> None:
+        self._source, self._lines, self._index = source, lines, index
+        self._line = line = lines[index][1]
+        self.delimiter = ";" if _COMPLEX.fullmatch(line.strip()) and not _is_indexed(line) else _delimiter(line)
+        self._cells = [cell.strip() for cell in line.split(self.delimiter)]
+        self._above = above = lines[index - 1][1] if index else ""
+        self._titles = (above.lstrip("#% ") if above[:1] in "#%" else above).split(self.delimiter)
+        self.width = len(self._cells)
+        self.titled = False
+        self.counter = False
+
+    def receivers(self) -> list[tuple[int, ...]]:
+        """Each receiver's columns, or none if the line holds no sample."""
+        cells, titles = self._cells, self._titles
+        filled = [column for column, cell in enumerate(cells) if cell]
+        if _is_pandas_title(cells):
+            return []
+        named = [pair for pair in pair_up(titles) if max(pair) < len(cells) <= len(titles)]
+        if named and all(_NUMBER.fullmatch(cells[column]) for column in named[0]):
+            self.titled, self.width = True, len(titles)
+            return list(named)
+        whole = [(column,) for column in filled if _COMPLEX.fullmatch(cells[column])]
+        if not all(_NUMBER.fullmatch(cells[column]) or (column,) in whole for column in filled):
+            return []
+        self.titled = _is_pandas_title(titles)
+        if whole:
+            return list(whole)
+        if len(filled) > 2 and len(filled) % 2 and self._step(filled[0]):
+            self.counter, filled = True, filled[1:]
+        elif len(filled) == 2 and len(titles) == len(cells) and _OTHER_TITLE.search(self._above):
+            number = self._lines[self._index - 1][0]
+            raise InputError(
+                f"{self._source}, line {number}: the columns {quoted(self._above)} are not I and Q. {REMEDY}"
+            )
+        if len(filled) % 2 or (len(filled) > 2 and (self._step(filled[0]) or self._may_be_decimals(filled))):
+            raise _UnclearError(
+                f"{self._source}, line {self._lines[self._index][0]}: {quoted(self._line)} has {len(cells)} column(s), "
+                f"so which are I and Q is not clear. {REMEDY} If there are more columns, title two of them I and Q."
+            )
+        return list(zip(filled[::2], filled[1::2], strict=True))
+
+    def time_step(self) -> list[tuple[str, float | str]]:
+        """As a setting, if a column is titled as the time in seconds."""
+        for column, title in enumerate(self._titles):
+            if re.fullmatch(r"\W*(?:time|t)[\W_]*(?:s|sec|seconds)?\W*", title, re.IGNORECASE):
+                step_s = self._step(column, tolerance=1e-4)
+                return [(f"{title.strip()}: sample interval", step_s)] if step_s else []
+        return []
+
+    def _column(self, column: int) -> list[str]:
+        rows = (line.split(self.delimiter) for _, line in self._lines[self._index :][:_STUDIED_LINES])
+        return [row[column].strip() for row in rows if len(row) > column and row[0][:1] not in ("#", "%")]
+
+    def _step(self, column: int, tolerance: float = 0.6) -> float | None:
+        """By how much a column rises from line to line, if it does so evenly to within `tolerance` of that."""
+        try:
+            values = np.array([float(cell.replace(",", ".")) for cell in self._column(column)])
+        except ValueError:
+            return None
+        if len(values) < 2 or not np.abs(values).max() < 1e300:
+            return None
+        step = (values[-1] - values[0]) / (len(values) - 1)
+        return float(step) if np.abs(np.diff(values) - step).max() < tolerance * step else None
+
+    def _may_be_decimals(self, columns: list[int]) -> bool:
+        """0,0059,-0,0034 is two numbers with decimal commas, unless a sign or a point shows otherwise."""
+        return self.delimiter == "," and all(
+            cell.isdigit() for column in columns[1::2] for cell in self._column(column)
+        )
+
+
+def _is_pandas_title(cells: list[str]) -> bool:
+    """pandas leaves the title of its index empty, and numbers the other columns."""
+    return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _is_indexed(line: str) -> bool:
+    """Whether 3,0.5+2i or 3 0.5+2i is an index and a number, rather than one with a decimal comma or spaces."""
+    return bool(re.match(r"\s*\d+(?:\s+[-+]?[\d.]+[-+e]|,[-+]|,\d+\.|,\d+[-+]\d+(?:\.\d+)[ij])", line, re.IGNORECASE))
+
+
+def _delimiter(line: str) -> str | None:
+    for mark in ";|":
+        if mark in line:
+            return mark
+    if re.search(r"[^,\s] *\t *[^,\s]", line):
+        return "\t"
+    return "," if "," in line and not _SPACED_DECIMAL_COMMAS.fullmatch(line) else None
