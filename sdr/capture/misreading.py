@@ -52,11 +52,12 @@ def find_misreading(
     if best is None:
         return None
     remedy = f"with {best.flags()}" if best.flags() else "without --format"
-    cause = "I and Q are swapped, or Q is negated" if best is capture.other_readings[0] else "The samples are misread"
-    return Diagnosis(
-        "iq_swapped" if best is capture.other_readings[0] else "wrong_format",
-        f"{cause}: {remedy}, the receiver locks at {best_db:.0f} dB SNR. Replay {capture.path} that way.",
-    )
+    locks = f"{remedy}, the receiver locks at {best_db:.0f} dB SNR."
+    if summary["diagnosis_cause"] == "wrong_sample_rate":  # Every other sample of a faster recording locks as well.
+        return Diagnosis("wrong_sample_rate", f"{summary['diagnosis']} Or the samples are misread: {locks}")
+    if best is capture.other_readings[0]:
+        return Diagnosis("iq_swapped", f"I and Q are swapped, or Q is negated: the spectrum is mirrored. Read {locks}")
+    return Diagnosis("wrong_format", f"The samples of {capture.path} are misread: {locks} Replay it that way.")
 
 
 def _frames(capture: Capture, waveform: Waveform, first_sample: int, offset_hz: float) -> Iterator[ReceivedFrame]:

@@ -8,7 +8,7 @@ import typer
 from sdr.base.job import Job
 from sdr.base.summary import Summary, empty_summary
 from sdr.cli import console
-from sdr.cli.options import AsJson, Bits, Force, PayloadOut, Settings, option
+from sdr.cli.options import AsJson, Bits, Force, Frames, Messages, PayloadOut, Settings, option
 from sdr.cli.views import Report, View, replay_watched
 
 
@@ -19,6 +19,8 @@ def replay(
     ] = None,
     settings: Settings = None,
     bits: Bits = None,
+    messages: Messages = None,
+    frames: Frames = None,
     payload_out: PayloadOut = None,
     rate: Annotated[str | None, option("--rate", "HZ", "Samples per second, as in 1.92e6 or 1920k.")] = None,
     format: Annotated[
@@ -44,7 +46,16 @@ def replay(
     from sdr.outputs.paths import check_files, config_file
     from sdr.views.terminal_text import summary_lines
 
-    job = Job(seconds=seconds, bits=bits, payload_out=payload_out, force=force, view=view, report=report)
+    job = Job(
+        seconds=seconds,
+        bits=bits,
+        messages=messages,
+        frames=frames,
+        payload_out=payload_out,
+        force=force,
+        view=view,
+        report=report,
+    )
     opened = open_capture(capture, rate_hz=rate, format=format, channel=channel, variable=variable)
     replaying = Replay(opened, config_for(opened, config, settings or ()), job, start_s=start, offset_hz=offset)
     inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
