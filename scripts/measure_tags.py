@@ -5,9 +5,11 @@ import sys
 import numpy as np
 import scipy.special
 
+from dsp.transmitter import Transmitter
 from dsp.waveform.codes import hadamard
 from sdr.config import load_config
 from sdr.offline.simulate import simulate
+from sdr.pipeline.scene import Scene
 
 CLOCKS_PPM = (10000, -10000, 3000)
 
@@ -50,12 +52,12 @@ def tolerances():
     """A fault's harm to weak tags themselves, and that of strong tags to the other codes."""
     faults = {
         "timing": ("ideal", "firmware"),
-        "wake_up.delay_correction_us": (-9.74, -5.74, -3.74, -2.74, 3.26, 4.26, 6.26, 10.26),
-        "wake_up.incident_dbm": (-34, -37, -38, -39),
-        "clock.tick_hz": ("4 MHz", "2 MHz", "1 MHz", "500 kHz"),
-        "clock.jitter_ns": (20, 50, 100, 200, 500),
-        "clock.drift_ppm_s": (30, 100, 300, 1000),
-        "circuit.transition_us": (1, 5, 15),
+        "wake_up.delay_correction_us": (-5.51, -3.51, 4.49, 6.49),
+        "wake_up.incident_dbm": (-34, -37),
+        "clock.tick_hz": ("500 kHz",),
+        "clock.jitter_ns": (200, 500),
+        "clock.drift_ppm_s": (300, 1000),
+        "circuit.transition_us": (5, 15),
         "clock_ppm": (50000, -50000),
     }
     print("fault; misses at -40 dB; false alarms at -25 dB on all codes and the worst one, at SNRs of 30 and 50 dB")
@@ -69,6 +71,26 @@ def tolerances():
             print(fault, *(f"{figure:.4f}" for figure in figures), flush=True)
 
 
+def energy():
+    """What a tag draws, from the emulator alone."""
+    kinds = [("ook", 1), ("bpsk", 1), ("qpsk", 1), ("qpsk", 3), ("qpsk", 31)]
+    tags = [
+        {"code": code, "modulation": modulation, "subcarrier_shift": shift, "message": "21.5 C"}
+        for code, (modulation, shift) in enumerate(kinds, 1)
+    ]
+    scene = Scene(load_config({"tags": tags}))
+    transmitter = Transmitter(scene.waveform)
+    for _ in range(250):
+        scene.echoes(transmitter.read(scene.waveform.frame_samples))
+    for kind, report in zip(kinds, scene.reports().values(), strict=True):
+        budget = report["energy"]
+        per_s, bit_nj = (
+            budget["transitions"] / budget["state_s"]["send"],
+            1e9 * budget["joules"] / report["message_bits_sent"],
+        )
+        print(kind, f"{per_s:.0f} transitions a second, {budget['microwatts']:.1f} uW, {bit_nj:.0f} nJ a message bit")
+
+
 def codes():
     """What a frequency error moves from one code into another: (c XOR this, dB), the worst first."""
     for code_length in (16, 64, 256):
@@ -80,6 +102,6 @@ def codes():
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (sensitivity, long_messages, tolerances, codes)}
+    tables = {table.__name__: table for table in (sensitivity, long_messages, tolerances, energy, codes)}
     for name in sys.argv[1:] or tables:
         tables[name]()

@@ -1,13 +1,11 @@
-"""Keeps the vectors and examples of docs/tags.md true."""
+"""Keeps the vectors and examples of the pages on tags true."""
 
 import re
 from pathlib import Path
 
 import numpy as np
-import pytest
 import yaml
 
-from bd_firmware_model.emulator.link_budget import path_gain_db
 from bd_firmware_model.firmware.program import Firmware
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.switch import make_switch
@@ -18,7 +16,8 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.config import build, load_config
 
-PAGE = (Path(__file__).parents[2] / "docs" / "tags.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "tag-protocol.md").read_text(encoding="utf-8")
 
 
 def lines(pattern, count):
@@ -49,14 +48,18 @@ def test_the_ticks():
     assert [f"{tick}:{state}" for tick, state in zip(burst.ticks[:10], burst.states, strict=False)] == edges.split()
 
 
-def test_the_examples_load():
-    examples = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
-    assert [len(build.tag_specs(load_config(yaml.safe_load(example)))) for example in examples] == [1, 43]
+def test_the_switch_schedules_with_other_shifts():
+    for shift, lead, edges in lines(r"shift (-?\d+), (\d) quarter turns: (.*)", 3):
+        schedule = Schedule(Waveform(), Address(1, int(shift)), 4)
+        units, states = schedule.edges(np.uint8([1 + int(lead)]))
+        times_us = schedule.to_samples(units) / 1.92
+        assert [f"{us:.2f}:{state}" for us, state in zip(times_us, states, strict=True) if us < 74] == edges.split()
 
 
-def test_the_ranges():
-    rows = lines(r"\|.*\| ([\d.]+) ([GM])Hz \| ([\d.]+) m \| ([\d.]+) m \|", 4)
-    for eirp_dbm, (carrier, prefix, *ranges_m) in zip((-9, -9, 20, 20), rows, strict=True):
-        carrier_hz = float(carrier) * {"G": 1e9, "M": 1e6}[prefix]
-        incident_dbm = [eirp_dbm + 2 + path_gain_db(float(range_m), carrier_hz) for range_m in ranges_m]
-        assert incident_dbm == pytest.approx([-40, -34], abs=0.3)
+def test_the_examples_load(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pages = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("tags.md", "emulated-tags.md"))
+    Path("greenhouse.csv").write_text(re.findall(r"```text\n(.*?)```", pages, re.DOTALL)[0])
+    Path("lines.txt").touch()
+    examples = re.findall(r"```yaml\n(.*?)```", pages, re.DOTALL)
+    assert [len(build.tag_specs(load_config(yaml.safe_load(example)))) for example in examples] == [1, 4, 143]
