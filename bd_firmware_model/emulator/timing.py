@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bd_firmware_model.emulator.tag import TagSpec
-from bd_firmware_model.firmware.program import Firmware, State
+from bd_firmware_model.firmware.program import TICK_MASK, Firmware, State, unwrap
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.envelope import EnvelopeDetector
 from bd_firmware_model.hardware.oscillator import Oscillator
@@ -91,6 +91,7 @@ class FirmwareTiming:
         self._gains = forward.gains(np.zeros(1, np.int64))[0]
         self._state_samples = dict.fromkeys(State, 0)
         self._listening_samples = 0
+        self._deadline_tick = 0  # the oscillator's count, which unlike the firmware's does not wrap
         self._await_event(start)
 
     def step(self, incident: Samples, origin: int, stop: int) -> Edges | None:
@@ -103,8 +104,11 @@ class FirmwareTiming:
         if rise is None:
             burst = firmware.on_deadline()
         else:
-            burst = firmware.on_mark(self._oscillator.count_at(rise + self._delay_samples))
-        edges = burst and Edges(burst.symbols, self._oscillator.times_of(burst.ticks), burst.states)
+            burst = firmware.on_mark(self._oscillator.count_at(rise + self._delay_samples) & TICK_MASK)
+        edges = None
+        if burst:
+            times = self._oscillator.times_of(unwrap(burst.start, self._deadline_tick) + burst.offsets)
+            edges = Edges(burst.symbols, times, burst.states)
         self._await_event(self.due)
         return edges
 
@@ -115,8 +119,9 @@ class FirmwareTiming:
 
     def _await_event(self, now: int) -> None:
         self._last_event = now
-        self.due = max(now, self._sample_seen_at(self._firmware.listen_from))
-        self._deadline = max(self.due, self._sample_seen_at(self._firmware.deadline))
+        self._deadline_tick = unwrap(self._firmware.deadline, self._deadline_tick)
+        self.due = max(now, self._sample_seen_at(unwrap(self._firmware.listen_from, self._deadline_tick)))
+        self._deadline = max(self.due, self._sample_seen_at(self._deadline_tick))
         self._envelope.power_up(self.due)
         if self._fades:
             self._gains = self._forward.gains(np.array([self.due]))[0]

@@ -4,7 +4,8 @@
     SEARCH --no mark for a frame--> SLEEP --> SEARCH
     TRIM --a mark missed--> SEARCH <--two marks missed in a row-- SEND
 
-Once it is built it uses only integers. Times are in ticks; those named `*_fine` have FINE_BITS of fraction.
+Once it is built it uses only integers, of the sizes that firmware/core has in C. Times are ticks of a 32-bit timer
+that wraps. Those named `*_fine` have 32 more bits, of fraction.
 """
 
 from enum import StrEnum
@@ -18,7 +19,9 @@ from bd_firmware_model.protocol.schedule import Schedule
 from dsp.compiled.kernel import Indices, kernel
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
-FINE_BITS = 40
+TICK_BITS = FINE_BITS = 32
+TICK_MASK = 2**TICK_BITS - 1
+FINE_MASK = 2 ** (TICK_BITS + FINE_BITS) - 1
 MARKS_TO_SEND = 3  # two give the clock's rate, and the third shows that they were marks
 MEMORY_MARKS = 16  # the trim is a straight line through about this many
 COASTED_FRAMES = 1  # sent by the clock alone, where a mark is missed
@@ -37,8 +40,31 @@ class Burst(NamedTuple):
     """One frame's work for the timer that drives the switch."""
 
     symbols: Symbols  # [block]
-    ticks: Indices  # [edge]
+    start: int  # a tick
+    offsets: Indices  # [edge], in ticks from `start`
     states: Indices  # [edge]
+
+    @property
+    def ticks(self) -> Indices:
+        return (self.start + self.offsets) & TICK_MASK
+
+
+def unwrap(word: int, near: int, mask: int = TICK_MASK) -> int:
+    """The number nearest to `near` whose low bits are `word`.
+
+    >>> unwrap(5, 2**32 - 1) - 2**32, unwrap(2**32 - 1, 0)
+    (5, -1)
+    """
+    half = mask // 2 + 1
+    return near + ((word - near + half) & mask) - half
+
+
+def frame_period_fine(waveform: Waveform, ticks_per_cycle: float) -> int:
+    return round(ticks_per_symbol(waveform, ticks_per_cycle) * waveform.frame_symbols * 2**FINE_BITS)
+
+
+def ticks_per_symbol(waveform: Waveform, ticks_per_cycle: float) -> float:
+    return ticks_per_cycle * waveform.symbol_samples / waveform.fft_samples
 
 
 class Firmware:
@@ -54,19 +80,24 @@ class Firmware:
     _missed: int  # in a row
 
     def __init__(
-        self, waveform: Waveform, schedule: Schedule, source: SymbolSource, ticks_per_cycle: float, delay_ticks: float
+        self,
+        waveform: Waveform,
+        schedule: Schedule,
+        source: SymbolSource,
+        ticks_per_cycle: float,
+        delay_ticks: float,
+        now: int = 0,
     ) -> None:
         """`ticks_per_cycle` is nominal. `delay_ticks` is how late the hardware reports a mark."""
         self._waveform, self._schedule, self._source = waveform, schedule, source
-        symbol_ticks = ticks_per_cycle * waveform.symbol_samples / waveform.fft_samples
-        self._symbol_ticks = round(symbol_ticks)
-        self._nominal_period_fine = round(symbol_ticks * waveform.frame_symbols * 2**FINE_BITS)
+        self._symbol_ticks = round(ticks_per_symbol(waveform, ticks_per_cycle))
+        self._nominal_period_fine = frame_period_fine(waveform, ticks_per_cycle)
         self._nominal_period = self._nominal_period_fine >> FINE_BITS
         self._tolerance = self._nominal_period * CLOCK_TOLERANCE_PERCENT // 100
         self._delay_fine = round(delay_ticks * 2**FINE_BITS)
         self._mark_fine = 0  # where the next mark is expected
         self._period_fine = self._nominal_period_fine
-        self._search(0)
+        self._search(now)
 
     @property
     def trim_ppm(self) -> float | None:
@@ -82,8 +113,8 @@ class Firmware:
             self._mark_fine, self._period_fine = heard_fine, self._nominal_period_fine
         else:
             # With these gains the two updates are the least-squares line through the last `count` marks.
-            error_fine = heard_fine - self._mark_fine
-            self._mark_fine += error_fine * (4 * count - 2) // (count * (count + 1))
+            error_fine = unwrap(heard_fine - self._mark_fine, 0, FINE_MASK)
+            self._mark_fine = (self._mark_fine + error_fine * (4 * count - 2) // (count * (count + 1))) & FINE_MASK
             self._period_fine += error_fine * 6 // (count * (count + 1))
         self.state = State.SEND if count >= MARKS_TO_SEND else State.TRIM
         return self._begin_frame()
@@ -94,7 +125,7 @@ class Firmware:
             return self._begin_frame()
         if self.state is State.SEARCH:
             self.state = State.SLEEP
-            self.listen_from = self.deadline = self.deadline + SLEEP_FRAMES * self._nominal_period
+            self.listen_from = self.deadline = (self.deadline + SLEEP_FRAMES * self._nominal_period) & TICK_MASK
         else:
             self._search(self.deadline)
         return None
@@ -103,16 +134,16 @@ class Firmware:
         self.state = State.SEARCH
         self._marks = self._missed = 0
         self._source.rewind()
-        self.listen_from = now
-        self.deadline = now + self._nominal_period + self._tolerance + (GAP_SYMBOLS + 1) * self._symbol_ticks
+        window = self._nominal_period + self._tolerance + (GAP_SYMBOLS + 1) * self._symbol_ticks
+        self.listen_from, self.deadline = now, (now + window) & TICK_MASK
 
     def _begin_frame(self) -> Burst | None:
         burst = self._plan_burst() if self.state is State.SEND else None
-        self._mark_fine += self._period_fine
+        self._mark_fine = (self._mark_fine + self._period_fine) & FINE_MASK
         # The mark needs 1.25 symbols of quiet before it and 0.5 after, so this takes it a quarter symbol either way.
         expected, doubt = self._mark_fine >> FINE_BITS, self._tolerance if self._marks == 1 else 0
-        self.listen_from = expected - doubt - self._symbol_ticks * 3 // 2
-        self.deadline = expected + doubt + self._symbol_ticks * 3 // 4
+        self.listen_from = (expected - doubt - self._symbol_ticks * 3 // 2) & TICK_MASK
+        self.deadline = (expected + doubt + self._symbol_ticks * 3 // 4) & TICK_MASK
         return burst
 
     def _plan_burst(self) -> Burst:
@@ -121,13 +152,13 @@ class Firmware:
         units, states = self._schedule.edges(symbols)
         unit_fine = self._period_fine // (waveform.frame_symbols * symbol_units)
         lead_fine = (waveform.preamble_symbols - GAP_SYMBOLS) * symbol_units * unit_fine
-        start, fraction_fine = divmod(self._mark_fine - self._delay_fine + lead_fine, 1 << FINE_BITS)
-        return Burst(symbols, round_to_ticks(units, symbol_units, unit_fine, start, fraction_fine), states)
+        start, fraction_fine = divmod((self._mark_fine - self._delay_fine + lead_fine) & FINE_MASK, 1 << FINE_BITS)
+        return Burst(symbols, start, round_to_ticks(units, symbol_units, unit_fine, fraction_fine), states)
 
 
 @kernel
-def round_to_ticks(units: Indices, symbol_units: int, unit_fine: int, start: int, fraction_fine: int) -> Indices:
-    """Each edge's tick. Within a symbol, an edge takes up the rounding error of the one before.
+def round_to_ticks(units: Indices, symbol_units: int, unit_fine: int, fraction_fine: int) -> Indices:
+    """Each edge's tick, from the start. Within a symbol, an edge takes up the rounding error of the one before.
 
     The echo's phase follows the mean of a symbol's edges. Rounded one by one they can all err the same way, in a
     pattern from symbol to symbol that turns one code into another.
@@ -139,7 +170,7 @@ def round_to_ticks(units: Indices, symbol_units: int, unit_fine: int, start: int
             symbol_start, carried_fine = symbol_start + symbol_units, 0
         wanted_fine = fraction_fine + units[edge] * unit_fine + carried_fine
         whole = (wanted_fine + (1 << (FINE_BITS - 1))) >> FINE_BITS
-        ticks[edge] = start + whole
+        ticks[edge] = whole
         # The edge that opens a symbol lies in the CP, which the receiver drops.
         carried_fine = 0 if units[edge] == symbol_start else wanted_fine - (whole << FINE_BITS)
     return ticks
