@@ -1,12 +1,14 @@
 """All emulated tags together: the transmitted stream in, the sum of their echoes out."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from heapq import heapify, heapreplace
 
 import numpy as np
 
-from bd_firmware_model.emulator.device import Device
+from bd_firmware_model.emulator.device import ModelledDevice
+from bd_firmware_model.emulator.image import ImageDevice
 from bd_firmware_model.emulator.links import echo_delays
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import TagSpec
@@ -33,13 +35,18 @@ class TagBank:
     ) -> None:
         self._waveform = waveform
         rngs = rng.spawn(len(specs))
-        self._tags = [Device(waveform, spec, propagation, own) for spec, own in zip(specs, rngs, strict=True)]
+        self._tags = [
+            (ImageDevice if spec.microcontroller else ModelledDevice)(waveform, spec, propagation, own)
+            for spec, own in zip(specs, rngs, strict=True)
+        ]
+        self._images = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, ImageDevice)}
         self._queue = [(tag.due, index) for index, tag in enumerate(self._tags)]
         heapify(self._queue)
         delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
         self._history = np.zeros(int(delays.max()), np.complex64)
+        self._unread: deque[TagTruth] = deque()  # all but what the images sent
         self._truths: list[TagTruth] = []
         self._begin_truth(0)
         for index, tag in enumerate(self._tags):
@@ -53,13 +60,14 @@ class TagBank:
             stop = min(len(chunk), done + self._truth_due - self._renderer.sample)
             self._process_stretch(chunk[done:stop], out[done:stop])
             if self._renderer.sample == self._truth_due:
-                self._truths.append(self._truth)
+                self._unread.append(self._truth)
                 self._begin_truth(self._truth.frame_number + 1)
+            self._read_images()
             done = stop
         return out
 
     def take_truth(self) -> list[TagTruth]:
-        """The frames whose preamble has ended since the last call."""
+        """The frames whose preamble has ended since the last call. With an image, those that are in their last symbol."""
         truths, self._truths = self._truths, []
         return truths
 
@@ -76,7 +84,14 @@ class TagBank:
         self._truth = TagTruth(number, np.zeros((waveform.blocks_per_frame, tags), np.uint8), np.zeros(tags, np.bool_))
         self._truth_due = number * waveform.frame_samples + int(waveform.block_offsets[0])
         for tag in self._tags:
-            tag.sender.begin_frame(number)
+            tag.begin_frame(number)
+
+    def _read_images(self) -> None:
+        now = self._renderer.sample
+        while self._unread and all(tag.known_at(self._unread[0].frame_number) <= now for tag in self._images.values()):
+            self._truths.append(truth := self._unread.popleft())
+            for index, tag in self._images.items():
+                truth.symbols[:, index], truth.sending[index] = tag.read_frame(truth.frame_number)
 
     def _process_stretch(self, stretch: Samples, out: Samples) -> None:
         incident = np.concatenate([self._history, stretch], dtype=np.complex64)

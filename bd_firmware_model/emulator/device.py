@@ -1,5 +1,7 @@
 """One emulated tag, put together: what it says, its timing, its switch and its two links."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from bd_firmware_model.emulator.links import TagLinks
@@ -17,31 +19,21 @@ from dsp.compiled.kernel import Doubles, Indices, Samples
 from dsp.waveform.numerology import Waveform
 
 
-class Device:
+class Device(ABC):
+    """A switch between two links. A subclass says what drives it."""
+
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         self._waveform, self._spec = waveform, spec
         self._start, self._stop = spec.powered_samples(waveform)
         self._links = TagLinks(waveform, propagation, spec.track, rng)
         self._switch = make_switch(waveform, spec.switch, spec.circuit, spec.address.shift)
-        # The bits have a generator of their own, so that both timings send the same ones over the same links.
-        self.sender = Sender(waveform, spec, rng.spawn(1)[0])
-        schedule = Schedule(waveform, spec.address, self._switch.steps)
-        self._timing: Timing = (
-            IdealTiming(waveform, schedule, self.sender.source, self._start, first_frame(waveform, spec))
-            if spec.timing == "ideal"
-            else FirmwareTiming(waveform, schedule, self.sender.source, spec, self._links.forward, rng)
-        )
         self._transitions = 0
+        self._held = self._switch.steps  # the state after the last edge
         self._still_gains = self._links.gains(np.zeros(1))
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
             self._reflections = spec.alpha * self._switch.states
-
-    @property
-    def due(self) -> int:
-        """It has nothing to do before this sample."""
-        return self._timing.due if self._timing.due < self._stop else NEVER
 
     def set_level_db(self, level_db: float) -> None:
         self._reflections = 10 ** (level_db / 20) / abs(self._switch.harmonic(1)) * self._switch.states
@@ -50,8 +42,59 @@ class Device:
         """A resting load that is not quite matched echoes from the first sample on."""
         renderer.add(index, np.array([-0.5]), np.array([self._switch.steps]), self._reflections, self._still_gains)
 
+    @property
+    @abstractmethod
+    def due(self) -> int:
+        """It has nothing to do before this sample."""
+
+    @abstractmethod
+    def begin_frame(self, number: int) -> None:
+        """Called for each frame in turn, before its mark."""
+
+    @abstractmethod
     def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> Symbols | None:
         """Go on from `due` to the next event, or to sample `stop`. Returns the symbols if it plans a frame."""
+
+    @abstractmethod
+    def report(self, now: int) -> dict[str, object]: ...
+
+    def _render(self, renderer: Renderer, index: int, times: Doubles, states: Indices) -> None:
+        self._transitions += len(times)
+        gains, cycle_samples = self._still_gains, self._waveform.fft_samples / self._spec.address.shift
+        if self._links.knots_per_sample:
+            knots = 2 + int((times[-1] - times[0]) * self._links.knots_per_sample)
+            gains = self._links.gains(np.linspace(times[0], times[-1], knots))
+        if self._switch.lead_turns:
+            times = times - self._switch.lead_turns * cycle_samples
+        reflections = self._reflections
+        if self._held != self._switch.steps:  # a slow switch sets out from the last of them
+            reflections = np.append(reflections, reflections[self._held])
+        renderer.add(index, times, states, reflections, gains, self._switch.transition_turns * abs(cycle_samples))
+        self._held = states.item(-1)
+
+
+class ModelledDevice(Device):
+    """A tag that runs the model of the firmware, or has ideal timing."""
+
+    def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
+        super().__init__(waveform, spec, propagation, rng)
+        # The bits have a generator of their own, so that both timings send the same ones over the same links.
+        self._sender = Sender(waveform, spec, rng.spawn(1)[0])
+        schedule = Schedule(waveform, spec.address, self._switch.steps)
+        self._timing: Timing = (
+            IdealTiming(waveform, schedule, self._sender.source, self._start, first_frame(waveform, spec))
+            if spec.timing == "ideal"
+            else FirmwareTiming(waveform, schedule, self._sender.source, spec, self._links.forward, rng)
+        )
+
+    @property
+    def due(self) -> int:
+        return self._timing.due if self._timing.due < self._stop else NEVER
+
+    def begin_frame(self, number: int) -> None:
+        self._sender.begin_frame(number)
+
+    def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> Symbols | None:
         edges = self._timing.step(incident, origin, min(stop, self._stop))
         if edges is None:
             return None
@@ -70,16 +113,6 @@ class Device:
             "state": str(activity.state) if self._start <= now <= self._stop else "off",
             "trim_ppm": activity.trim_ppm,
             "never_woke": not activity.state_samples[State.SEND] and activity.state_samples[State.SLEEP] > 0,
-            **self.sender.report(now),
+            **self._sender.report(now),
             "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }
-
-    def _render(self, renderer: Renderer, index: int, times: Doubles, states: Indices) -> None:
-        self._transitions += len(times)
-        gains, cycle_samples = self._still_gains, self._waveform.fft_samples / self._spec.address.shift
-        if self._links.knots_per_sample:
-            knots = 2 + int((times[-1] - times[0]) * self._links.knots_per_sample)
-            gains = self._links.gains(np.linspace(times[0], times[-1], knots))
-        if self._switch.lead_turns:
-            times = times - self._switch.lead_turns * cycle_samples
-        renderer.add(index, times, states, self._reflections, gains, self._switch.transition_turns * abs(cycle_samples))

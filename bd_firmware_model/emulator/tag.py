@@ -3,7 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from bd_firmware_model.emulator.link_budget import Track
 from bd_firmware_model.hardware.energy import Components
@@ -22,6 +25,23 @@ NEVER = 2**62  # a sample that no run reaches
 class Reading(NamedTuple):
     time_s: float  # from the stream's first sample
     message: bytes
+
+
+class Outputs(NamedTuple):
+    """What a microcontroller has done since it was last asked."""
+
+    times_s: NDArray[np.float64]  # [edge]
+    states: NDArray[np.int64]  # [edge], of the switch
+    printed: bytes
+    busy_s: float  # for how long its processor has been awake, in all
+    watchdog: bool  # it has one running
+
+
+class Microcontroller(Protocol):
+    """Its times are seconds from power-on, by its own clock."""
+
+    def run(self, until_s: float, comparator_s: NDArray[np.float64], typed: bytes) -> Outputs:
+        """`comparator_s` is [edge]: when the comparator next toggles, from low. `typed` goes to the UART."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,7 @@ class TagSpec:
     wake_up: WakeUp = field(default_factory=WakeUp)
     components: Components = field(default_factory=Components)
     track: Track | None = None  # where it moves; its alpha and wake-up are those at the start
+    microcontroller: Callable[[], Microcontroller] | None = None  # starts a real program, in place of the model
 
     def __post_init__(self) -> None:
         contents = (self.message, self.messages or None, self.readings, self.feed, self.pattern)

@@ -15,6 +15,7 @@ from bd_firmware_model.protocol.packet import MAX_MESSAGE_BYTES
 from bd_firmware_model.protocol.patterns import PATTERNS
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL
 from dsp.waveform.numerology import FECS
+from sdr.config.sections.board import BoardSection
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.sections.tag_files import FilePath, ReadingsSection
 from sdr.config.syntax.fields import (
@@ -236,6 +237,9 @@ class TagTraits(Section):
     )
     firmware: FilePath | None = Field(
         default=None, description="An image from `ofc firmware`. It runs on an emulated RP2040, and is the tag."
+    )
+    board: BoardSection | None = Field(
+        default=None, description="The Raspberry Pi Pico's wiring, for `ofc firmware` and `firmware`."
     )
     circuit: CircuitSection | None = Field(
         default=None, description="Antenna, loads and switch. null: lossless, 50 ohm."

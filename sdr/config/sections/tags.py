@@ -18,11 +18,11 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.base.followed_file import FollowedFile
 from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
-from sdr.config.sections.tag_readings import load_readings
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.sections.site import Placing
 from sdr.config.sections.tag_files import files_of
 from sdr.config.sections.tag_parts import CONTENTS, Shift, TagTraits
+from sdr.config.sections.tag_readings import load_readings
 from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
 

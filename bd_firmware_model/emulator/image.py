@@ -1,0 +1,154 @@
+"""A tag that is a real program on an emulated microcontroller. All that is known of it comes from its pins."""
+
+import re
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from bd_firmware_model.emulator.device import Device
+from bd_firmware_model.emulator.render import Renderer
+from bd_firmware_model.emulator.tag import NEVER, TagSpec
+from bd_firmware_model.firmware.program import MARKS_TO_SEND
+from bd_firmware_model.hardware.envelope import EnvelopeDetector
+from bd_firmware_model.hardware.oscillator import Oscillator
+from bd_firmware_model.hardware.parts import DEFAULT_TICKS_PER_CYCLE
+from bd_firmware_model.protocol.codec import ABSORB, REFLECT, Symbols
+from bd_firmware_model.protocol.schedule import Schedule
+from dsp.channel.paths import Propagation
+from dsp.compiled.kernel import Doubles, Indices, Samples
+from dsp.transmitter import TX_RMS
+from dsp.waveform.address import TAG_BITS_PER_SYMBOL
+from dsp.waveform.numerology import Waveform
+
+_CONSOLE_LINES, _LINE_BYTES = 8, 200
+_STATUS = re.compile(r"(sleep|search|trim|send) rises=.*?(?: trim_ppm=(-?\d+))? chip=")
+_WAKE_FRAMES = MARKS_TO_SEND + 3  # by when it has booted, trimmed its clock and said so
+
+
+class ImageDevice(Device):
+    """Of the spec's contents, only `feed` and `readings` reach it: as lines on its UART."""
+
+    def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
+        super().__init__(waveform, spec, propagation, rng)
+        assert spec.microcontroller
+        self._chip = spec.microcontroller()
+        delays, seed = self._links.forward.delays, int(rng.integers(2**63))
+        self._envelope = EnvelopeDetector(waveform, spec.wake_up, delays, TX_RMS, spec.clock_ppm, seed)
+        self._oscillator = Oscillator(waveform, replace(spec.clock, tick_hz=None), spec.clock_ppm, rng, self._start)
+        self._delay_samples = spec.wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
+        self._reader = _PinReader(waveform, Schedule(waveform, spec.address, self._switch.steps), spec.modulation)
+        self._readings = deque(reading for reading in spec.readings or () if reading.time_s >= spec.on_s[0])
+        self._sample = self._start
+        self._typed = b""
+        self._console: deque[str] = deque(maxlen=_CONSOLE_LINES)
+        self._unfinished = b""
+        self._state, self._woke = "search", False
+        self._trim_ppm: float | None = None
+        self._blocks_sent, self._busy_s, self._watchdog = 0, 0.0, False
+
+    @property
+    def due(self) -> int:
+        return self._sample if self._sample < self._stop else NEVER
+
+    def begin_frame(self, number: int) -> None:
+        """One line of the feed is enough: no frame holds two packets."""
+        waveform, spec = self._waveform, self._spec
+        if not self._start < (number + 1) * waveform.frame_samples <= self._stop:
+            return
+        if spec.feed and (line := spec.feed()):
+            self._typed += line + b"\n"
+        while self._readings and self._readings[0].time_s * waveform.sample_rate_hz <= number * waveform.frame_samples:
+            self._typed += self._readings.popleft().message + b"\n"
+
+    def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> None:
+        start, stop = self._sample, min(stop, self._stop)
+        gains = self._links.forward.gains(np.array([start]))[0]
+        toggles = self._envelope.crossings(incident, origin, start, stop, gains) + self._delay_samples
+        samples, seconds = self._clock(start, stop + self._delay_samples)
+        done = self._chip.run(
+            float(np.interp(stop, samples, seconds)), np.interp(toggles, samples, seconds), self._typed
+        )
+        times, states = np.clip(np.interp(done.times_s, seconds, samples), start, stop), done.states
+        if stop == self._stop:
+            times, states = np.append(times, stop), np.append(states, self._switch.steps)
+        if len(times):
+            self._render(renderer, index, times, states)
+        self._reader.add(times, states)
+        self._read_console(done.printed)
+        self._sample, self._typed, self._busy_s, self._watchdog = stop, b"", done.busy_s, done.watchdog
+
+    def known_at(self, frame: int) -> int:
+        """The sample from which `read_frame` can tell: a symbol early, so that the truth is there before the frame."""
+        return (frame + 1) * self._waveform.frame_samples - self._waveform.symbol_samples
+
+    def read_frame(self, frame: int) -> tuple[Symbols, bool]:
+        """(what it sent on the spec's address, whether it took part). Ask for each frame in turn."""
+        symbols = self._reader.read(frame)
+        powered = self._start <= frame * self._waveform.frame_samples < self._stop
+        sending = bool(symbols.any()) or (powered and self._state == "send")
+        self._woke |= sending
+        self._blocks_sent += len(symbols) * sending
+        return symbols, sending
+
+    def report(self, now: int) -> dict[str, object]:
+        """Its state and trim are the last that it printed. What only the model knows is None."""
+        spec, powered_samples = self._spec, self._sample - self._start
+        unknown = ("message_bytes", "packets_sent", "message_bits_sent", "packets_due", "messages_waiting", "energy")
+        return dict.fromkeys(unknown) | {
+            "code": spec.address.code,
+            "subcarrier_shift": spec.address.shift,
+            "state": self._state if self._start <= now <= self._stop else "off",
+            "trim_ppm": self._trim_ppm,
+            "never_woke": not self._woke and powered_samples > _WAKE_FRAMES * self._waveform.frame_samples,
+            "bits_sent": self._blocks_sent * TAG_BITS_PER_SYMBOL[spec.modulation],
+            "console": list(self._console),
+            "processor_load": self._busy_s * self._waveform.sample_rate_hz / powered_samples
+            if powered_samples
+            else None,
+            "watchdog": self._watchdog,
+        }
+
+    def _clock(self, start: float, stop: float) -> tuple[Doubles, Doubles]:
+        """The same moments, around this span, in samples and by the chip's clock. Between them its rate is steady."""
+        first, last = (self._oscillator.count_at(time) // DEFAULT_TICKS_PER_CYCLE for time in (start, stop))
+        cycles = np.arange(first, last + 2)
+        return self._oscillator.times_of(
+            cycles * DEFAULT_TICKS_PER_CYCLE
+        ), cycles / self._waveform.subcarrier_spacing_hz
+
+    def _read_console(self, printed: bytes) -> None:
+        *lines, rest = (self._unfinished + printed).split(b"\n")
+        self._unfinished = rest[:_LINE_BYTES]
+        for line in filter(None, map(bytes.strip, lines)):
+            self._console.append(text := line[:_LINE_BYTES].decode(errors="replace"))
+            if status := _STATUS.match(text):
+                self._state, self._trim_ppm = status[1], float(status[2]) if status[2] else None
+
+
+class _PinReader:
+    """Finds the symbols in a switch's edges, by correlating each block with the cycle that one address makes."""
+
+    def __init__(self, waveform: Waveform, schedule: Schedule, modulation: str) -> None:
+        self._times, self._states = np.full(1, -1.0), np.full(1, schedule.steps)  # [edge]
+        self._waveform, self._turns = waveform, {"ook": 1, "bpsk": 2, "qpsk": 4}[modulation]
+        self._phasors = np.append(np.exp(2j * np.pi * np.arange(schedule.steps) / schedule.steps), 0)  # [state]
+        units, states = schedule.edges(np.full(waveform.blocks_per_frame, REFLECT, np.uint8))
+        # It looks in the middle of each state, by a perfect clock, and leaves out the frame's last symbol.
+        looks = (units[:-1] + units[1:]) // 2
+        looks = looks[looks < units[-1] - schedule.symbol_units]
+        self._looks = waveform.block_offsets[0] + schedule.to_samples(looks)
+        self._blocks = looks // (waveform.code_length * schedule.symbol_units)
+        self._weights = self._phasors[states[: len(looks)]].conj()
+        self._weights /= np.bincount(self._blocks)[self._blocks]
+
+    def add(self, times: Doubles, states: Indices) -> None:
+        self._times, self._states = np.append(self._times, times), np.append(self._states, states)
+
+    def read(self, frame: int) -> Symbols:
+        edges = self._times.searchsorted(frame * self._waveform.frame_samples + self._looks) - 1
+        products = self._phasors[self._states[edges]] * self._weights
+        sums = np.bincount(self._blocks, products.real) + 1j * np.bincount(self._blocks, products.imag)
+        self._times, self._states = self._times[edges[-1] :], self._states[edges[-1] :]
+        turns = np.round(np.angle(sums) / (2 * np.pi) * self._turns) % self._turns * 4 / self._turns
+        return np.where(np.abs(sums) > 0.3, REFLECT + turns, ABSORB).astype(np.uint8)  # `onoff` gives 0.5

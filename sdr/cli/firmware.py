@@ -1,0 +1,81 @@
+"""`ofc firmware`: a tag's image for the Raspberry Pi Pico."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sdr.base.errors import InputError
+from sdr.cli import console
+from sdr.cli.options import AsJson, ConfigName, Force, Settings, option
+
+if TYPE_CHECKING:
+    from sdr.config import Config
+    from sdr.config.sections.tags import Tag
+
+_LISTED_TAGS = 12
+
+
+def firmware(
+    config: ConfigName = None,
+    out: Annotated[str, option("--out", "FILE.uf2", "Where to save the image; tag.uf2 if not given.")] = "tag.uf2",
+    address: Annotated[str | None, option("--tag", "CODE", "Which of several tags: 5, or 5@-3 with its shift.")] = None,
+    in_ram: Annotated[bool, typer.Option("--ram", help="Run from RAM until the power goes; leave the flash.")] = False,
+    settings: Settings = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Build the RP2040 image of a config's tag, with arm-none-eabi-gcc. It has run only on an emulator."""
+    from sdr.config import build, load_config
+    from sdr.firmware.build import build_image
+    from sdr.firmware.settings import describe, sends, settings_header, wiring_of
+    from sdr.firmware.uf2 import to_uf2
+    from sdr.outputs.file import OutputFile
+
+    loaded = load_config(config, settings or ())
+    waveform, tag = build.waveform(loaded), _choose(loaded, address)
+    header, wiring = settings_header(waveform, tag), wiring_of(waveform, tag)
+    _check_out(Path(out), force)
+    image, warnings = build_image(header, in_ram=in_ram)
+    with closing(OutputFile(out)) as file:
+        file.write(to_uf2(image))
+    if warnings:
+        console.warn(warnings)
+    if as_json:
+        pins = {"comparator_pin": wiring.comparator_pin, "switch_pins": wiring.switch_pins}
+        console.print_json({"out": out, "tag": tag.address.name, "sends": sends(tag), "bytes": len(image.data)} | pins)
+    else:
+        console.say(
+            f"Wrote {out} for tag {describe(tag)}. The comparator goes on GP{wiring.comparator_pin}, "
+            f"and the switch on {', '.join(f'GP{pin}' for pin in wiring.switch_pins)}.\n"
+            "This firmware has run only on an emulator, never on a real board."
+        )
+
+
+def _choose(config: "Config", address: str | None) -> "Tag":
+    tags = config.all_tags
+    if not tags:
+        raise InputError("The config has no tag to build an image for. Add one under `tags`.")
+    chosen = list(tags)
+    if address is not None:
+        chosen = [tag for tag in tags if address in (tag.address.name, f"{tag.code}@{tag.address.shift}")]
+        chosen = chosen or [tag for tag in tags if address == str(tag.code)]
+    if len(chosen) == 1:
+        return chosen[0]
+    names = ", ".join(tag.address.name for tag in (chosen or tags)[:_LISTED_TAGS])
+    problem = f"The config has {len(chosen)} such tags" if chosen else f"The config has no tag {address!r}"
+    problem = f"The config has {len(tags)} tags" if address is None else problem
+    raise InputError(f"{problem}. Pick one with --tag: {names}{', ...' * (len(chosen or tags) > _LISTED_TAGS)}")
+
+
+def _check_out(path: Path, force: bool) -> None:
+    """An earlier image may be built again."""
+    from sdr.firmware.uf2 import is_uf2
+
+    if path.suffix.lower() != ".uf2":
+        raise InputError(f"--out {path} must end in .uf2: it is the file that a Pico takes.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"--out {path} is a folder, a pipe or a device. Give the name of a file.")
+    if path.exists() and path.stat().st_size and not force and not is_uf2(path):
+        raise InputError(f"{path} exists, and is no image. Choose another name for --out, or give --force.")
