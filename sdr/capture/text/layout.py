@@ -22,6 +22,7 @@ REMEDY = "Save a line for each sample, as I,Q with decimal points or as I;Q."
 _STUDIED_LINES = 200
 _BLOCK_CHARS = 2**18
 _CLEANED = str.maketrans({"\ufeff": None, "\x1a": None, "\u2212": "-", "\xa0": " ", "\u202f": " "})
+_CLEANED |= {0xFF00 + n: chr(0x20 + n) for n in range(1, 0x5F)}  # full-width digits and signs
 _PADDING = " \t,;|"
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _COMPLEX = re.compile(r"\(?\s*[-+]?[\d.,][-+\d.,e ]*[ij]\s*\)?", re.IGNORECASE)
@@ -105,6 +106,8 @@ def find_layout(source: Source, reading: Reading, warnings: list[str]) -> Layout
             warnings.append(f"{source}: the samples start at line {number}. {quoted(skipped[-1])} is taken as a title.")
         if table.counter and not table.titled:
             warnings.append(f"{source}: the first column rises evenly, so it is taken as an index or the time.")
+        elif not table.titled and len(receivers[0]) == 2 and table.rises(receivers[0][0]):
+            warnings.append(f"{source}: the column that is read as I rises evenly. If it is an index, Q is missing.")
         found = filter(None, map(_SETTING.fullmatch, header))
         settings: list[tuple[str, float | str]] = [(each[1], _with_point(each[2])) for each in found]
         columns = receivers[chosen_channel(reading, len(receivers), source)]
@@ -163,6 +166,9 @@ class _Table:
                 f"so which are I and Q is not clear. {REMEDY} If there are more columns, title two of them I and Q."
             )
         return list(zip(filled[::2], filled[1::2], strict=True))
+
+    def rises(self, column: int) -> bool:
+        return len(self._column(column)) >= 8 and bool(self._step(column))
 
     def time_step(self) -> list[tuple[str, float | str]]:
         """As a setting, if a column is titled as the time in seconds."""

@@ -14,6 +14,7 @@ from sdr.capture.source import Source
 from sdr.capture.text.layout import REMEDY, Layout, find_layout, line_batches
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SUMMARY_ROW = re.compile(r"\s*(?:(?:grand |sub)?total|sum|mean|average)", re.IGNORECASE)
 
 
 def open_text(source: Source, reading: Reading) -> Capture:
@@ -64,6 +65,8 @@ class _Parser:
             lines = [line.replace(",", ".") for line in lines]
         if any(len(line.split(layout.delimiter)) > layout.width for line in lines):
             raise ValueError("too many columns")
+        if 0 not in layout.columns and any(map(_SUMMARY_ROW.match, lines)):
+            raise ValueError("a spreadsheet's total")
         with np.errstate(over="ignore"):
             if len(layout.columns) == 1:
                 return np.array([_complex(line, layout) for line in lines]).astype(np.complex64)

@@ -30,6 +30,7 @@ def open_text(folder, text, encoding="utf-8"):
         "# I Q\n12 -7\n# retuned\n0.5 3\n",
         " (1.2e+01-7.0e+00j)\n (5.0e-01+3.0e+00j)\n",
         "12 - 7i\n0.5+3i\n",
+        "\uff11\uff12,-7\n0.5,3",
         "12,0-7,0i\n0,5+3i\n",
         "0,12,-7\n1,0.5,3\n",
         "0.000000 12 -7\n0.000052 0.5 3\n",
@@ -54,6 +55,7 @@ def test_text_as_people_save_it(text, encoding, tmp_path):
         ("I,Q\n1,2\n0,0059,-0,0034\n", "line 3"),
         ("\n12\n-7\n", "line 2.*1 column"),
         ("1,2\n3,\n5,6\n", "line 2"),
+        ("n,I,Q\n0,1,2\nTotal,1,2\n", "line 3.*Total"),
         ("5,1,2\n3,3,4\n9,5,6\n", "line 1.*3 column"),
         ("1,2\n,4\n5,6\n", "line 2"),
         ("1,2\n3,4\nTotal,6\n", "line 3.*Total"),
@@ -90,6 +92,10 @@ def test_an_instruments_header_gives_the_rate_and_the_carrier(text, tmp_path):
     capture = open_capture(save(tmp_path / "x.csv", text.encode()))
     assert (capture.rate_hz, capture.carrier_hz, read_all(capture)[0]) == (1.92e6, 2.45e9, 12 - 7j)
     assert "1920000 samples/s, is taken from" in capture.warnings[-1]
+
+
+def test_an_index_that_is_read_as_i_is_reported(tmp_path):
+    assert "Q is missing" in open_text(tmp_path, "".join(f"{n},5\n" for n in range(9))).warnings[0]
 
 
 def test_three_decimals_are_decimals_when_other_cells_show_it(tmp_path):
