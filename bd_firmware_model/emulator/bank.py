@@ -67,7 +67,7 @@ class TagBank:
         return out
 
     def take_truth(self) -> list[TagTruth]:
-        """The frames whose preamble has ended since the last call. With an image, those that are in their last symbol."""
+        """The frames whose preamble has ended since the last call. With an image: whose last symbol has begun."""
         truths, self._truths = self._truths, []
         return truths
 

@@ -172,7 +172,7 @@ def _check_pace(waveform: Waveform, tag: Tag, steps: int, delay_us: float) -> No
         )
     if delay_us > (symbol_us := 1e6 * waveform.symbol_samples / waveform.sample_rate_hz):
         raise InputError(
-            f"{name}: wake_up reports a mark {delay_us:.4g} us late, which leaves the RP2040 no time to plan the frame. "
+            f"{name}: wake_up reports a mark {delay_us:.4g} us late, which leaves no time to plan the frame. "
             f"Keep it under a symbol, {symbol_us:.4g} us."
         )
 
