@@ -7,9 +7,20 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NotRequired, TypedDict, cast
 
-from sdr.base.tag_summary import Interval, TagSummary, address_of, joules_per_delivered_bit, sleeper_warnings
+from sdr.base.tag_summary import (
+    Interval,
+    TagSummary,
+    address_of,
+    delivery_ratio,
+    joules_per_delivered_bit,
+    sleeper_warnings,
+)
 
-_RANGES_IN_WARNING = 5
+_RANGES_IN_WARNING = _CODES_IN_WARNING = 5
+NO_PAYLOAD = (
+    "A payload was sent, but none of it arrived. It is sent once, at the start: have rx listen from then on, "
+    "raise the SNR, or set waveform.fec."
+)
 
 Report = dict[str, Any]  # its keys belong to the process, link or radio that makes it
 
@@ -27,7 +38,7 @@ class Outage(TypedDict):
     end_s: float
 
 
-class PrimarySummary(TypedDict):
+class PrimaryRates(TypedDict):
     ber: float | None
     ber_interval: Interval
     bit_errors: int
@@ -38,6 +49,10 @@ class PrimarySummary(TypedDict):
     packets: int
 
 
+class PrimarySummary(PrimaryRates):
+    recent: PrimaryRates
+
+
 class PayloadSummary(TypedDict):
     bytes: int
     received_bytes: int
@@ -45,6 +60,8 @@ class PayloadSummary(TypedDict):
     complete: bool
     missing: list[list[int]]  # each [first byte, byte after the last]
     foreign_packets: int
+    pieces: int  # unbroken stretches of the stream that it was put together from
+    mixed: bool  # some of those are known to be of another payload
 
 
 class Latency(TypedDict):
@@ -135,6 +152,8 @@ def add_tag_reports(summary: Summary, reports: Mapping[str, Any]) -> None:
     """Give each tag what the emulator says of it. `reports` is by the address's name."""
     for tag in summary["tags"]:
         tag["emulator"] = finite(reports.get(address_of(tag).name))
+        if "alignment" not in summary:  # else the emulator cannot know which of its packets went out
+            tag["delivery_ratio"] = delivery_ratio(tag, summary["seconds"])
         tag["joules_per_delivered_bit"] = finite(joules_per_delivered_bit(tag))
     summary["warnings"] = summary["warnings"] + sleeper_warnings(summary["tags"])
 
@@ -149,7 +168,17 @@ def add_radio_reports(summary: Outcome, reports: Iterable[Mapping[str, Any]]) ->
 
 def payload_warnings(payload: PayloadSummary | None) -> list[str]:
     warnings = []
-    if payload and not payload["complete"]:
+    if payload and payload["mixed"]:
+        warnings.append(
+            "The payload mixes two different files of one length. "
+            "Replay each part of a recording alone, with --start and --seconds."
+        )
+    elif payload and payload["complete"] and payload["pieces"] > 1:
+        warnings.append(
+            f"The payload was put together from {payload['pieces']} pieces, between which the stream broke or began "
+            "again. If those were different runs, it may mix different files of one length."
+        )
+    if payload and payload["missing_bytes"]:
         ranges = [f"{start} to {stop - 1}" for start, stop in payload["missing"][:_RANGES_IN_WARNING]]
         more = " and more" if len(payload["missing"]) > len(ranges) else ""
         warnings.append(
@@ -162,6 +191,27 @@ def payload_warnings(payload: PayloadSummary | None) -> list[str]:
             "Replay that part of a recording with --start to get it."
         )
     return warnings
+
+
+def stream_warnings(summary: Summary) -> list[str]:
+    faults = {
+        "{:,} samples were lost. Times count only the samples that came.": summary["lost_samples"],
+        "{:,} samples too many came, as from a repeated buffer or an underflow.": summary["inserted_samples"],
+        "{:,} samples were NaN or infinite.": summary["invalid_samples"],
+    }
+    return [f"{text.format(count)} The blocks that this hit are left out." for text, count in faults.items() if count]
+
+
+def unlisted_warnings(codes: list[int], listed_tags: int) -> list[str]:
+    if not codes:
+        return []
+    if len(codes) <= _CODES_IN_WARNING:
+        option = " ".join(f"--set tags.{place}.code={code}" for place, code in enumerate(codes, listed_tags))
+    else:
+        option = "--set 'tags=[" + ", ".join(f"{{code: {code}}}" for code in codes) + "]', with any that you have"
+    names = ", ".join(map(str, codes))
+    which = f"Code {names} is" if len(codes) == 1 else f"Codes {names} are"
+    return [f"{which} in use, but not listened to. Add {option}."]
 
 
 def no_frame_message(summary: Summary) -> str:

@@ -5,6 +5,7 @@ from typing import Any, NotRequired, TypedDict
 from dsp.waveform.address import Address
 
 _CODES_IN_WARNING = 8
+_UNDER_WAY_S = 0.5  # bd is no further ahead of rx
 
 Interval = list[float] | None  # [low, high], at 95%
 
@@ -18,9 +19,16 @@ class TagRates(TypedDict):
     pfa_interval: Interval
     false_alarms: int
     zeros: int
+    ber: float | None  # a phase-keyed tag's, on the air
+    ber_interval: Interval
+    bit_errors: int
+    bits: int
 
 
 class TagScore(TagRates):
+    recent: TagRates  # over the last two seconds or so
+    unsent_blocks: int
+    unscored_blocks: int
     truth: str | None
     pattern_slips: int | None
 
@@ -28,14 +36,17 @@ class TagScore(TagRates):
 class TagSummary(TagScore):
     code: int
     subcarrier_shift: int
+    modulation: str
+    fec: str
     decided: int
     present: bool
     last_heard_s: float | None
-    recent: TagRates  # over the last two seconds or so
     mean_level_db: float | None  # over all the time that it was heard
     level_db: float | None
     timing_error_us: float | None
     frequency_error_hz: float | None
+    snr_db: float | None
+    expected_ber: float | None
     messages: dict[str, int]  # how often each text arrived
     last_message: str | None
     delivered_packets: int
@@ -55,13 +66,33 @@ def joules_per_delivered_bit(tag: TagSummary) -> float | None:
     """Over the bits of the messages that arrived or, for a tag without a message, those decided rightly."""
     report = tag["emulator"]
     try:
-        if report["message_bytes"]:
+        if report.get("message_bits_sent"):
+            bits = report["message_bits_sent"] / report["packets_sent"] * tag["delivered_packets"]
+        elif report["message_bytes"]:
             bits = 8 * report["message_bytes"] * tag["delivered_packets"]
+        elif tag["bits"]:
+            bits = tag["bits"] - tag["bit_errors"]
         else:
             bits = min(report["bits_sent"], tag["ones"] + tag["zeros"]) - tag["misses"] - tag["false_alarms"]
         return float(report["energy"]["joules"] / bits) if bits > 0 else None
-    except (KeyError, TypeError):  # no emulator, no truth, or a report from another version
+    except (AttributeError, KeyError, TypeError, ZeroDivisionError):  # no emulator, or one of another version
         return None
+
+
+def delivery_ratio(tag: TagSummary, seconds: float) -> float | None:
+    """The receiver's own figure, unless the emulator knows of packets that the air gave no sign of."""
+    report, heard = tag["emulator"] if isinstance(tag["emulator"], dict) else {}, tag["delivery_ratio"]
+    if report.get("never_woke"):
+        return 0.0
+    due, delivered = report.get("packets_due"), tag["delivered_packets"]
+    if isinstance(due, int) and due - delivered > 1 + due * _UNDER_WAY_S / (seconds + _UNDER_WAY_S):
+        return delivered / due if heard is None else min(heard, delivered / due)
+    return heard
+
+
+def listed(names: list[str]) -> str:
+    """Tags, for a warning."""
+    return ", ".join(names[:_CODES_IN_WARNING]) + (" and more" if len(names) > _CODES_IN_WARNING else "")
 
 
 def sleeper_warnings(tags: list[TagSummary]) -> list[str]:
@@ -69,8 +100,8 @@ def sleeper_warnings(tags: list[TagSummary]) -> list[str]:
     codes = [address_of(tag).name for tag in emulated if tag["emulator"].get("never_woke")]
     if not codes:
         return []
-    listed = ", ".join(codes[:_CODES_IN_WARNING]) + (" and more" if len(codes) > _CODES_IN_WARNING else "")
     return [
-        f"Emulated tags that never woke, by code: {listed}. The signal is too weak for their envelope detectors. "
-        "Raise wake_up.incident_dbm or link_budget.eirp_dbm, lower wake_up.sensitivity_dbm, or set timing to ideal."
+        f"Emulated tags that never woke, by code: {listed(codes)}. The signal is too weak for their envelope "
+        "detectors. Raise wake_up.incident_dbm or link_budget.eirp_dbm, lower wake_up.sensitivity_dbm, "
+        "or set timing to ideal."
     ]

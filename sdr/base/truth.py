@@ -2,17 +2,23 @@
 
 import base64
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bd_firmware_model.protocol.codec import Symbols
-from dsp.compiled.kernel import Bytes, Flags
+from bd_firmware_model.protocol.codec import Codec, Symbols
+from dsp.compiled.kernel import Bytes, Flags, Indices
 from dsp.transmitter import Transmitter
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
+from dsp.waveform.numerology import Waveform
+
+Labels = NDArray[np.int8]  # symbols, or UNKNOWN
+UNKNOWN = -1
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +31,22 @@ class TagBits:
     sending: Flags  # [tag]; a tag that is asleep or untrimmed absorbs
     alone: bool  # no real tag can be on the air, so every other address is silent
     unsent: bool = False  # the echoes never went out, or not rightly. This may correct an earlier record.
+
+    def fits(self, waveform: Waveform) -> bool:
+        return not self.addresses or len(self.symbols) == waveform.blocks_per_frame
+
+    def sent(self, blocks: Indices) -> Labels:
+        """[block, tag], and then a column of silence."""
+        sent = np.zeros((len(blocks), len(self.addresses) + 1), np.int8)
+        if self.addresses:
+            sent[:, :-1] = self.symbols[blocks]
+        return sent
+
+    def columns(self, listened: Sequence[Address]) -> tuple[list[int], list[int]]:
+        """Which of `listened` this tells of, and the column of each in `sent`."""
+        places = {address: place for place, address in enumerate(self.addresses)}
+        known = [column for column, address in enumerate(listened) if self.alone or address in places]
+        return known, [places.get(listened[column], -1) for column in known]
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +72,11 @@ class PayloadTruth:
         stop = min(until_sample // transmitter.waveform.frame_samples + 2, transmitter.payload_frames)
         numbers, self._next_frame = range(self._next_frame, stop), stop
         return [PrimaryBits(number, transmitter.packets.air_bytes(number, self._payload)) for number in numbers]
+
+
+def papers_tags_only(codecs: Sequence[Codec]) -> bool:
+    """Whether version 1 of the truth and of the bits file can hold them all."""
+    return all(codec.address.shift == 1 and codec.modulation == "ook" for codec in codecs)
 
 
 def encode_truth(truth: Truth) -> bytes:

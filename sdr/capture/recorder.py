@@ -30,11 +30,12 @@ _SPOOL_READ_BYTES = 16 * 4096
 class Recorder:
     """Writes samples bit for bit as cf32_le, or `as_int16`, and keeps valid metadata beside them from the start.
 
-    Nothing is buffered, so a kill loses no sample. Block annotations wait in a nameless file and join the metadata
+    Nothing is buffered, so a kill loses no sample. Marks wait in a nameless file and join the metadata
     at `close`; replay does not need them. A failed write raises OfcError, and leaves what came before replayable.
 
     Attributes:
         samples: how many were written, which is the index in the file of the next one.
+        failed: a write did.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Recorder:
         as_int16: bool = False,
     ) -> None:
         self.meta_path, self.data_path = recording_paths(path)
-        self.samples, self._as_int16 = 0, as_int16
+        self.samples, self.as_int16 = 0, as_int16
         self._global: dict[str, Any] = {
             "core:datatype": "ci16_le" if as_int16 else "cf32_le",
             "core:sample_rate": float(rate_hz),
@@ -66,10 +67,10 @@ class Recorder:
         self._set_extras(extras or {})
         self._tuning = {} if carrier_hz is None else {"core:frequency": float(carrier_hz)}
         self._began = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        self._captures = [(0, 0)]  # (index in the file, index in the stream)
+        self._captures = {0: 0}  # by its first sample's index in the file: how many were lost before it
         self._notes: list[tuple[int, str]] = []
-        self._last_block = 0
-        self._stale = self._failed = self._closed = False
+        self._last_mark, self._label = 0, ""
+        self._stale = self.failed = self._closed = False
         self._publish_after_s = 0.0
         self._create(overwrite)
 
@@ -77,12 +78,12 @@ class Recorder:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._failed |= kind is not None
+        self.failed |= kind is not None
         self.close()
 
     def write(self, samples: Samples) -> None:
         stored = np.ascontiguousarray(samples, "<c8")
-        if self._as_int16:
+        if self.as_int16:
             from sdr.capture.scaling import to_int16
 
             stored = to_int16(stored.view(np.float32)).astype("<i2", copy=False)
@@ -91,31 +92,30 @@ class Recorder:
             _write_all(self._data, stored)
         self.samples += len(samples)
 
-    def skip(self, lost_samples: int) -> None:
-        """Mark that so many samples were lost before the next one written."""
+    def skip(self, lost_samples: int, at: int | None = None) -> None:
+        """Mark that so many samples were lost before the one with the index `at`, or before the next one written."""
         if lost_samples < 0:
             raise ValueError(f"Cannot lose {lost_samples} samples.")
         if not lost_samples:
             return
-        start, index = self._captures[-1]
-        if start == self.samples:
-            self._captures.pop()
-        elif len(self._captures) == MAX_CAPTURES:
+        at = self.samples if at is None else at
+        if at not in self._captures and len(self._captures) == MAX_CAPTURES:
             raise OfcError(f"{self.meta_path} has reached its limit of {MAX_CAPTURES:,} gaps. Start a new recording.")
-        self._captures.append((self.samples, index + self.samples - start + int(lost_samples)))
+        self._captures[at] = self._captures.get(at, 0) + int(lost_samples)
         self._changed()
 
-    def annotate_blocks(self, starts: ArrayLike, length: int) -> None:
-        """Mark code blocks by their first samples' indices in the file, in rising order from call to call.
+    def annotate(self, starts: ArrayLike, length: int, label: str) -> None:
+        """Mark blocks or frames by their first samples' indices in the file, in rising order from call to call.
 
-        The samples may be written before or after. Marks end where the samples do.
+        The samples may be written before or after. Marks end where the samples do. A recording has one `label`.
         """
+        self._label = label
         starts = np.asarray(starts, np.int64).reshape(-1)
         if not len(starts):
             return
-        if starts[0] < self._last_block or (starts[1:] < starts[:-1]).any():
-            raise ValueError("Blocks must be annotated in rising order, from sample 0 on.")
-        self._last_block = int(starts[-1])
+        if starts[0] < self._last_mark or (starts[1:] < starts[:-1]).any():
+            raise ValueError("Marks must come in rising order, from sample 0 on.")
+        self._last_mark = int(starts[-1])
         rows = np.empty((len(starts), 2), np.int64)
         rows[:, 0], rows[:, 1] = starts, length
         with self._reporting():
@@ -132,10 +132,10 @@ class Recorder:
         if self._closed:
             return
         self._closed = True
-        ignored = [OfcError] if self._failed else []
+        ignored = [OfcError] if self.failed else []
         with self._files, suppress(*ignored), self._reporting():
-            if self._failed:
-                sample_bytes = 4 if self._as_int16 else 8
+            if self.failed:
+                sample_bytes = 4 if self.as_int16 else 8
                 self.samples = self._data.tell() // sample_bytes
                 self._data.truncate(sample_bytes * self.samples)
             self._publish(self._all_annotations())
@@ -176,7 +176,7 @@ class Recorder:
         try:
             yield
         except OSError as error:
-            self._failed = True
+            self.failed = True
             raise OfcError(
                 f"Cannot write the recording {self.meta_path}: {error.strerror}. What was written can be replayed. "
                 "Free some space, or record to another disk."
@@ -211,12 +211,14 @@ class Recorder:
         self._stale = False
 
     def _capture_entries(self) -> Iterator[str]:
-        for start, index in self._captures:
+        lost = 0
+        for start in sorted(self._captures):
+            lost += self._captures[start]
             when = {} if start else {"core:datetime": self._began}
-            yield json.dumps({"core:sample_start": start, "core:global_index": index} | self._tuning | when)
+            yield json.dumps({"core:sample_start": start, "core:global_index": start + lost} | self._tuning | when)
 
     def _all_annotations(self) -> Iterator[str]:
-        """Blocks and notes, merged in order of their first sample as SigMF requires."""
+        """Marks and notes, merged in order of their first sample as SigMF requires."""
         notes = deque(self._notes)
         self._spool.seek(0)
         while stored := self._spool.read(_SPOOL_READ_BYTES):
@@ -226,19 +228,19 @@ class Recorder:
             while notes and len(starts) and notes[0][0] <= starts[-1]:
                 sample, text = notes.popleft()
                 before = np.searchsorted(starts, sample)
-                yield from _block_entries(starts[:before], lengths[:before])
+                yield from _entries(starts[:before], lengths[:before], self._label)
                 yield text
                 starts, lengths = starts[before:], lengths[before:]
-            yield from _block_entries(starts, lengths)
+            yield from _entries(starts, lengths, self._label)
         yield from (text for _, text in notes)
 
 
-def _block_entries(starts: Indices, lengths: Indices) -> Iterator[str]:
-    """One text for each run of blocks of equal length: a single join is far cheaper than `json`."""
+def _entries(starts: Indices, lengths: Indices, label: str) -> Iterator[str]:
+    """One text for each run of marks of equal length: a single join is far cheaper than `json`."""
     opening = '{"core:sample_start":'
     run_starts = np.flatnonzero(np.diff(lengths, prepend=-1)).tolist()
     for first, end in pairwise([*run_starts, len(starts)]):
-        closing = f',"core:sample_count":{lengths[first]},"core:label":"block"}}'
+        closing = f',"core:sample_count":{lengths[first]},"core:label":"{label}"}}'
         yield opening + f"{closing},\n{opening}".join(map(str, starts[first:end].tolist())) + closing
 
 

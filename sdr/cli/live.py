@@ -15,12 +15,16 @@ from sdr.cli.options import (
     Bits,
     ConfigName,
     Force,
+    Frames,
+    Messages,
     Note,
     Payload,
     PayloadOut,
     Record,
+    RecordFormat,
     Settings,
     Virtual,
+    WithChannel,
     option,
 )
 from sdr.cli.radio import radios_for
@@ -43,7 +47,11 @@ def run(
     payload: Payload = None,
     payload_out: PayloadOut = None,
     bits: Bits = None,
+    messages: Messages = None,
+    frames: Frames = None,
+    with_channel: WithChannel = False,
     record: Record = None,
+    record_format: RecordFormat = Job.record_format,
     note: Note = None,
     view: View = False,
     report: Report = None,
@@ -65,9 +73,10 @@ def run(
     job = Job(
         seconds, payload, payload_out, bits, record, note, force, keys, insecure, publish, to_gnuradio, from_gnuradio
     )
-    job = replace(job, view=view, report=report)
+    job = replace(job, view=view, report=report, record_format=record_format)
+    job = replace(job, messages=messages, frames=frames, with_channel=with_channel)
     with radios_for(_checked(config, settings, job), virtual) as loaded:
-        _supervise(("tx", "bd", "rx"), loaded, job, as_json, virtual)
+        _supervise(("tx", "bd", "rx"), loaded, job, as_json, virtual, [config or "", *(settings or ())])
 
 
 def tx(
@@ -118,7 +127,11 @@ def rx(
     seconds: Seconds = None,
     payload_out: PayloadOut = None,
     bits: Bits = None,
+    messages: Messages = None,
+    frames: Frames = None,
+    with_channel: WithChannel = False,
     record: Record = None,
+    record_format: RecordFormat = Job.record_format,
     note: Note = None,
     view: View = False,
     report: Report = None,
@@ -131,30 +144,33 @@ def rx(
 ) -> None:
     """Run the receiver alone. It connects to links.bd."""
     job = Job(seconds, None, payload_out, bits, record, note, force, keys, insecure, publish, None, from_gnuradio)
-    job = replace(job, view=view, report=report)
-    _supervise(("rx",), _checked(config, settings, job), job, as_json)
+    job = replace(job, view=view, report=report, record_format=record_format)
+    job = replace(job, messages=messages, frames=frames, with_channel=with_channel)
+    _supervise(("rx",), _checked(config, settings, job), job, as_json, asked=[config or "", *(settings or ())])
 
 
 def _checked(source: str | None, settings: list[str] | None, job: Job, record_flag: str = "--record") -> "Config":
     """Load the config, and refuse what is wrong with it or with the job."""
     from sdr.config import load_config
-    from sdr.outputs.paths import check_files, config_file
+    from sdr.outputs.paths import check_files, config_file, tag_files
 
     check_seconds(job.seconds)
     if job.note is not None and job.record is None:
         raise InputError(f"--note is kept in a recording. Give {record_flag} too.")
     config = load_config(source, settings or ())
-    check_files(job, config_file(source), record_flag)
+    check_files(job, config_file(source) + tag_files(config), record_flag)
     return config
 
 
-def _supervise(roles: Sequence[str], config: "Config", job: Job, as_json: bool, virtual: bool = False) -> None:
+def _supervise(
+    roles: Sequence[str], config: "Config", job: Job, as_json: bool, virtual: bool = False, asked: Sequence[str] = ()
+) -> None:
     from sdr.cli.terminal import open_view
     from sdr.nodes.supervisor import supervise
 
     job = check_network(roles, config, job)
     with open_view(as_json) as view:
-        summary = run_watched(config, job, virtual, lambda job: supervise(config, job, roles, view))
+        summary = run_watched(config, job, virtual, lambda job: supervise(config, job, roles, view), asked)
     as_lines: Callable[[Any], list[str]] = summary_lines if "rx" in roles else sender_lines
     console.conclude(summary, as_json, as_lines, view.warned)
 

@@ -22,6 +22,7 @@ from sdr.pipeline.pace import MAX_LAG_S, Pace
 from sdr.pipeline.session import Listener, Session
 
 _WARM_UP_FRAMES = 4
+_GOODBYE_S = 0.5  # the longest from the end of a sender's signal to its goodbye
 
 
 class _Feeder:
@@ -38,7 +39,8 @@ class _Feeder:
     def run(self) -> None:
         node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
         node.summarise, node.conclude = self._summary, lambda last: self._conclude(cast(Summary, last))
-        add_outputs(session, node.job, extras={"full_scale": source.full_scale} | source.extras())
+        add_outputs(session, node.job, live=True, extras={"full_scale": source.full_scale} | source.extras())
+        session.expects_payload = node.job.payload is not None and os.path.getsize(node.job.payload) > 0
         if node.job.feeds:
             from sdr.views.probe import Probe
 
@@ -87,6 +89,8 @@ class _Feeder:
             elif inlet:
                 inlet.notify(change)
         if inlet:
+            if inlet.ended_s:
+                session.expect_end(_GOODBYE_S)
             session.add_truth(inlet.take_truth())
             while inlet.notices:
                 self._take_notice(inlet.notices.popleft())
@@ -105,11 +109,11 @@ class _Feeder:
             self._bd_report = last
         report = dict(self._bd_report)
         tags, notices = report.pop("tags", None), report.get("notices")
-        add_tag_reports(summary, tags if isinstance(tags, dict) else {})
         summary["latency_ms"], summary["real_time"] = self._pace.latency_ms(), self._pace.real_time()
         summary["reports"] = {"bd": report}
         summary["notices"] = list(map(str, notices)) if isinstance(notices, list) else []
         self._source.amend(summary)
+        add_tag_reports(summary, tags if isinstance(tags, dict) else {})
         return summary
 
     def _conclude(self, summary: Summary) -> None:

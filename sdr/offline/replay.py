@@ -15,19 +15,28 @@ from sdr.base.truth import Truth
 from sdr.base.usage import process_usage
 from sdr.capture import Capture, RateConverter
 from sdr.config import Config, build, load_config, load_recorded_config
+from sdr.offline.headers import header_settings
 from sdr.outputs.paths import truth_path
 from sdr.outputs.writers import add_outputs
+from sdr.pipeline.records import Clock
 from sdr.pipeline.scoring.truth_file import TruthReader
 from sdr.pipeline.session import Listener, Session
 
 _CHUNK_SAMPLES = 1 << 18
 
 
-def config_for(capture: Capture, source: str | None, overrides: Sequence[str] = ()) -> Config:
-    """The config that was asked for, or else the recording's own, or else the default."""
-    if source is None and capture.config is not None:
+def config_for(
+    capture: Capture, source: str | None, overrides: Sequence[str] = (), *, start_s: float = 0.0, offset_hz: float = 0.0
+) -> Config:
+    """The config that was asked for, or else the recording's own, or else the default with its headers' settings."""
+    if source is not None:
+        return load_config(source, overrides)
+    if capture.config is not None:
         return load_recorded_config(capture.config, overrides, f"the config in {capture.path}")
-    return load_config(source, overrides)
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    return load_config(
+        None, [*header_settings(capture, overrides, _first_sample(capture, start_s), offset_hz), *overrides]
+    )
 
 
 def truth_file(capture: Capture) -> Path | None:
@@ -58,6 +67,7 @@ class Replay:
         left = None if capture.samples is None else capture.samples - self._first
         self.total = left if left is None or self._count is None else min(left, self._count)
         self.read = 0
+        self.clock = Clock(capture.rate_hz, self._first, self._input_per_sample)
 
     def run(
         self,
@@ -73,10 +83,10 @@ class Replay:
             path = truth_file(self.capture)
             truth = stack.enter_context(closing(TruthReader(path))) if path else None
             find_truth = find_truth or (truth.around if truth else None)
-            session = Session(self.config, full_scale=self._full_scale(), find_truth=find_truth)
+            session = Session(self.config, full_scale=self._full_scale(), find_truth=find_truth, clock=self.clock)
             failure: OfcError | None = None
             try:
-                add_outputs(session, self.job, first_sample=self._first, input_per_sample=self._input_per_sample)
+                add_outputs(session, self.job)
                 for listener in listeners:
                     session.add_listener(listener)
                 self._feed(session, go_on)
@@ -111,8 +121,6 @@ class Replay:
 
     def _summary(self, session: Session, truth: TruthReader | None) -> Summary:
         summary = session.summary()
-        for count in ("lost_samples", "inserted_samples", "invalid_samples"):
-            summary[count] = round(summary[count] * self._input_per_sample)
         summary["samples"], summary["sample_rate_hz"] = self.read, self.capture.rate_hz
         summary["processes"], summary["note"] = {"rx": process_usage()}, self.capture.note
         summary["warnings"][:0] = self.capture.warnings

@@ -36,7 +36,7 @@ def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = la
             while recorder.samples < total and go_on():
                 stop = min(recorder.samples + _BATCH_FRAMES * frame_samples, total)
                 starts = block_starts(waveform, recorder.samples, stop)
-                recorder.annotate_blocks(starts, waveform.block_samples)
+                recorder.annotate(starts, waveform.block_samples, "block")
                 while recorder.samples < stop:  # a frame at a time is never copied, and stays in the cache
                     recorder.write(transmitter.read(min(frame_samples, stop - recorder.samples)))
                 blocks += len(starts)

@@ -6,50 +6,49 @@ import numpy as np
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, expect_shape, kernel
 from dsp.receiver.results import ReceivedFrame
-from sdr.base.summary import Summary
-from sdr.outputs.file import OutputFile
-from sdr.outputs.paths import BITS_HEADER
-from sdr.pipeline.session import Listener, Session
+from sdr.base.truth import papers_tags_only
+from sdr.outputs.file import FileWriter, OutputFile
+from sdr.outputs.paths import BITS_COLUMNS
+from sdr.pipeline.session import Session
 
 _DECIMALS = 4
 _LARGEST = 1e14  # for the kernel, whose integers hold a value with its decimals
-_ROW_BYTES = 80
+_ROW_BYTES, _NUMBER_BYTES = 80, 21
+_NO_MORE = np.empty((0, 0), np.int64)
 
 
-class BitsWriter(Listener):
-    """Counts `sample` as `first_sample` + `input_per_sample` * the receiver's own index."""
+class BitsWriter(FileWriter):
+    """With the paper's tags alone it has the five columns of version 1. Others add their shift and their symbol."""
 
-    def __init__(self, path: str | Path, first_sample: int = 0, input_per_sample: float = 1.0) -> None:
-        self._file = OutputFile(path)
-        self._file.write(BITS_HEADER)
-        self._first_sample, self._input_per_sample = first_sample, input_per_sample
+    def __init__(self, path: str | Path) -> None:
+        self.file = OutputFile(path, lines=True)
 
     def start(self, session: Session) -> None:
-        self._codes = np.array([address.code for address in session.addresses], np.int64)
+        self._clock, self._plain = session.clock, papers_tags_only(session.codecs)
+        self._codes, self._shifts = np.array(session.addresses, np.int64).reshape(-1, 2).T.copy()
+        self.file.write(BITS_COLUMNS + (b"\n" if self._plain else b",subcarrier_shift,symbol\n"))
 
     def on_frame(self, frame: ReceivedFrame) -> None:
-        samples = frame.block_starts
-        if self._first_sample or self._input_per_sample != 1:
-            samples = self._first_sample + np.rint(samples * self._input_per_sample).astype(np.int64)
-        self._file.write(format_rows(samples, self._codes, frame.bits, frame.statistic, frame.threshold))
-
-    def on_summary(self, summary: Summary) -> None:
-        self._file.flush()
-
-    def close(self, summary: Summary) -> None:
-        self._file.close()
+        more = None if self._plain else np.stack(np.broadcast_arrays(self._shifts, frame.tags.symbols), axis=2)
+        samples = self._clock.samples(frame.block_starts)
+        self.file.write(format_rows(samples, self._codes, frame.bits, frame.statistic, frame.threshold, more))
 
 
-def format_rows(samples: Indices, codes: Indices, bits: Flags, statistic: Floats, threshold: Floats) -> Bytes | bytes:
-    """The rows for `samples` [block] and `codes` [tag]; the other arrays are [block, tag]."""
+def format_rows(
+    samples: Indices, codes: Indices, bits: Flags, statistic: Floats, threshold: Floats, more: Indices | None = None
+) -> Bytes | bytes:
+    """The rows for `samples` [block] and `codes` [tag]. `more` is [block, tag, column], the rest [block, tag]."""
     expect_shape((len(samples), len(codes)), bits=bits, statistic=statistic, threshold=threshold)
-    text = np.empty(bits.size * _ROW_BYTES, np.uint8)
+    more = _NO_MORE if more is None else more.reshape(bits.size, more.shape[2])
+    text = np.empty(bits.size * (_ROW_BYTES + _NUMBER_BYTES * more.shape[1]), np.uint8)
     # One layout for each array, so that the kernel is compiled once.
-    start = _write_rows(samples.ravel(), codes, bits.ravel(), statistic.ravel(), threshold.ravel(), text)
+    start = _write_rows(samples.ravel(), codes, bits.ravel(), statistic.ravel(), threshold.ravel(), more, text)
     if start >= 0:
         return text[start:]
+    ends = ["".join(f",{value}" for value in row) for row in more.tolist()] or [""] * bits.size
     return "".join(
-        f"{sample},{code},{bits[block, tag]:d},{statistic[block, tag]:.4f},{threshold[block, tag]:.4f}\n"
+        f"{sample},{code},{bits[block, tag]:d},{statistic[block, tag]:.4f},{threshold[block, tag]:.4f}"
+        f"{ends[block * len(codes) + tag]}\n"
         for block, sample in enumerate(samples)
         for tag, code in enumerate(codes)
     ).encode()
@@ -57,14 +56,16 @@ def format_rows(samples: Indices, codes: Indices, bits: Flags, statistic: Floats
 
 @kernel
 def _write_rows(
-    samples: Indices, codes: Indices, bits: Flags, statistic: Floats, threshold: Floats, text: Bytes
+    samples: Indices, codes: Indices, bits: Flags, statistic: Floats, threshold: Floats, more: Indices, text: Bytes
 ) -> int:
     """Fill `text` from its end, as digits come lowest first. Return where it starts, or -1 for a value out of range."""
-    at = len(text)
+    at, last = len(text), 4 + more.shape[1]
     for row in range(len(bits) - 1, -1, -1):
-        for column in range(4, -1, -1):
+        for column in range(last, -1, -1):
             decimals = 0
-            if column >= 3:
+            if column >= 5:
+                number = more[row, column - 5]
+            elif column >= 3:
                 value = np.float64(statistic[row] if column == 3 else threshold[row])
                 if not abs(value) < _LARGEST:
                     return -1
@@ -74,7 +75,7 @@ def _write_rows(
             else:
                 number = codes[row % len(codes)] if column == 1 else samples[row // len(codes)]
             at -= 1
-            text[at] = 10 if column == 4 else 44  # line feed, comma
+            text[at] = 10 if column == last else 44  # line feed, comma
             rest, digits = np.uint64(abs(number)), 0
             while rest or digits <= decimals:
                 if decimals and digits == decimals:

@@ -4,12 +4,19 @@ import os
 from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sdr.base.errors import InputError
 from sdr.base.job import Job
 
-BITS_HEADER = b"sample,code,bit,statistic,threshold\n"
+if TYPE_CHECKING:
+    from sdr.config import Config
+
+BITS_COLUMNS = b"sample,code,bit,statistic,threshold"
+MESSAGES_START, FRAMES_START = b"time_s,sample,code,sequence,text,hex,", b"frame,sample,time_s,snr_db,cfo_hz,"
 REPORT_START = b'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="ofc">'
+_STARTS = {"--bits": BITS_COLUMNS, "--messages": MESSAGES_START, "--frames": FRAMES_START, "--report": REPORT_START}
+RECORD_FORMATS = {"cf32": 32, "fc32": 32, "ci16": 16, "cs16": 16, "sc16": 16}  # bits in I or Q
 _TRUTH_SUFFIX = ".truth.jsonl"
 _RECORDING_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf", _TRUTH_SUFFIX, ".sdriq", ".wav", ".npy", ".mat")
 _RAW_SUFFIXES = (".cfile", ".cf32", ".fc32", ".ci16", ".cs16", ".sc16", ".cs8", ".ci8", ".cu8", ".iq", ".raw")
@@ -31,8 +38,18 @@ def config_file(source: str | None) -> list[Named]:
     return [("the config", path if path.is_file() else built_in_configs().get(name, path))]
 
 
+def tag_files(config: "Config") -> list[Named]:
+    return [("a tag's file", Path(path)) for tag in config.all_tags for path in tag.files]
+
+
 def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--record") -> None:
-    """An earlier bits file, report or payload may be written again. A recording or a config needs `--force`."""
+    """The same flag's earlier output may be written again. A recording or a config needs `--force`."""
+    if job.with_channel and job.frames is None:
+        raise InputError("--with-channel adds columns to the file of --frames. Give --frames too.")
+    if job.record_format not in RECORD_FORMATS:
+        raise InputError(f"--record-format is {job.record_format!r}. Choose cf32 or ci16.")
+    if job.record_format != Job.record_format and job.record is None:
+        raise InputError("--record-format says how a recording is stored. Give --record too.")
     used = list(inputs) + ([("the key file", Path(job.keys))] if job.keys else [])
     if job.payload is not None:
         _check_payload(Path(job.payload))
@@ -68,6 +85,7 @@ def set_aside(path: Path) -> Path | None:
 
 def _outputs(job: Job, record_flag: str) -> list[Named]:
     named = {"--bits": job.bits, "--payload-out": job.payload_out, "--report": job.report}
+    named |= {"--messages": job.messages, "--frames": job.frames}
     outputs = [(flag, Path(name)) for flag, name in named.items() if name is not None]
     if job.record is not None:
         from sdr.capture.sigmf import recording_paths
@@ -107,7 +125,7 @@ def _expendable(flag: str, path: Path) -> bool:
     """Whether an existing file can be the same flag's output of an earlier run."""
     if not path.exists() or not path.stat().st_size:
         return True
-    if start := {"--bits": BITS_HEADER, "--report": REPORT_START}.get(flag):
+    if start := _STARTS.get(flag):
         with path.open("rb") as file:
             return file.read(len(start)) == start
     names = (path.name.lower(), path.resolve().name.lower())

@@ -8,7 +8,8 @@ import zmq
 from bd_firmware_model.protocol.reader import TagMessage
 from sdr.base.summary import Summary, finite
 from sdr.link.sockets import Sockets
-from sdr.pipeline.session import Listener, message_text
+from sdr.pipeline.records import message_text
+from sdr.pipeline.session import Listener
 
 VERSION = 1
 _QUEUED_MESSAGES = 1000  # for each subscriber; past this, that subscriber alone loses them

@@ -1,47 +1,63 @@
 """The listeners that write a job's files."""
 
 import filecmp
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dsp.compiled.kernel import Samples
 from dsp.waveform.packets import Packet
 from sdr.base.job import Job
-from sdr.base.summary import Summary
-from sdr.base.truth import Truth, encode_truth
-from sdr.capture import Recorder
+from sdr.base.summary import NO_PAYLOAD, Summary
 from sdr.outputs.bits import BitsWriter
-from sdr.outputs.file import OutputFile
-from sdr.outputs.paths import set_aside, truth_path
-from sdr.outputs.recording import open_recorder
-from sdr.pipeline.scoring import truth_file
+from sdr.outputs.file import FileWriter, OutputFile
+from sdr.outputs.paths import RECORD_FORMATS, set_aside
+from sdr.outputs.recording import RecordingWriter, open_recorder
+from sdr.outputs.tables import FramesWriter, MessagesWriter
 from sdr.pipeline.session import Listener, Session
 
 
-def add_outputs(
-    session: Session,
-    job: Job,
-    *,
-    extras: dict[str, Any] | None = None,
-    first_sample: int = 0,
-    input_per_sample: float = 1.0,
-) -> None:
-    """Give the session a listener for each output that the job asks for, in a live run or a replay.
+def add_outputs(session: Session, job: Job, *, live: bool = False, extras: dict[str, Any] | None = None) -> None:
+    """Give the session a listener for each output that the job asks for.
 
     Args:
+        live: rows carry the wall-clock time.
         extras: what a recording should note about its source.
-        first_sample, input_per_sample: how the input's own samples are counted.
     """
+    writers: list[FileWriter] = []
+
+    def add(writer: FileWriter) -> None:
+        writers.append(writer)
+        session.add_listener(writer)
+
     if job.record is not None:
-        session.add_listener(RecordingWriter(open_recorder(job, session.config, extras or {})))
+        add(RecordingWriter(open_recorder(job, session.config, extras or {}, RECORD_FORMATS[job.record_format] == 16)))
     if job.bits is not None:
-        session.add_listener(BitsWriter(job.bits, first_sample, input_per_sample))
+        add(BitsWriter(job.bits))
+    if job.messages is not None:
+        add(MessagesWriter(job.messages, live))
+    if job.frames is not None:
+        add(FramesWriter(job.frames, live, job.with_channel))
     if job.payload_out is not None:
-        session.add_listener(PayloadWriter(job.payload_out, overwrite=job.force))
+        add(PayloadWriter(job.payload_out, overwrite=job.force))
+    if writers:
+        session.add_listener(_Audit(writers, session))
 
 
-class PayloadWriter(Listener):
+class _Audit(Listener):
+    """Once the writers have closed, adds to the error which files a failed write has left incomplete."""
+
+    def __init__(self, writers: list[FileWriter], session: Session) -> None:
+        self._writers, self._session = writers, session
+
+    def close(self, summary: Summary) -> None:
+        names = [name for writer in self._writers for name in writer.failed_files()]
+        if names and self._session.failed:
+            names += [name for writer in self._writers for name in writer.files_cut_short(summary)]
+        if names:
+            summary["error"] = f"{summary['error']} Incomplete: {', '.join(dict.fromkeys(map(str, names)))}."
+
+
+class PayloadWriter(FileWriter):
     """Puts each packet at its offset. A part that is missing reads as zeros, or is absent if it is the end.
 
     A payload can hold anything, so a file in the way cannot be told from an earlier output. It is kept under another
@@ -50,23 +66,23 @@ class PayloadWriter(Listener):
 
     def __init__(self, path: str | Path, *, overwrite: bool = False) -> None:
         self._earlier = None if overwrite else set_aside(Path(path))
-        self._file = OutputFile(path)
+        self.file = OutputFile(path)
 
     def on_payload(self, packets: list[Packet]) -> None:
         for packet in packets:
-            self._file.write(packet.data, packet.offset)
+            self.file.write(packet.data, packet.offset)
 
-    def on_summary(self, summary: Summary) -> None:
-        self._file.flush()
+    def files_cut_short(self, summary: Summary) -> list[str | Path]:
+        return [] if summary["payload"] and summary["payload"]["complete"] else [self.file.path]
 
     def close(self, summary: Summary) -> None:
         try:
-            self._file.close()
+            self.file.close()
         finally:
             self._settle_earlier(summary)
-        if summary["payload"] is None and summary["frames"]:
+        if summary["payload"] is None and summary["frames"] and NO_PAYLOAD not in summary["warnings"]:
             summary["warnings"].append(
-                f"No payload arrived, so {self._file.path} is empty. tx sends its --payload once, at the start, "
+                f"No payload arrived, so {self.file.path} is empty. tx sends its --payload once, at the start, "
                 "and an empty file not at all."
             )
 
@@ -74,39 +90,9 @@ class PayloadWriter(Listener):
         if self._earlier is None:
             return
         with suppress(OSError):
-            if filecmp.cmp(self._earlier, self._file.path, shallow=False):
+            if filecmp.cmp(self._earlier, self.file.path, shallow=False):
                 self._earlier.unlink()
                 return
         summary["warnings"].append(
-            f"{self._file.path} held something else, which is now {self._earlier}. Give --force to overwrite instead."
+            f"{self.file.path} held something else, which is now {self._earlier}. Give --force to overwrite instead."
         )
-
-
-class RecordingWriter(Listener):
-    """Records the receiver's input, and beside it the truth, if there is any."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        self.recorder = recorder
-        self._truth: OutputFile | None = None
-
-    def on_samples(self, samples: Samples) -> None:
-        self.recorder.write(samples)
-
-    def on_gap(self, lost_samples: int) -> None:
-        self.recorder.skip(lost_samples)
-
-    def on_note(self, text: str) -> None:
-        self.recorder.note(text)
-
-    def on_truth(self, truth: Truth) -> None:
-        if self._truth is None:
-            self._truth = OutputFile(truth_path(self.recorder.meta_path))
-            self._truth.write(truth_file.HEADER)
-        self._truth.write(encode_truth(truth) + b"\n")
-        self._truth.flush()
-
-    def close(self, summary: Summary) -> None:
-        with ExitStack() as closing:
-            closing.callback(self.recorder.close)
-            if self._truth is not None:
-                self._truth.close()

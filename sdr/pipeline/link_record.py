@@ -1,50 +1,70 @@
-"""The direct link over a whole reception: its mean figures, its outages, and the times when it was poor."""
+"""The direct link over a whole reception: its mean figures, its outages, and what was wrong with it."""
 
+import math
 from collections import deque
 from statistics import fmean
 
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.results import Diagnosis, ReceivedFrame
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import LinkFigures, Outage
+from sdr.pipeline.records import Clock
 
 MAX_LISTED_OUTAGES = 1000
 _RECENT_FRAMES = 16
 _BATCH_FRAMES = 256
 _WAITING_FRAMES = 3  # a frame comes out up to two frames after its end, and a search takes one more
+_POOR_SHARE = 0.1  # of packets or blocks lost
 _NAMES = tuple(LinkFigures.__annotations__)
 
 _Row = tuple[float | None, ...]
 
 
 class LinkRecord:
-    """Times are the receiver's samples, so a stretch that the source lost takes none of them."""
+    """Times are the receiver's samples, so a stretch that the source lost takes none of them.
 
-    def __init__(self, waveform: Waveform) -> None:
-        self.frames = 0
-        self._rate_hz, self._frame_samples = waveform.sample_rate_hz, waveform.frame_samples
+    Attributes:
+        piece: counts the breaks, where a frame did not follow on from the one before.
+        first_start, end: of the first frame and of the last.
+    """
+
+    def __init__(self, waveform: Waveform, clock: Clock) -> None:
+        self.frames = self.piece = self.payload_frames = 0
+        self.first_start: float | None = None
+        self.end = math.inf
+        self._clock, self._frame_samples, self._frame_blocks = clock, waveform.frame_samples, waveform.blocks_per_frame
+        self._slack = waveform.cp_samples / 4 + waveform.frame_samples * 1e-3  # a change of paths, and any clock error
+        self._next_number = self._poor_frames = 0
         self._rows: list[_Row] = []
         self._recent: deque[_Row] = deque(maxlen=_RECENT_FRAMES)
         self._sums, self._counts = [0.0] * len(_NAMES), [0] * len(_NAMES)
-        self._end = float("inf")  # of the last frame
         self._outages: list[tuple[float, float]] = []
         self._unlisted_outages, self._unlisted_samples = 0, 0.0
+        self._faults: dict[str, tuple[float, str]] = {}  # by cause: when it was first seen, and its message
 
     def push(self, frame: ReceivedFrame) -> None:
         self.frames += 1
-        self._rows.append((frame.snr_db, frame.cfo_hz, frame.clock_ppm, frame.leak_dbc, frame.doppler_spread_hz))
+        self.payload_frames += not frame.filler
+        self._poor_frames += frame.good_slots < frame.slots or len(frame.blocks) < self._frame_blocks
+        mean_snr_db = frame.snr_db - frame.fade_db
+        self._rows.append((mean_snr_db, frame.cfo_hz, frame.clock_ppm, frame.leak_dbc, frame.doppler_spread_hz))
         if len(self._rows) == _BATCH_FRAMES:
             self._add_up()
-        if (missing := frame.start - self._end) > 0.99 * self._frame_samples:
-            if len(self._outages) < MAX_LISTED_OUTAGES:
-                self._outages.append((self._end, frame.start))
-            else:
-                self._unlisted_outages += 1
-                self._unlisted_samples += missing
-        self._end = frame.start + self._frame_samples
+        if frame.number != self._next_number or abs(frame.start - self.end) > self._slack:
+            self._note_break(frame.start)
+        self.end, self._next_number = frame.start + self._frame_samples, frame.number + 1
+
+    def was_poor(self, frames: int) -> bool:
+        """Whether enough was lost since the last call, so many frames ago, to be worth a diagnosis."""
+        poor, self._poor_frames = self._poor_frames, 0
+        return poor > _POOR_SHARE * frames
+
+    def note_fault(self, diagnosis: Diagnosis | None, sample: float) -> None:
+        if diagnosis and self.frames:
+            self._faults.setdefault(diagnosis.cause, (sample, diagnosis.message))
 
     def is_down(self, samples: int) -> bool:
         """Whether the next frame is overdue, after so many samples. Before the first there is no link to lose."""
-        return samples - self._end > _WAITING_FRAMES * self._frame_samples
+        return samples - self.end > _WAITING_FRAMES * self._frame_samples
 
     def means(self) -> LinkFigures:
         """A figure that most frames could not measure is None: the few that could are its outliers."""
@@ -60,24 +80,39 @@ class LinkRecord:
         return _figures([fmean(values) if 2 * len(values) > len(self._recent) else None for values in known])
 
     def outages(self, samples: int) -> list[Outage]:
-        return [{"start_s": start / self._rate_hz, "end_s": end / self._rate_hz} for start, end in self._spans(samples)]
+        time_s = self._clock.time_s
+        return [{"start_s": time_s(start), "end_s": time_s(end)} for start, end in self._spans(samples)]
 
     def warnings(self, samples: int) -> list[str]:
+        time_s = self._clock.time_s
+        faults = [f"At {time_s(sample):.1f} s: {message}" for sample, message in self._faults.values()]
         spans = self._spans(samples)
         if not spans:
-            return []
+            return faults
         count = len(spans) + self._unlisted_outages
-        total_s = (sum(end - start for start, end in spans) + self._unlisted_samples) / self._rate_hz
-        start_s, end_s = (sample / self._rate_hz for sample in max(spans, key=lambda span: span[1] - span[0]))
-        longest = f"from {start_s:.2f} s to " + ("the end" if end_s == samples / self._rate_hz else f"{end_s:.2f} s")
-        when = longest if count == 1 else f"{count:,} times (the longest {longest})"
+        total_s = time_s(sum(end - start for start, end in spans) + self._unlisted_samples) - time_s(0)
+        start, end = max(spans, key=lambda span: span[1] - span[0])
+        when = f"from {time_s(start):.2f} s to " + ("the end" if end == samples else f"{time_s(end):.2f} s")
+        what = f"was an outage {when}" if count == 1 else f"were {count:,} outages, the longest {when}"
         return [
-            f"The link was down {when}: an outage of {total_s:.2f} s in all, of {samples / self._rate_hz:.2f} s. "
-            "The SNR and the error rates leave that time out."
+            f"There {what}: the link was down for {total_s:.2f} s of {time_s(samples) - time_s(0):.2f} s. "
+            "The SNR and the error rates leave that time out.",
+            *faults,
         ]
 
+    def _note_break(self, start: float) -> None:
+        self.piece += 1
+        if self.first_start is None:
+            self.first_start = start
+        elif start - self.end > self._frame_samples - self._slack:
+            if len(self._outages) < MAX_LISTED_OUTAGES:
+                self._outages.append((self.end, start))
+            else:
+                self._unlisted_outages += 1
+                self._unlisted_samples += start - self.end
+
     def _spans(self, samples: int) -> list[tuple[float, float]]:
-        return self._outages + ([(self._end, samples)] if self.is_down(samples) else [])
+        return self._outages + ([(self.end, samples)] if self.is_down(samples) else [])
 
     def _add_up(self) -> None:
         for place, values in enumerate(map(_known, zip(*self._rows, strict=True))):

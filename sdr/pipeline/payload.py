@@ -1,6 +1,8 @@
 """The primary payload: reading it for the transmitter, and keeping track of it at the receiver."""
 
 import os
+import zlib
+from array import array
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -48,30 +50,46 @@ def open_payload(path: str | Path | None) -> bytes:
 
 
 class PayloadTracker:
-    """Which packets have arrived, at one bit each. The first payload that is heard is the one that is kept."""
+    """Which packets have arrived. The first payload that is heard is the one that is kept.
+
+    A packet names only its payload's length. So another payload of that length shows only where a packet comes again
+    with other bytes, and then the rest of that piece of the stream is left out.
+    """
 
     def __init__(self, packet_bytes: int) -> None:
         self.total_bytes: int | None = None
         self.received_bytes = 0
         self.foreign_packets = 0
         self._packet_bytes = packet_bytes
-        self._pages: dict[int, int] = {}
+        self._pages: dict[int, int] = {}  # a bit for each packet
+        self._checks: dict[int, array[int]] = {}  # and its CRC
+        self._pieces, self._mixed = 0, False
+        self._used_piece: int | None = None
+        self._foreign_piece: int | None = None
 
-    def accept(self, packets: list[Packet]) -> list[Packet]:
-        """Return those that are new."""
+    def accept(self, packets: list[Packet], piece: int = 0) -> list[Packet]:
+        """Return those that are new. `piece` changes wherever the stream broke."""
         new = []
         for packet in packets:
             if self.total_bytes is None:
                 self.total_bytes = packet.total_bytes
-            elif packet.total_bytes != self.total_bytes:
+            elif packet.total_bytes != self.total_bytes or piece == self._foreign_piece:
                 self.foreign_packets += 1
                 continue
             page, place = divmod(packet.offset // self._packet_bytes, _PAGE_PACKETS)
-            marks = self._pages.get(page, 0)
+            marks, check = self._pages.get(page, 0), zlib.crc32(packet.data)
+            if not marks:
+                self._checks[page] = array("I", [0]) * _PAGE_PACKETS
             if not marks >> place & 1:
-                self._pages[page] = marks | 1 << place
+                self._pages[page], self._checks[page][place] = marks | 1 << place, check
                 self.received_bytes += len(packet.data)
+                if piece != self._used_piece:
+                    self._pieces, self._used_piece = self._pieces + 1, piece
                 new.append(packet)
+            elif check != self._checks[page][place]:
+                self.foreign_packets += 1
+                self._foreign_piece = piece
+                self._mixed |= piece == self._used_piece
         return new
 
     def summary(self) -> PayloadSummary | None:
@@ -81,9 +99,11 @@ class PayloadTracker:
             "bytes": self.total_bytes,
             "received_bytes": self.received_bytes,
             "missing_bytes": self.total_bytes - self.received_bytes,
-            "complete": self.received_bytes == self.total_bytes,
+            "complete": self.received_bytes == self.total_bytes and not self._mixed,
             "missing": list(islice(self._missing(self.total_bytes), MAX_LISTED_RANGES)),
             "foreign_packets": self.foreign_packets,
+            "pieces": self._pieces,
+            "mixed": self._mixed,
         }
 
     def _missing(self, total_bytes: int) -> Iterator[list[int]]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections import Counter, deque
+import math
+from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
-from bd_firmware_model.protocol.on_off import OnOffCodec
+from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.reader import MessageReader, TagMessage
+from dsp.alignment.spur import SpurCanceller
 from dsp.compiled.kernel import Samples
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.results import Diagnosis, ReceivedFrame
@@ -16,15 +18,19 @@ from dsp.waveform.address import Address
 from dsp.waveform.packets import Packet, PacketFormat
 from sdr.base.changes import Change
 from sdr.base.errors import OfcError
-from sdr.base.summary import Summary, finite, payload_warnings
-from sdr.base.tag_summary import TagRates
-from sdr.base.truth import Truth
+from sdr.base.summary import NO_PAYLOAD, Summary, finite, payload_warnings, stream_warnings, unlisted_warnings
+from sdr.base.truth import PrimaryBits, Truth
 from sdr.config import Config, build
 from sdr.pipeline.link_record import LinkRecord
 from sdr.pipeline.payload import PayloadTracker
+from sdr.pipeline.records import Clock
+from sdr.pipeline.records import message_text as message_text
 from sdr.pipeline.scoring.scorer import Scorer
+from sdr.pipeline.tag_record import TagRecord
 
-MAX_TEXTS = 32  # different messages that the summary lists for one tag
+_REVIEW_FRAMES = 32
+_LATE_TRUTH_S = 1.0  # radio B learns only afterwards that it had lost its alignment
+_DIAGNOSED_AFTER_FRAMES = 12  # of an outage: by then the receiver has kept enough of it
 
 
 class Listener:
@@ -66,10 +72,13 @@ class Session:
     Args:
         full_scale: the size of I or Q at which the source clips.
         find_truth: gives stored truth for a frame number, where none comes through `add_truth`.
+        clock: how the input's own samples are counted, if they are not the waveform's from 0.
 
     Attributes:
         requests: changes that a listener or another thread asks for. Whoever feeds the session carries them out.
         warnings: what the summary should tell the user; anyone may add to it.
+        expects_payload: one was sent, so it is a warning if none arrives.
+        failed: it had an error before it was closed.
     """
 
     def __init__(
@@ -79,9 +88,13 @@ class Session:
         *,
         full_scale: float | None = None,
         find_truth: Callable[[int], Iterable[Truth]] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.config, self.addresses, self.codes = config, config.addresses, list(config.codes)
         self.waveform = waveform = build.waveform(config)
+        self._listened = tags = config.all_tags
+        self.clock = clock or Clock(waveform.sample_rate_hz)
+        self.codecs = [codec_for(tag.address, tag.modulation, tag.fec) for tag in tags]
         self.detector = build.detector(config)
         self.receiver = Receiver(
             waveform,
@@ -90,16 +103,24 @@ class Session:
             full_scale=full_scale,
             cancel_harmonics=config.detector.cancel_harmonics,
         )
+        self._spur = SpurCanceller(waveform, full_scale) if config.mode == "pluto-tag" else None
         self.payload = PayloadTracker(PacketFormat(waveform).data_bytes)
         self.requests: deque[Change] = deque(maxlen=1024)
         self.warnings: list[str] = []
         self.listeners: list[Listener] = []
-        self._reader = MessageReader(waveform, [OnOffCodec(address) for address in self.addresses])
-        self._scorer = Scorer(waveform, self.addresses, {tag.address for tag in config.all_tags if tag.pattern})
+        self.expects_payload = self.failed = False
+        self._reader = MessageReader(waveform, self.codecs)
+        self._scorer = Scorer(
+            waveform,
+            self.codecs,
+            {tag.address for tag in tags if tag.pattern},
+            _LATE_TRUTH_S if config.mode == "pluto-tag" else 0.0,
+        )
         self._find_truth = find_truth
-        self._texts: dict[Address, Counter[str]] = {address: Counter() for address in self.addresses}
-        self._last_texts: dict[Address, str] = {}
-        self._link = LinkRecord(waveform)
+        self._link = LinkRecord(waveform, self.clock)
+        self._tags = TagRecord(waveform, self.codecs, tags)
+        self._signal_end = math.inf
+        self._diagnosed_piece = 0
         self._samples = self._skipped_samples = 0
         self._diagnosis: Diagnosis | None = None
         self._diagnose_at = round(waveform.sample_rate_hz / 2)
@@ -116,7 +137,12 @@ class Session:
         for listener in self.listeners:
             listener.on_samples(samples)
         self._samples += len(samples)
-        return self._take(self.receiver.process(samples, known_finite))
+        if self._spur:  # after the listeners, so that a recording is raw
+            samples = self._spur.process(samples)
+        frames = self._take(self.receiver.process(samples, known_finite))
+        if not self.receiver.locked:
+            self._diagnose_outage()
+        return frames
 
     def skip(self, lost_samples: int) -> None:
         """Count samples that the source knows it lost. The receiver finds the gap by itself."""
@@ -128,6 +154,7 @@ class Session:
         """Give the scorer the truth of frames that are still to come out."""
         for truth in truths:
             self._scorer.add_truth(truth)
+            self.expects_payload |= isinstance(truth, PrimaryBits)
             for listener in self.listeners:
                 listener.on_truth(truth)
 
@@ -138,6 +165,10 @@ class Session:
     def note(self, text: str) -> None:
         for listener in self.listeners:
             listener.on_note(text)
+
+    def expect_end(self, ago_s: float) -> None:
+        """The transmitter has stopped in good order, at most so long ago. What follows is no outage."""
+        self._signal_end = min(self._signal_end, self._samples - ago_s * self.waveform.sample_rate_hz)
 
     def flush(self) -> list[ReceivedFrame]:
         """End the stream, and return its last frames."""
@@ -150,7 +181,7 @@ class Session:
 
     def close(self, summary: Summary) -> None:
         """Close every listener. The first that fails becomes the summary's `error`, unless it has one."""
-        listeners, self.listeners = self.listeners, []
+        listeners, self.listeners, self.failed = self.listeners, [], bool(summary["error"])
         for listener in listeners:
             try:
                 listener.close(summary)
@@ -166,30 +197,38 @@ class Session:
         )
         if self._samples >= self._diagnose_at:  # it is slow while there is no lock
             self._diagnosis, self._diagnose_at = self.receiver.diagnosis(), self._samples + round(rate_hz)
-        diagnosis = self._diagnosis
+        diagnosis, now = self._diagnosis, self._now()
+        if self._flushed:
+            self._link.note_fault(diagnosis, now)
+        faulty = {name: counters[name] for name in ("lost_samples", "inserted_samples", "invalid_samples")}
+        faulty["lost_samples"] = max(faulty["lost_samples"], self._skipped_samples)
+        listened = set(self.addresses)
+        unlisted = [code for code in self.receiver.busy_codes() if Address(code) not in listened]
         summary = counters | {
             "samples": self._samples,
-            "lost_samples": max(counters["lost_samples"], self._skipped_samples),
+            **{name: round(count * self.clock.input_per_sample) for name, count in faulty.items()},
             "sample_rate_hz": rate_hz,
             "seconds": self._samples / rate_hz,
             "locked": self._locked_at_end if self._flushed else self.receiver.locked,
             **self._link.means(),
-            "recent": self._link.recent(self._samples),
-            "outages": self._link.outages(self._samples),
-            "unlisted_codes": [],
+            "recent": self._link.recent(now),
+            "outages": self._link.outages(now),
+            "unlisted_codes": unlisted,
             "diagnosis": diagnosis and diagnosis.message,
             "diagnosis_cause": diagnosis and diagnosis.cause,
-            "primary": self._scorer.primary(),
+            "primary": self._scorer.primary(now),
             "payload": payload,
-            "tags": self._tags(counters["blocks"]),
+            "tags": self._tag_entries(counters["blocks"], now),
             "latency_ms": None,
             "real_time": None,
             "processes": {},
-            "warnings": self.warnings
-            + (self._link.warnings(self._samples) + payload_warnings(payload) if self._flushed else []),
+            "warnings": list(self.warnings),
             "error": None,
         }
-        return finite(summary)
+        result: Summary = finite(summary)
+        if self._flushed:
+            result["warnings"] += self._last_warnings(result, now)
+        return result
 
     def _take(self, frames: list[ReceivedFrame]) -> list[ReceivedFrame]:
         for frame in frames:
@@ -199,44 +238,64 @@ class Session:
             if self._find_truth:
                 self.add_truth(self._find_truth(frame.number))
             self._scorer.push(frame)
-            packets, messages = self.payload.accept(frame.packets), self._reader.push(frame)
+            self._tags.push(frame)
+            packets, messages = self.payload.accept(frame.packets, self._link.piece), self._reader.push(frame)
             for message in messages:
-                self._count(message)
+                self._tags.add_message(message)
             for listener in self.listeners:
                 listener.on_frame(frame)
                 if packets:
                     listener.on_payload(packets)
                 for message in messages:
                     listener.on_message(message)
+            if not self._link.frames % _REVIEW_FRAMES:
+                self._review()
         return frames
 
-    def _count(self, message: TagMessage) -> None:
-        text, texts = message_text(message.data), self._texts[message.address]
-        self._last_texts[message.address] = text
-        if text not in texts and len(texts) == MAX_TEXTS:
-            del texts[min(texts, key=texts.__getitem__)]  # the oldest of the rarest
-        texts[text] += 1
+    def _review(self) -> None:
+        """All that is too slow to be done in every frame."""
+        self._tags.gather(self.receiver.tag_status(), getattr(self.detector, "pfa", self.config.detector.pfa))
+        if self._link.was_poor(_REVIEW_FRAMES) and self.receiver.locked:
+            self._link.note_fault(self.receiver.diagnosis(), self._link.end)
 
-    def _tags(self, blocks: int) -> list[dict[str, Any]]:
+    def _diagnose_outage(self) -> None:
+        link = self._link
+        overdue = self._now() - link.end > _DIAGNOSED_AFTER_FRAMES * self.waveform.frame_samples
+        if overdue and link.piece != self._diagnosed_piece:
+            self._diagnosed_piece = link.piece
+            link.note_fault(self.receiver.diagnosis(), link.end)
+
+    def _now(self) -> int:
+        """The sample as of which the link and the tags are judged."""
+        return int(min(self._samples, max(self._signal_end, self._link.end)))
+
+    def _tag_entries(self, blocks: int, now: int) -> list[dict[str, Any]]:
+        statuses, link, scores = self.receiver.tag_status(), self._link, self._scorer.tags(now)
+        self._tags.gather(statuses, getattr(self.detector, "pfa", self.config.detector.pfa))
+        start, down = link.first_start, link.is_down(now)
+        if self.config.mode == "pluto-tag":  # nothing goes out before radio B is aligned
+            start = self._scorer.first_sent or start
+        heard = self._tags.summaries(statuses, self.clock, start, now if down else min(now, link.end), not down)
         return [
-            {"code": status.address.code, "subcarrier_shift": status.address.shift, "decided": blocks}
-            | {name: value for name, value in asdict(status).items() if name != "address"}
-            | dict(score)
+            {"code": tag.code, "subcarrier_shift": tag.subcarrier_shift}
+            | {"modulation": tag.modulation, "fec": tag.fec, "decided": blocks}
+            | heard[column]
+            | dict(scores[column])
             | {
-                "messages": dict(self._texts[status.address]),
-                "last_message": self._last_texts.get(status.address),
                 "delivered_packets": self._reader.delivered[column],
                 "lost_packets": self._reader.lost[column],
                 "emulator": None,
-                "delivery_ratio": None,
-                "last_heard_s": None,
-                "mean_level_db": None,
-                "recent": {key: value for key, value in score.items() if key in TagRates.__annotations__},
             }
-            for column, (status, score) in enumerate(zip(self.receiver.tag_status(), self._scorer.tags(), strict=True))
+            for column, tag in enumerate(self._listened)
         ]
 
-
-def message_text(data: bytes) -> str:
-    r"""A tag's message as text. A byte that is not UTF-8 reads like `\xff`."""
-    return data.decode("utf-8", "backslashreplace")
+    def _last_warnings(self, summary: Summary, now: int) -> list[str]:
+        payload = summary["payload"]
+        never_came = payload is None and self._link.frames and (self.expects_payload or self._link.payload_frames)
+        return [
+            *self._link.warnings(now),
+            *stream_warnings(summary),
+            *([NO_PAYLOAD] if never_came else payload_warnings(payload)),
+            *self._scorer.warnings(),
+            *unlisted_warnings(summary["unlisted_codes"], len(self.config.tags)),
+        ]

@@ -155,6 +155,8 @@ def run_node(parent: Parent, run: Callable[[Node], None]) -> None:
                 summary = cast(Outcome, finite(summary))
                 summary["error"] = str(failures[0]) if failures else None
                 node.conclude(summary)
+                if failures and summary["error"] != str(failures[0]):  # closing has added to it
+                    failures[0].args = (summary["error"],)
                 if summary["error"] and not failures:
                     raise OfcError(summary["error"])
         node.hub.close()

@@ -1,153 +1,230 @@
 """Counts the errors of the primary link and of each tag."""
 
+from collections import deque
 from collections.abc import Collection, Sequence
-from typing import TypeVar, cast
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from bd_firmware_model.protocol.codec import ABSORB, Symbols
+from bd_firmware_model.protocol.codec import Codec, Symbols
 from dsp.compiled.kernel import Flags, Indices
 from dsp.receiver.results import ReceivedFrame
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
 from sdr.base.summary import PrimarySummary
-from sdr.base.tag_summary import TagScore
-from sdr.base.truth import PrimaryBits, TagBits, Truth
-from sdr.pipeline.scoring.pattern import WINDOW_BLOCKS, PatternAligner
+from sdr.base.tag_summary import TagScore, listed
+from sdr.base.truth import UNKNOWN, PrimaryBits, TagBits, Truth
+from sdr.pipeline.scoring.counts import COUNTS, ErrorCounter, tag_rates
+from sdr.pipeline.scoring.pattern_score import PatternScore
 from sdr.pipeline.scoring.rates import rate_fields
 
+RECENT_S = 2.0
 _HELD_FRAMES = 1024  # of truth that waits for its frame, which may never come
-_BATCH_FRAMES = 64
+_BATCH_FRAMES = 32
+_UNSCORED_SHARE = 0.1  # of a pattern tag's blocks; waking takes less of any run over a second
 
 Held = TypeVar("Held", TagBits, PrimaryBits)
+
+
+class _Decided(NamedTuple):
+    """What is kept of a frame until it is scored."""
+
+    number: int
+    start: float
+    blocks: Indices
+    starts: Indices
+    symbols: Symbols
+
+
+class _Batch(NamedTuple):
+    end: float  # the first sample of the newest frame, when it was scored
+    primary: Indices
+    tags: Indices
 
 
 class Scorer:
     """Scores each frame against the truth with its number. Give it the truth first.
 
-    Without truth, the primary link is scored on filler, and the tags `with_pattern` on PRBS9.
+    Without truth, the primary link is scored on filler, and the tags `with_pattern` on PRBS9. A tag that has had any
+    truth is scored on that alone.
+
+    Args:
+        late_s: the tags' truth, or a correction of it, may come so long after its frame. Their scores wait for that.
+
+    Attributes:
+        first_sent: the first sample of the first frame whose echoes went out, by the truth.
     """
 
     def __init__(
-        self, waveform: Waveform, addresses: Sequence[Address], with_pattern: Collection[Address] = ()
+        self, waveform: Waveform, codecs: Sequence[Codec], with_pattern: Collection[Address] = (), late_s: float = 0.0
     ) -> None:
-        self._waveform, self._addresses = waveform, tuple(addresses)
-        self._packets = PacketFormat(waveform)
+        self.first_sent: float | None = None
+        self._waveform, self._addresses = waveform, [codec.address for codec in codecs]
+        self._packets, self._counter = PacketFormat(waveform), ErrorCounter(codecs)
+        self._recent_samples = RECENT_S * waveform.sample_rate_hz
+        self._late_frames = round(late_s * waveform.sample_rate_hz / waveform.frame_samples)
         self._tag_truth: dict[int, TagBits] = {}
         self._primary_truth: dict[int, PrimaryBits] = {}
-        self._bits = self._bit_errors = self._slots = self._good_slots = 0
 
-        self._counts = np.zeros((4, len(addresses)), np.int64)  # ones, misses, zeros, false alarms
-        self._sources: list[str | None] = [None] * len(addresses)
-        self._batch: list[tuple[Flags, Symbols]] = []  # decided and sent, for one set of emulated addresses
-        self._batch_layout: tuple[tuple[Address, ...], bool] = ((), False)
+        self._waiting: deque[_Decided] = deque()
+        self._frames: list[tuple[_Decided, TagBits | None]] = []
+        self._end = 0.0
+        self._bits = self._bit_errors = self._slots = self._good_slots = 0  # since the last batch
+        self._recent: deque[_Batch] = deque()
+        self._blocks = 0
+        self._primary = np.zeros(4, np.int64)  # bits, their errors, packets, their errors
+        self._counts = np.zeros((len(COUNTS), len(codecs)), np.int64)
+        self._unsent = np.zeros(len(codecs), np.int64)
 
-        self._pattern_columns = np.flatnonzero([address in with_pattern for address in addresses])
-        self._aligner = PatternAligner(len(self._pattern_columns))
-        self._window: list[tuple[Indices, Flags, Flags]] = []  # places, decided, and which still need scoring
-        self._window_blocks = 0
+        self._pattern_columns = np.flatnonzero([address in with_pattern for address in self._addresses])
+        self._pattern = PatternScore([codecs[column] for column in self._pattern_columns.tolist()])
 
     def add_truth(self, truth: Truth) -> None:
         """Truth of another waveform's shape is ignored."""
         if isinstance(truth, PrimaryBits):
             if len(truth.air_bytes) == self._packets.frame_bytes:
                 _hold(self._primary_truth, truth)
-        elif not truth.addresses or len(truth.symbols) == self._waveform.blocks_per_frame:
+        elif truth.fits(self._waveform):
             _hold(self._tag_truth, truth)
 
     def push(self, frame: ReceivedFrame) -> None:
         self._score_primary(frame)
-        truth = self._tag_truth.pop(frame.number, None)
-        if not len(frame.blocks):
-            return
-        if truth is not None:
-            if (truth.addresses, truth.alone) != self._batch_layout or len(self._batch) >= _BATCH_FRAMES:
-                self._score_batch()
-                self._batch_layout = truth.addresses, truth.alone
-            sent = truth.symbols[frame.blocks] if truth.addresses else np.zeros((len(frame.blocks), 0), np.uint8)
-            self._batch.append((frame.bits, sent))
-        if len(self._pattern_columns) and not (truth and truth.alone):
-            self._gather_pattern(frame, truth.addresses if truth else ())
+        self._end = frame.start
+        self._waiting.append(_Decided(frame.number, frame.start, frame.blocks, frame.block_starts, frame.tags.symbols))
+        self._admit(self._late_frames)
+        if len(self._frames) >= _BATCH_FRAMES:
+            self._score_batch()
 
     def flush(self) -> None:
-        """Score the last, short window of the pattern."""
-        self._score_window()
+        """Wait for no more truth."""
+        self._admit(0)
 
-    def primary(self) -> PrimarySummary:
-        lost_packets = self._slots - self._good_slots
-        bits = rate_fields("ber", "bit_errors", self._bit_errors, "bits", self._bits)
-        return cast(PrimarySummary, bits | rate_fields("per", "packet_errors", lost_packets, "packets", self._slots))
+    def primary(self, now: float) -> PrimarySummary:
+        """`now` is the sample from which the recent rates look back."""
+        self._score_batch()
+        recent = sum((batch.primary for batch in self._since(now)), np.zeros(4, np.int64))
+        return cast(PrimarySummary, _primary_rates(self._primary) | {"recent": _primary_rates(recent)})
 
-    def tags(self) -> list[TagScore]:
+    def tags(self, now: float) -> list[TagScore]:
         """One entry for each listened address."""
         self._score_batch()
-        slips = dict(zip(self._pattern_columns.tolist(), self._aligner.slips.tolist(), strict=True))
+        counts, untold = self._counts.copy(), self._untold()
+        recent = sum((batch.tags for batch in self._since(now)), np.zeros_like(counts))
+        sources = ["emulator" if known else None for known in (counts[0] + self._unsent).tolist()]
+        slips: list[int | None] = [None] * len(sources)
+        if untold.any():
+            found, jumps, _ = self._pattern.totals()
+            lately = self._pattern.counts_since(now - self._recent_samples)
+            for place in np.flatnonzero(untold & (found[0] > 0)):
+                column = self._pattern_columns[place]
+                counts[:, column], recent[:, column] = found[:, place], lately[:, place]
+                sources[column], slips[column] = "prbs9", int(jumps[place])
         scores = [
-            rate_fields("pmd", "misses", misses, "ones", ones)
-            | rate_fields("pfa", "false_alarms", alarms, "zeros", zeros)
-            | {"truth": source, "pattern_slips": slips[column] if source == "prbs9" else None}
-            for column, (source, (ones, misses, zeros, alarms)) in enumerate(
-                zip(self._sources, self._counts.T.tolist(), strict=True)
+            tag_rates(total)
+            | {"recent": tag_rates(latest), "truth": source, "pattern_slips": slipped}
+            | {"unsent_blocks": unsent, "unscored_blocks": self._blocks - total[0] - unsent}
+            for total, latest, source, slipped, unsent in zip(
+                counts.T.tolist(), recent.T.tolist(), sources, slips, self._unsent.tolist(), strict=True
             )
         ]
         return cast(list[TagScore], scores)
+
+    def warnings(self) -> list[str]:
+        """What the pattern cannot tell."""
+        self._score_batch()
+        if not (untold := self._untold()).any():
+            return []
+        found, _, faded = self._pattern.totals()
+        unscored = 1 - found[0] / max(self._blocks, 1)
+        silent = untold & (found[0] > 0) & (unscored > _UNSCORED_SHARE)
+        doubts = {
+            f"The pattern was not found in up to {unscored[silent].max(initial=0):.0%} of the blocks, for these tags: "
+            "{}. Their rates leave that time out: if a tag was sending then, its error rate is too low.": silent,
+            "The pattern fell silent and came back in step, for these tags: {}. That is counted as a fade: if a tag "
+            "was off then, its miss rate is too high.": untold & faded,
+        }
+        return [
+            text.format(listed([self._addresses[column].name for column in self._pattern_columns[concerned]]))
+            for text, concerned in doubts.items()
+            if concerned.any()
+        ]
+
+    def _untold(self) -> Flags:
+        """Which of the tags with a pattern have had no truth."""
+        return (self._counts[0] + self._unsent)[self._pattern_columns] == 0
+
+    def _since(self, now: float) -> list[_Batch]:
+        return [batch for batch in self._recent if batch.end >= now - self._recent_samples]
 
     def _score_primary(self, frame: ReceivedFrame) -> None:
         self._slots += frame.slots
         self._good_slots += frame.good_slots
         truth = self._primary_truth.pop(frame.number, None)
-        if frame.filler and frame.good_slots == frame.slots and not self._packets.coded:
-            sent = frame.air_bytes  # every CRC holds
-        elif frame.filler:
-            sent = self._packets.air_bytes(frame.number)
-        elif truth is not None:
-            sent = truth.air_bytes
-        else:
+        if not frame.filler and truth is None:
             return
-        held = frame.slots * self._packets.slot_bytes
+        held = (frame.slots if frame.sure_slots is None else frame.sure_slots) * self._packets.slot_bytes
         self._bits += 8 * held
+        if frame.filler and frame.good_slots == frame.slots and not self._packets.coded:
+            return  # every CRC holds
+        sent = self._packets.air_bytes(frame.number) if frame.filler or truth is None else truth.air_bytes
         self._bit_errors += int(np.bitwise_count(sent[:held] ^ frame.air_bytes[:held]).sum())
 
+    def _admit(self, still_waiting: int) -> None:
+        while len(self._waiting) > still_waiting:
+            frame = self._waiting.popleft()
+            self._frames.append((frame, self._tag_truth.pop(frame.number, None)))
+
     def _score_batch(self) -> None:
-        if not self._batch:
+        if not self._frames and not self._slots:
             return
-        decided, emulated = (np.concatenate(part) for part in zip(*self._batch, strict=True))
-        self._batch.clear()
-        addresses, alone = self._batch_layout
-        places = {address: place for place, address in enumerate(addresses)}
-        columns = np.flatnonzero([alone or address in places for address in self._addresses])
-        with_silence = np.pad(emulated, ((0, 0), (0, 1)))
-        sent = with_silence[:, [places.get(self._addresses[column], -1) for column in columns]]
-        self._count(columns, decided[:, columns], sent != ABSORB, np.ones(sent.shape, bool), "emulator")
+        primary = np.array([self._bits, self._bit_errors, self._slots, self._slots - self._good_slots])
+        self._bits = self._bit_errors = self._slots = self._good_slots = 0
+        counts, frames = np.zeros_like(self._counts), [frame for frame, _ in self._frames]
+        for layout, alike in groupby(self._frames, _layout):
+            if layout:
+                counts += self._count([(frame, truth) for frame, truth in alike if truth])
+        self._frames = []
+        self._primary += primary
+        self._counts += counts
+        self._blocks += sum(len(frame.blocks) for frame in frames)
+        if frames and self._untold().any():
+            self._follow_pattern(frames)
+        self._recent.append(_Batch(self._end, primary, counts))
+        while self._recent[0].end < self._end - self._recent_samples:
+            self._recent.popleft()
 
-    def _gather_pattern(self, frame: ReceivedFrame, emulated_addresses: tuple[Address, ...]) -> None:
-        decided = frame.bits[:, self._pattern_columns]
-        unscored = np.ones_like(decided)
-        if emulated_addresses:
-            emulated = set(emulated_addresses)
-            unscored &= [self._addresses[column] not in emulated for column in self._pattern_columns]
-        places = frame.number * self._waveform.blocks_per_frame + frame.blocks
-        if self._window and places[0] <= self._window[-1][0][-1]:  # the transmitter restarted
-            self._score_window()
-        self._window.append((places, decided, unscored))
-        self._window_blocks += len(places)
-        if self._window_blocks >= WINDOW_BLOCKS:
-            self._score_window()
+    def _count(self, frames: list[tuple[_Decided, TagBits]]) -> Indices:
+        """The truths have one layout."""
+        first, truth = frames[0]
+        columns, places = truth.columns(self._addresses)
+        decided = np.concatenate([frame.symbols for frame, _ in frames])
+        sent = np.full(decided.shape, UNKNOWN, np.int8)
+        if truth.unsent:
+            self._unsent[columns] += len(decided)
+        else:
+            self.first_sent = first.start if self.first_sent is None else self.first_sent
+            sent[:, columns] = np.concatenate([truth.sent(frame.blocks) for frame, truth in frames])[:, places]
+        return self._counter.count(decided, sent)
 
-    def _score_window(self) -> None:
-        if not self._window:
-            return
-        places, decided, unscored = (np.concatenate(part) for part in zip(*self._window, strict=True))
-        self._window, self._window_blocks = [], 0
-        sent, aligned = self._aligner.expected(places, decided)
-        self._count(self._pattern_columns, decided, sent, unscored & aligned, "prbs9")
+    def _follow_pattern(self, frames: list[_Decided]) -> None:
+        places = np.concatenate([frame.number * self._waveform.blocks_per_frame + frame.blocks for frame in frames])
+        starts = np.concatenate([frame.starts for frame in frames])
+        decided = np.concatenate([frame.symbols for frame in frames])[:, self._pattern_columns]
+        self._pattern.extend(places, starts, decided, self._end - self._recent_samples)
 
-    def _count(self, columns: Indices, decided: Flags, sent: Flags, scored: Flags, source: str) -> None:
-        ones, zeros = scored & sent, scored & ~sent
-        self._counts[:, columns] += np.sum([ones, ones & ~decided, zeros, zeros & decided], axis=1)
-        for column in columns[scored.any(0)].tolist():
-            self._sources[column] = source
+
+def _layout(scored: tuple[_Decided, TagBits | None]) -> object:
+    truth = scored[1]
+    return truth and (truth.addresses, truth.alone, truth.unsent)
+
+
+def _primary_rates(counts: Indices) -> dict[str, Any]:
+    bits, bit_errors, packets, packet_errors = counts.tolist()
+    return rate_fields("ber", "bit_errors", bit_errors, "bits", bits) | rate_fields(
+        "per", "packet_errors", packet_errors, "packets", packets
+    )
 
 
 def _hold(held: dict[int, Held], truth: Held) -> None:

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sdr.base.errors import InputError
-from sdr.base.truth import PrimaryBits, Truth, decode_truth
+from sdr.base.truth import PrimaryBits, TagBits, Truth, decode_truth
 
-FORMAT, VERSION = "ofc-truth", 1
-HEADER = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
+FORMAT, VERSION = "ofc-truth", 2
 _MAX_LINE_BYTES = 1 << 20
 _LEAD_FRAMES = 512  # the transmitter's records come before the tags', by as much as it ran ahead of bd
+
+
+def header_line(version: int) -> bytes:
+    return json.dumps({"format": FORMAT, "version": version}).encode() + b"\n"
 
 
 class TruthReader:
@@ -29,7 +32,7 @@ class TruthReader:
         self._asked = self._passed = -1  # no record of the frame `_passed`, or of an earlier one, is still to come
 
     def around(self, frame_number: int) -> Iterator[Truth]:
-        """The records not yet given for this frame, and perhaps some of later ones."""
+        """The records not yet given for this frame, and perhaps some of later ones, or corrections of earlier ones."""
         if frame_number <= self._asked:
             self._file.seek(self._first_record)
             self._passed = -1
@@ -41,7 +44,7 @@ class TruthReader:
                 self.damaged_lines += 1
                 continue
             self._passed = truth.frame_number - _LEAD_FRAMES * isinstance(truth, PrimaryBits)
-            if truth.frame_number >= frame_number:
+            if truth.frame_number >= frame_number or (isinstance(truth, TagBits) and truth.unsent):
                 yield truth
 
     def close(self) -> None:
@@ -49,7 +52,7 @@ class TruthReader:
 
     def _check_header(self) -> None:
         line = self._file.readline(_MAX_LINE_BYTES)
-        if HEADER.startswith(line):  # whole, or cut by a kill or a full disk
+        if any(header_line(version + 1).startswith(line) for version in range(VERSION)):  # perhaps cut short
             return
         try:
             header = json.loads(line)

@@ -37,13 +37,13 @@ def test_a_recording_replays_bit_for_bit_and_is_valid_sigmf(tmp_path):
     extras = {"a": 1, "b": np.arange(2)}
     with Recorder(tmp_path / "x", RATE_HZ, carrier_hz=915e6, config=config, extras=extras, description="d") as out:
         out.skip(2)
-        out.annotate_blocks(np.array([0, 200, 400]), 200)
+        out.annotate(np.array([0, 200, 400]), 200, "block")
         out.write(sent[:300])
         out.note("level -30 dB")
         out.skip(np.int64(5))
         out.skip(6)
         out.write(sent[300:])
-        out.annotate_blocks([900, 1100], 200)
+        out.annotate([900, 1100], 200, "block")
     capture = open_capture(tmp_path / "x")
     assert read_all(capture).tobytes() == sent.tobytes()
     assert (capture.rate_hz, capture.carrier_hz, capture.gaps) == (RATE_HZ, 915e6, [(0, 2), (300, 11)])
@@ -78,7 +78,7 @@ def test_a_killed_recording_replays(tmp_path):
         from sdr.capture import Recorder
         out = Recorder(sys.argv[1], 1e6, config={"seed": 3})
         out.write(numpy.full(10, 1j))
-        out.annotate_blocks([0], 5)
+        out.annotate([0], 5, "block")
         out.skip(4)
         out.write(numpy.full(3, 2))
         os.kill(os.getpid(), signal.SIGKILL)"""
@@ -107,7 +107,7 @@ def test_a_disk_that_fills_with_samples(tmp_path):
 def test_a_disk_that_fills_with_the_last_metadata(tmp_path):
     with pytest.raises(OfcError, match="can be replayed"), room_for(10_000), Recorder(tmp_path / "x", 1e6) as out:
         out.write(noise(500))
-        out.annotate_blocks(np.arange(500), 1)
+        out.annotate(np.arange(500), 1, "block")
     capture = open_capture(tmp_path / "x")
     assert np.array_equal(read_all(capture), noise(500))
     assert load_meta(out)["annotations"] == []
@@ -119,7 +119,7 @@ def test_memory_does_not_grow_with_blocks(tmp_path):
         with Recorder(tmp_path / "x", RATE_HZ, overwrite=True) as out:
             for first in range(0, count, 1000):
                 out.write(noise(1000))
-                out.annotate_blocks(np.arange(first, first + 1000), 1)
+                out.annotate(np.arange(first, first + 1000), 1, "block")
         assert open_capture(tmp_path / "x").samples == count
 
     assert peak_bytes(lambda: record(60_000)) < 1.2 * peak_bytes(lambda: record(15_000))
@@ -137,9 +137,9 @@ def test_many_gaps_all_arrive(tmp_path):
 
 def test_blocks_out_of_order_are_a_fault_of_the_caller(tmp_path):
     with Recorder(tmp_path / "x", RATE_HZ) as out:
-        out.annotate_blocks([10], 5)
+        out.annotate([10], 5, "block")
         with pytest.raises(ValueError, match="rising"):
-            out.annotate_blocks([5], 5)
+            out.annotate([5], 5, "block")
 
 
 def test_int16_is_rounded_and_clipped_but_never_wrapped(tmp_path):

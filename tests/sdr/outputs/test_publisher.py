@@ -40,7 +40,15 @@ def test_a_slow_subscriber_loses_messages_and_holds_nothing_up(context):
         while not (slow.poll(10) or overdue()):
             publisher.on_message(TagMessage(Address(7), 3, b"\xff<b>", 99))
         topic, body = slow.recv_multipart()
-        fields = {"code": 7, "sequence": 3, "sample": 99, "text": "\\xff<b>", "hex": "ff3c623e", "version": 1}
+        fields = {
+            "code": 7,
+            "subcarrier_shift": 1,
+            "sequence": 3,
+            "sample": 99,
+            "text": "\\xff<b>",
+            "hex": "ff3c623e",
+            "version": 1,
+        }
         assert (topic, json.loads(body) | {"count": 0}) == (b"message", fields | {"count": 0})
 
         for _ in range(5000):  # 50 MB, far more than the queues hold, while the subscriber reads nothing

@@ -11,7 +11,8 @@ from sdr.base.errors import InputError
 from sdr.config import load_config
 from sdr.offline.simulate import simulate
 from sdr.pipeline.scene import Scene
-from sdr.pipeline.session import MAX_TEXTS, Listener, Session
+from sdr.pipeline.session import Listener, Session
+from sdr.pipeline.tag_record import MAX_TEXTS
 
 
 class Collector(Listener):
@@ -56,7 +57,10 @@ def test_without_the_truth_the_pattern_gives_the_same_counts():
     (found,) = session.summary()["tags"]
     assert (told["truth"], found["truth"]) == ("emulator", "prbs9")
     assert told["misses"] > 0
-    assert all(told[key] == found[key] for key in ("ones", "misses", "zeros", "false_alarms"))
+    counts = [[tag[key] for key in ("ones", "misses", "zeros", "false_alarms")] for tag in (told, found)]
+    assert (
+        np.abs(np.subtract(*counts)).sum() <= found["unscored_blocks"] < 10
+    )  # before its first one, and after its last
 
 
 def test_the_scene_follows_changes_while_it_runs():
@@ -83,6 +87,6 @@ def test_an_impossible_change_is_refused(words):
 def test_a_tag_that_never_repeats_itself_does_not_fill_the_memory():
     session = Session(load_config())
     for data in [b"\xffsteady"] * 2 + [b"%d" % number for number in range(500)]:
-        session._count(TagMessage(Address(1), 0, data, 0))
+        session._tags.add_message(TagMessage(Address(1), 0, data, 0))
     tag = session.summary()["tags"][0]
     assert (len(tag["messages"]), tag["messages"]["\\xffsteady"], tag["last_message"]) == (MAX_TEXTS, 2, "499")

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest
 
+from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.patterns import prbs9
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
@@ -22,16 +23,21 @@ BLOCKS = WAVEFORM.blocks_per_frame
 def frame(number, bits=None, blocks=None, **fields):
     bits = np.zeros((BLOCKS, 1), bool) if bits is None else bits
     blocks = np.arange(BLOCKS) if blocks is None else blocks
-    primary = {"filler": True, "air_bytes": PACKETS.air_bytes(number), "slots": 8, "good_slots": 8}
-    return SimpleNamespace(number=number, blocks=blocks, bits=bits[blocks], **primary | fields)
+    primary = {"filler": True, "air_bytes": PACKETS.air_bytes(number), "slots": 8, "good_slots": 8, "sure_slots": None}
+    start, tags = number * WAVEFORM.frame_samples, SimpleNamespace(symbols=np.uint8(bits[blocks]))
+    starts = start + WAVEFORM.block_offsets[blocks]
+    return SimpleNamespace(
+        number=number, start=start, blocks=blocks, block_starts=starts, tags=tags, **primary | fields
+    )
 
 
-def truth(number, codes, bits, alone=True):
-    return TagBits(number, tuple(map(Address, codes)), np.uint8(bits), np.ones(len(codes), bool), alone)
+def truth(number, codes, bits, alone=True, unsent=False):
+    return TagBits(number, tuple(map(Address, codes)), np.uint8(bits), np.ones(len(codes), bool), alone, unsent)
 
 
-def new_scorer(codes, with_pattern=()):
-    return Scorer(WAVEFORM, list(map(Address, codes)), set(map(Address, with_pattern)))
+def new_scorer(codes, with_pattern=(), modulation="ook", late_s=0):
+    codecs = [codec_for(Address(code), modulation) for code in codes]
+    return Scorer(WAVEFORM, codecs, set(map(Address, with_pattern)), late_s)
 
 
 def counts(tag):
@@ -58,7 +64,7 @@ def test_counts_equal_a_plain_loop_whatever_is_lost(seed):
             for column, code in enumerate(listened):
                 one, bit = code in emulated and sent[block, emulated.index(code)], decided[block, column]
                 expected[column] += [one, one and not bit, not one, not one and bit]
-    assert [counts(tag) for tag in scorer.tags()] == expected.tolist()
+    assert [counts(tag) for tag in scorer.tags(0)] == expected.tolist()
 
 
 @pytest.mark.parametrize(("alone", "pfa", "source"), [(True, 1.0, "emulator"), (False, None, None)])
@@ -66,7 +72,7 @@ def test_a_code_that_is_not_emulated_is_known_only_if_no_real_tag_can_be_heard(a
     scorer = new_scorer([4])
     scorer.add_truth(truth(0, (), np.zeros((0, 0), bool), alone))
     scorer.push(frame(0, np.ones((BLOCKS, 1), bool)))
-    (tag,) = scorer.tags()
+    (tag,) = scorer.tags(0)
     assert (tag["pfa"], tag["pmd"], tag["truth"]) == (pfa, None, source)
 
 
@@ -74,20 +80,20 @@ def test_truth_of_another_code_length_is_ignored():
     scorer = new_scorer([1])
     scorer.add_truth(truth(0, (1,), np.ones((4, 1), bool)))
     scorer.push(frame(0))
-    assert counts(scorer.tags()[0]) == [0, 0, 0, 0]
+    assert counts(scorer.tags(0)[0]) == [0, 0, 0, 0]
 
 
 def test_the_primary_link_is_scored_on_filler_and_on_known_payload_only():
     scorer, payload = new_scorer([1]), PACKETS.air_bytes(1, bytes(range(256)) * 20)
     scorer.push(frame(0, filler=False, air_bytes=payload))
-    assert scorer.primary()["ber"] is None
+    assert scorer.primary(0)["ber"] is None
     scorer.add_truth(PrimaryBits(1, payload))
     scorer.push(frame(1, filler=False, air_bytes=payload ^ np.eye(1, len(payload), 7, np.uint8)[0], good_slots=7))
     cut = PACKETS.air_bytes(2).copy()
     cut[0] ^= 0b1011
     cut[2 * PACKETS.slot_bytes :] = 0
     scorer.push(frame(2, air_bytes=cut, slots=2, good_slots=1))
-    primary = scorer.primary()
+    primary = scorer.primary(0)
     assert (primary["bit_errors"], primary["bits"]) == (4, 10 * 8 * PACKETS.slot_bytes)
     assert (primary["packet_errors"], primary["packets"]) == (2, 18)
 
@@ -98,12 +104,14 @@ def test_prbs9_is_found_at_any_shift_across_lost_frames(shift, first):
     expected = np.zeros(4, int)
     for number in first + np.flatnonzero(rng.random(50) < 0.8):
         sent = pattern(number, shift)
-        wrong = rng.random(sent.shape) < 0.1
+        wrong = rng.random(sent.shape) < np.where(sent, 0.1, 0.02)
         scorer.push(frame(int(number), sent ^ wrong))
         expected += [sent.sum(), (sent & wrong).sum(), (~sent).sum(), (~sent & wrong).sum()]
     scorer.flush()
-    (tag,) = scorer.tags()
-    assert (counts(tag), tag["truth"], tag["pattern_slips"]) == (expected.tolist(), "prbs9", 0)
+    (tag,) = scorer.tags(0)
+    assert (tag["truth"], tag["pattern_slips"]) == ("prbs9", 0)
+    assert np.all(counts(tag) <= expected)
+    assert tag["unscored_blocks"] < 64
 
 
 @pytest.mark.parametrize("share_of_ones", [0, 0.001, 0.5, 1])
@@ -112,16 +120,81 @@ def test_bits_that_are_not_the_pattern_give_no_rate(share_of_ones):
     for number in range(200):
         scorer.push(frame(number, rng.random((BLOCKS, 1)) < share_of_ones))
     scorer.flush()
-    assert scorer.tags()[0]["pmd"] is None
+    assert scorer.tags(0)[0]["pmd"] is None
 
 
-def test_a_tag_that_fades_is_scored_as_missing_and_one_that_restarts_is_found_again():
-    scorer = new_scorer([3], {3})
-    for number in range(48):
-        scorer.push(frame(number, [pattern(number, 5), np.zeros((BLOCKS, 1), bool), pattern(number, 99)][number // 16]))
-    (tag,) = scorer.tags()
-    assert tag["misses"] == sum(pattern(number, 5).sum() for number in range(16, 32))
-    assert (tag["false_alarms"], tag["pattern_slips"]) == (0, 1)
+@pytest.mark.parametrize(("shift", "faded"), [(5, True), (99, False)])
+def test_a_silence_is_a_fade_only_if_the_pattern_goes_on_in_step(shift, faded):
+    scorer, silence = new_scorer([3], {3}), np.zeros((BLOCKS, 1), bool)
+    for number in range(80):
+        scorer.push(
+            frame(number, [silence, pattern(number, 5), silence, pattern(number, shift), silence][number // 16])
+        )
+    (tag,) = scorer.tags(0)
+    assert tag["misses"] == faded * sum(pattern(number, 5).sum() for number in range(32, 48))
+    assert (tag["false_alarms"], tag["pattern_slips"]) == (0, 1 - faded)
+    assert tag["unscored_blocks"] == pytest.approx((3 - faded) * 256, abs=16)
+    assert ["fade" in warning for warning in scorer.warnings()] == [False, True][: 1 + faded]
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("modulation", ["ook", "bpsk", "qpsk"])
+def test_with_sleep_death_and_outages_at_random_the_pattern_agrees_with_the_truth(modulation, seed):
+    rng, codec = np.random.default_rng(seed), codec_for(Address(3), modulation)
+    told, blind = (new_scorer([3], {3}, modulation) for _ in range(2))
+    period, error_rate = codec.modulate(np.tile(prbs9(), codec.bits_per_symbol)), rng.choice([0, 0.01, 0.03])
+    parts = []
+    for _ in range(6):  # it sleeps or dies in any block, and goes on or starts again
+        parts += [
+            np.zeros(rng.integers(40, 1500), np.uint8),
+            np.resize(np.roll(period, rng.integers(511)), rng.integers(200, 3000)),
+        ]
+    sent = np.concatenate([*parts, np.zeros(rng.integers(900), np.uint8)])
+    wrong, step = rng.random(len(sent)) < error_rate, {"ook": 0, "bpsk": 2, "qpsk": 1}[modulation]
+    if step:
+        turned = (sent + step * (1 + wrong) - 1) % 4 + 1
+        decided = np.where(sent, turned, 1 + step * rng.integers(4 // step, size=len(sent)))
+    else:
+        decided = np.where(sent, rng.random(len(sent)) > 15 * error_rate, rng.random(len(sent)) < 1e-3)
+    heard = np.repeat(rng.random(len(sent) // 160 + 1) < 0.85, 10)[: len(sent) // BLOCKS]
+    for number in np.flatnonzero(heard).tolist():
+        blocks = slice(number * BLOCKS, (number + 1) * BLOCKS)
+        told.add_truth(truth(number, (3,), sent[blocks, None]))
+        for scorer in (told, blind):
+            scorer.push(frame(number, decided[blocks, None]))
+    (right,), (found,) = told.tags(0), blind.tags(0)
+    for rate, trials in [("ber", "bits")] if step else [("pmd", "ones"), ("pfa", "ones")]:
+        low, high = found[f"{rate}_interval"]
+        assert low <= right[rate] <= high
+        assert found[trials] > 0.9 * right[trials]
+
+
+def test_echoes_that_never_went_out_are_counted_apart_even_if_that_is_learnt_late():
+    scorer = new_scorer([1], {1}, late_s=1.0)
+    for number in range(100):
+        scorer.add_truth(truth(number, (1,), pattern(number, 0), alone=False))
+        scorer.push(frame(number, pattern(number, 0) & (not 20 <= number < 30)))
+        if number == 50:
+            for lost in range(20, 30):
+                scorer.add_truth(truth(lost, (1,), pattern(lost, 0), alone=False, unsent=True))
+    scorer.flush()
+    (tag,) = scorer.tags(0)
+    assert (tag["misses"], tag["unsent_blocks"], tag["ones"] + tag["zeros"]) == (0, 10 * BLOCKS, 90 * BLOCKS)
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_recent_rates_follow_while_the_totals_remember(told):
+    rng, scorer = np.random.default_rng(1), new_scorer([3], {3})
+    for number in range(600):
+        if told:
+            scorer.add_truth(truth(number, (3,), pattern(number, 0)))
+        missed = rng.random((BLOCKS, 1)) < (0.4 if number < 450 else 0)
+        scorer.push(frame(number, pattern(number, 0) & ~missed, good_slots=4 if number < 450 else 8))
+    now = 600 * WAVEFORM.frame_samples
+    (tag,), primary = scorer.tags(now), scorer.primary(now)
+    assert (tag["pmd"], tag["recent"]["pmd"]) == (pytest.approx(0.3, abs=0.02), 0)
+    assert (primary["per"], primary["recent"]["per"]) == (0.375, 0)
+    assert scorer.tags(2 * now)[0]["recent"]["pmd"] is None
 
 
 def test_a_real_tag_is_scored_on_its_pattern_beside_an_emulated_one():
@@ -129,7 +202,7 @@ def test_a_real_tag_is_scored_on_its_pattern_beside_an_emulated_one():
     for number in range(16):
         scorer.add_truth(truth(number, (1,), pattern(number, 0), alone=False))
         scorer.push(frame(number, np.hstack([pattern(number, 0), pattern(number, 40)])))
-    tags = [(tag["truth"], tag["ones"] + tag["zeros"], tag["misses"]) for tag in scorer.tags()]
+    tags = [(tag["truth"], tag["ones"] + tag["zeros"], tag["misses"]) for tag in scorer.tags(0)]
     assert tags == [("emulator", 256, 0), ("prbs9", 256, 0)]
 
 

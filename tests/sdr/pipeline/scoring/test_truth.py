@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from dsp.waveform.address import Address
 from sdr.base.errors import InputError
 from sdr.base.truth import PrimaryBits, TagBits, decode_truth, encode_truth
-from sdr.pipeline.scoring.truth_file import HEADER, TruthReader
+from sdr.pipeline.scoring.truth_file import TruthReader, header_line
 
+HEADER = header_line(1)
 VERSION_1 = b'{"frame":7,"tags":{"3":"0111","1":"0000"},"idle":[1],"alone":true}'
 
 
@@ -25,6 +26,15 @@ def test_the_first_version_of_the_format_stays_as_it_is():
     assert encode_truth(truth) == VERSION_1
     assert encode_truth(PrimaryBits(2, np.uint8([1, 2, 3]))) == b'{"frame":2,"primary":"AQID"}'
     assert decode_truth(b'{"frame":2,"primary":"AQID"}').air_bytes.tolist() == [1, 2, 3]
+
+
+def test_the_second_version_adds_shifts_and_phases():
+    line = b'{"frame":7,"tags":{"3":"1243","3@-1":"0000"},"idle":["3@-1"],"alone":false,"unsent":true}'
+    truth = decode_truth(line)
+    assert (truth.addresses, truth.sending.tolist()) == ((Address(3), Address(3, -1)), [True, False])
+    assert (truth.symbols[:, 0].tolist(), truth.unsent) == ([1, 2, 4, 3], True)
+    assert encode_truth(truth) == line
+    assert header_line(2) == b'{"format": "ofc-truth", "version": 2}\n'
 
 
 def test_a_scene_without_tags_has_a_truth_too():
@@ -72,7 +82,7 @@ def test_the_tags_truth_is_found_behind_the_transmitters(tmp_path):
         assert [type(truth) for truth in reader.around(0) if truth.frame_number == 0] == [PrimaryBits, TagBits]
 
 
-@pytest.mark.parametrize(("header", "words"), [(HEADER.replace(b"1", b"2"), "Upgrade"), (b"a,b\n", "not a truth file")])
+@pytest.mark.parametrize(("header", "words"), [(header_line(3), "Upgrade"), (b"a,b\n", "not a truth file")])
 def test_another_format_is_refused(tmp_path, header, words):
     (tmp_path / "t").write_bytes(header)
     with pytest.raises(InputError, match=words):

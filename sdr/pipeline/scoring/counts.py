@@ -1,0 +1,44 @@
+"""Compares tags' decided symbols with those that they sent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bd_firmware_model.protocol.codec import ABSORB, Codec, Symbols
+from dsp.compiled.kernel import Indices
+from dsp.receiver.tags.coherent.errors import SymbolErrors
+from sdr.base.truth import UNKNOWN, Labels
+from sdr.pipeline.scoring.rates import rate_fields
+
+COUNTS = ("blocks", "ones", "misses", "zeros", "false_alarms", "bits", "bit_errors")
+
+
+class ErrorCounter:
+    """An on/off tag has ones and zeros, and a phase-keyed one bits. Give it the blocks in order of time."""
+
+    def __init__(self, codecs: Sequence[Codec]) -> None:
+        self._on_off = np.array([codec.modulation == "ook" for codec in codecs], np.bool_)
+        self._bits_per_symbol = np.array([codec.bits_per_symbol for codec in codecs], np.int64) * ~self._on_off
+        self._errors = None if self._on_off.all() else SymbolErrors([codec.modulation for codec in codecs])
+
+    def count(self, decided: Symbols, sent: Labels) -> Indices:
+        """[count, tag], in the order of COUNTS, from two arrays of [block, tag]."""
+        counts = np.zeros((len(COUNTS), sent.shape[1]), np.int64)
+        ones, zeros, heard = sent > ABSORB, sent == ABSORB, decided != ABSORB
+        counts[:5] = np.sum([sent != UNKNOWN, ones, ones & ~heard, zeros, zeros & heard], axis=1)
+        if self._errors:
+            counts[5] = counts[1] * self._bits_per_symbol
+            counts[6] = self._errors.count(decided, np.maximum(sent, ABSORB).astype(np.uint8)).sum(0)
+            counts[1:5] *= self._on_off
+        return counts
+
+
+def tag_rates(counts: Sequence[int]) -> dict[str, Any]:
+    """One tag's COUNTS, as the summary gives them."""
+    _, ones, misses, zeros, alarms, bits, bit_errors = counts
+    return (
+        rate_fields("pmd", "misses", misses, "ones", ones)
+        | rate_fields("pfa", "false_alarms", alarms, "zeros", zeros)
+        | rate_fields("ber", "bit_errors", bit_errors, "bits", bits)
+    )
