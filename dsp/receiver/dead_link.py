@@ -152,7 +152,7 @@ def _clock_out_of_range(waveform: Waveform, samples: Samples) -> Diagnosis | Non
         return None
     return Diagnosis(
         "clock_out_of_range",
-        f"The sample clock is out of range: it is off by about {sfo:+.2%}, and the receiver follows {MAX_SFO:.2%}. "
+        f"The sample clock is out of range: it is off by about {sfo:+.1%}, and the receiver follows {MAX_SFO:.2%}. "
         "Check the sample rate (see --rate), and the radios' reference clocks.",
     )
 

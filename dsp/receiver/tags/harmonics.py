@@ -19,9 +19,10 @@ from dsp.receiver.tags.floor import Floor
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-# A cell this many of the noise's deviations up is taken for a tag. It must be few: where on/off switches fill the
-# codes, their own harmonics are the floor, and none of them stands far above it.
-_STRONG_DEVIATIONS = 2.3
+_SURE_SNR = 4.0  # a cell this far over its floor gives a usable estimate of the tag's channel
+# Where on/off switches fill the codes, their own harmonics are the floor, and no cell stands that far above it. So on a
+# code that surely holds a tag, far less will do. Elsewhere it must not: a fit to noise would lower the floor around it.
+_LIKELY_DEVIATIONS, _BUSY_DEVIATIONS = 2.3, 5.0
 _SAFE_DEVIATIONS = 40.0  # a tag this many of the noise's deviations up gains nothing from a lower floor
 _SAFE_FRAMES = 8
 _HARMONICS_SHARE = 0.23  # of a four-state switch, against its wanted sideband
@@ -45,7 +46,6 @@ class HarmonicCanceller:
         self._codes = codes
         self._places = np.flatnonzero(waveform.active)
         self._smoother = (path_basis(waveform) @ path_basis(waveform).T).astype(np.complex64)
-        self._strong_snr = 1 + _STRONG_DEVIATIONS / waveform.active_carriers**0.5
         self._safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
         self._frames_since_safe = np.full(len(codes), _SAFE_FRAMES)
 
@@ -60,11 +60,10 @@ class HarmonicCanceller:
         if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
             return None
         waveform = self._waveform
-        strong = (floor.snr > self._strong_snr) & floor.usable[:, None]
-        strengths = np.where(strong, (floor.snr - 1) * floor.level * floor.profile.mean(axis=1, keepdims=True), 0)
+        strengths = _strengths(floor.snr, floor.level, floor.profile, floor.usable)
         if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 5:
             return None
-        peaks = strengths.max(axis=0)
+        strong, peaks = strengths > 0, strengths.max(axis=0)
         ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
         own = min(_OWN_FITS, int(np.sum(peaks > peaks.sum() / 50)))  # in an even crowd none stands out
         groups = [group for group in (*ranked[:own, None], ranked[own:]) if len(group)]
@@ -105,6 +104,26 @@ def _all_safe(
                 frames_since_safe[tag] = 0
         safe &= frames_since_safe[tag] < _SAFE_FRAMES
     return safe
+
+
+@kernel
+def _strengths(snr: Floats, level: Floats, profile: Floats, usable: Flags) -> Floats:
+    """[block, code], the power of each cell that is taken for a tag, and 0 for the others."""
+    (blocks, codes), nulls = snr.shape, profile.shape[1]
+    guard(level.shape == snr.shape and len(profile) == len(usable) == blocks)
+    excess, count = np.zeros(codes, np.float32), 0
+    for block in range(blocks):
+        count += usable[block]
+        for code in range(codes if usable[block] else 0):
+            excess[code] += snr[block, code] - 1
+    strengths, likely_snr = np.zeros_like(snr), 1 + _LIKELY_DEVIATIONS / np.sqrt(nulls)
+    for block in range(blocks):
+        mean_profile = profile[block].mean()
+        for code in range(codes if usable[block] else 0):
+            busy = excess[code] > _BUSY_DEVIATIONS * np.sqrt(count / nulls)
+            if snr[block, code] > (likely_snr if busy else _SURE_SNR):
+                strengths[block, code] = (snr[block, code] - 1) * level[block, code] * mean_profile
+    return strengths
 
 
 @kernel

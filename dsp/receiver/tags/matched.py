@@ -1,8 +1,9 @@
 """The matched detector: it learns each tag's channel from the stream, and follows it as it changes."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
+import scipy.fft
 import scipy.special
 
 from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
@@ -10,9 +11,11 @@ from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.cfar import cfar_threshold
 from dsp.receiver.tags.detectors import Despread
 
-# The tests. Each uses a signature that was learnt from earlier blocks alone.
-_ENERGY, _ANY_PHASE, _FAST, _SLOW = range(4)
-_MEMORY_ONES = (1.0, 48.0, 8.0, 200.0)  # of each test's signature; the energy test has none
+# The tests. The last three use a signature that was learnt from earlier blocks alone.
+_ENERGY, _SMOOTH, _ANY_PHASE, _FAST, _SLOW = range(5)
+_TESTS = 5
+_MEMORY_ONES = (1.0, 1.0, 48.0, 8.0, 200.0)  # of each test's signature
+_SMOOTH_SHARE = 3 / 16  # of the nulls' dimensions: paths within about 2.5 us of the direct link's, by default
 _SCORE_MEMORY_BLOCKS = 48.0
 # On an empty code a signature would settle on whatever is least Gaussian in the noise. Energy is safer there.
 _LEAST_SCORE = 0.4
@@ -22,9 +25,10 @@ _ENOUGH_EVIDENCE = 40.0  # nats. Beyond it the tests tie, and the first, which a
 class MatchedDetector:
     """Correlates each block with the tag's learnt channel, which gains about 4 dB over summing energy.
 
-    Four tests run side by side: energy, for a tag not yet learnt; the channel's shape at any phase; and shape and phase
-    with a short and a long memory. Each block is decided by the test that has lately given the most evidence. That
-    choice, like the signatures, never looks at the block itself, so the false-alarm rate holds however bad they are.
+    Five tests run side by side: energy, for a tag not yet learnt; the energy at short delays, for a channel that moves
+    too fast to learn; the channel's shape at any phase; and shape and phase with a short and a long memory. Each block
+    is decided by the test that has lately given the most evidence. That choice, like the signatures, never looks at
+    the block itself, so the false-alarm rate holds however bad they are.
     """
 
     def __init__(self, pfa: float) -> None:
@@ -35,14 +39,20 @@ class MatchedDetector:
     def detect(self, despread: Despread) -> tuple[Floats, Floats]:
         despread.check_shapes()
         blocks, tags, nulls = despread.values.shape
-        if self._signatures.shape != (tags, 4, nulls + 1):
-            self._signatures = np.zeros((tags, 4, nulls + 1), np.complex64)
-            self._scores = np.zeros((tags, 4), np.float32)
+        if self._signatures.shape != (tags, _TESTS, nulls + 1):
+            self._signatures = np.zeros((tags, _TESTS, nulls + 1), np.complex64)
+            self._scores = np.zeros((tags, _TESTS), np.float32)
         mirror = np.zeros((blocks, tags), np.complex64) if despread.mirror is None else despread.mirror
         values, floor = np.ascontiguousarray(despread.values), np.ascontiguousarray(despread.floor)
-        statistic, tests = _detect(values, floor, mirror, self._signatures, self._scores)
+        statistic, tests = _detect(values, floor, mirror, _smooth_shapes(nulls), self._signatures, self._scores)
         thresholds = _thresholds(self.pfa, nulls, despread.floor_dof.astype(np.float64).round().tobytes())
         return statistic, thresholds[np.arange(blocks)[:, None], tests]
+
+
+@cache
+def _smooth_shapes(nulls: int) -> Floats:
+    """[shape, null], orthonormal: the slowest cosines."""
+    return scipy.fft.dct(np.eye(nulls, dtype=np.float32), norm="ortho", axis=0)[: max(2, round(_SMOOTH_SHARE * nulls))]
 
 
 @lru_cache(maxsize=64)
@@ -52,17 +62,19 @@ def _thresholds(pfa: float, nulls: int, floor_dofs: bytes) -> Floats:
     root = -scipy.special.stdtrit(np.minimum(floor_dof, 1e9), pfa)
     one_sided = root * np.abs(root)
     energy, any_phase = cfar_threshold(pfa, 2 * nulls, floor_dof), cfar_threshold(pfa, 2, floor_dof)
-    return np.stack([energy, any_phase, one_sided, one_sided], axis=1, dtype=np.float32)
+    smooth = cfar_threshold(pfa, 2 * len(_smooth_shapes(nulls)), floor_dof)
+    return np.stack([energy, smooth, any_phase, one_sided, one_sided], axis=1, dtype=np.float32)
 
 
 @kernel
 def _detect(
-    values: Samples, floor: Floats, mirror: Samples, signatures: Samples, scores: Floats
+    values: Samples, floor: Floats, mirror: Samples, shapes: Floats, signatures: Samples, scores: Floats
 ) -> tuple[Floats, Bytes]:
     blocks, tags, nulls = values.shape
     statistic, tests = np.empty((blocks, tags), np.float32), np.empty((blocks, tags), np.uint8)
     cell, weights = np.empty(nulls + 1, np.complex64), np.empty(nulls + 1, np.float32)
-    results, evidence = np.empty(4), np.empty(4)
+    results, evidence = np.empty(_TESTS), np.empty(_TESTS)
+    white_real, white_imag = np.empty(nulls, np.float32), np.empty(nulls, np.float32)
     for tag in range(tags):
         for block in range(blocks):
             energy, weight_sum = np.float32(0), np.float32(0)
@@ -73,11 +85,20 @@ def _detect(
             # The mirror's noise is 1. In the others' units, it keeps its size beside them when the floor moves.
             weights[nulls] = weight_sum / nulls
             cell[nulls] = scaled(mirror[block, tag], np.float32(1) / np.sqrt(weights[nulls]))
-            excess = max(energy / nulls, 1.0)
-            results[_ENERGY], evidence[_ENERGY] = 2 * energy, _with_tail(nulls * (excess - 1 - np.log(excess)))
+            results[_ENERGY], evidence[_ENERGY] = 2 * energy, _energy_evidence(energy, nulls)
+            for k in range(nulls):
+                root = np.sqrt(weights[k])
+                white_real[k], white_imag[k] = cell[k].real * root, cell[k].imag * root
+            energy = np.float32(0)
+            for shape in range(len(shapes)):
+                real, imag = np.float32(0), np.float32(0)
+                for k in range(nulls):
+                    real, imag = real + white_real[k] * shapes[shape, k], imag + white_imag[k] * shapes[shape, k]
+                energy += real * real + imag * imag
+            results[_SMOOTH], evidence[_SMOOTH] = 2 * energy, _energy_evidence(energy, len(shapes))
 
             unwind = np.complex64(1)
-            for test in range(1, 4):
+            for test in range(_ANY_PHASE, _TESTS):
                 signature = signatures[tag, test]
                 real, imag, norm = np.float32(0), np.float32(0), np.float32(0)
                 for k in range(nulls + 1):
@@ -94,7 +115,7 @@ def _detect(
                     evidence[test] = _with_tail(max(results[test], 0) / 2)
 
             best = _ENERGY
-            for test in range(1, 4):
+            for test in range(1, _TESTS):
                 if scores[tag, test] > max(1.02 * scores[tag, best], _LEAST_SCORE):
                     best = test
             statistic[block, tag], tests[block, tag] = results[best], best
@@ -102,15 +123,21 @@ def _detect(
             # Learn from a block by how surely it is a 1. Energy always has a say, or a changed channel would be lost.
             surest = max(evidence[best], evidence[_ENERGY])
             sure = min(max(surest - 1, 0) / 6, 1.0) ** 2
-            for test in range(4):
+            for test in range(_TESTS):
                 gained = min(max(evidence[test] - 3, 0), _ENOUGH_EVIDENCE)
                 scores[tag, test] += (gained - scores[tag, test]) / _SCORE_MEMORY_BLOCKS
-                if test != _ENERGY and sure > 0:
+                if test >= _ANY_PHASE and sure > 0:
                     signature, share = signatures[tag, test], np.float32(sure / _MEMORY_ONES[test])
                     turn = unwind if test == _ANY_PHASE else np.complex64(1)
                     for k in range(nulls + 1):
                         signature[k] += scaled(cell[k] * turn - signature[k], share)
     return statistic, tests
+
+
+@kernel
+def _energy_evidence(energy: float, dimensions: int) -> float:
+    excess = max(energy / dimensions, 1.0)
+    return _with_tail(dimensions * (excess - 1 - np.log(excess)))
 
 
 @kernel

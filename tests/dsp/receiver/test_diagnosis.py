@@ -54,8 +54,8 @@ CASES = {
     "low SNR": (lambda: ours(snr_db=5), "low_snr", "5 dB"),
     "bursts": (lambda: ours(burst_dbc=10, burst_period_s=0.0071, burst_length_s=1e-4), "interference", "Interference"),
     "SNR at which frames are lost": (lambda: ours(snr_db=-4.5), "low_snr", "Raise"),
-    "SNR under any frame": (lambda: ours(snr_db=-8), "low_snr", "under the noise"),
-    "a clock far out": (lambda: ours(ppm=0, clock_ppm=3000), "clock_out_of_range", "+0.30%"),
+    "SNR under any frame": (lambda: ours(snr_db=-8, gain_db=-10), "low_snr", "under the noise"),
+    "a clock far out": (lambda: ours(ppm=0, clock_ppm=3000), "clock_out_of_range", "+0.3%"),
     "lost buffers": (lambda: ours(drop_period_s=0.05), "lost_samples", "lost or repeated"),
     "phase noise": (lambda: ours(phase_noise_deg=30), "distortion", "phase noise"),
 }

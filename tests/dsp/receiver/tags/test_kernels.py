@@ -119,24 +119,27 @@ def test_busy_blocks_get_fewer_degrees_of_freedom():
 
 
 def plain_matched(values, floor, mirror):
-    """One tag's statistics. The tests are energy, any phase, and fixed phase with a short and a long memory."""
+    """One tag's statistics. The tests are energy, smooth energy, any phase, and fixed phase with a short and a long memory."""
 
     def with_tail(half_square):
         return half_square + np.log(4 + 4 * np.pi * half_square) / 2
 
     nulls, statistics = values.shape[1], []
-    signatures, scores = np.zeros((3, nulls + 1), complex), np.zeros(4)
+    signatures, scores = np.zeros((3, nulls + 1), complex), np.zeros(5)
+    cosines = np.cos(np.pi * np.outer(np.arange(6), np.arange(nulls) + 0.5) / nulls)
+    cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
     for value, noise_power, lower in zip(values, floor, mirror, strict=True):
         weights = np.r_[1 / noise_power, np.mean(1 / noise_power)]
         cell, energy = np.r_[value, lower / np.sqrt(weights[-1])], np.sum(np.abs(value) ** 2 / noise_power)
         norms = np.abs(signatures) ** 2 @ weights
         match = signatures.conj() @ (cell * weights) / np.sqrt(norms + 1e-60)
-        results = 2 * np.r_[energy, abs(match[0]) ** 2, match[1:].real * np.abs(match[1:].real)]
-        excess = max(energy / nulls, 1)
-        evidence = with_tail(np.r_[nulls * (excess - 1 - np.log(excess)), np.maximum(results[1:], 0) / 2])
-        evidence[1] = results[1] / 2
+        smooth = np.sum(np.abs(cosines @ (value / np.sqrt(noise_power))) ** 2)
+        results = 2 * np.r_[energy, smooth, abs(match[0]) ** 2, match[1:].real * np.abs(match[1:].real)]
+        excess = np.maximum([energy / nulls, smooth / 6], 1)
+        evidence = with_tail(np.r_[[nulls, 6] * (excess - 1 - np.log(excess)), np.maximum(results[2:], 0) / 2])
+        evidence[2] = results[2] / 2
         best = 0
-        for test in (1, 2, 3):
+        for test in (1, 2, 3, 4):
             best = test if scores[test] > max(1.02 * scores[best], 0.4) else best
         statistics.append(results[best])
         sure = np.clip((max(evidence[best], evidence[0]) - 1) / 6, 0, 1) ** 2
