@@ -40,6 +40,7 @@ class Receiver:
 
     Args:
         full_scale: the size of I or Q at which the input clips, if known. Only the diagnosis uses it.
+        modulations: one for each address, or none if all the tags are on/off.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Receiver:
         *,
         full_scale: float | None = None,
         cancel_harmonics: bool = True,
+        modulations: Sequence[str] = (),
     ) -> None:
         self.waveform = waveform
         self.counters = Counters()
@@ -61,7 +63,7 @@ class Receiver:
         self._leak_echo = no_echo()
         self._judge = BlockJudge(waveform)
         self._continuity = Continuity(waveform, self.counters)
-        self._tags = TagDecoder(waveform, addresses, detector, cancel_harmonics)
+        self._tags = TagDecoder(waveform, addresses, detector, cancel_harmonics, modulations)
         self._symptoms = Symptoms(waveform, full_scale)
         self._search_from = -waveform.symbol_samples
 

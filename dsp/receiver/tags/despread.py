@@ -26,12 +26,12 @@ def despread(chips: Samples, code_length: int) -> Samples:
     if len(chips) % code_length or code_length & (code_length - 1):
         raise ValueError(f"{len(chips)} symbols are no whole blocks of a Hadamard code of length {code_length}")
     values = np.multiply(chips, np.float32(1 / code_length), dtype=np.complex64, order="C")
-    _butterflies(values.view(np.float32).ravel(), 2 * chips.shape[1], code_length)
+    butterflies(values.view(np.float32).ravel(), 2 * chips.shape[1], code_length)
     return values.reshape(-1, code_length, chips.shape[1])
 
 
 @kernel
-def _butterflies(values: Floats, row: int, code_length: int) -> None:
+def butterflies(values: Floats, row: int, code_length: int) -> None:
     """The Hadamard transform across `code_length` rows of `row` floats, in place: two stages in a pass where it can."""
     span = row
     while span < row * code_length:
@@ -149,7 +149,10 @@ def _sidebands(
         lower[symbol] *= undo
         for k in range(count):
             upper[symbol, k] *= undo
-    _butterflies(chips.view(np.float32), 2 * count, code_length)
+    butterflies(chips.view(np.float32), 2 * count, code_length)
     if with_lower:
-        _butterflies(lower.view(np.float32), 2, code_length)
+        butterflies(lower.view(np.float32), 2, code_length)
     return upper.reshape(blocks, code_length, count), boost, lower.reshape(blocks, code_length), lower_noise
+
+
+_butterflies = butterflies
