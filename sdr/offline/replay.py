@@ -4,6 +4,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 from dsp.waveform.numerology import Waveform
@@ -14,6 +16,7 @@ from sdr.base.summary import Summary, no_frame_message
 from sdr.base.truth import Truth
 from sdr.base.usage import process_usage
 from sdr.capture import Capture, RateConverter
+from sdr.capture.misreading import find_misreading
 from sdr.config import Config, build, load_config, load_recorded_config
 from sdr.offline.headers import header_settings
 from sdr.outputs.paths import truth_path
@@ -61,6 +64,7 @@ class Replay:
         self._converter = RateConverter(capture.rate_hz, waveform.sample_rate_hz, offset_hz)
         _check_band(capture, waveform, offset_hz)
         self._input_per_sample = capture.rate_hz / waveform.sample_rate_hz
+        self._offset_hz = offset_hz
         self._untouched = self._input_per_sample == 1 and not offset_hz
         self._first = _first_sample(capture, start_s)
         self._count = None if self.job.seconds is None else to_samples(self.job.seconds, capture.rate_hz)
@@ -85,33 +89,54 @@ class Replay:
             find_truth = find_truth or (truth.around if truth else None)
             session = Session(self.config, full_scale=self._full_scale(), find_truth=find_truth, clock=self.clock)
             failure: OfcError | None = None
+            finished = False
             try:
                 add_outputs(session, self.job)
                 for listener in listeners:
                     session.add_listener(listener)
-                self._feed(session, go_on)
+                finished = self._feed(session, go_on)
             except OfcError as error:
                 if isinstance(error, InputError):
                     raise
                 failure = error
             finally:
                 summary = self._summary(session, truth)
+                if finished:
+                    self._blame_the_file(session, summary)
                 summary["error"] = str(failure) if failure else None if summary["frames"] else no_frame_message(summary)
                 session.close(summary)
         return summary
 
-    def _feed(self, session: Session, go_on: Callable[[], bool]) -> None:
-        gaps = deque(gap for gap in self.capture.gaps if gap[0] > self._first or not self._first)
-        for chunk in self.capture.chunks(self._first, self._count, _CHUNK_SAMPLES):
-            self.read += len(chunk)
-            while gaps and gaps[0][0] < self._first + self.read:
-                session.skip(round(gaps.popleft()[1] / self._input_per_sample))
-            session.process(self._converter.process(chunk), known_finite=self.capture.full_scale is not None)
-            if not go_on():
+    def _feed(self, session: Session, go_on: Callable[[], bool]) -> bool:
+        """Return whether it got to the end. Chunks are cut, so that each gap and note comes in its place."""
+        capture, finished = self.capture, True
+        gaps = [(at, partial(session.skip, round(lost / self._input_per_sample))) for at, lost in capture.gaps]
+        notes = [(at, partial(session.note, text)) for at, text in capture.notes]
+        events = deque(
+            sorted((each for each in gaps + notes if each[0] > self._first or not self._first), key=itemgetter(0))
+        )
+        for chunk in capture.chunks(self._first, self._count, _CHUNK_SAMPLES):
+            while len(chunk):
+                while events and events[0][0] <= self._first + self.read:
+                    events.popleft()[1]()
+                count = min(len(chunk), events[0][0] - self._first - self.read) if events else len(chunk)
+                part, chunk = chunk[:count], chunk[count:]
+                self.read += count
+                session.process(self._converter.process(part), known_finite=capture.full_scale is not None)
+            if not (finished := go_on()):
                 break
         if len(rest := self._converter.flush()):
             session.process(rest)
         session.flush()
+        return finished
+
+    def _blame_the_file(self, session: Session, summary: Summary) -> None:
+        """If the file is damaged or misread, that replaces what the receiver made of the link."""
+        if found := find_misreading(self.capture, session.waveform, summary, self._first, self._offset_hz):
+            if summary["frames"]:
+                others = [warning for warning in summary["warnings"] if not warning.endswith(str(summary["diagnosis"]))]
+                summary["warnings"] = [*others, found.message]
+            summary["diagnosis"], summary["diagnosis_cause"] = found.message, found.cause
 
     def _full_scale(self) -> float | None:
         """Clipping shows only in samples that were neither shifted nor resampled."""

@@ -15,6 +15,7 @@ from dsp.compiled.kernel import Samples
 from dsp.receiver.results import ReceivedFrame
 from sdr.base.text import printable, spreadsheet_text
 from sdr.outputs.file import FileWriter, OutputFile
+from sdr.outputs.paths import MESSAGES_START
 from sdr.pipeline.records import measure_frame, timed_message
 from sdr.pipeline.session import Session
 
@@ -36,7 +37,7 @@ _FRAME_FORMATS = {
 
 
 class _Table(FileWriter):
-    """Its last fixed column is `wall_time`, which only a `live` reception fills."""
+    """Only a `live` reception fills the column `wall_time`."""
 
     def __init__(self, path: str | Path, live: bool) -> None:
         self.file, self._live = OutputFile(path, lines=True), live
@@ -63,7 +64,7 @@ class _Table(FileWriter):
 class MessagesWriter(_Table):
     def start(self, session: Session) -> None:
         super().start(session)
-        self._write("time_s,sample,code,sequence,text,hex,subcarrier_shift,wall_time\n")
+        self.file.write(MESSAGES_START + b"subcarrier_shift,wall_time\n")
 
     def on_message(self, message: TagMessage) -> None:
         row, line = timed_message(message, self._clock), io.StringIO()
@@ -84,7 +85,7 @@ class FramesWriter(_Table):
         if self._with_channel:
             carriers = session.waveform.carriers[session.waveform.active.astype(bool)]
             names += [f"channel_{carrier}_{part}" for carrier in carriers for part in ("re", "im")]
-        self._write(",".join(names) + "\n")
+        self.file.write(",".join(names).encode() + b"\n")
 
     def on_frame(self, frame: ReceivedFrame) -> None:
         row = measure_frame(frame, self._clock)

@@ -83,7 +83,7 @@ class TagRecord:
         self._bits: list[Flags] = []
         self._starts: list[Indices] = []
         self._evidence = np.zeros(len(codecs))
-        self._heard_at = np.full(len(codecs), -math.inf)
+        self._sure_at, self._heard_at = np.full((2, len(codecs)), -math.inf)
         self._powers, self._weights = np.zeros((2, len(codecs)))
 
     def push(self, frame: ReceivedFrame) -> None:
@@ -105,7 +105,7 @@ class TagRecord:
         chance = min(1.5 * max(pfa, _LEAST_PFA), 0.9)
         weakest = max(0.03, min(3 * chance, (1 + chance) / 2))  # the share of ones that the test is tuned to
         one, zero = math.log(weakest / chance), math.log((1 - weakest) / (1 - chance))
-        heard = _listen(bits, starts, min(one, _SURE / 4), zero, self._evidence, self._heard_at)
+        heard = _listen(bits, starts, min(one, _SURE / 4), zero, self._evidence, self._sure_at, self._heard_at)
         for column, status in enumerate(statuses):
             if (
                 status.present
@@ -157,13 +157,19 @@ _MEASURED = [name for name in TagStatus.__annotations__ if name not in ("address
 
 
 @kernel
-def _listen(bits: Flags, starts: Indices, one: float, zero: float, evidence: Doubles, heard_at: Doubles) -> Indices:
-    """Update `evidence` and `heard_at`, and count the blocks in which each tag was surely heard."""
+def _listen(
+    bits: Flags, starts: Indices, one: float, zero: float, evidence: Doubles, sure_at: Doubles, heard_at: Doubles
+) -> Indices:
+    """Update the last three, and count the ones with which each tag was surely heard.
+
+    A one counts only once the next has come, since it may be a false alarm soon after the tag has stopped.
+    """
     heard = np.zeros(len(evidence), np.int64)
     for row in range(len(bits)):
         for tag in range(len(evidence)):
             evidence[tag] = max(0.0, evidence[tag] + (one if bits[row, tag] else zero))
             if evidence[tag] >= _SURE:
-                evidence[tag], heard_at[tag] = _SURE, max(heard_at[tag], starts[row])
+                heard_at[tag] = max(heard_at[tag], sure_at[tag])
+                evidence[tag], sure_at[tag] = _SURE, starts[row]
                 heard[tag] += 1
     return heard
