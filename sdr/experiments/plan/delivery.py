@@ -21,8 +21,8 @@ from dsp.waveform.numerology import Waveform
 
 _PACKETS = 100  # for each point of a curve
 _ES_N0_DB = np.concatenate([np.arange(-10.0, 24), np.arange(24.0, 72, 3)])
-_MARGINS_DB = np.arange(-20.0, 61)
-_MARK_DB = 0.0  # the wake margin from which a mark is heard
+_MARGINS_DB = np.arange(-20.0, 61, 0.5)
+_MARK_DB = (-1.0, 1.5)  # the wake margins between which a mark comes to be heard; its paths ripple its envelope
 _RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
 
 # What our receiver loses against these models. Fitted to runs: scripts/measure_plan.py compares the two.
@@ -95,7 +95,18 @@ def against_wake_margin(traffic: Traffic) -> Curve:
     frames = _RETURN_FRAMES + 1 + traffic.blocks // waveform.blocks_per_frame
     powers = _powers(waveform, traffic.links[:1], np.arange(frames) * waveform.frame_samples, np.random.default_rng(1))
     deepest_db = 10 * np.log10(np.maximum(powers[:, 1:], powers[:, :-1]).min(1))
-    return Curve(_MARGINS_DB, np.clip(_MARGINS_DB[:, None] + deepest_db - _MARK_DB + 0.5, 0, 1).mean(1))
+    return Curve(_MARGINS_DB, np.interp(_MARGINS_DB[:, None] + deepest_db, _MARK_DB, (0, 1)).mean(1))
+
+
+@cache
+def against_leak_margin(traffic: Traffic) -> Curve:
+    """The share of links over which the carrier's leak stays under a threshold that is this far above its mean."""
+    waveform, rng = traffic.waveform, np.random.default_rng(2)
+    lifts_db = []
+    for paths in (draw_paths(waveform, traffic.links[0], rng) for _ in range(_PACKETS)):
+        band = response(waveform, paths.delays, paths.rays.sum(1))
+        lifts_db.append(10 * np.log10(abs(paths.rays.sum()) ** 2 / np.mean(np.abs(band) ** 2)))
+    return Curve(_MARGINS_DB, (_MARGINS_DB[:, None] > np.array(lifts_db) + 1e-3).mean(1))
 
 
 def _powers(waveform: Waveform, links: tuple[Propagation, ...], samples: Doubles, rng: np.random.Generator) -> Doubles:

@@ -24,9 +24,7 @@ def draw_map(planner: Planner, site: Site, index: int, path: Path) -> None:
     height_m = xyz(tag.position)[2] if tag.position else site.tx_position[2]
     x, y, places = _grid(*_extent(planner, site, index, height_m), site, height_m)
     outlook = planner.outlook(index, places)
-    figure, (panel,) = panels(
-        1, 1, 8.4, 1.6 + 6.4 * float(np.ptp(y) / np.ptp(x)) ** 0.9 if np.ptp(y) < np.ptp(x) else 8
-    )
+    figure, (panel,) = panels(1, 1, 8.4, 1.6 + 6.4 * min(1.0, float(np.ptp(y) / np.ptp(x))))
     panel.grid(visible=False)
     shares = 100 * outlook.delivery_ratio.reshape(_CELLS, _CELLS)
     filled = panel.contourf(x, y, shares, [0, 10, 50, 100 * GOOD_SHARE, 99, 100.001], colors=_SHADES)

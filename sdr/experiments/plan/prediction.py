@@ -1,15 +1,16 @@
 """From a config to each tag's level, wake margin and delivery, and what limits it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.special
 
+from bd_firmware_model.emulator.link_budget import wavelength_m
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
 from bd_firmware_model.hardware.switch import make_switch
-from dsp.compiled.kernel import Doubles, Flags
+from dsp.compiled.kernel import Doubles
 from dsp.theory.keying import es_n0_db
 from sdr.config import Config, build
 from sdr.config.sections.detectors import BUILT_IN
@@ -22,7 +23,6 @@ USUAL_MESSAGE_BYTES = 8  # for a tag that has none
 _TRACK_POINTS = 25
 _CASES = 32  # of what a plan cannot know: the links' shapes, and its own errors
 _MODEL_ERROR_DB, _NEAR_FAR_ERROR_DB = 0.7, 2.0  # rms
-_LEAK_LIFT_DB = 3.0  # by which a tag's paths may favour the carrier over the signal
 _FRAMES = Curve(np.array([-6.0, -2.0]), np.array([0.0, 1.0]))  # found, against the direct link's SNR
 
 
@@ -35,7 +35,7 @@ class Outlook:
     link_margin_db: Doubles  # over the Es/N0 that `GOOD_SHARE` needs
     wake_margin_db: Doubles  # over the envelope detector's sensitivity
     wake_spare_db: Doubles  # over the margin that `GOOD_SHARE` needs
-    blinded: Flags  # the carrier's leak fills the gap before the mark
+    clear_share: Doubles  # the chance that the carrier's leak leaves it the gap before the mark
     delivery_ratio: Doubles
 
 
@@ -49,6 +49,7 @@ class Planner:
         self._direct_snr_db = -_decibels(sum(self._faults.values()))
         self._decision_loss_db = floor.decision_loss_db(self._waveform, self._direct_snr_db)
         self._specs = [tag.spec() for tag in self.tags]
+        self._traffic = [self._traffic_of(tag, spec) for tag, spec in zip(self.tags, self._specs, strict=True)]
         switches = [make_switch(self._waveform, spec.switch, spec.circuit, spec.address.shift) for spec in self._specs]
         self._sideband_db = [_decibels(abs(switch.harmonic(1)) ** 2) for switch in switches]
         spills = [floor.harmonics(switch, config.detector.cancel_harmonics) for switch in switches]
@@ -70,18 +71,18 @@ class Planner:
 
     def outlook(self, index: int, places: Doubles | None) -> Outlook:
         """Of a tag at `places` [place, xyz] on the site, or with the level and power that its config gives."""
-        spec, traffic = self._specs[index], self._traffic(index)
+        spec, traffic = self._specs[index], self._traffic[index]
         level_db, margin_db = self._budget(index, places)
         noise_db = self._noise_db(index)
         snr_db = es_n0_db(level_db, -np.median(noise_db), self._waveform)
         heard = delivery.against_es_n0(traffic, self._detector(index))
         shares = heard.at(snr_db + (np.median(noise_db) - noise_db)[:, None]).mean(0)
         shares *= _FRAMES.at(np.array(self._direct_snr_db))
-        spare_db, blinded = np.full_like(margin_db, np.inf), self._leak_over_threshold_db(spec, margin_db) > 0
+        spare_db, clear = np.full_like(margin_db, np.inf), self._clear_share(index, margin_db)
         if spec.timing != "ideal":
             awake = delivery.against_wake_margin(traffic)
-            shares, spare_db = shares * awake.at(margin_db) * ~blinded, margin_db - awake.needed_db(GOOD_SHARE)
-        return Outlook(level_db, snr_db, snr_db - heard.needed_db(GOOD_SHARE), margin_db, spare_db, blinded, shares)
+            shares, spare_db = shares * awake.at(margin_db) * clear, margin_db - awake.needed_db(GOOD_SHARE)
+        return Outlook(level_db, snr_db, snr_db - heard.needed_db(GOOD_SHARE), margin_db, spare_db, clear, shares)
 
     def _tag_report(self, index: int) -> dict[str, Any]:
         """A moving tag has its mean level and delivery, and its least margins."""
@@ -92,7 +93,7 @@ class Planner:
             "modulation": tag.modulation,
             "fec": tag.fec,
             "position": tag.position,
-            "message_bytes": self._traffic(index).message_bytes,
+            "message_bytes": self._traffic[index].message_bytes,
             "level_db": _mean_db(outlook.level_db),
             "es_n0_db": _mean_db(outlook.es_n0_db),
             "link_margin_db": float(outlook.link_margin_db.min()),
@@ -103,7 +104,7 @@ class Planner:
 
     def _limit(self, index: int, outlook: Outlook) -> str:
         """What fails, or else would fail first."""
-        if outlook.blinded.any():
+        if outlook.clear_share.min() < GOOD_SHARE:
             return "carrier leak"
         margins_db = {
             "waking": float(outlook.wake_spare_db.min()),
@@ -160,20 +161,25 @@ class Planner:
             return np.linspace(track.start, track.end, _TRACK_POINTS)
         return None
 
-    def _traffic(self, index: int) -> Traffic:
-        spec = self._specs[index]
-        size = len(spec.message) if spec.message else USUAL_MESSAGE_BYTES
-        return Traffic(self._waveform, self._propagation.tag_links, spec.modulation, spec.fec, size)
+    def _traffic_of(self, tag: Tag, spec: TagSpec) -> Traffic:
+        texts = [spec.message] if spec.message else spec.messages or [text for _, text in spec.readings or ()]
+        size = round(np.mean([len(text) for text in texts])) if texts else USUAL_MESSAGE_BYTES
+        moving_hz = tag.speed_m_s / wavelength_m(self.config.carrier) if tag.moves_to else 0.0
+        there, back = (
+            replace(link, doppler_hz=math.hypot(link.doppler_hz, moving_hz)) for link in self._propagation.tag_links
+        )
+        return Traffic(self._waveform, (there, back), spec.modulation, spec.fec, size)
 
-    def _leak_over_threshold_db(self, spec: TagSpec, margin_db: Doubles) -> Doubles:
-        leak_dbc, threshold_db = self.config.channel.leak_dbc, spec.wake_up.threshold_db
+    def _clear_share(self, index: int, margin_db: Doubles) -> Doubles:
+        spec, leak_dbc = self._specs[index], self.config.channel.leak_dbc
         if leak_dbc is None or spec.timing == "ideal":
-            return np.full_like(margin_db, -np.inf)
-        return leak_dbc - np.maximum(-margin_db, -np.inf if threshold_db is None else threshold_db)
+            return np.ones_like(margin_db)
+        following_db = -np.inf if spec.wake_up.threshold_db is None else spec.wake_up.threshold_db
+        threshold_dbc = np.maximum(-margin_db, following_db)
+        return delivery.against_leak_margin(self._traffic[index]).at(threshold_dbc - leak_dbc)
 
     def _warnings(self) -> list[str]:
         channel, links = self.config.channel, (self._propagation, *self._propagation.tag_links)
-        leaks_db = [self._leak_over_threshold_db(spec, self._budget(n, None)[1]) for n, spec in enumerate(self._specs)]
         said = {
             "The config has no site, so this takes its levels and its SNR as they are given.": not self.site,
             "With radios, the real room and the real faults decide. This takes them from `channel`.": (
@@ -185,9 +191,6 @@ class Planner:
             ),
             "The paths fade, but hardly move. These are means over many rooms, and each seed is one of them.": any(
                 link.doppler_hz < 1 and (link.fading != "none" or link.doppler_hz) for link in links
-            ),
-            "The carrier's leak is near a tag's threshold. Its paths decide whether it wakes.": any(
-                abs(over_db[0]) < _LEAK_LIFT_DB for over_db in leaks_db
             ),
             "Fades of the direct link will lose frames at this SNR, and that is left out.": (
                 channel.fading != "none" and -10 < self._direct_snr_db < 15

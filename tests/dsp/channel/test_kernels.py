@@ -42,3 +42,9 @@ def test_multipath(propagation):
     paths, samples = draw_paths(Waveform(), propagation, rng), noise(rng, 5000)
     delayed = np.transpose([np.r_[np.zeros(delay), samples][:5000] for delay in paths.delays])
     assert_close(in_two_parts(Multipath(paths), samples), np.sum(delayed * paths.gains(np.arange(5000)), axis=1))
+
+
+def test_sum_of_rays():
+    paths = draw_paths(Waveform(), Propagation((0, -3), (0, 3e-7), "rayleigh", 50, 3), np.random.default_rng(1))
+    samples = np.array([0, 12_345, 10**10])
+    assert_close(paths.gains(samples), np.exp(2j * np.pi * np.outer(samples, paths.turns_per_sample)) @ paths.rays.T)

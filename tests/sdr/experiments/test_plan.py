@@ -1,0 +1,90 @@
+"""`ofc plan` against runs of the link that it predicts."""
+
+import json
+
+import pytest
+
+from sdr.cli import run_command
+from sdr.config import load_config
+from sdr.experiments.plan.prediction import Planner
+from sdr.offline.simulate import simulate
+
+FAULTS = {"phase_noise_deg": 0.52, "image_dbc": -50, "leak_dbc": -14, "adc_bits": 12}
+
+
+def placed(site, *positions, channel=FAULTS, **traits):
+    tags = [
+        {"code": code, "position": at, "message": "21.5", **traits}
+        for code, at in zip((6, 10, 12), positions, strict=False)
+    ]
+    return {"site": site, "tags": tags, "channel": channel}
+
+
+@pytest.mark.parametrize(
+    ("keys", "limit"),
+    [
+        (placed({"rx_position": [4, 0], "eirp_dbm": -5}, [0, 0.3], [0, 1]), "waking"),
+        (placed({}, [0, 1.2], [0, 5]), "phase noise"),
+        (placed({"rx_position": [1500, 0]}, [0, 0.25], [0, 5]), "thermal noise"),
+        (placed({"rx_position": [2, 0]}, [0, 0.07], [0, 4], channel={}), "near-far"),
+        (placed({"eirp_dbm": 30}, [0, 4], [0, 18], modulation="bpsk", fec="convolutional"), "phase noise"),
+    ],
+)
+def test_a_run_agrees_on_a_tag_that_works_and_one_that_does_not(keys, limit):
+    config = load_config(keys)
+    (near, far), (near_run, far_run) = Planner(config).report()["tags"], simulate(config, 1.2)["tags"]
+    assert min(near["delivery_ratio"], near_run["delivery_ratio"]) > 0.9
+    assert max(far["delivery_ratio"], far_run["delivery_ratio"]) < 0.1
+    assert near_run["mean_level_db"] == pytest.approx(near["level_db"], abs=1)
+    assert far["limited_by"] == limit
+
+
+def test_a_run_has_the_plans_snr_and_at_9_km_no_frame():
+    near, far = (
+        load_config(placed({"rx_position": [x, 0], "eirp_dbm": -5}, [0, 0.3], channel={})) for x in (200, 9000)
+    )
+    assert simulate(near, 0.2)["snr_db"] == pytest.approx(Planner(near).report()["snr_db"], abs=0.5)
+    (tag,), run = Planner(far).report()["tags"], simulate(far, 0.5)
+    assert (tag["delivery_ratio"], tag["limited_by"]) == (0, "the direct link")
+    assert (run["frames"], run["tags"][0]["delivery_ratio"]) == (0, 0)
+
+
+def test_the_room_runs_as_planned():
+    config = load_config("room")
+    for plan, run in zip(Planner(config).report()["tags"], simulate(config, 4)["tags"], strict=True):
+        assert run["mean_level_db"] == pytest.approx(plan["level_db"], abs=1.5)
+        assert min(plan["delivery_ratio"], run["delivery_ratio"]) > 0.85
+
+
+def test_a_fixed_threshold_under_the_leak_is_named():
+    config = load_config("bench", ["tags.0.wake_up={threshold_db: off, incident_dbm: -10}"])
+    blinded, other, _ = Planner(config).report()["tags"]
+    assert (blinded["limited_by"], blinded["delivery_ratio"], other["delivery_ratio"]) == ("carrier leak", 0, 1)
+    assert [tag["delivery_ratio"] for tag in simulate(config, 0.4)["tags"][:2]] == [0, 1]
+
+
+def test_the_command_prints_a_table_or_json_and_draws_a_map(tmp_path, capsys):
+    words = ["plan", "room", "--map", str(tmp_path / "map.png"), "--tag", "5"]
+    assert run_command([*words, "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert all({"level_db", "wake_margin_db", "delivery_ratio"} <= tag.keys() for tag in report["tags"])
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert run_command(words) == 2
+    assert "--force" in capsys.readouterr().err
+    assert run_command(["plan", "room"]) == 0
+    assert f"SNR {report['snr_db']:.1f} dB" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["loopback", "--map", "a.png"], "needs a config with a site"),
+        (["room", "--map", "a.jpg"], ".png or .pdf"),
+        (["room", "--map", "no/a.png"], "no folder"),
+        (["room", "--map", "a.png", "--tag", "9"], "has 3, 5, 6"),
+        (["room", "--tag", "3"], "Add --map"),
+    ],
+)
+def test_mistakes_are_refused(words, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert (run_command(["plan", *words]), cause in capsys.readouterr().err) == (2, True)
