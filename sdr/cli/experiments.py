@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdr.base.errors import InputError, OfcError
+from sdr.base.text import printable
 from sdr.cli import console
 from sdr.cli.options import AsJson, Force, Settings, Virtual, option
-from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
     from sdr.experiments.grid import Point
@@ -64,9 +64,11 @@ def sweep(
         bool, typer.Option("--wait", help="With radios: wait for Enter before each point. Vary label or distance_m.")
     ] = False,
     config: Annotated[str | None, option("--config", "CONFIG", "With a recording: in place of its own.")] = None,
-    rate: Annotated[float | None, option("--rate", "HZ", "With a recording: as in `ofc replay`.")] = None,
+    rate: Annotated[str | None, option("--rate", "HZ", "With a recording: as in `ofc replay`.")] = None,
     format: Annotated[str | None, option("--format", "NAME", "With a recording: as in `ofc replay`.")] = None,
     offset: Annotated[float, option("--offset", "HZ", "With a recording: as in `ofc replay`.")] = 0.0,
+    channel: Annotated[int | None, option("--channel", "N", "With a recording: as in `ofc replay`.")] = None,
+    variable: Annotated[str | None, option("--variable", "NAME", "With a recording: as in `ofc replay`.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure the whole link over a grid of config values. It writes sweep.csv, sweep.png and sweep.json."""
@@ -76,8 +78,12 @@ def sweep(
     from sdr.experiments.sweep import plan_sweep, run_sweep
 
     recording = None
-    if names_a_recording(source) or (config, rate, format, offset) != (None, None, None, 0):
-        recording = Recording(Path(source).absolute(), rate, format, offset)
+    if (
+        names_a_recording(source)
+        or offset
+        or any(flag is not None for flag in (config, rate, format, channel, variable))
+    ):
+        recording = Recording(Path(source).absolute(), rate, format, offset, channel, variable)
     planned = plan_sweep(
         config if recording else source,
         parse_axes(vary or ()),

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sdr.base.errors import InputError, OfcError
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
+from sdr.base.text import spreadsheet_text
 
 
 def software_version() -> str:
@@ -68,5 +67,5 @@ def cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     if isinstance(value, str):
-        return "'" + value if value.lstrip().startswith(_FORMULA_STARTS) or value[:1] in ("\t", "\r") else value
+        return spreadsheet_text(value)
     return json.dumps(value)

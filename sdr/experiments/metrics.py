@@ -24,6 +24,7 @@ COLUMNS = ("metric", "code", "value", "low", "high", "events", "trials", "runs")
 RATES = {
     "pmd": "Miss rate",
     "pfa": "False-alarm rate",
+    "tag_ber": "Phase-keyed tags' raw bit error rate",
     "ones_share": "Share of bits decided as 1",
     "ber": "Primary bit error rate",
     "per": "Primary packet error rate",
@@ -35,7 +36,7 @@ READINGS = {
     "messages_per_s": "Messages delivered per tag (1/s)",
     "delivery_ratio": "Share of messages delivered",
 }
-OF_TAGS = ("pmd", "pfa", "ones_share", "level_db", "messages_per_s", "delivery_ratio")
+OF_TAGS = ("pmd", "pfa", "tag_ber", "ones_share", "level_db", "messages_per_s", "delivery_ratio")
 SHARES = ("decided_share", "delivery_ratio")
 
 _LIMITS = dict.fromkeys(SHARES, (0, 1)) | {"messages_per_s": (0, np.inf)}
@@ -100,6 +101,9 @@ class Tally(Listener):
         }
         for tag in summary["tags"]:
             address = address_of(tag)
+            if tag["modulation"] != "ook":
+                counts[f"tag_ber:{address.name}"] = tag["bit_errors"], tag["bits"]
+                continue
             counts[f"pmd:{address.name}"] = tag["misses"], tag["ones"]
             counts[f"pfa:{address.name}"] = tag["false_alarms"], tag["zeros"]
             if self._ones is not None:

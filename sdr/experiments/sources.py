@@ -26,12 +26,16 @@ class Recording:
     """How to open a recording, in a form that can go to a worker."""
 
     path: Path
-    rate_hz: float | None = None
+    rate_hz: float | str | None = None
     format: str | None = None
     offset_hz: float = 0.0
+    channel: int | None = None
+    variable: str | None = None
 
     def open(self) -> Capture:
-        return open_capture(self.path, rate_hz=self.rate_hz, format=self.format)
+        return open_capture(
+            self.path, rate_hz=self.rate_hz, format=self.format, channel=self.channel, variable=self.variable
+        )
 
     def replay(self, config: Config, seconds: float | None) -> Replay:
         return Replay(self.open(), config, Job(seconds=seconds), offset_hz=self.offset_hz)
@@ -42,7 +46,8 @@ class Recording:
         for path in filter(None, (*capture.files, truth_file(capture))):
             with refusing_unreadable(path), path.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-        return {"sha256": digests, "rate_hz": capture.rate_hz, "format": self.format, "offset_hz": self.offset_hz}
+        how = {name: getattr(self, name) for name in ("format", "offset_hz", "channel", "variable")}
+        return {"sha256": digests, "rate_hz": capture.rate_hz, **how}
 
 
 def names_a_recording(source: str) -> bool:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsp.waveform.address import Address
 from sdr.base.errors import InputError
+from sdr.base.text import printable
 from sdr.config.syntax.fields import METRE_UNITS, parse_number
 from sdr.config.syntax.words import shown
 from sdr.experiments.grid import NOTES, Point
 from sdr.experiments.metrics import OF_TAGS, POOLED, RATES, READINGS, SHARES, code_cell
-from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Rows = list[dict[str, Any]]
 
 _LABELS = RATES | READINGS
-_DEFAULTS = ("pmd", "pfa", "ber", "decided_share")
+_DEFAULTS = ("pmd", "pfa", "tag_ber", "ber", "decided_share")
 _KEY_LABELS = {
     "distance_m": "Distance (m)",
     "channel.snr_db": "SNR of the direct link (dB)",
@@ -152,9 +152,9 @@ def _as_numbers(values: list[Any]) -> list[float] | None:
 def _default_plots(rows: Rows, point: Point) -> list[Plot]:
     """Without the truth there is no miss rate, and the share of ones stands in. Placed tags show delivery."""
     measured = {row["metric"] for row in rows if row["value"] is not None}
-    wanted = _DEFAULTS if measured & {"pmd", "pfa"} else ("ones_share", *_DEFAULTS)
+    wanted = _DEFAULTS if measured & {"pmd", "pfa", "tag_ber"} else ("ones_share", *_DEFAULTS)
     if point.config.site or point.values.keys() & NOTES:
-        wanted = ("delivery_ratio", "level_db", "pmd", "decided_share")
+        wanted = ("delivery_ratio", "level_db", "pmd", "tag_ber", "decided_share")
     return [_pooled(metric) for metric in wanted if metric in measured]
 
 

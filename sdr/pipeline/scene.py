@@ -14,6 +14,7 @@ from sdr.base.errors import InputError
 from sdr.base.summary import Report
 from sdr.base.truth import TagBits
 from sdr.config import Config, build
+from sdr.firmware.pico import tag_specs
 
 
 class Scene:
@@ -27,7 +28,7 @@ class Scene:
 
     def __init__(self, config: Config, *, alone: bool = True) -> None:
         self.waveform = waveform = build.waveform(config)
-        propagation, specs = build.propagation(config), build.tag_specs(config)
+        propagation, specs = build.propagation(config), tag_specs(config)
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs)
         self.tags = TagBank(waveform, specs, propagation, tags_rng)

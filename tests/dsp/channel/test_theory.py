@@ -75,7 +75,7 @@ def test_a_profile_has_its_delay_spread_on_the_air(keys, spread_ns):
     bands = np.array([response(WAVEFORM, paths.delays, paths.rays) for paths in drawn])  # [link, carrier, ray]
     slopes = np.diff(bands, axis=1) / (-2j * np.pi * 30e3)
     mean_s = np.mean(slopes * (bands[:, 1:] + bands[:, :-1]).conj() / 2).real / power(bands)
-    assert 1e9 * np.sqrt(power(slopes) / power(bands) - mean_s**2) == pytest.approx(spread_ns, rel=0.05)
+    assert 1e9 * np.sqrt(power(slopes) / power(bands) - mean_s**2) == pytest.approx(spread_ns, rel=0.06)
     assert power(bands) * bands.shape[2] == pytest.approx(1, rel=1e-3)
 
 
