@@ -22,6 +22,7 @@ from sdr.base.truth import TagBits, Truth
 from sdr.capture import Capture, open_capture
 from sdr.config import Config, build, load_config
 from sdr.offline.replay import Replay, config_for
+from sdr.pipeline.labels import Labeller
 from sdr.pipeline.session import Listener, Session
 
 
@@ -37,7 +38,7 @@ class Reception:
     statistic: NDArray[np.float32]  # [block, tag]
     threshold: NDArray[np.float32]  # [block, tag]
     bits: NDArray[np.bool_]  # [block, tag]
-    labels: NDArray[np.int8]  # [block, tag], the bit that was sent, or -1 where no truth says
+    labels: NDArray[np.int8]  # [block, tag], the bit that was sent, or -1 where no truth, pattern or packet says
     messages: dict[int, list[bytes]]  # by code, in order of arrival
     payload: bytes  # a part that is missing reads as zeros, or is absent if it is the end
     summary: dict[str, Any]  # as `ofc replay --json` prints it
@@ -65,30 +66,35 @@ def receive(
     If it finds no frame, the arrays are empty and `summary["error"]` says why.
 
     Args:
-        config: unless given, the recording's own, or else `loopback`.
+        config: unless given, the recording's own, or else `loopback`, for a file with its headers' settings.
         truth: from `emulate`. It gives the labels and the error rates, and never reaches the receiver.
         rate_hz: unless given, the file's, or for an array the config's.
     """
     if isinstance(source, str | os.PathLike):
         capture = open_capture(source, rate_hz=rate_hz, format=format, channel=channel, variable=variable)
-        loaded = config_for(capture, None, overrides) if config is None else load_config(config, overrides)
+        loaded = (
+            config_for(capture, None, overrides, start_s=start_s, offset_hz=offset_hz)
+            if config is None
+            else load_config(config, overrides)
+        )
     else:
         loaded = load_config(config, overrides)
         capture = _array_capture(
             as_samples(source, "source"), loaded.waveform.sample_rate_hz if rate_hz is None else rate_hz
         )
     replay = Replay(capture, loaded, Job(seconds=seconds), start_s=start_s, offset_hz=offset_hz)
-    collector = _Collector()
-    summary = replay.run([collector], find_truth=None if truth is None else _ArrayTruth(truth, loaded).of_frame)
+    collector, labeller = _Collector(), Labeller()
+    summary = replay.run(
+        [collector, labeller], find_truth=None if truth is None else _ArrayTruth(truth, loaded).of_frame
+    )
     if summary["error"] and summary["error"] != no_frame_message(summary):
         raise OfcError(summary["error"])
     arrays = collector.arrays()
-    first_sample = round(start_s * capture.rate_hz)
-    input_per_sample = capture.rate_hz / loaded.waveform.sample_rate_hz
-    arrays["sample"] = first_sample + np.rint(arrays["sample"] * input_per_sample).astype(np.int64)
+    arrays["sample"] = replay.clock.samples(arrays["sample"])
     return Reception(
         config=loaded,
         codes=np.array(loaded.codes, np.int64),
+        labels=labeller.labels(),
         messages=collector.messages,
         payload=collector.payload.getvalue(),
         summary=dict(summary),
@@ -128,9 +134,6 @@ class _Collector(Listener):
     def start(self, session: Session) -> None:
         self.messages: dict[int, list[bytes]] = {code: [] for code in session.codes}
         self.payload = io.BytesIO()
-        self._columns = {address: column for column, address in enumerate(session.addresses)}
-        self._blocks_per_frame = session.waveform.blocks_per_frame
-        self._truth: dict[int, TagBits] = {}
         tags, nulls = len(session.codes), session.waveform.active_carriers
         self._parts: dict[str, list[np.ndarray]] = {
             "sample": [np.empty(0, np.int64)],
@@ -139,18 +142,12 @@ class _Collector(Listener):
             "statistic": [np.empty((0, tags), np.float32)],
             "threshold": [np.empty((0, tags), np.float32)],
             "bits": [np.empty((0, tags), bool)],
-            "labels": [np.empty((0, tags), np.int8)],
         }
 
-    def on_truth(self, truth: Truth) -> None:
-        if isinstance(truth, TagBits) and (not truth.addresses or len(truth.symbols) == self._blocks_per_frame):
-            self._truth[truth.frame_number] = truth
-
     def on_frame(self, frame: ReceivedFrame) -> None:
-        found: dict[str, np.ndarray] = {"sample": frame.block_starts, "labels": self._labels(frame)}
         if len(frame.blocks):
             for name, parts in self._parts.items():
-                parts.append(found[name] if name in found else getattr(frame, name).copy())
+                parts.append(frame.block_starts if name == "sample" else getattr(frame, name).copy())
 
     def on_payload(self, packets: list[Packet]) -> None:
         for packet in packets:
@@ -162,11 +159,3 @@ class _Collector(Listener):
 
     def arrays(self) -> dict[str, Any]:
         return {name: np.concatenate(parts, dtype=parts[0].dtype) for name, parts in self._parts.items()}
-
-    def _labels(self, frame: ReceivedFrame) -> NDArray[np.int8]:
-        truth = self._truth.pop(frame.number, None)
-        labels = np.full(frame.bits.shape, 0 if truth and truth.alone else UNKNOWN, np.int8)
-        for place, address in enumerate(truth.addresses if truth else ()):
-            if truth and address in self._columns:
-                labels[:, self._columns[address]] = truth.symbols[frame.blocks, place]
-        return labels

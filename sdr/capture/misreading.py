@@ -15,6 +15,7 @@ from sdr.base.errors import InputError
 from sdr.base.summary import Summary
 from sdr.capture.capture import Capture, refusing_unreadable
 from sdr.capture.rate import RateConverter
+from sdr.capture.sigmf import META
 
 TRIED_S = 1.0
 
@@ -80,7 +81,8 @@ def _damage(capture: Capture) -> str | None:
     """What a transfer or a program that took the samples for text has done to them."""
     if capture.samples is None:  # It is text.
         return None
-    with refusing_unreadable(capture.path), capture.files[-1].open("rb") as file:
+    data = next((path for path in reversed(capture.files) if path.suffix.lower() != META), capture.path)
+    with refusing_unreadable(data), data.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if head.count(b"\r\n") == head.count(b"\n") >= 8:
         return (

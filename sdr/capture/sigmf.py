@@ -117,7 +117,8 @@ def _describe(
 
 def _runs(headers: list[tuple[int, int]], sample_bytes: int, end_byte: int) -> list[tuple[int, int]]:
     """The stretches of bytes between the headers, which are (index of the sample that follows, bytes)."""
-    runs, first, begin = [], 0, 0
+    runs: list[tuple[int, int]] = []
+    first = begin = 0
     for following, header_bytes in headers:
         end = begin + (following - first) * sample_bytes
         if end + header_bytes > end_byte:

@@ -68,7 +68,7 @@ def window(opener: Opener, begin_byte: int, size: int) -> Callable[[], AbstractC
     """Opens `size` bytes of another file as a file of their own."""
 
     @contextmanager
-    def opened() -> Iterator[io.BufferedReader]:
+    def opened() -> Iterator[Any]:
         with opener() as outer, io.BufferedReader(_Window(outer, begin_byte, size)) as file:
             yield file
 

@@ -8,7 +8,7 @@ import typer
 from sdr.base.job import Job
 from sdr.base.summary import Summary, empty_summary
 from sdr.cli import console
-from sdr.cli.options import AsJson, Bits, Force, Frames, Messages, PayloadOut, Settings, option
+from sdr.cli.options import AsJson, Bits, Force, Frames, Messages, PayloadOut, Settings, WithChannel, option
 from sdr.cli.views import Report, View, replay_watched
 
 
@@ -21,6 +21,7 @@ def replay(
     bits: Bits = None,
     messages: Messages = None,
     frames: Frames = None,
+    with_channel: WithChannel = False,
     payload_out: PayloadOut = None,
     rate: Annotated[str | None, option("--rate", "HZ", "Samples per second, as in 1.92e6 or 1920k.")] = None,
     format: Annotated[
@@ -43,7 +44,7 @@ def replay(
     from sdr.capture import open_capture
     from sdr.cli.terminal import progress_bar
     from sdr.offline.replay import Replay, config_for, truth_file
-    from sdr.outputs.paths import check_files, config_file
+    from sdr.outputs.paths import check_files, config_file, tag_files
     from sdr.views.terminal_text import summary_lines
 
     job = Job(
@@ -51,15 +52,17 @@ def replay(
         bits=bits,
         messages=messages,
         frames=frames,
+        with_channel=with_channel,
         payload_out=payload_out,
         force=force,
         view=view,
         report=report,
     )
     opened = open_capture(capture, rate_hz=rate, format=format, channel=channel, variable=variable)
-    replaying = Replay(opened, config_for(opened, config, settings or ()), job, start_s=start, offset_hz=offset)
+    loaded = config_for(opened, config, settings or (), start_s=start, offset_hz=offset)
+    replaying = Replay(opened, loaded, job, start_s=start, offset_hz=offset)
     inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
-    check_files(job, inputs + config_file(config))
+    check_files(job, inputs + config_file(config) + (tag_files(loaded) if config else []))
     console.announce_compiling()
 
     def play(run: Callable[..., Summary]) -> Summary:

@@ -9,9 +9,6 @@ import pytest
 from scipy.signal import resample_poly
 
 import ofc_backscatter as ofc
-from sdr.capture import open_capture
-from sdr.capture.misreading import find_misreading
-from sdr.config import build, load_config
 from tests.sdr.capture.forms import counts, pairs, save, wav_bytes
 from tests.sdr.capture.lab_forms import saved, sigmf, tarred
 from tests.sdr.capture.support import RATE_HZ, noise
@@ -22,13 +19,8 @@ def air():
     return ofc.emulate(ofc.transmit(seconds=0.045))[0][:81_920]
 
 
-def advice(folder, content, format):
-    path = save(folder / "x.bin", bytes(content))
-    summary = ofc.receive(path, rate_hz=RATE_HZ, format=format).summary
-    found = find_misreading(
-        open_capture(path, rate_hz=RATE_HZ, format=format), build.waveform(load_config(None)), summary
-    )
-    return found and found.message
+def replayed(folder, content, format):
+    return ofc.receive(save(folder / "x.bin", bytes(content)), "loopback", rate_hz=RATE_HZ, format=format).summary
 
 
 @pytest.mark.parametrize(
@@ -51,13 +43,18 @@ def advice(folder, content, format):
     ],
 )
 def test_the_reading_that_locks_or_the_damage_is_named(write, format, words, air, tmp_path):
-    assert re.search(words, advice(tmp_path, write(air), format))
+    assert re.search(words, replayed(tmp_path, write(air), format)["diagnosis"])
 
 
 def test_a_fault_that_is_not_the_files_keeps_its_diagnosis(air, tmp_path):
     clipped = np.clip(pairs(air, "<i4", 3 * 2**15), -(2**15), 2**15 - 1).astype("<i2")
-    assert advice(tmp_path, clipped, "ci16") is None
-    assert advice(tmp_path, counts(noise(50_000)), "ci16") is None
+    assert replayed(tmp_path, clipped, "ci16")["diagnosis_cause"] == "clipping"
+    assert replayed(tmp_path, counts(noise(50_000)), "ci16")["diagnosis_cause"] == "no_signal"
+
+
+def test_receive_chooses_an_array_and_a_receiver(air, tmp_path):
+    path = save(tmp_path / "x.npz", saved(np.savez, tx=noise(len(air)), rx=np.c_[noise(len(air)), air]))
+    assert ofc.receive(path, rate_hz=RATE_HZ, variable="rx", channel=1).summary["frames"] >= 2
 
 
 def test_refusing_an_audio_rate_leaves_nothing_behind(tmp_path):
