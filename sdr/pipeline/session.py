@@ -102,6 +102,7 @@ class Session:
             self.detector,
             full_scale=full_scale,
             cancel_harmonics=config.detector.cancel_harmonics,
+            modulations=[tag.modulation for tag in tags],
         )
         self._spur = SpurCanceller(waveform, full_scale) if config.mode == "pluto-tag" else None
         self.payload = PayloadTracker(PacketFormat(waveform).data_bytes)
