@@ -9,7 +9,7 @@ from typing import Any, TextIO, TypeVar
 
 from sdr.base.errors import OfcError
 from sdr.base.summary import finite
-from sdr.views.terminal_text import printable
+from sdr.base.text import printable
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _Result = TypeVar("_Result", bound=Mapping[str, Any])  # with `warnings` and `error`

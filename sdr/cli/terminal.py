@@ -7,13 +7,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
+from dsp.waveform.address import Address
 from sdr.base.summary import Summary
+from sdr.base.tag_summary import address_of
+from sdr.base.text import printable
 from sdr.cli import console
 from sdr.nodes.supervisor import Observer
-from sdr.views.terminal_text import TAG_COLUMNS, crowd_line, link_line, payload_words, printable, tag_rows
+from sdr.views.tag_table import live_columns
+from sdr.views.terminal_text import crowd_line, link_line, payload_words, tag_rows, unlisted_words
 
 _MESSAGES_PER_UPDATE = 8
-_ROWS_AROUND_TABLE = 9
+_ROWS_AROUND_TABLE = 10
 _REDRAW_S = 0.1
 
 
@@ -38,7 +42,7 @@ class LineView(QuietView):
         super().__init__()
         self._state: tuple[int, bool, list[str] | None] | None = None
         self._diagnosis: str | None = None
-        self._messages: dict[int, str | None] = {}
+        self._messages: dict[Address, str | None] = {}
 
     def show(self, summary: Summary) -> None:
         lines, state = [], (int(summary["seconds"]), summary["locked"], summary.get("notices"))
@@ -47,10 +51,11 @@ class LineView(QuietView):
         if summary["diagnosis"] and summary["diagnosis_cause"] != self._diagnosis:
             lines.append(f"{'':10}{printable(summary['diagnosis'])}")
         self._state, self._diagnosis = state, summary["diagnosis_cause"]
-        news = [tag for tag in summary["tags"] if tag["last_message"] != self._messages.get(tag["code"])]
-        self._messages |= {tag["code"]: tag["last_message"] for tag in news}
+        news = [tag for tag in summary["tags"] if tag["last_message"] != self._messages.get(address_of(tag))]
+        self._messages |= {address_of(tag): tag["last_message"] for tag in news}
         lines += [
-            f"{'':10}tag {tag['code']}: {printable(tag['last_message'] or '')}" for tag in news[:_MESSAGES_PER_UPDATE]
+            f"{'':10}tag {address_of(tag).name}: {printable(tag['last_message'] or '')}"
+            for tag in news[:_MESSAGES_PER_UPDATE]
         ]
         if len(news) > _MESSAGES_PER_UPDATE:
             lines.append(f"{'':10}and new messages from {len(news) - _MESSAGES_PER_UPDATE} more tags")
@@ -83,13 +88,16 @@ class TableView(QuietView):
         notes = [Text(printable(text)) for text in summary.get("notices", ())]
         if summary["diagnosis"]:
             notes.append(Text(printable(summary["diagnosis"]), "yellow"))
+        if unlisted := unlisted_words(summary):
+            notes.append(Text(unlisted))
         if summary["payload"]:
             notes.append(Text(f"Payload: {payload_words(summary['payload'])}"))
-        tags, table = summary["tags"], Table(box=None, expand=True)
-        for title in TAG_COLUMNS[:-1]:
-            table.add_column(title, justify="right", no_wrap=True)
-        table.add_column(TAG_COLUMNS[-1], no_wrap=True, overflow="ellipsis", ratio=1)
-        rows = tag_rows(tags, max(3, self._live.console.height - _ROWS_AROUND_TABLE))
+        tags, table = summary["tags"], Table(box=None, expand=True, padding=(0, 1, 0, 0))
+        *figures, message = columns = live_columns(tags)
+        for title in figures:
+            table.add_column("\n".join(title.rsplit(" ", 1)), justify="right", no_wrap=True)
+        table.add_column(message, no_wrap=True, overflow="ellipsis", ratio=1)
+        rows = tag_rows(tags, columns, max(3, self._live.console.height - _ROWS_AROUND_TABLE))
         for row in rows:
             table.add_row(*map(Text, row))
         footer = [Text(crowd_line(tags, len(rows)))] if len(rows) < len(tags) else []

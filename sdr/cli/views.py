@@ -1,5 +1,6 @@
 """The options for the live page and the report. Without either, nothing of theirs is imported."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from sdr.config import Config
     from sdr.offline.replay import Replay
 
+_PRIVATE = re.compile(r"^links|[/\\]")  # hosts and folders stay out of a title, since reports get passed around
+
 View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0.1. Needs the `view` extra.")]
 Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
 
@@ -27,7 +30,7 @@ def run_watched(
     from sdr.cli.watch import Watch
 
     remark = ", emulated" if config.mode == "loopback" else ", virtual radios" if virtual else ""
-    settings = [setting for setting in asked[1:] if not setting.startswith("links")]  # reports get passed around
+    settings = [setting for setting in asked[1:] if not _PRIVATE.search(setting)]
     words = [job.note, *(Path(source).name for source in asked[:1]), *settings, job.record and Path(job.record).name]
     with Watch(config, job, ", ".join(filter(None, [*words, config.mode + remark]))) as watch:
         summary = run(watch.around_run())

@@ -15,6 +15,7 @@ from sdr.base.job import Job
 from sdr.base.summary import Summary
 from sdr.cli import console
 from sdr.config import Config, build
+from sdr.views.drawing.markup import Title
 from sdr.views.feed import Taker
 from sdr.views.history import History
 from sdr.views.launch import PageServer
@@ -33,7 +34,8 @@ class Watch(ExitStack):
 
     def __init__(self, config: Config, job: Job, title: str) -> None:
         super().__init__()
-        self._config, self._job, self._title = config, job, title
+        self._config, self._job = config, job
+        self._title = Title(title, time.strftime("%Y-%m-%d %H:%M:%S %z"))
         self._waveform = build.waveform(config)
         self._history = History(self._waveform, config.addresses)
         self._facts: dict[str, Any] = {}
@@ -46,7 +48,7 @@ class Watch(ExitStack):
 
     def around_run(self) -> Job:
         """Get ready for a receiver in another process. Returns the job that makes it feed the views."""
-        self._facts |= {"Run": self._title, "Recording": self._job.record, "Note": self._job.note}
+        self._facts |= {"Run": self._title.what, "Recording": self._job.record, "Note": self._job.note}
         feeds = [self._serve(steers=True)] if self._job.view else []
         if self._job.report is not None:
             feeds.append(self._collect())

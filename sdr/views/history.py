@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from dsp.compiled.kernel import Doubles, Samples
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import Summary
+from sdr.base.tag_summary import TagSummary
 from sdr.views.snapshot import SPECTRUM_BINS, Snapshot, row_samples
+from sdr.views.tag_table import BIT_ERRORS, FALSE_ALARMS, MISSES
 from sdr.views.timeline import Timeline
 
 MOST_EVENTS = 300
 _ROLLING_BINS, _WHOLE_BINS = 100, 256
 _RATE_BINS, _RATE_BIN_S = 64, 1.0
 _MOST_POINT_BATCHES = 16
+_AVERAGED = ("timing_error_us", "frequency_error_hz", "snr_db")  # a summary has these of its last second only
 _FRESH_S = 0.5  # a frame's close-up leaves the live page after this long
 
 
@@ -25,16 +29,16 @@ class History:
 
     Attributes:
         first_s: the time of the receiver's sample 0, in the recording.
-        spectra, peaks, snrs_db, losses, changes: as in `Snapshot`.
-        tags: [bin, (sum of the ones' ratios, ones, sum of the zeros' ratios), tag].
-        errors: [bin, (primary bits, tags' ones, tags' zeros), (errors, trials)].
+        spectra, peaks, snrs_db, losses, changes, keyed: as in `Snapshot`.
+        tags: [bin, (sum of the ones' ratios, ones, sum of the zeros' ratios), tag]. All phase-keyed blocks are ones.
+        errors: [bin, (primary bits, tags' ones, tags' zeros, phase-keyed bits), (errors, trials)].
     """
 
     def __init__(
         self, waveform: Waveform, addresses: Sequence[Address], *, window_s: float | None = None, first_s: float = 0.0
     ) -> None:
         self.waveform, self.addresses, self.window_s, self.first_s = waveform, list(addresses), window_s, first_s
-        self.end = 0
+        self.end, self.keyed = 0, np.zeros(len(self.addresses), bool)
         self.summary: Summary | None = None
         self.events: deque[tuple[int, str | None, str]] = deque(maxlen=MOST_EVENTS)
         self.all_events = 0
@@ -45,8 +49,9 @@ class History:
         self.losses, self.changes = self._timeline(row), self._timeline(row)
         self.snrs_db = self._timeline(frame)
         self.tags = self._timeline(frame / waveform.blocks_per_frame, (3, len(self.addresses)))
-        self.errors = Timeline(_RATE_BINS, _RATE_BIN_S * waveform.sample_rate_hz, (3, 2), rolls=self.live)
-        self._error_totals, self._errors_until = np.zeros((3, 2)), 0
+        self.errors = Timeline(_RATE_BINS, _RATE_BIN_S * waveform.sample_rate_hz, (4, 2), rolls=self.live)
+        self._error_totals, self._errors_until = np.zeros((4, 2)), 0
+        self._tag_sums = np.zeros((len(self.addresses), len(_AVERAGED), 2))  # (sum, count)
 
         self._close_ups: deque[Snapshot] = deque(maxlen=2)
         self._close_up_sums = np.zeros(1 + waveform.fft_size + waveform.active_carriers)
@@ -65,7 +70,8 @@ class History:
         self.spectra.add(snapshot.rows_at, snapshot.spectra)
         self.peaks.add(snapshot.rows_at, snapshot.peaks)
         self.snrs_db.add(snapshot.frames_at, snapshot.snrs_db)
-        ratios, ones = snapshot.ratios, snapshot.ratios > 1
+        self.keyed = snapshot.keyed
+        ratios, ones = snapshot.ratios, (snapshot.ratios > 1) | self.keyed
         self.tags.add(snapshot.blocks_at, np.stack([ratios * ones, ones, ratios * ~ones], axis=1))
         changes_at = np.array([sample for sample, tag, _ in snapshot.events if tag is None], float)
         for timeline, marks_at in ((self.losses, snapshot.losses_at), (self.changes, changes_at)):
@@ -79,6 +85,15 @@ class History:
         if snapshot.summary:
             self.summary = snapshot.summary
             self._add_errors(snapshot.summary)
+            self._add_tag_figures(snapshot.summary)
+
+    def whole_tags(self, summary: Summary) -> list[TagSummary]:
+        """The summary's tags, with their figures of the moment replaced by the means over all the time heard."""
+        means = [
+            {key: total / count if count else None for key, (total, count) in zip(_AVERAGED, sums, strict=True)}
+            for sums in self._tag_sums.tolist()
+        ]
+        return [cast(TagSummary, tag | mean) for tag, mean in zip(summary["tags"], means, strict=False)]
 
     def close_up(self) -> tuple[float, Doubles, Doubles, Samples] | None:
         """(cfo_hz, subcarriers, channel, points) as in `Snapshot`: of the latest frames if live, else of all."""
@@ -114,10 +129,15 @@ class History:
 
     def _add_errors(self, summary: Summary) -> None:
         primary, tags = summary["primary"], summary["tags"]
-        tag_counts = [sum(tag[key] for tag in tags) for key in ("misses", "ones", "false_alarms", "zeros")]
-        totals = np.reshape([primary["bit_errors"], primary["bits"], *tag_counts], (3, 2))
+        tag_counts = [kind.pooled(tags) for kind in (MISSES, FALSE_ALARMS, BIT_ERRORS)]
+        totals = np.array([(primary["bit_errors"], primary["bits"]), *tag_counts], float)
         self.errors.add(np.array([(self._errors_until + self.end) / 2]), [totals - self._error_totals])
         self._error_totals, self._errors_until = totals, self.end
+
+    def _add_tag_figures(self, summary: Summary) -> None:
+        figures = np.array([[tag.get(key) for key in _AVERAGED] for tag in summary["tags"]], float)
+        figures = figures.reshape(-1, len(_AVERAGED))
+        self._tag_sums += np.stack([np.nan_to_num(figures), np.isfinite(figures)], axis=-1)
 
 
 def _joined(snapshot: Snapshot) -> Doubles:

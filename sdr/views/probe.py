@@ -1,7 +1,8 @@
 """The views' only presence in the receiver's process: a listener that takes snapshots."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from dsp.receiver.results import ReceivedFrame
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.address import Address
 from sdr.base.summary import Summary, finite
-from sdr.pipeline.session import Listener, Session, message_text
+from sdr.pipeline.records import message_text
+from sdr.pipeline.session import Listener, Session
 from sdr.views.feed import Sender
 from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, Snapshot, row_samples
 
@@ -24,7 +26,7 @@ _POINTS = 512
 _RATIO_LIMITS = 1e-2, 1e9
 _WINDOW = np.hanning(SPECTRUM_BINS).astype(np.float32)
 _WINDOW /= np.sqrt(SPECTRUM_BINS * np.sum(_WINDOW**2))
-_BULKY_TAG_KEYS = {"messages", "emulator", "pmd_interval", "pfa_interval"}
+_BULKY_TAG_KEYS = {"messages", "emulator", "pmd_interval", "pfa_interval", "ber_interval"}
 
 
 class Probe(Listener):
@@ -52,6 +54,7 @@ class Probe(Listener):
         self._row_samples = row_samples(session.waveform)
         self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
         self._buffer = SampleBuffer(0)
+        self._keyed = np.array([tag.modulation != "ook" for tag in session.config.all_tags], bool)
         self._senders = [Sender(address, session.requests.append) for address in self._feeds]
 
     def on_samples(self, samples: Samples) -> None:
@@ -117,6 +120,7 @@ class Probe(Listener):
             snrs_db=np.array([frame.snr_db for frame in frames], float),
             blocks_at=np.concatenate([[], *(frame.start + (frame.blocks + 0.5) * block_period for frame in frames)]),
             ratios=self._ratios(),
+            keyed=self._keyed,
             losses_at=np.array(self._losses_at, float),
             events=list(self._events),
             cfo_hz=float(close_up.cfo_hz) if close_up else 0.0,
@@ -138,11 +142,13 @@ class Probe(Listener):
     def _ratios(self) -> Floats:
         if not self._frames:
             return np.empty((0, len(self._session.addresses)), np.float32)
-        ratios = np.concatenate([frame.statistic / frame.threshold for frame in self._frames], dtype=np.float32)
+        statistic = np.concatenate([frame.statistic for frame in self._frames], dtype=np.float32)
+        threshold = np.concatenate([frame.threshold for frame in self._frames], dtype=np.float32)
         bits, (low, high) = np.concatenate([frame.bits for frame in self._frames]), _RATIO_LIMITS
         # A user's detector may have a threshold of any sign, so the bit decides the side.
-        ratios = np.nan_to_num(ratios)
-        return np.where(bits, ratios.clip(1.001, high), ratios.clip(low, 1))
+        ratios = np.nan_to_num(statistic / threshold)
+        sided = np.where(bits, ratios.clip(1.001, high), ratios.clip(low, 1))
+        return np.where(self._keyed, np.nan_to_num(statistic).clip(0, high), sided)
 
     def _holds_data_of(self, frame: ReceivedFrame) -> bool:
         if not len(frame.blocks):
@@ -174,5 +180,9 @@ def _power(values: np.ndarray) -> Floats:
 
 
 def _brief(summary: Summary) -> Summary:
-    tags = [{key: value for key, value in tag.items() if key not in _BULKY_TAG_KEYS} for tag in summary["tags"]]
+    tags = [_brief_tag(tag) | {"recent": _brief_tag(tag["recent"])} for tag in summary["tags"]]
     return finite(summary | {"tags": []}) | {"tags": tags}
+
+
+def _brief_tag(figures: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in figures.items() if key not in _BULKY_TAG_KEYS}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, Samples
+from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import Summary
 
@@ -34,6 +34,7 @@ class Snapshot:
     snrs_db: Doubles  # [frame]
     blocks_at: Doubles  # [block]
     ratios: Floats  # [block, tag], statistic / threshold; above 1 just where the bit is 1
+    keyed: Flags  # [tag], phase-keyed; its ratios are powers over the noise, 1 + SNR on average
     losses_at: Doubles  # [loss]
     events: list[tuple[int, str | None, str]]  # (sample, a tag's name, its new message) or (sample, None, a change)
     # One frame, close up. The arrays are empty if there was none.
@@ -45,7 +46,7 @@ class Snapshot:
 
 
 def encode(fields: dict[str, Any]) -> bytes:
-    """JSON, with each array as base64. static/page.js reads it too."""
+    """JSON, with each array as base64. static/plots.js reads it too."""
     return json.dumps(fields, default=_from_array, allow_nan=False, separators=(",", ":")).encode()
 
 

@@ -1,16 +1,14 @@
 """A summary in words. Whatever came from a tag, a file or a peer passes through `printable`."""
 
-from sdr.base.summary import Outcome, PayloadSummary, SenderSummary, Summary
+from sdr.base.summary import LinkFigures, Outcome, PayloadSummary, SenderSummary, Summary
 from sdr.base.tag_summary import TagSummary, address_of
+from sdr.base.text import printable
+from sdr.views.numbers import kilohertz, number, rate
+from sdr.views.tag_table import Columns, kinds_of_error, message_count, was_heard, whole_columns
 
-TAG_COLUMNS = ("code", "level dB", "miss rate", "false alarms", "messages", "last message")
 MAX_TAG_ROWS = 16
 _NOTE_CHARS = 500
-
-
-def printable(text: str) -> str:
-    r"""Text that cannot steer a terminal: control characters read like `\x1b`."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+_MOST_LISTED = 8
 
 
 def link_line(summary: Summary) -> str:
@@ -20,39 +18,46 @@ def link_line(summary: Summary) -> str:
         return f"{start}searching  frames {summary['frames']}"
     recent, present = summary["recent"], sum(tag["present"] for tag in summary["tags"])
     return (
-        f"{start}locked  SNR {_number(recent['snr_db'], '.1f')} dB  offset {_kilohertz(recent['cfo_hz'])} kHz  "
-        f"BER {_rate(summary['primary']['ber'])}  tags {present}/{len(summary['tags'])}  "
+        f"{start}locked  SNR {number(recent['snr_db'], 'dB')}  offset {kilohertz(recent['cfo_hz'])}  "
+        f"BER {rate(summary['primary']['recent']['ber'])}  tags {present}/{len(summary['tags'])}  "
         f"lost samples {summary['lost_samples']}"
     )
 
 
-def tag_rows(tags: list[TagSummary], most: int) -> list[tuple[str, ...]]:
-    """Cells under TAG_COLUMNS. Of too many tags, those that are heard and have the most errors are shown."""
-    shown = sorted(tags, key=lambda tag: (not tag["present"], -tag["misses"] - tag["false_alarms"]))[:most]
-    return [
-        (
-            address_of(tag).name,
-            _number(tag["level_db"], ".1f") if tag["present"] else "silent",
-            _rate(tag["pmd"]),
-            _rate(tag["pfa"]),
-            str(tag["delivered_packets"]) + (f" ({tag['lost_packets']} lost)" if tag["lost_packets"] else ""),
-            printable(tag["last_message"] or ""),
-        )
-        for tag in sorted(shown, key=address_of)
-    ]
+def tag_rows(tags: list[TagSummary], columns: Columns, most: int) -> list[tuple[str, ...]]:
+    """Of too many tags, it shows those that fell silent, then those with the most errors, and last the unheard."""
+    kinds = kinds_of_error(tags)
+    shown = sorted(
+        tags, key=lambda tag: (not was_heard(tag), tag["present"], -sum(kind.pooled([tag])[0] for kind in kinds))
+    )
+    return [tuple(printable(cell(tag)) for cell in columns.values()) for tag in sorted(shown[:most], key=address_of)]
 
 
 def crowd_line(tags: list[TagSummary], shown: int) -> str:
     """All tags together."""
-    misses, ones, alarms, zeros, delivered, present = (
-        sum(tag[key] for tag in tags)
-        for key in ("misses", "ones", "false_alarms", "zeros", "delivered_packets", "present")
-    )
-    pmd, pfa = misses / ones if ones else None, alarms / zeros if zeros else None
+    rates = ", ".join(f"{kind.title} {kind.text(tags)}" for kind in kinds_of_error(tags))
     return (
-        f"{shown} of {len(tags)} codes shown. In all: {present} heard, miss rate {_rate(pmd)}, "
-        f"false alarms {_rate(pfa)}, {delivered} messages"
+        f"{shown} of {len(tags):,} codes shown. In all: {sum(map(was_heard, tags)):,} heard, {rates}, "
+        f"{sum(tag['delivered_packets'] for tag in tags):,} messages"
     )
+
+
+def leak_words(link: LinkFigures) -> str:
+    return "" if link["leak_dbc"] is None else f"leak {number(link['leak_dbc'], 'dBc')}"
+
+
+def doppler_words(link: LinkFigures) -> str:
+    return "" if link["doppler_spread_hz"] is None else f"Doppler {number(link['doppler_spread_hz'], 'Hz')}"
+
+
+def outage_words(summary: Summary) -> str:
+    return _listed([f"{number(outage['start_s'])} to {number(outage['end_s'], 's')}" for outage in summary["outages"]])
+
+
+def unlisted_words(summary: Summary) -> str:
+    """Empty if there is no such code."""
+    codes = _listed(list(map(str, summary.get("unlisted_codes", ()))))
+    return codes and f"Codes in use, but not listened to: {codes}"
 
 
 def summary_lines(summary: Summary) -> list[str]:
@@ -61,17 +66,31 @@ def summary_lines(summary: Summary) -> list[str]:
         f"Received   {_extent(summary)}: {summary['frames']:,} frames, {summary['blocks']:,} blocks, "
         f"{summary['lost_samples']:,} samples lost"
     ]
+    if withheld := summary.get("withheld_blocks"):
+        lines[0] += f", {withheld:,} blocks withheld"
+    if inserted := summary.get("inserted_samples"):
+        lines.append(f"Repeated   {inserted:,} samples too many: a buffer came twice, or the transmitter ran dry")
     if note := summary.get("note"):
         lines.append(f"Note       {printable(note[:_NOTE_CHARS])}{'...' if len(note) > _NOTE_CHARS else ''}")
     if summary["frames"]:
         primary = summary["primary"]
         counts = f" ({primary['bit_errors']:,} of {primary['bits']:,} bits)" if primary["bits"] else ""
+        link = [
+            f"SNR {number(summary['snr_db'], 'dB')}",
+            f"carrier offset {kilohertz(summary['cfo_hz'])}",
+            f"clock {number(summary['clock_ppm'], 'ppm', signed=True)}",
+            leak_words(summary),
+            doppler_words(summary),
+        ]
         lines += [
-            f"Link       SNR {_number(summary['snr_db'], '.1f')} dB, "
-            f"carrier offset {_kilohertz(summary['cfo_hz'])} kHz, clock {_number(summary['clock_ppm'], '+.1f')} ppm",
-            f"Primary    BER {_rate(primary['ber'])}{counts}, "
+            f"Link       {', '.join(filter(None, link))}",
+            f"Primary    BER {rate(primary['ber'])}{counts}, "
             f"{primary['packet_errors']:,} of {primary['packets']:,} packets damaged",
         ]
+        if summary["outages"]:
+            lines.append(f"Outages    {outage_words(summary)}")
+        if unlisted := unlisted_words(summary):
+            lines.append(f"Unlisted   {unlisted}")
         if summary["diagnosis"]:
             lines.append(f"Diagnosis  {printable(summary['diagnosis'])}")
     lines += radio_lines(summary)
@@ -86,7 +105,8 @@ def summary_lines(summary: Summary) -> list[str]:
         )
         lines.append(f"Real time  {'kept' if pace['kept'] else 'NOT kept'}{delays}")
     if summary["frames"] and summary["tags"]:
-        lines += ["", *_table([TAG_COLUMNS, *tag_rows(summary["tags"], MAX_TAG_ROWS)])]
+        columns = whole_columns(summary["tags"], {"messages": message_count})
+        lines += ["", *_table([tuple(columns), *tag_rows(summary["tags"], columns, MAX_TAG_ROWS)])]
         if len(summary["tags"]) > MAX_TAG_ROWS:
             lines.append(crowd_line(summary["tags"], MAX_TAG_ROWS) + ". --json lists each.")
     return lines
@@ -103,6 +123,8 @@ def radio_lines(summary: Summary) -> list[str]:
             f"Aligned    after {alignment['aligned_after_s']:.2f} s; since then {alignment['aligned_share']:.1%} "
             f"of the frames aligned, {alignment['decided_share']:.1%} of the blocks decided"
         )
+        if unsent := max((tag["unsent_blocks"] for tag in summary["tags"]), default=0):
+            lines[-1] += f"; {unsent:,} blocks not scored, as their echoes never went out"
     elif alignment:
         lines.append("Aligned    NEVER")
     return lines
@@ -130,13 +152,6 @@ def _table(rows: list[tuple[str, ...]]) -> list[str]:
     return ["  ".join([*map(str.rjust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
 
 
-def _number(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
-
-
-def _kilohertz(hertz: float | None) -> str:
-    return _number(None if hertz is None else hertz / 1e3, "+.1f")
-
-
-def _rate(rate: float | None) -> str:
-    return "0" if rate == 0 else _number(rate, ".1e")
+def _listed(items: list[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")

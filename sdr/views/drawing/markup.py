@@ -1,17 +1,20 @@
 """The HTML that the page and the report share. Whatever came from a tag, a file or a peer passes through `text`."""
 
 import html
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from sdr.base.summary import Summary
 from sdr.base.tag_summary import TagSummary, address_of
+from sdr.base.text import printable
 from sdr.pipeline.pace import MAX_LAG_S
 from sdr.views.drawing.panels import PALE, Panel
 from sdr.views.drawing.plots import Plot
 from sdr.views.history import History
-from sdr.views.terminal_text import payload_words, printable
+from sdr.views.numbers import UNKNOWN, kilohertz, number, rate
+from sdr.views.tag_table import Columns, kinds_of_error, was_heard
+from sdr.views.terminal_text import doppler_words, leak_words, payload_words, unlisted_words
 
 _SYMBOLS = {
     "line": "━",
@@ -26,8 +29,23 @@ _SYMBOLS = {
 }
 _LONGEST_TEXT = 1000  # more than any tag's message needs
 _MOST_NOTICES = 24
-_UNKNOWN = "\N{EN DASH}"
 _NO_SUMMARY = cast(Summary, {})  # before the first one comes
+
+
+class Title(NamedTuple):
+    """What tells one page or report from another."""
+
+    what: str
+    when: str
+
+    def tab_html(self) -> str:
+        return f"<title>{text(self.what)} \N{MIDDLE DOT} {text(self.when)}</title>"
+
+    def lead_html(self, state_html: str) -> str:
+        return (
+            f'<div class="lead"><span id="state" role="status">{state_html}</span>'
+            f'<h1 title="{text(self.what)}">{text(self.what)}</h1><small>{text(self.when)}</small></div>'
+        )
 
 
 def static_text(name: str) -> str:
@@ -52,23 +70,33 @@ def final_state(summary: Summary | None) -> str:
 
 
 def tiles(summary: Summary | None, *, recent: bool) -> str:
-    """The main figures. The link's are those of the last frames if `recent`, and else the means."""
-    summary = summary or _NO_SUMMARY
-    link = (summary["recent"] if summary.get("locked") else _NO_SUMMARY) if recent else summary
-    tags, primary, cfo_hz = summary.get("tags", []), summary.get("primary", {}), link.get("cfo_hz")
-    misses, ones, alarms, zeros = (sum(tag[key] for tag in tags) for key in ("misses", "ones", "false_alarms", "zeros"))
+    """The main figures, each with a smaller one below: of the last moments if `recent`, else of the whole reception."""
+    if not summary or "recent" not in summary:
+        return ""
+    link, tags, primary = summary["recent"] if recent else summary, summary["tags"], summary["primary"]
+    present, ever = sum(tag["present"] for tag in tags), sum(map(was_heard, tags))
+    heard = f"{present if recent else ever:,} of {len(tags):,}" if tags else UNKNOWN
+    heard_too = "" if present == ever else f"{ever:,} so far" if recent else f"{present:,} at the end"
+    outages, inserted = len(summary["outages"]), summary["inserted_samples"]
+    rates = [("ber", "Primary BER", rate(primary["recent"]["ber"]), rate(primary["ber"]))]
+    for kind in kinds_of_error(tags):
+        rates.append((kind.errors, _capital(kind.title), kind.text(tags, recent=True), kind.text(tags)))
     figures = [
-        ("snr", "SNR", _number(link.get("snr_db"), ".1f", " dB")),
-        ("offset", "Carrier offset", _number(cfo_hz and cfo_hz / 1e3, "+z.1f", " kHz")),
-        ("clock", "Clock", _number(link.get("clock_ppm"), "+z.1f", " ppm")),
-        ("heard", "Tags heard", f"{sum(tag['present'] for tag in tags)} of {len(tags)}" if tags else _UNKNOWN),
-        ("ber", "Primary BER", _rate(primary.get("ber"))),
-        ("pmd", "Tag misses", _rate(misses / ones if ones else None)),
-        ("pfa", "False alarms", _rate(alarms / zeros if zeros else None)),
-        ("frames", "Frames", _number(summary.get("frames"), ",")),
-        ("lost", "Lost samples", _number(summary.get("lost_samples"), ",")),
+        ("snr", "SNR", number(link["snr_db"], "dB"), doppler_words(link)),
+        ("offset", "Carrier offset", kilohertz(link["cfo_hz"]), leak_words(link)),
+        ("clock", "Clock", number(link["clock_ppm"], "ppm", signed=True), ""),
+        ("heard", "Tags heard", heard, heard_too),
+        *(
+            (name, label, *((f"{now}<small> now</small>", f"{total} total") if recent else (total, "total")))
+            for name, label, now, total in rates
+        ),
+        ("frames", "Frames", f"{summary['frames']:,}", f"{outages:,} outage{'s' * (outages > 1)}" if outages else ""),
+        ("lost", "Lost samples", f"{summary['lost_samples']:,}", f"{inserted:,} repeated" if inserted else ""),
     ]
-    return "".join(f'<div><dt>{label}</dt><dd id="tile-{name}">{value}</dd></div>' for name, label, value in figures)
+    return "".join(
+        f'<div><dt>{label}</dt><dd id="tile-{name}">{value}</dd><dd id="under-{name}" class="under">{under}</dd></div>'
+        for name, label, value, under in figures
+    )
 
 
 def notices(summary: Summary | None) -> str:
@@ -82,6 +110,8 @@ def notices(summary: Summary | None) -> str:
         problems, remarks = remarks + problems, []
     if (pace := summary.get("real_time")) and pace["lag_ms"] > 1e3 * MAX_LAG_S and not summary["warnings"]:
         problems.append(f"rx is {pace['lag_ms'] / 1e3:.1f} s behind real time. Close other programs.")
+    if (unlisted := unlisted_words(summary)) and not any("not listened to" in (line or "") for line in problems):
+        remarks.append(f"{unlisted}.")
     if payload := summary.get("payload"):
         remarks.append(f"Payload: {payload_words(payload)}.")
     lines = [f'<p class="problem">{text(problem)}</p>' for problem in problems if problem]
@@ -92,7 +122,8 @@ def figure(panel: Panel, legend_html: str, body_html: str, remark: str = "") -> 
     return (
         f'<figure class="{panel.name}"><figcaption><h2>{text(panel.title)}</h2>'
         f'<span class="legend" id="legend-{panel.name}">{legend_html}</span></figcaption>'
-        f'{body_html}<p class="remark" id="remark-{panel.name}">{text(remark)}</p></figure>'
+        f'{body_html}<p class="remark" id="remark-{panel.name}">{text(remark)}</p>'
+        f'<p class="help">{text(panel.help)}</p></figure>'
     )
 
 
@@ -108,29 +139,15 @@ def legend(panel: Panel, plot: Plot) -> str:
     return " ".join(f"<span>{entry}</span>" for entry in entries)
 
 
-def tag_table(summary: Summary | None, *, wide: bool) -> str:
-    columns: dict[str, Callable[[TagSummary], object]] = {
-        "Code": lambda tag: address_of(tag).name,
-        "Level dB": lambda tag: _number(tag["level_db"], ".1f") if tag["present"] else "silent",
-        "Misses": lambda tag: _rate(tag["pmd"]),
-        "False alarms" if wide else "False al.": lambda tag: _rate(tag["pfa"]),
-    }
-    if wide:
-        columns |= {
-            "Timing error µs": lambda tag: _number(tag["timing_error_us"], "+z.1f"),
-            "Frequency error Hz": lambda tag: _number(tag["frequency_error_hz"], "+z.1f"),
-            "Messages": lambda tag: tag["delivered_packets"],
-            "Lost": lambda tag: tag["lost_packets"],
-        }
-    columns["Last message"] = lambda tag: tag["last_message"] or ""
-    tags = sorted((summary or _NO_SUMMARY).get("tags", []), key=address_of)
-    return table(list(columns), ([cell(tag) for cell in columns.values()] for tag in tags), "tags")
+def tag_table(tags: Sequence[TagSummary], columns: Columns) -> str:
+    rows = ([cell(tag) for cell in columns.values()] for tag in sorted(tags, key=address_of))
+    return table([_capital(title) for title in columns], rows, "tags")
 
 
 def event_table(history: History) -> str:
     """Newest first on the live page, and in order in a report."""
     rows = [
-        (f"{history.seconds(sample):.2f}", "change" if tag is None else f"tag {tag}", words)
+        (number(float(history.seconds(sample)), places=2), "change" if tag is None else f"tag {tag}", words)
         for sample, tag, words in sorted(history.events, key=lambda event: event[0], reverse=history.live)
     ]
     return table(("Time s", "From", "New message or setting"), rows, "events")
@@ -142,9 +159,5 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[Any]], kind: str) -> st
     return f'<table class="{kind}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
 
 
-def _number(value: float | None, form: str, unit: str = "") -> str:
-    return _UNKNOWN if value is None else format(value, form) + unit
-
-
-def _rate(rate: float | None) -> str:
-    return _number(rate, ".1e" if rate and rate < 0.01 else ".2g").replace("e-0", "e-")
+def _capital(title: str) -> str:
+    return title[0].upper() + title[1:]

@@ -33,6 +33,7 @@ class Layer:
 class Panel:
     name: str
     title: str
+    help: str  # what it shows, and what is good
     x_label: str
     y_label: str
     layers: tuple[Layer, ...]
@@ -53,30 +54,61 @@ PANELS = (
     Panel(
         "spectrum",
         "Spectrum",
+        "Tags echo into the nulls between the data. Good: the data lie well above the nulls.",
         _FREQUENCY,
-        "dBFS per subcarrier",
+        "dBFS / subcarrier",
         (
             Layer("input", "line", GREY, "input"),
             Layer("data", "circle", BLUE, "data", 4),
             Layer("nulls", "triangle", ORANGE, "nulls"),
         ),
     ),
-    Panel("constellation", "Constellation", "I", "Q", (Layer("points", "square", BLUE, size=2),)),
-    Panel("channel", "Channel of the direct link", _FREQUENCY, "Gain over mean (dB)", (Layer("gain", "line", BLUE),)),
-    Panel("waterfall", "Waterfall", _FREQUENCY, _TIME, (Layer("cells", "image", scale=VIRIDIS),)),
+    Panel(
+        "constellation",
+        "Constellation",
+        "The direct link's data symbols, equalised. Good: small clouds that do not touch.",
+        "I",
+        "Q",
+        (Layer("points", "square", BLUE, size=2),),
+    ),
+    Panel(
+        "channel",
+        "Channel of the direct link",
+        "What the paths do to each data subcarrier. Good: flat. A deep dip loses data there.",
+        _FREQUENCY,
+        "Gain (dB)",
+        (Layer("gain", "line", BLUE),),
+    ),
+    Panel(
+        "waterfall",
+        "Waterfall",
+        "The spectrum over time. Good: one steady band. Streaks and spots are other signals.",
+        _FREQUENCY,
+        _TIME,
+        (Layer("cells", "image", scale=VIRIDIS),),
+    ),
     Panel(
         "statistic",
         "Tags' 1s and 0s",
+        "1s and 0s against the threshold, or a phase-keyed tag's SNR. Good: 1s well above the line.",
         _TIME,
-        "Statistic / threshold (dB)",
+        "Margin (dB)",
         (*TAG_LAYERS, Layer("threshold", "dashes", BLACK, "threshold")),
     ),
-    Panel("codes", "Codes", _TIME, "Code", (Layer("cells", "image", scale=VIRIDIS[::-1]),)),
+    Panel(
+        "codes",
+        "Codes",
+        "A row for each tag: its 1s over the threshold, or its SNR. Good: dark and unbroken. White is no link.",
+        _TIME,
+        "Code",
+        (Layer("cells", "image", scale=VIRIDIS[::-1]),),
+    ),
     Panel(
         "levels",
         "Levels",
+        "The link's SNR, and the input's level in dBFS. Good: a steady SNR, and peaks under 0.",
         _TIME,
-        "SNR (dB), input (dBFS)",
+        "dB, dBFS",
         (
             Layer("snr", "circle", BLUE, "SNR", 3),
             Layer("mean", "line", BLACK, "mean"),
@@ -88,12 +120,14 @@ PANELS = (
     Panel(
         "errors",
         "Error rates",
+        "Errors in each second. Good: none, except false alarms at about their target.",
         _TIME,
         "Errors per bit",
         (
             Layer("ber", "circle", BLUE, "BER", 6),
             Layer("pmd", "triangle", ORANGE, "misses", 7),
             Layer("pfa", "square", GREEN, "false alarms"),
+            Layer("keyed", "diamond", VERMILION, size=7),
         ),
         y_ticks={ZERO_RATE: "none", -6: "1e-6", -4: "1e-4", -2: "0.01", 0: "1"},
     ),

@@ -19,6 +19,7 @@ _FLOOR_DB = -200.0  # stands for a power of 0
 _DEEPEST_DB = 100.0  # below the strongest part of a spectrum
 _LIVE_SPECTRUM_BINS = 3
 _SENDING_SHARE = 0.1  # of ones; fewer are taken for false alarms
+_SURE_DEVIATIONS = 4.0  # of the noise's mean power
 _MAP_DB = 0.0, 20.0
 _PARTED_ROWS = 16  # up to so many codes have room for a gap between them
 _NO_FRAME = "No frame"
@@ -59,6 +60,11 @@ def plots(history: History, addresses: Sequence[Address]) -> dict[str, Plot]:
         "levels": _levels(history),
         "errors": _errors(history),
     }
+
+
+def map_rows(addresses: Sequence[Address]) -> list[str]:
+    """The names of the code map's rows, from the bottom."""
+    return [address.name for address in sorted(addresses)]
 
 
 def spread_of_tags(history: History) -> list[Address]:
@@ -123,30 +129,31 @@ def _statistic(history: History, addresses: Sequence[Address]) -> Plot:
     for layer, address in zip(TAG_LAYERS, addresses, strict=False):
         column = history.addresses.index(address)
         plot.layers[layer.name] = _xy(np.tile(times_s, 2), np.r_[ones_db[:, column], zeros_db[:, column]])
-        plot.labels[layer.name] = address.name
+        plot.labels[layer.name] = address.name + (" SNR" if history.keyed[column] else "")
     plot.y_range = _range([*_all_y(plot), -4, 4], 5, 10)
     plot.layers["threshold"] = _xy(plot.x_range, [0, 0])
     return plot
 
 
 def _code_map(history: History) -> Plot:
-    """A row for each code from the lowest that is listened to up to the highest."""
-    codes = [address.code for address in history.addresses]
-    timeline, lowest, highest = history.tags, min(codes, default=0), max(codes, default=0)
+    """Row n is the nth address in rising order."""
+    timeline, rows = history.tags, max(1, len(history.addresses))
+    columns = sorted(range(len(history.addresses)), key=history.addresses.__getitem__)
     ones, blocks = timeline.values[:, 1], timeline.counts[:, None]
-    listened = np.where(ones >= _SENDING_SHARE * blocks, _cells(_tag_means_db(history)[0], *_MAP_DB), SILENT)
-    cells = np.full((highest - lowest + 1, len(blocks)), NO_DATA, np.uint8)
-    cells[np.array(codes, int) - lowest] = np.where(blocks > 0, listened, NO_DATA).T
-    if (rows := len(cells)) <= _PARTED_ROWS:
+    ones_db = _tag_means_db(history)[0]
+    listened = np.where((ones >= _SENDING_SHARE * blocks) & np.isfinite(ones_db), _cells(ones_db, *_MAP_DB), SILENT)
+    cells = np.full((rows, len(blocks)), NO_DATA, np.uint8)
+    cells[: len(columns)] = np.where(blocks > 0, listened, NO_DATA).T[columns]
+    if rows <= _PARTED_ROWS:
         cells = np.pad(cells[:, None].repeat(10, 1), ((0, 0), (1, 1), (0, 0)), constant_values=NO_DATA)
         cells = cells.reshape(-1, len(blocks))
     first_s, last_s = history.seconds(np.array(timeline.span))
     return Plot(
         _time_range(history),
-        (lowest - 0.5, highest + 0.5),
-        {"cells": {"cells": cells, "box": (first_s, lowest - 0.5, last_s - first_s, rows)}},
+        (-0.5, rows - 0.5),
+        {"cells": {"cells": cells, "box": (first_s, -0.5, last_s - first_s, rows)}},
         labels={"cells": "silent"},
-        scale=(f"1s: {_MAP_DB[0]:g}", f"{_MAP_DB[1]:g} dB over threshold"),
+        scale=(f"{_MAP_DB[0]:g}", f"{_MAP_DB[1]:g} dB"),
         remark=_tags_remark(history),
     )
 
@@ -174,23 +181,33 @@ def _errors(history: History) -> Plot:
     first_s, last_s = plot.x_range
     starts = timeline.centres - timeline.bin_samples / 2
     times_s = history.seconds((starts + np.minimum(starts + timeline.bin_samples, history.end)) / 2)
-    for index, name in enumerate(("ber", "pmd", "pfa")):
+    for index, name in enumerate(("ber", "pmd", "pfa", "keyed")):
         errors, trials = timeline.values[:, index].T
         rates = errors / np.where((trials > 0) & (times_s >= first_s), trials, np.nan)
-        exponents = np.where(rates == 0, ZERO_RATE, np.log10(rates.clip(10 ** (ZERO_RATE + 0.5))))
+        exponents = np.where(rates <= 0, ZERO_RATE, np.log10(rates.clip(10 ** (ZERO_RATE + 0.5))))
         # Side by side, so that equal rates do not hide each other.
-        aside_s = (index - 1) * min(timeline.bin_samples / history.waveform.sample_rate_hz / 4, (last_s - first_s) / 40)
+        aside_s = (index - 1.5) * min(
+            timeline.bin_samples / history.waveform.sample_rate_hz / 5, (last_s - first_s) / 40
+        )
         plot.layers[name] = _xy(times_s + aside_s, exponents)
+    if len(plot.layers["keyed"]["x"]):
+        plot.labels["keyed"] = "tag BER"
     if not len(_all_y(plot)):
         plot.remark = "The bits sent are not known" if history.snrs_db.counts.any() else _NO_FRAME
     return plot
 
 
 def _tag_means_db(history: History) -> tuple[Doubles, Doubles]:
-    """The mean of statistic / threshold for the ones and for the zeros, each [bin, tag]; NaN where there was none."""
+    """The mean of statistic / threshold for the ones and for the zeros, each [bin, tag]; NaN where there was none.
+
+    A phase-keyed tag has its SNR in the place of the ones, where that stands out of the noise.
+    """
     ones_sum, ones, zeros_sum = history.tags.values.transpose(1, 0, 2)
     zeros = history.tags.counts[:, None] - ones
-    return _decibels(ones_sum / np.where(ones, ones, np.nan)), _decibels(zeros_sum / np.where(zeros, zeros, np.nan))
+    ones, zeros = np.where(ones, ones, np.nan), np.where(zeros, zeros, np.nan)
+    snrs = ones_sum / ones - 1
+    snrs[snrs < _SURE_DEVIATIONS / np.sqrt(ones)] = np.nan
+    return _decibels(np.where(history.keyed, snrs, ones_sum / ones)), _decibels(zeros_sum / zeros)
 
 
 def _tags_remark(history: History) -> str:

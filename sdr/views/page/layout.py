@@ -1,4 +1,4 @@
-"""The live page as it is first served: empty Bokeh plots, which static/page.js fills."""
+"""The live page as it is first served: empty Bokeh plots, which the scripts in static/ fill."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,44 +6,46 @@ from typing import Any
 import numpy as np
 from bokeh.core.json_encoder import serialize_json
 from bokeh.embed import json_item
-from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, HoverTool, LinearColorMapper, Range1d
+from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
 from dsp.waveform.address import Address
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import BLACK, PALE, PANELS, TAG_LAYERS, Layer, Panel, palette
+from sdr.views.drawing.plots import map_rows
 from sdr.views.page.sliders import Slider
 
 
-def page_html(title: str, sliders: Sequence[Slider], addresses: Sequence[Address]) -> str:
-    chosen = " ".join(address.name for address in sorted(addresses)[: len(TAG_LAYERS)])
+def page_html(title: markup.Title, sliders: Sequence[Slider], addresses: Sequence[Address]) -> str:
+    rows = map_rows(addresses)
     figures = "".join(markup.figure(panel, "", f'<div class="plot" id="plot-{panel.name}"></div>') for panel in PANELS)
     link = "".join(_slider_html(slider) for slider in sliders if slider.address is None)
     levels = "".join(_slider_html(slider) for slider in sliders if slider.address is not None)
     controls = f'<section><h2>Change while it runs</h2>{link}<div class="scrolls few">{levels}</div></section>'
     choice = (
-        '<label class="legend">plot codes <input id="chosen-codes" autocomplete="off" size="18" '
-        f'title="Up to {len(TAG_LAYERS)} codes" value="{chosen}"></label>'
+        '<label class="legend">plot codes <input id="chosen-codes" autocomplete="off" size="26" maxlength="200" '
+        f'title="Type up to {len(TAG_LAYERS)} codes, or click on a row or the map" '
+        f'data-most="{len(TAG_LAYERS)}" data-rows="{" ".join(rows)}" value="{" ".join(rows[: len(TAG_LAYERS)])}">'
+        "</label>"
     )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{markup.text(title)}</title><link rel="icon" href="data:,"><link rel="stylesheet" href="style.css">
-<script defer src="bokeh.js"></script><script defer src="page.js"></script></head>
+{title.tab_html()}<link rel="icon" href="data:,"><link rel="stylesheet" href="style.css">
+<script defer src="bokeh.js"></script><script defer src="plots.js"></script><script defer src="page.js"></script></head>
 <body class="live">
-<header><div class="lead"><span id="state" role="status">{markup.state("Loading", None)}</span>
-<h1 title="{markup.text(title)}">{markup.text(title)}</h1></div>
-<dl id="tiles">{markup.tiles(None, recent=True)}</dl><button id="freeze">Freeze</button></header>
-<div id="notices"></div>
-<main><div class="plots">{figures}</div>
+<header>{title.lead_html(markup.state("Loading", None))}
+<dl id="tiles"></dl><button id="freeze">Freeze</button></header>
+<main><div class="board"><div id="notices"></div><div class="plots">{figures}</div></div>
 <aside>{controls if sliders else ""}
-<section class="grows"><div class="heading"><h2>Tags</h2>{choice}</div><div class="scrolls" id="tags"></div></section>
+<section class="grows more"><div class="heading"><h2>Tags</h2>{choice}</div><p id="choice" role="status"></p>
+<div class="scrolls" id="tags"></div></section>
 <section class="grows"><h2>Messages and changes</h2><div class="scrolls" id="events"></div></section>
 </aside></main></body></html>"""
 
 
-def plots_json() -> str:
+def plots_json(addresses: Sequence[Address]) -> str:
     """One Bokeh document for each panel, so that a change in one lays out no other."""
-    return serialize_json({panel.name: json_item(_figure(panel)) for panel in PANELS})
+    return serialize_json({panel.name: json_item(_figure(panel, map_rows(addresses))) for panel in PANELS})
 
 
 def _slider_html(slider: Slider) -> str:
@@ -54,7 +56,7 @@ def _slider_html(slider: Slider) -> str:
     )
 
 
-def _figure(panel: Panel) -> Any:
+def _figure(panel: Panel, rows: Sequence[str]) -> Any:
     plot: Any = figure(x_range=Range1d(), y_range=Range1d(), tools=[BoxZoomTool()])
     plot.update(sizing_mode="stretch_both", toolbar_location=None, outline_line_color=PALE)
     # Fixed borders: wider tick labels would otherwise lay the plot out again.
@@ -71,7 +73,7 @@ def _figure(panel: Panel) -> Any:
         _add_layer(plot, layer)
     if panel.name == "codes":
         plot.yaxis.ticker = BasicTicker(desired_num_ticks=12, num_minor_ticks=0, min_interval=1)
-        plot.add_tools(HoverTool(tooltips=[("code", "$y{0}"), ("time", "$x{0.00} s")]))
+        plot.yaxis.major_label_overrides = dict(enumerate(rows))
     return plot
 
 

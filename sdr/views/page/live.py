@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dsp.waveform.address import Address
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Summary
 from sdr.views.drawing import markup
-from sdr.views.drawing.panels import PANELS, TAG_LAYERS
+from sdr.views.drawing.panels import PANELS
 from sdr.views.drawing.plots import plots
 from sdr.views.feed import Taker
 from sdr.views.history import History
+from sdr.views.page.choice import choose
 from sdr.views.page.sliders import Slider
+from sdr.views.tag_table import live_columns, whole_columns
 
 
 class LiveView:
@@ -21,9 +22,10 @@ class LiveView:
     def __init__(self, history: History, sliders: Sequence[Slider], taker: Taker) -> None:
         self.history, self.sliders = history, {slider.key: slider for slider in sliders}
         self.version, self.ended = 1, False
+        self._cut_off = False
         self._taker = taker
         self._unsent: dict[str, Change] = {}  # only the last position of a slider that is being dragged
-        self._texts_of: tuple[object, int] | None = None
+        self._texts_of: tuple[object, int, bool] | None = None
         self._texts: dict[str, str] = {}
 
     def exchange(self) -> None:
@@ -41,33 +43,40 @@ class LiveView:
         return self.sliders[key]
 
     def end(self, summary: Summary | None) -> None:
+        """Without a summary, the command was killed."""
         self.exchange()
+        self._cut_off = summary is None
         self.history.summary = summary or self.history.summary
         self.version, self.ended = self.version + 1, True
 
-    def update(self, chosen: Sequence[Address], stalled: bool) -> dict[str, Any]:
-        """All that the page shows. Each update is whole, so a browser may miss any number of them."""
-        drawn = plots(self.history, [tag for tag in chosen if tag in self.history.addresses][: len(TAG_LAYERS)])
-        texts = self._summary_texts() | {"state": self._state(stalled)}
+    def update(self, typed: str, stalled: bool) -> dict[str, Any]:
+        """All that the page shows, given the text under "plot codes". A browser may miss any number of updates."""
+        chosen, reason = choose(typed, self.history.addresses)
+        drawn, captions = plots(self.history, chosen), {}
         for panel in PANELS:
-            texts[f"legend-{panel.name}"] = markup.legend(panel, drawn[panel.name])
-            texts[f"remark-{panel.name}"] = markup.text(drawn[panel.name].remark if self.history.end else "")
+            captions[f"legend-{panel.name}"] = markup.legend(panel, drawn[panel.name])
+            captions[f"remark-{panel.name}"] = markup.text(drawn[panel.name].remark if self.history.end else "")
         return {
             "version": self.version,
             "ended": self.ended,
+            "cut_off": self._cut_off,
             "plots": {name: {"x": plot.x_range, "y": plot.y_range, **plot.layers} for name, plot in drawn.items()},
-            "html": texts,
+            "captions": captions,
+            "html": self._summary_texts() | {"state": self._state(stalled)},
+            "chosen": [address.name for address in chosen],
+            "choice": markup.text(reason),
             "sliders": {key: (slider.position, slider.text) for key, slider in self.sliders.items()},
         }
 
     def _summary_texts(self) -> dict[str, str]:
-        summary = self.history.summary
-        if self._texts_of != (summary, self.history.all_events):
-            self._texts_of = summary, self.history.all_events
+        summary, whole = self.history.summary, self.ended and not self._cut_off
+        if self._texts_of != (summary, self.history.all_events, whole):
+            self._texts_of = summary, self.history.all_events, whole
+            tags = [] if summary is None else self.history.whole_tags(summary) if whole else summary["tags"]
             self._texts = {
-                "tiles": markup.tiles(summary, recent=not self.ended),
+                "tiles": markup.tiles(summary, recent=not whole),
                 "notices": markup.notices(summary),
-                "tags": markup.tag_table(summary, wide=False),
+                "tags": markup.tag_table(tags, whole_columns(tags) if whole else live_columns(tags)),
                 "events": markup.event_table(self.history),
             }
         return self._texts

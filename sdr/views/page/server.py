@@ -11,6 +11,7 @@ import os
 import re
 import sys
 import time
+import uuid
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
@@ -18,9 +19,8 @@ from typing import Any
 from bokeh.util.paths import static_path
 from tornado import httpserver, netutil, web
 
-from dsp.waveform.address import Address
 from sdr.config import build, load_config
-from sdr.views.drawing.markup import static_text
+from sdr.views.drawing.markup import Title, static_text
 from sdr.views.feed import Taker
 from sdr.views.history import History
 from sdr.views.page.layout import page_html, plots_json
@@ -46,16 +46,18 @@ _HEADERS = {
 class Site:
     """What the handlers share."""
 
-    def __init__(self, view: LiveView, title: str) -> None:
+    def __init__(self, view: LiveView, title: Title) -> None:
         self.view, self.title = view, title
         self.files = {
             "bokeh.js": ("text/javascript", (static_path() / "js" / "bokeh.min.js").read_text("utf-8")),
             "page.js": ("text/javascript", static_text("page.js")),
+            "plots.js": ("text/javascript", static_text("plots.js")),
             "style.css": ("text/css", static_text("style.css")),
-            "plots.json": ("application/json", plots_json()),
+            "plots.json": ("application/json", plots_json(view.history.addresses)),
         }
         self.watchers: dict[str, float] = {}  # when each open page last asked for an update
         self.opened = False
+        self.run = uuid.uuid4().hex  # a tunnel may lead an open page to a later run
 
     def note_watcher(self, name: str) -> None:
         if not self.opened:
@@ -118,8 +120,8 @@ class _Updates(_Handler):
         view, watcher, seen = self.site.view, self.get_argument("page", "")[:32], self.get_argument("after", "")
         self.site.note_watcher(watcher)
         fresh = await _until(lambda: str(view.version) != seen, _STALL_S)
-        codes = dict.fromkeys(map(int, re.findall(r"[0-9]{1,9}", self.get_argument("codes", ""))))
-        self.answer("application/json", encode(view.update([Address(code) for code in codes], stalled=not fresh)))
+        update = view.update(self.get_argument("codes", ""), stalled=not fresh)
+        self.answer("application/json", encode(update | {"run": self.site.run}))
         if view.ended:
             self.site.watchers.pop(watcher, None)
 
@@ -143,7 +145,7 @@ async def serve(orders: dict[str, Any]) -> None:
     history = History(build.waveform(config), config.addresses, window_s=orders["window_s"], first_s=orders["first_s"])
     with closing(Taker()) as taker:
         view = LiveView(history, sliders_for(config) if orders["steers"] else [], taker)
-        site = Site(view, orders["title"])
+        site = Site(view, Title(*orders["title"]))
         routes: Any = [("/update", _Updates), ("/move", _Moves), ("/(.*)", _Files)]
         application = web.Application([(path, handler, {"site": site}) for path, handler in routes])
         sockets = netutil.bind_sockets(0, "127.0.0.1")

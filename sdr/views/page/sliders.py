@@ -59,7 +59,7 @@ def sliders_for(config: Config) -> list[Slider]:
     target = Slider("pfa", "False alarms", "", -6, -1, 0.25, math.log10(config.detector.pfa))
     if config.mode != "loopback":
         return [target]
-    snr_db, unset = (60.0, "no noise") if channel.snr_db is None else (channel.snr_db, "")
+    snr_db, unset = (60.0, "no noise") if config.snr_db is None else (config.snr_db, "")
     sliders = [Slider("snr_db", "SNR", "dB", -10, 60, 1, snr_db, unset=unset)]
     if config.waveform.oversampling > 1:  # else there is no room to resample
         sliders.append(Slider("ppm", "Crystal error", "ppm", -60, 60, 1, channel.ppm))

@@ -10,22 +10,26 @@ from typing import Any
 import yaml
 
 from sdr.base.summary import Summary, finite
+from sdr.base.text import printable
 from sdr.config import Config
+from sdr.config.sections.tag_files import hide_folders
 from sdr.outputs.file import OutputFile
 from sdr.outputs.paths import REPORT_START
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import PANELS
-from sdr.views.drawing.plots import plots, spread_of_tags
+from sdr.views.drawing.plots import map_rows, plots, spread_of_tags
 from sdr.views.history import History
+from sdr.views.numbers import number
 from sdr.views.report.pictures import picture
-from sdr.views.terminal_text import printable
+from sdr.views.tag_table import Columns, is_phase_keyed, message_count, whole_columns
+from sdr.views.terminal_text import outage_words
 
 _MOST_LISTING_BYTES = 700_000  # each of the two, so that the file stays under 5 MB
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_report(
-    path: str, title: str, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]
+    path: str, title: markup.Title, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]
 ) -> None:
     """`facts` say where the signal came from, each under its label. Those that are None are left out."""
     content = _report_html(title, history, finite(summary), config, facts).encode()
@@ -34,31 +38,35 @@ def write_report(
     file.close()
 
 
-def _report_html(title: str, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]) -> str:
+def _report_html(
+    title: markup.Title, history: History, summary: Summary, config: Config, facts: Mapping[str, Any]
+) -> str:
     state = (
         markup.state("Received", True) if summary["frames"] and not summary["error"] else markup.final_state(summary)
     )
     facts = {
         **facts,
         "Length": f"{summary.get('seconds', 0):.3f} s, {summary['samples']:,} samples",
+        "Outages": outage_words(summary) or None,
         "Made by": f"ofc-backscatter {version('ofc-backscatter')}",
     }
     known = [(label, fact) for label, fact in facts.items() if fact is not None]
     left_out = history.all_events - len(history.events)
     events_title = "Messages and changes" + (f" (the first {left_out:,} are left out)" if left_out else "")
     settings = {key: value for key, value in config.to_dict().items() if key != "links"}  # reports get passed around
+    hide_folders(settings)
     return f"""
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{markup.text(title)}</title><link rel="icon" href="data:,">
+{title.tab_html()}<link rel="icon" href="data:,">
 <style>{markup.static_text("style.css")}</style></head>
 <body class="report">
-<header><div class="lead"><span id="state">{state}</span><h1>{markup.text(title)}</h1></div>
+<header>{title.lead_html(state)}
 <dl id="tiles">{markup.tiles(summary, recent=False)}</dl></header>
 <div id="notices">{markup.notices(summary)}</div>
 <main><div class="plots">{_figures(history)}</div>
 <section><h2>Source</h2>{markup.table(("Fact", "Value"), known, "facts")}</section>
-<section id="tags"><h2>Tags</h2>{markup.tag_table(summary, wide=True)}</section>
+<section id="tags"><h2>Tags, over the whole reception</h2>{_tag_table(history, summary)}</section>
 <section id="events"><h2>{events_title}</h2>{markup.event_table(history)}</section>
 {_listing("Summary", _summary_text(summary))}
 {_listing("Config", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120))}
@@ -70,11 +78,23 @@ def _figures(history: History) -> str:
     drawn, figures = plots(history, spread_of_tags(history)), []
     for panel in PANELS:
         plot = drawn[panel.name]
-        source = "data:image/png;base64," + base64.b64encode(picture(panel, plot)).decode()
+        source = "data:image/png;base64," + base64.b64encode(picture(panel, plot, map_rows(history.addresses))).decode()
         description = markup.text(f"{panel.title}: {panel.y_label} against {panel.x_label}")
         image = f'<img alt="{description}" src="{source}">'
         figures.append(markup.figure(panel, markup.legend(panel, plot), image, plot.remark))
     return "".join(figures)
+
+
+def _tag_table(history: History, summary: Summary) -> str:
+    tags = history.whole_tags(summary)
+    more: Columns = {
+        "messages": message_count,
+        "timing error µs": lambda tag: number(tag["timing_error_us"], signed=True),
+        "frequency error Hz": lambda tag: number(tag["frequency_error_hz"], signed=True),
+    }
+    if any(map(is_phase_keyed, tags)):
+        more["modulation"] = lambda tag: tag["modulation"] + ("" if tag["fec"] == "none" else ", coded")
+    return markup.tag_table(tags, whole_columns(tags, more))
 
 
 def _summary_text(summary: Summary) -> str:

@@ -1,25 +1,30 @@
 """The report's pictures, drawn with matplotlib."""
 
 import io
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib import style
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from sdr.views.drawing.panels import GREY, PALE, Layer, Panel, palette
 from sdr.views.drawing.plots import Plot
 
-_WIDTH, _HEIGHT, _TALL_HEIGHT = 440, 184, 398  # in the page's pixels; each picture has twice as many
-_LEFT, _RIGHT, _BOTTOM, _TOP = 64, 14, 37, 7
+_WIDTH, _HEIGHT, _TALL_HEIGHT = 440, 184, 430  # in the page's pixels; each picture has twice as many
+_LEFT, _RIGHT, _BOTTOM, _TOP = 72, 14, 37, 7
+_MOST_NAMED_ROWS = 16
 _MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "d", "inverted_triangle": "v", "plus": "P"}
 _STYLE = {"font.size": 11, "axes.edgecolor": GREY, "axes.labelpad": 2, "axes.axisbelow": True, "grid.color": PALE}
 
 
-def picture(panel: Panel, plot: Plot) -> bytes:
-    """A PNG. It has one byte for each pixel, so that not even pure noise can make a report large."""
+def picture(panel: Panel, plot: Plot, rows: Sequence[str]) -> bytes:
+    """A PNG. It has one byte for each pixel, so that not even pure noise can make a report large.
+
+    `rows` are the names of the code map's rows.
+    """
     height = _TALL_HEIGHT if panel.name == "codes" else _HEIGHT
     inner_width, inner_height = _WIDTH - _LEFT - _RIGHT, height - _BOTTOM - _TOP
     with style.context(["default", _STYLE]):  # whatever the user's matplotlibrc says
@@ -37,7 +42,8 @@ def picture(panel: Panel, plot: Plot) -> bytes:
         if panel.y_ticks:
             axes.set_yticks(list(panel.y_ticks), list(panel.y_ticks.values()))
         if panel.name == "codes":
-            axes.yaxis.set_major_locator(MaxNLocator(16, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+            step = max(1, math.ceil(len(rows) / _MOST_NAMED_ROWS))
+            axes.set_yticks(range(0, len(rows), step), rows[::step])
         drawn, packed = io.BytesIO(), io.BytesIO()
         figure.savefig(drawn, format="png", pil_kwargs={"compress_level": 0})
     Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(packed, "png")

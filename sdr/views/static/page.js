@@ -1,97 +1,50 @@
 // Fills the live page. It asks for the next update only when the last is drawn, so a slow browser just sees fewer.
 "use strict";
 
-const SHRINK_AFTER_MS = 3000;
 const UPDATES_PER_PAINT = { errors: 4 }; // its data changes only twice a second
-const LONG_HTML = 8000; // characters: a table of a hundred tags
-const UPDATES_PER_LONG_HTML = 12;
+const LONG_HTML = 16000; // characters: a table of a hundred tags
+const LONG_HTML_MS = 1500;
+const ANSWER_MS = 10000; // the server answers every 2 s, with news or without
+const RETRY_MS = 1000;
+const DOUBLE_CLICK_MS = 300;
+const FROZEN = '<span class="badge idle">■ Frozen</span>';
+const LOST = '<span class="badge bad">▲ Connection lost</span>';
+const LOST_NOTICE =
+  '<p class="problem">The connection to ofc is lost: it was killed, or the way to it is cut. What you see is old.</p>';
 const pageName = (window.name ||= Math.random().toString(36).slice(2)); // a reload keeps it
-const plots = new Map();
 const shownHtml = new Map();
 const movedAt = new Map();
+let latest = null;
 let frozen = false;
 
-const byId = (id) => document.getElementById(id);
 const sleep = (ms) => new Promise((done) => setTimeout(done, ms));
 // A hidden tab has no frames. It goes on slowly, so that it still gets the last picture.
 const nextFrame = () => Promise.race([new Promise(requestAnimationFrame), sleep(1000)]);
 
-function bytesOf({ base64 }) {
-  const text = atob(base64);
-  const bytes = new Uint8Array(text.length);
-  for (let n = 0; n < text.length; n++) bytes[n] = text.charCodeAt(n);
-  return bytes;
-}
-
-class LivePlot {
-  constructor(name, view) {
-    this.name = name;
-    this.model = view.model;
-    this.sources = this.model.renderers.map((renderer) => renderer.data_source);
-    this.shown = new Map();
-    this.ranges = null;
-    this.zoomed = false;
-    this.fittedAt = 0;
-    view.state.changed.connect(() => (this.zoomed = true));
-    byId(`plot-${name}`).addEventListener("dblclick", () => {
-      this.zoomed = false;
-      if (this.ranges) this.showRanges();
-    });
-    this.view = view;
-  }
-
-  show(plot, ended) {
-    const wasEmpty = ![...this.shown.values()].some(Boolean);
-    for (const source of this.sources) {
-      const layer = plot[source.name];
-      const fingerprint = JSON.stringify(layer);
-      if (this.shown.get(source) !== fingerprint) source.data = columns(source, layer);
-      this.shown.set(source, fingerprint);
-    }
-    this.ranges = { x: plot.x, y: ended || wasEmpty ? plot.y : this.steady(plot.y) };
-    if (!this.zoomed) this.showRanges();
-  }
-
-  // An axis grows at once but shrinks late, so that it does not flicker between two sizes.
-  steady([low, high]) {
-    const [oldLow, oldHigh] = this.ranges?.y ?? [low, high];
-    const shrinks = low >= oldLow && high <= oldHigh && high - low < oldHigh - oldLow - 1;
-    if (shrinks && performance.now() < this.fittedAt + SHRINK_AFTER_MS) return [oldLow, oldHigh];
-    this.fittedAt = performance.now();
-    return [low, high];
-  }
-
-  showRanges() {
-    let { x, y } = this.ranges;
-    const { width, height } = this.view.frame.bbox;
-    if (this.name === "constellation" && height > 0) x = y.map((end) => (end * width) / height);
-    this.model.x_range.setv({ start: x[0], end: x[1] });
-    this.model.y_range.setv({ start: y[0], end: y[1] });
+// The server has escaped every text in these, and the page's policy runs no inline script.
+function showHtml(parts, urgent = true) {
+  for (const [id, html] of Object.entries(parts)) {
+    const shown = shownHtml.get(id);
+    const waits = !urgent && html.length > LONG_HTML && performance.now() < shown?.at + LONG_HTML_MS;
+    if (waits || shown?.html === html) continue;
+    byId(id).innerHTML = html;
+    shownHtml.set(id, { html, at: performance.now() });
   }
 }
 
-function columns(source, layer) {
-  if (source.columns().includes("cells")) {
-    const ByteImage = source.get_column("cells")[0].constructor;
-    const cells = layer ? new ByteImage(bytesOf(layer.cells), layer.cells.shape) : new ByteImage([0], [1, 1]);
-    const [x, y, width, height] = layer?.box ?? [0, 0, 0, 0];
-    return { cells: [cells], x: [x], y: [y], width: [width], height: [height] };
-  }
-  const column = (name) => [name, layer ? new Float64Array(bytesOf(layer[name]).buffer) : []];
-  return Object.fromEntries(source.columns().map(column));
-}
-
+// Freezing holds the plots and the figures. An ending shows all the same, and leaves only the plots as they were.
 function show(update) {
   const count = Number(document.body.dataset.updates ?? 0);
-  for (const [name, plot] of Object.entries(update.plots)) {
-    if (update.ended || count % (UPDATES_PER_PAINT[name] ?? 1) === 0) plots.get(name).show(plot, update.ended);
+  if (!frozen) {
+    for (const [name, plot] of Object.entries(update.plots)) {
+      if (update.ended || count % (UPDATES_PER_PAINT[name] ?? 1) === 0) plots.get(name).show(plot, update.ended);
+    }
+    showHtml(update.captions);
   }
-  // The server has escaped every text in these, and the page's policy runs no inline script.
-  for (const [id, html] of Object.entries(update.html)) {
-    const waits = html.length > LONG_HTML && count % UPDATES_PER_LONG_HTML > 0 && !update.ended;
-    if (waits || shownHtml.get(id) === html) continue;
-    byId(id).innerHTML = html;
-    shownHtml.set(id, html);
+  showHtml(frozen && !update.ended ? { state: FROZEN, notices: update.html.notices } : update.html, update.ended);
+  showHtml({ choice: update.choice });
+  for (const row of byId("tags").querySelectorAll("tbody tr")) {
+    row.classList.toggle("chosen", update.chosen.includes(row.cells[0].textContent));
   }
   for (const [key, [position, text]] of Object.entries(update.sliders)) {
     const slider = byId(key);
@@ -102,6 +55,25 @@ function show(update) {
     }
   }
   document.body.dataset.updates = count + 1;
+  showConnection(update.cut_off);
+}
+
+function showConnection(lost) {
+  const over = lost || latest.ended;
+  if (lost) showHtml({ state: LOST, notices: LOST_NOTICE });
+  document.body.classList.toggle("lost", lost);
+  if (byId("chosen-codes").disabled !== over) document.querySelectorAll("input").forEach((it) => (it.disabled = over));
+  byId("freeze").disabled = over && !frozen;
+  const label = !frozen ? "Freeze" : over ? "Last plots" : "Resume";
+  if (byId("freeze").textContent !== label) byId("freeze").textContent = label;
+}
+
+function toggleFreeze() {
+  if (!latest) return;
+  const lost = document.body.classList.contains("lost");
+  frozen = !frozen;
+  show(latest);
+  showConnection(lost);
 }
 
 // One request at a time for each slider, so that the last position is the one that holds.
@@ -122,41 +94,59 @@ function connect(slider) {
   });
 }
 
-async function follow() {
-  for (let update = { version: 0 }; !update.ended; ) {
-    const query = new URLSearchParams({ page: pageName, after: update.version, codes: byId("chosen-codes").value });
-    const answer = await fetch(`update?${query}`).catch(() => null);
-    update = answer?.ok ? await answer.json().catch(() => null) : null;
-    if (update === null) {
-      byId("state").innerHTML = '<span class="badge idle">■ Ended</span>';
-      return;
-    }
-    if (!frozen) show(update);
-    else if (update.ended) byId("state").innerHTML = update.html.state;
-    await nextFrame();
-  }
+// Plots the tag in place of the one that was chosen first, and brings its row and its slider into sight.
+function pick(name) {
+  const field = byId("chosen-codes");
+  if (!name || !latest || field.disabled) return;
+  const listened = field.dataset.rows.split(" ");
+  const names = new Set([...field.value.split(/[\s,;]+/).filter((word) => listened.includes(word)), name]);
+  const others = [...names].filter((other) => other !== name);
+  while (names.size > field.dataset.most) names.delete(others.shift());
+  field.value = [...names].join(" ");
+  const row = [...byId("tags").querySelectorAll("tbody tr")].find((row) => row.cells[0].textContent === name);
+  for (const part of [row, byId(`level_db-${name}`)?.parentElement]) part?.scrollIntoView({ block: "nearest" });
 }
 
-// At every paint, Bokeh rewrites a style sheet for each renderer's HTML element, which costs the browser as much as the
-// drawing does. These renderers draw on the canvas alone, so their elements may stay where they are.
-function skipRestyling(view) {
-  for (const renderer of view.computed_renderer_views ?? []) renderer.update_position = () => {};
+function connectPicking() {
+  // A row may be replaced between the press and the release, which would then be no click.
+  byId("tags").addEventListener("pointerdown", ({ target }) => pick(target.closest("tbody tr")?.cells[0].textContent));
+  const [map, rows] = [byId("plot-codes"), byId("chosen-codes").dataset.rows.split(" ")];
+  const nameAt = (event) => rows[Math.round(plots.get("codes").yAt(event))];
+  let pressed, pending;
+  map.addEventListener("pointermove", (event) => (map.title = nameAt(event) ? `Tag ${nameAt(event)}` : ""));
+  map.addEventListener("pointerdown", (event) => (pressed = event));
+  map.addEventListener("click", (event) => {
+    clearTimeout(pending); // a drag zooms in, and a double click goes back
+    const still = Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 4;
+    if (still && event.detail === 1) pending = setTimeout(pick, DOUBLE_CLICK_MS, nameAt(event));
+  });
+}
+
+async function nextUpdate() {
+  const query = new URLSearchParams({ page: pageName, after: latest?.version ?? 0, codes: byId("chosen-codes").value });
+  const answer = await fetch(`update?${query}`, { signal: AbortSignal.timeout(ANSWER_MS) });
+  return answer.json();
+}
+
+async function follow() {
+  while (!latest?.ended) {
+    const update = await nextUpdate().catch(() => null);
+    if (update && latest && update.run !== latest.run) return location.reload();
+    if (update) show((latest = update));
+    else showConnection(true);
+    await (update ? nextFrame() : sleep(RETRY_MS));
+  }
 }
 
 async function start() {
-  Bokeh.set_log_level("warn");
-  for (const [name, item] of Object.entries(await (await fetch("plots.json")).json())) {
-    const [view] = await Bokeh.embed.embed_item(item, `plot-${name}`);
-    skipRestyling(view);
-    plots.set(name, new LivePlot(name, view));
-  }
+  await embedPlots();
   document.querySelectorAll("input[type=range]").forEach(connect);
-  byId("freeze").addEventListener("click", () => {
-    frozen = !frozen;
-    byId("freeze").textContent = frozen ? "Resume" : "Freeze";
-  });
+  connectPicking();
+  byId("freeze").addEventListener("click", toggleFreeze);
   await follow();
-  document.querySelectorAll("input, button").forEach((control) => (control.disabled = true));
 }
 
-start();
+start().catch((error) => {
+  showConnection(true);
+  throw error;
+});

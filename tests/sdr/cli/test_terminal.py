@@ -1,4 +1,5 @@
 import io
+import re
 
 import pytest
 
@@ -51,3 +52,39 @@ def test_255_tags_fit_a_window_and_the_worst_is_shown(summary, capsys, monkeypat
         assert text.count("\n") < 24
         assert "from 200." in text
         assert "of 255 codes shown" in text
+
+
+def test_the_summary_names_what_went_wrong_and_no_minus_zero(summary):
+    tag = summary["tags"][0] | {"present": False, "last_heard_s": 0.42, "mean_level_db": -0.01, "delivery_ratio": 0.25}
+    changed = {"snr_db": -0.04, "leak_dbc": -14.2, "doppler_spread_hz": 7.1, "inserted_samples": 32_768}
+    changed |= {"outages": [{"start_s": 1.0, "end_s": 3.1}], "unlisted_codes": [21, 30], "tags": [tag]}
+    text = "\n".join(summary_lines(summary | changed))
+    for words in (
+        "SNR 0.0 dB",
+        "leak -14.2 dBc",
+        "Doppler 7.1 Hz",
+        "32,768 samples",
+        "1.0 to 3.1 s",
+        "21, 30",
+    ):
+        assert words in text
+    assert re.search(r"heard until .*\n +1 +0\.0 .* 25% .* 0\.4 s", text)
+    assert not re.search("Repeated|Outages|Unlisted|heard until", "\n".join(summary_lines(summary)))
+
+
+def test_tags_that_share_a_code_are_told_apart(summary, capsys, monkeypatch):
+    errors = {"bit_errors": 3, "bits": 1000}
+    keyed = {
+        "subcarrier_shift": -3,
+        "modulation": "qpsk",
+        "snr_db": 12.34,
+        "recent": summary["tags"][0]["recent"] | errors,
+        **errors,
+    }
+    both = summary | {"tags": [summary["tags"][0], summary["tags"][0] | keyed | {"last_message": "other"}]}
+    view = LineView()
+    view.show(both)
+    view.show(both)
+    assert re.findall(r"tag (\S+):", capsys.readouterr().out) == ["1", "1@-3"]
+    for text in ("\n".join(summary_lines(both)), drawn(both, monkeypatch)):
+        assert re.search(r"1@-3 .* 12\.3 .* 3\.0e-3 .*other", text)

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from tests.sdr.cli.conftest import ofc  # noqa: F401
-from tests.sdr.support import PATIENCE_S
+from tests.sdr.views.support import new_page
 
 
 @pytest.fixture(scope="module")
@@ -16,12 +16,5 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """It lists what it fetched under `fetched`, and its console's errors and warnings under `complaints`."""
-    page = browser.new_page(viewport={"width": 1366, "height": 768})
-    page.set_default_timeout(1e3 * PATIENCE_S)
-    page.fetched, page.complaints = [], []
-    page.on("request", lambda request: page.fetched.append(request.url))
-    page.on("pageerror", lambda error: page.complaints.append(str(error)))
-    page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
-    yield page
-    page.close()
+    with new_page(browser) as page:
+        yield page

@@ -5,10 +5,13 @@ import re
 import select
 import signal
 import subprocess
+import time
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
+from sdr.views.drawing.panels import PANELS
 from sdr.views.history import History
 from sdr.views.probe import Probe
 from tests.sdr.support import OFC, PATIENCE_S
@@ -21,6 +24,46 @@ def observe(settings, seconds, **options):
     config = load_config(settings)
     history = History(build.waveform(config), config.addresses, **options)
     return config, history, simulate(config, seconds, listeners=[Probe(take=history.add, summarises=True)])
+
+
+def new_page(browser):
+    """It lists what it fetched under `fetched`, and its console's errors and warnings under `complaints`."""
+    page = browser.new_page(viewport={"width": 1366, "height": 768})
+    page.set_default_timeout(1e3 * PATIENCE_S)
+    page.fetched, page.complaints = [], []
+    page.on("request", lambda request: page.fetched.append(request.url))
+    page.on("pageerror", lambda error: page.complaints.append(str(error)))
+    page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
+    return page
+
+
+def wait_for(page, condition):
+    """`condition` is JavaScript or a function. Playwright's own waiting evaluates text, which the page forbids."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not (condition() if callable(condition) else page.evaluate(condition)):
+        assert time.monotonic() < deadline_s and not page.complaints, (page.complaints, page.inner_text("body"))
+        time.sleep(0.1)
+
+
+def tag_cells(page):
+    """The table of tags, by a tag's name and a column's title. A cell that is a number comes as one."""
+    cells = "[...document.querySelectorAll('#tags tr')].map((row) => [...row.cells].map((cell) => cell.textContent))"
+    titles, *rows = page.evaluate(cells) or [[]]
+    return {row[0]: dict(zip(titles, map(_number_or_text, row), strict=True)) for row in rows}
+
+
+def _number_or_text(cell):
+    return float(cell) if re.fullmatch(r"[-+]?\d[\d.e-]*", cell) else cell
+
+
+def open_report(page, name):
+    address = Path(name).resolve().as_uri()
+    page.fetched.clear()
+    page.goto(address)
+    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [880] * len(PANELS)
+    assert [url for url in page.fetched if not url.startswith("data:")] == [address]
+    assert page.complaints == []
+    assert page.locator("script").count() == 0 and page.evaluate("window.hacked") is None
 
 
 class Viewed:

@@ -114,7 +114,10 @@ def test_without_bokeh_the_message_says_how_to_install_it(ofc, monkeypatch):
 
 @pytest.mark.parametrize(
     ("flags", "unwanted"),
-    [([], ("sdr.views.[^t]", "matplotlib", "bokeh")), (["--report", "r.html"], ("bokeh", "torn"))],
+    [
+        ([], ("sdr.views.(?!terminal_text|tag_table|numbers)", "matplotlib", "bokeh")),
+        (["--report", "r.html"], ("bokeh", "torn")),
+    ],
 )
 def test_nothing_is_imported_that_was_not_asked_for(tmp_path, flags, unwanted):
     np.zeros(1000, np.complex64).tofile(tmp_path / "x.cf32")

@@ -1,4 +1,4 @@
-"""The live page, with real processes and a real Chromium."""
+"""The live page's server: how it starts and ends, and whom it answers. With real processes and a real Chromium."""
 
 import http.server
 import json
@@ -14,24 +14,11 @@ import pytest
 
 from sdr.cli.watch import in_real_time
 from tests.sdr.support import OFC, PATIENCE_S
-from tests.sdr.views.support import HOSTILE, Viewed
+from tests.sdr.views.support import Viewed, wait_for
 
 pytest.importorskip("bokeh")
 
 MOVE = json.dumps({"slider": "snr_db", "position": 3})
-
-
-def wait_for(page, condition):
-    """Playwright's own waiting evaluates text in the page, which the page's policy forbids."""
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not page.evaluate(condition):
-        assert time.monotonic() < deadline_s and not page.complaints, (condition, page.complaints)
-        time.sleep(0.1)
-
-
-def wait_for_number(page, selector, wanted, within):
-    shown = f"parseFloat(document.querySelector('{selector}')?.textContent)"
-    wait_for(page, f"Math.abs({shown} - ({wanted})) < {within}")
 
 
 def server_of(viewed):
@@ -47,42 +34,6 @@ def refuses_connections(port):
     with socket.socket() as probe:
         probe.settimeout(PATIENCE_S)
         return probe.connect_ex(("127.0.0.1", port)) != 0
-
-
-def test_plots_update_sliders_steer_and_the_recording_notes_it(tmp_path, page):
-    tags = [{"code": 1, "message": HOSTILE}, {"code": 2}]
-    (tmp_path / "c.json").write_text(json.dumps({"tags": tags, "waveform": {"fft_size": 32}}))
-    with Viewed(tmp_path, "run", "c.json", "--seconds", "inf", "--record", "x.sigmf-meta") as viewed:
-        page.goto(viewed.url)
-        wait_for_number(page, "#tile-snr", 30, 1)
-        assert "Locked" in page.inner_text("#state")
-        pixels = "Object.fromEntries([...plots].map(([name, plot]) => [name, plot.view.export().canvas.toDataURL()]))"
-        page.evaluate(f"window.before = {pixels}")
-
-        for slider, position in (("snr_db", 18), ("ppm", -20), ("pfa", -2), ("level_db-2", -18)):
-            page.fill(f"#{slider}", str(position))
-        wait_for_number(page, "#tile-snr", 18, 1)
-        wait_for_number(page, "#tile-clock", -20, 1)
-        wait_for_number(page, "#tags tr:nth-child(2) td:nth-child(2)", -18, 1)
-        wait_for(page, f"Object.entries({pixels}).every(([name, picture]) => picture !== before[name])")
-
-        page.reload()
-        page.locator("#events td", has_text="hacked").wait_for()
-        page.locator("#tags td", has_text="hacked").wait_for()
-        assert page.input_value("#snr_db") == "18" and page.inner_text("#pfa + output") == "0.01"
-        assert page.evaluate("document.querySelector('#tags td:last-child').textContent") == HOSTILE
-        assert page.locator("img").count() == 0 and page.evaluate("window.hacked") is None
-
-        page.fill("#chosen-codes", "2, 99")
-        wait_for(page, "document.getElementById('legend-statistic').innerText.replace(/\\D/g, '') === '2'")
-        assert page.complaints == [] and all(url.startswith((viewed.url, "data:")) for url in page.fetched)
-        summary = viewed.stop()
-
-    page.locator("#state", has_text="Ended").wait_for()
-    assert viewed.process.returncode == 0 and summary["lost_samples"] == 0 and refuses_connections(viewed.port)
-    annotations = json.loads((tmp_path / "x.sigmf-meta").read_text())["annotations"]
-    notes = {note["core:comment"] for note in annotations if note.get("core:label") == "note"}
-    assert notes == {"snr_db = 18", "ppm = -20", "pfa = 0.01", "level_db = -18 for code 2"}
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +52,7 @@ def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tm
     page.locator("#state", has_text="Ended").wait_for()
     assert page.inner_text("#tile-frames") == str(summary["frames"]) and summary["seconds"] == 1
     assert page.inner_text("h1") == "<b>x.sigmf-meta" and page.locator("input[type=range]").count() == 0
-    assert (tmp_path / "r.html").exists()
+    assert (tmp_path / "r.html").exists() and refuses_connections(viewed.port)
 
     width = "plots.get('levels').model.x_range.span"
     assert page.evaluate(width) == pytest.approx(1)
@@ -136,11 +87,14 @@ def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):
         os.kill(server, 0)
 
 
-def test_the_server_does_not_outlive_a_killed_command(tmp_path, recording):
-    with Viewed(tmp_path, "replay", recording) as viewed:
+def test_a_killed_command_is_a_lost_connection_and_leaves_no_server(tmp_path, page):
+    with Viewed(tmp_path, "replay", "/dev/zero", "--format", "cf32", "--rate", "1.92e6") as viewed:
+        page.goto(viewed.url)
+        page.locator("#state", has_text="Searching").wait_for()
         viewed.process.kill()
         viewed.wait()  # until the server, too, has let go of standard error
-    assert refuses_connections(viewed.port)
+    page.locator("#state", has_text="Connection lost").wait_for()
+    assert "killed" in page.inner_text("#notices") and refuses_connections(viewed.port)
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
 from sdr.views.drawing import markup
-from sdr.views.drawing.panels import NO_DATA, PANELS, SILENT, ZERO_RATE
+from sdr.views.drawing.panels import PANELS, SILENT, ZERO_RATE
 from sdr.views.drawing.plots import plots, spread_of_tags
 from sdr.views.history import History
 from sdr.views.probe import Probe
@@ -100,10 +100,9 @@ def test_tags_show_on_their_own_codes_by_their_strength():
     tags = [{"code": 200, "level_db": -35}, {"code": 3, "level_db": -45}, {"code": 255, "level_db": -200}]
     settings = {"waveform": {"code_length": 256}, "tags": tags, "channel": FLAT}
     result = drawn(observe(settings, 0.8, window_s=10.0)[1])
-    cells = result["codes"].layers["cells"]["cells"][:, 1:-1]
-    assert result["codes"].y_range == (2.5, 255.5)
-    assert list(3 + np.flatnonzero((cells != NO_DATA).any(1))) == [3, 200, 255]
-    assert (cells[255 - 3] == SILENT).all() and np.median(cells[200 - 3]) > np.median(cells[0]) > SILENT
+    weak, strong, silent = result["codes"].layers["cells"]["cells"][6::12, 1:-1]  # the middle of each row
+    assert result["codes"].y_range == (-0.5, 2.5)
+    assert (silent == SILENT).all() and np.median(strong) > np.median(weak) > SILENT
     statistic = result["statistic"]
     assert list(statistic.labels.values()) == ["200", "3", "255"]
     strong, weak, silent = (statistic.layers[name]["y"] for name in statistic.labels)

@@ -1,17 +1,13 @@
-import json
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 
 from dsp.channel.impairments import complex_noise
-from sdr.config import load_config
-from sdr.views.drawing.panels import PANELS
+from sdr.views.drawing.markup import Title
 from sdr.views.report import write_report
-from tests.sdr.views.support import HOSTILE, observe
+from tests.sdr.views.support import observe, open_report
 
 NOISE = ("noise.cf32", "--rate", "1.92e6")
 
@@ -21,35 +17,17 @@ def noise(ofc):
     complex_noise(np.random.default_rng(0), 300_000, 0.01).tofile(NOISE[0])
 
 
-def open_report(page, name):
-    address = Path(name).resolve().as_uri()
-    page.goto(address)
-    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [880] * len(PANELS)
-    assert [url for url in page.fetched if not url.startswith("data:")] == [address]
-    assert page.complaints == []
-    assert page.locator("script").count() == 0 and page.evaluate("window.hacked") is None
-
-
-def test_a_run_s_report_holds_its_plots_summary_config_and_version(ofc, page):
-    Path("c.json").write_text(json.dumps({"tags": [{"code": 7, "message": HOSTILE}]}))
-    outcome = ofc("run", "c.json", "--seconds", 2, "--report", "r.html", "--json")
-    assert outcome.status == 0 and "r.html" in outcome.err
-    open_report(page, "r.html")
-    assert json.loads(page.text_content("#summary")) == outcome.summary
-    assert load_config(yaml.safe_load(page.text_content("#config"))) == load_config("c.json")
-    assert f"ofc-backscatter {version('ofc-backscatter')}" in page.inner_text(".facts")
-    assert page.inner_text("#tags td:last-child") == page.inner_text("#events td:last-child") == HOSTILE
-    assert page.inner_text("#tile-snr") == f"{outcome.summary['snr_db']:.1f} dB"
-    assert page.locator(".remark:not(:empty)").count() == 0
-
-
 def test_without_a_frame_it_shows_the_diagnosis_and_the_file_s_name_as_text(ofc, noise, page):
     name = "<img src=x onerror=window.hacked=1>&amp;\u202e\udcff.cf32"
     os.rename(NOISE[0], name)
     outcome = ofc("replay", name, *NOISE[1:], "--report", "r.html", "--json")
     assert outcome.status == 1
     open_report(page, "r.html")
-    assert page.title() == page.inner_text("h1") == r"<img src=x onerror=window.hacked=1>&amp;\u202e\udcff.cf32"
+    assert (
+        page.title().split(" · ")[0]
+        == page.inner_text("h1")
+        == r"<img src=x onerror=window.hacked=1>&amp;\u202e\udcff.cf32"
+    )
     assert "No frame found" in page.inner_text("#state")
     assert outcome.summary["diagnosis"] in page.inner_text("#notices")
     assert [page.inner_text(f"#remark-{name}") for name in ("spectrum", "waterfall", "levels")] == ["", "", ""]
@@ -90,6 +68,8 @@ def test_the_worst_content_stays_under_5_mb(tmp_path):
     for tag in summary["tags"]:
         tag |= {"last_message": '"' * 255, "messages": {f"{number}" + "&" * 250: 1 for number in range(32)}}
     summary["warnings"] += ['"' * 100_000] * 100
-    write_report(str(tmp_path / "r.html"), "&" * 100_000, history, summary, config, {"Note": '"' * 10_000_000})
+    write_report(
+        str(tmp_path / "r.html"), Title("&" * 100_000, "now"), history, summary, config, {"Note": '"' * 10_000_000}
+    )
     assert (tmp_path / "r.html").stat().st_size < 5e6
     assert "The rest is left out" in (tmp_path / "r.html").read_text()
