@@ -45,7 +45,7 @@ def sweep(
     axes = [_axis(key, values) for key, values in vary.items()]
     recording = None
     if isinstance(source, str | os.PathLike) and names_a_recording(os.fspath(source)):
-        source, recording = None, Recording(Path(source).absolute())
+        recording, source = Recording(Path(source).absolute()), None
     with tempfile.TemporaryDirectory() if out is None else nullcontext(os.fspath(out)) as name:
         folder = Path(name).expanduser()
         planned = plan_sweep(source, axes, out=folder, seconds=seconds, repeats=repeats, recording=recording)

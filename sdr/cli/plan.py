@@ -57,15 +57,15 @@ def _check_map(config: "Config", path: Path, tag: str | None, force: bool) -> in
 
 
 def _lines(report: dict[str, Any]) -> list[str]:
-    snr = "no thermal noise" if report["snr_db"] is None else f"SNR {report['snr_db']:.1f} dB against thermal noise"
-    power = "" if report["received_dbm"] is None else f"{report['received_dbm']:.1f} dBm at the receiver, "
+    snr = "no thermal noise" if report["snr_db"] is None else f"SNR {report['snr_db']:z.1f} dB against thermal noise"
+    power = "" if report["received_dbm"] is None else f"{report['received_dbm']:z.1f} dBm at the receiver, "
     floors = sorted(report["floor_db"].items(), key=lambda item: -item[1])[:3]
     rows = [_HEADINGS, *map(_row, report["tags"])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         f"Predicted. Direct link: {power}{snr}.",
         "Noise on the nulls, against the direct link: "
-        + ", ".join(f"{cause} {db:.0f} dB" for cause, db in floors)
+        + ", ".join(f"{cause} {db:z.0f} dB" for cause, db in floors)
         + ".",
         "",
         *("  ".join([*map(str.rjust, row[:-1], widths), row[-1]]) for row in rows),
@@ -76,7 +76,7 @@ def _row(tag: dict[str, Any]) -> tuple[str, ...]:
     return (
         Address(tag["code"], tag["subcarrier_shift"]).name,
         ", ".join(f"{metres:g}" for metres in tag["position"] or ()),
-        *(f"{tag[key]:.1f} dB" for key in ("level_db", "link_margin_db", "wake_margin_db")),
+        *(f"{tag[key]:z.1f} dB" for key in ("level_db", "link_margin_db", "wake_margin_db")),
         f"{tag['delivery_ratio']:.0%}",
         tag["limited_by"],
     )

@@ -25,8 +25,8 @@ def waveform(config: Config) -> Waveform:
 
 def tag_specs(config: Config) -> list[TagSpec]:
     """The tags that are emulated, in the order of `config.all_tags`."""
-    site = config.site and config.site.at(config.carrier)
-    return [replace(tag.spec(), track=site and tag.track(site)) for tag in config.all_tags if not tag.physical]
+    site = config.site.at(config.carrier) if config.site else None
+    return [replace(tag.spec(), track=tag.track(site) if site else None) for tag in config.all_tags if not tag.physical]
 
 
 def propagation(config: Config) -> "Propagation":

@@ -136,7 +136,7 @@ _DRAWERS: dict[str, Callable[[Rows, str], Figure]] = {
 
 
 def _alpha_label(alpha: float) -> str:
-    return rf"$\alpha$ = {alpha:g}" + (f" (\N{MINUS SIGN}{-20 * np.log10(alpha):.0f} dB)" if alpha < 1 else "")
+    return rf"$\alpha$ = {alpha:g}" + (f" (\N{MINUS SIGN}{-20 * np.log10(alpha):z.0f} dB)" if alpha < 1 else "")
 
 
 def _fine_snrs_db(rows: Rows) -> np.ndarray:

@@ -76,7 +76,9 @@ def plan_sweep(
     check_seconds(seconds, endless=False)
     if isinstance(config, str) and config in built_in_configs():  # which may have gained keys since the sweep began
         settings = [*SweepFolder(out).later_keys(), *settings]
-    load = partial(config_for, recording.open(), config) if recording else partial(load_config, config)
+    load: Callable[[Sequence[str]], Config] = partial(load_config, config)
+    if recording:
+        load = partial(config_for, recording.open(), None if config is None else str(config))
     try:
         points = make_points(axes, lambda overrides: load([*settings, *overrides]))
     except InputError as error:

@@ -1,6 +1,6 @@
 """Where the radios and the tags are."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -36,7 +36,7 @@ class SiteSection(Section):
     )
 
     def at(self, carrier_hz: float) -> Site:
-        radios = {"tx_position": xyz(self.tx_position), "rx_position": xyz(self.rx_position)}
+        radios: dict[str, Any] = {"tx_position": xyz(self.tx_position), "rx_position": xyz(self.rx_position)}
         return Site(carrier_hz=carrier_hz, **(dict(self) | radios))
 
 

@@ -14,7 +14,7 @@ from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.on_off import OnOffCodec
 from dsp.channel.paths import Propagation, draw_paths
 from dsp.channel.taps import response
-from dsp.compiled.kernel import Doubles
+from dsp.compiled.kernel import Doubles, Indices
 from dsp.theory import keying
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
 from dsp.waveform.numerology import Waveform
@@ -65,9 +65,9 @@ class Traffic:
         return codec_for(Address(1), self.modulation, self.fec).packet_symbols(self.message_bytes)
 
     @property
-    def block_samples(self) -> float:
+    def block_samples(self) -> int:
         """With its share of the preamble."""
-        return self.waveform.frame_samples / self.waveform.blocks_per_frame
+        return self.waveform.frame_samples // self.waveform.blocks_per_frame
 
 
 @cache
@@ -109,14 +109,14 @@ def against_leak_margin(traffic: Traffic) -> Curve:
     return Curve(_MARGINS_DB, (_MARGINS_DB[:, None] > np.array(lifts_db) + 1e-3).mean(1))
 
 
-def _powers(waveform: Waveform, links: tuple[Propagation, ...], samples: Doubles, rng: np.random.Generator) -> Doubles:
+def _powers(waveform: Waveform, links: tuple[Propagation, ...], samples: Indices, rng: np.random.Generator) -> Doubles:
     """[packet, time]: the power gain over the band through these links, drawn anew for each packet."""
     if all(link.fading == "none" and not link.doppler_hz for link in links):
         return np.ones((_PACKETS, len(samples)))
     powers = np.empty((_PACKETS, len(samples)))
     for row in powers:
         drawn = [draw_paths(waveform, link, rng) for link in links]
-        gains = [response(waveform, paths.delays, paths.gains(samples.astype(np.int64)).T) for paths in drawn]
+        gains = [response(waveform, paths.delays, paths.gains(samples).T) for paths in drawn]
         row[:] = np.mean(np.abs(np.prod(gains, axis=0)) ** 2, axis=0)
     return powers
 

@@ -1,6 +1,7 @@
 """A floor map of where a tag would work."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -73,7 +74,7 @@ def _in_far_field(site: Site, places: Doubles) -> Flags:
 
 
 def _mark_places(panel: Axes, planner: Planner, site: Site) -> None:
-    style = {"linestyle": "", "markeredgecolor": "white", "color": "black"}
+    style: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "color": "black"}
     panel.plot(*site.tx_position[:2], marker="^", markersize=11, label="Transmitter", **style)
     panel.plot(*site.rx_position[:2], marker="s", markersize=9, label="Receiver", **style)
     placed = [(tag, tag.position[:2]) for tag in planner.tags if tag.position]
