@@ -49,9 +49,9 @@ class PhaseFinder:
 
     def read(self, candidate: Candidate) -> Reading | None:
         codec = self._codecs[candidate.tag]
-        body = self._slice(candidate.tag, candidate.start + SYNC_SYMBOLS + codec.header_symbols, candidate.stop)
-        for symbols in _with_slips(body, codec.bits_per_symbol):
-            soft = _soft_bits(symbols, candidate.reference, codec.bits_per_symbol)
+        after_sync = self._slice(candidate.tag, candidate.start + SYNC_SYMBOLS, candidate.stop)
+        for symbols in _with_slips(after_sync, codec.bits_per_symbol):
+            soft = _soft_bits(symbols[codec.header_symbols :], candidate.reference, codec.bits_per_symbol)
             message = _read_body(codec, candidate.sequence, soft)
             if message is not None:
                 signed = np.where(codec.air_bits(candidate.sequence, message)[-len(soft) :], soft, -soft)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.receiver.tags.despread import _butterflies as butterflies
+from dsp.receiver.tags.despread import butterflies
 
 
 @kernel

@@ -15,11 +15,11 @@ from dsp.compiled.kernel import Flags, Indices, Samples
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.tags.coherent.cells import in_band
 from dsp.receiver.tags.coherent.group import ShiftGroup
-from dsp.receiver.tags.coherent.on_off import Incident, OnOffStages, detect
 from dsp.receiver.tags.coherent.separator import Separator
 from dsp.receiver.tags.coherent.tracker import PhaseTracker
 from dsp.receiver.tags.detectors import Despread, Detector
 from dsp.receiver.tags.harmonics import shift_turns
+from dsp.receiver.tags.on_off import Incident, OnOffStages, detect
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
 from dsp.waveform.numerology import Waveform
@@ -164,9 +164,11 @@ class MixedTags:
         on_off = _part(decisions, slice(None), own)
         on_off = detect(self._detector, on_off.blocks, on_off.raw, on_off.observation)
         decisions.statistic[:, own], decisions.threshold[:, own] = on_off.statistic, on_off.threshold
-        decisions.bits[:, own] = on_off.bits
+        for shift in observed:
+            decisions.threshold[:, self._on_off_columns[shift]] *= self._separator.crowding(shift)
+        decisions.bits = decisions.statistic > decisions.threshold
         if decisions.phases is not None:
-            decisions.phases[:, own] = on_off.bits
+            decisions.phases[:, own] = decisions.bits[:, own]
         return decisions
 
     def _blank(self, blocks: Indices) -> TagDecisions:

@@ -1,16 +1,15 @@
 """Cancels the harmonics of the switches of tags of any shift.
 
-Harmonic n of a tag is its wanted sideband times a constant, `ratio`, at n times its shift. That holds whatever it sends:
-a four-state switch has only n = 1 - 4 i, for which a quarter turn stays one, and a two-state switch sends half turns.
-The ratios depend on the switch and on how late it is, so each tag's are learnt, starting from its shift's mean.
+Harmonic n of a tag is its wanted sideband times a constant, its ratio, at n times its shift. That holds whatever it
+sends: a four-state switch has only n = 1 - 4 i, for which a quarter turn stays one, and a two-state switch sends half
+turns. The ratios depend on the switch and on how late it is, so each tag's are learnt, starting from its shift's mean.
 
-A harmonic may lie on another address, where it looks just like that tag. The two differ only in their symbols, so a ratio
-is a regression over many blocks.
+A harmonic may lie on another address, where it looks just like that tag. The two differ only in their symbols, so a
+ratio is a regression over many blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,86 +28,86 @@ _SPREAD = 0.3  # of the tags' ratios about their mean, against a square wave's 1
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 
 
-class _Term(NamedTuple):
+class _Term:
     """One harmonic of one shift's tags. The arrays are [tag]."""
 
-    offset: int
-    order: int
-    group: ShiftGroup
-    in_band: float  # the share of it
-    ratios: Samples
-    products: Samples  # the regression's sums
-    information: Floats
+    def __init__(self, group: ShiftGroup, order: int, in_band: float, victim: ShiftGroup | None) -> None:
+        self.group, self.order, self.offset, self.in_band = group, order, order * group.shift, in_band
+        self.victim = victim  # the tags whose shift is this offset
+        self.places = _places(group.codes, victim.codes if victim else group.codes[:0])  # among those; -1 for none
+        self.ratios, self.products = np.zeros((2, len(group.codes)), np.complex64)
+        self.information = np.zeros(len(group.codes), np.float32)  # with `products`, the regression's sums
+        self.taken: Samples | None = None  # [block, tag], from this frame's nulls
 
 
 class OvertoneCanceller:
-    def __init__(self, waveform: Waveform, groups: Sequence[ShiftGroup]) -> None:
+    def __init__(self, waveform: Waveform, groups: Mapping[int, ShiftGroup], cancels: bool) -> None:
+        """Unless it `cancels`, it only learns, which gives the tags' timing."""
         self._waveform, self._active = waveform, waveform.active.astype(np.float32)
-        self._groups = {group.shift: group for group in groups}
+        self._groups, self._cancels = groups, cancels
         self._terms: list[_Term] = []
-        for group in groups:
+        for group in groups.values():
             for order in range(-_HIGHEST_ORDER, _HIGHEST_ORDER + 1, 2):
-                offset, tags = order * group.shift, len(group.codes)
-                share = float(carrier_weights(self._active, self._active, offset).mean())
+                share = float(carrier_weights(self._active, self._active, order * group.shift).mean())
                 if order != 1 and share:
-                    ratios, products = np.zeros((2, tags), np.complex64)
-                    self._terms.append(_Term(offset, order, group, share, ratios, products, np.zeros(tags, np.float32)))
+                    self._terms.append(_Term(group, order, share, groups.get(order * group.shift)))
         self._terms.sort(key=lambda term: term.offset)
         self._timing = {term.group.shift: term for term in self._terms if term.order == _TIMING_ORDER}
-        # [tag]: the tag on whose address a term lies, or -1.
-        self._victims = {
-            (term.offset, term.order): _places(term.group.codes, self._groups[term.offset].codes)
-            for term in self._terms
-            if term.offset in self._groups
-        }
 
-    def begin(self, cancels: bool) -> bool:
-        """Choose the terms that matter in this frame, once each shift has been fitted. Return whether to `cancel`."""
+    def begin(self) -> None:
+        """Choose the terms that may matter in this frame, once each shift has been fitted."""
         noise = self._waveform.code_length * min(float(group.level.mean()) for group in self._groups.values())
-        powers = {shift: group.power / noise for shift, group in self._groups.items()}
-        totals = {shift: float(snr.sum()) for shift, snr in powers.items()}
-        self._taken = {shift: np.zeros_like(group.amplitudes) for shift, group in self._groups.items()}
-        self._learning, self._cancelling = [], []
+        # [tag], each one's power over the noise on a null
+        self._snrs = {shift: _mean_powers(group.amplitudes) / noise for shift, group in self._groups.items()}
+        totals = {shift: float(snrs.sum()) for shift, snrs in self._snrs.items()}
+        self._learning = []
         for term in self._terms:
-            shift, listened = term.group.shift, term.offset in self._groups
-            may_matter = totals[shift] * term.in_band > _WORTH_LEARNING * term.order**2
-            if may_matter or listened or term.order == _TIMING_ORDER:
+            term.taken = None
+            may_matter = totals[term.group.shift] * term.in_band > _WORTH_LEARNING * term.order**2
+            if may_matter or term.victim or term.order == _TIMING_ORDER:
                 self._learning.append(term)
-                # On a listened address, it gains from despreading as much as a tag does.
-                gain = self._waveform.code_length * len(self._active) if listened else term.in_band
-                if cancels and _weighted_power(term.ratios, powers[shift]) * gain > _WORTH_CANCELLING:
-                    self._cancelling.append(term)
-        return bool(self._cancelling)
 
-    def cancel(self, rest: Samples, data: Samples, scratch: Samples) -> None:
-        """Take from `rest` the harmonics of what the amplitudes have gained."""
-        gained = {shift: group.amplitudes - self._taken[shift] for shift, group in self._groups.items()}
-        for offset, terms in groupby(self._cancelling, lambda term: term.offset):
+    def cancel(self, rest: Samples, data: Samples, scratch: Samples) -> bool:
+        """Bring what has been taken from `rest` into line with the amplitudes. Return whether anything is taken."""
+        terms = [
+            term
+            for term in self._learning
+            if term.taken is not None or (self._cancels and self._harm(term, term.ratios) > _WORTH_CANCELLING)
+        ]
+        for offset, together in groupby(terms, lambda term: term.offset):
             scratch.fill(0)
-            for term in terms:
-                _add(gained[term.group.shift], term.ratios, term.group.shapes, term.group.codes, scratch)
+            for term in together:
+                if term.taken is None:
+                    term.taken = np.zeros_like(term.group.amplitudes)
+                _add(term.group.amplitudes, term.ratios, term.group.shapes, term.group.codes, term.taken, scratch)
             subtract(scratch, data, offset, rest)
-        self._taken = {shift: group.amplitudes.copy() for shift, group in self._groups.items()}
+        return bool(terms)
 
-    def learn(self, rest: Samples, data: Samples, null_weights: Floats, scratch: Samples) -> None:
-        cancelled = {(term.offset, term.order) for term in self._cancelling}
-        for offset, terms in groupby(self._learning, lambda term: term.offset):
+    def learn(self, rest: Samples, data: Samples, null_weights: Floats, scratch: Samples) -> bool:
+        """Return whether a listened address was so wrongly cancelled that the frame should be fitted again."""
+        again = False
+        for offset, together in groupby(self._learning, lambda term: term.offset):
             gather(rest, data, offset, scratch)
             weights = carrier_weights(null_weights, self._active, offset)
-            for term in terms:
-                group, key = term.group, (offset, term.order)
+            for term in together:
+                group, other, before = term.group, term.victim, term.ratios.copy()
                 filters, gains = matched_filters(group.shapes, weights)
                 seen, noise = _observe(scratch, group.codes, filters, gains, group.level)
-                if key in self._victims:
-                    other = self._groups[offset]
+                if other:
                     # A two-state switch's mirror is as strong as itself, so either could pass for the other's harmonic.
                     mirror = term.order == -1
-                    _add_victims(
-                        self._victims[key], other.amplitudes, other.shapes, other.power, filters, mirror, seen, noise
-                    )
-                if key in cancelled:
-                    seen += self._taken[group.shift] * term.ratios
+                    _add_victims(term.places, other.amplitudes, other.shapes, other.power, filters, mirror, seen, noise)
+                if term.taken is not None:
+                    seen += term.taken
                 _regress(seen, noise, group.amplitudes, term.order, term.products, term.information, term.ratios)
+                if other:
+                    again |= self._harm(term, (term.ratios - before) * (term.places >= 0)) > len(before)
+        return again and self._cancels
+
+    def _harm(self, term: _Term, ratios: Samples) -> float:
+        """The power of such harmonics over the noise. On a listened address they gain by despreading, as a tag does."""
+        gain = self._waveform.code_length * len(self._active) if term.victim else term.in_band
+        return gain * _weighted_power(ratios, self._snrs[term.group.shift])
 
     def timing_error_us(self, shift: int, tag: int) -> float | None:
         """Harmonic -3 is -1/3 exp(j 2 pi 4 f t) of the wanted sideband, for a switch at f that is t late."""
@@ -133,13 +132,24 @@ def _weighted_power(values: Samples, weights: Floats) -> float:
 
 
 @kernel
-def _add(amplitudes: Samples, ratios: Samples, shapes: Samples, codes: Indices, cells: Samples) -> None:
-    guard(amplitudes.shape == (len(cells), len(codes)) and shapes.shape == (len(ratios), cells.shape[2]))
+def _mean_powers(amplitudes: Samples) -> Floats:
+    powers = np.zeros(amplitudes.shape[1], np.float32)
+    for row in amplitudes:
+        for tag in range(len(row)):
+            powers[tag] += power(row[tag]) / len(amplitudes)
+    return powers
+
+
+@kernel
+def _add(amplitudes: Samples, ratios: Samples, shapes: Samples, codes: Indices, taken: Samples, cells: Samples) -> None:
+    """Add to `cells` what the harmonics have over `taken`, which is brought up to date."""
+    guard(amplitudes.shape == taken.shape == (len(cells), len(codes)) and shapes.shape == (len(ratios), cells.shape[2]))
     for block in range(len(cells)):
         for tag, code in enumerate(codes):
-            size, cell, shape = amplitudes[block, tag] * ratios[tag], cells[block, code], shapes[tag]
+            whole, cell, shape = amplitudes[block, tag] * ratios[tag], cells[block, code], shapes[tag]
+            more, taken[block, tag] = whole - taken[block, tag], whole
             for k in range(len(shape)):
-                cell[k] += size * shape[k]
+                cell[k] += more * shape[k]
 
 
 @kernel

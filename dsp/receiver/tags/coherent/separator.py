@@ -31,8 +31,7 @@ class Separator:
 
     def __init__(self, waveform: Waveform, groups: Sequence[ShiftGroup], cancel_harmonics: bool) -> None:
         self._waveform, self._groups = waveform, {group.shift: group for group in groups}
-        self.overtones = OvertoneCanceller(waveform, groups)
-        self._cancels = cancel_harmonics
+        self.overtones = OvertoneCanceller(waveform, self._groups, cancel_harmonics)
         self._active = waveform.active.astype(np.float32)
         self.null_weights = self._active.copy()
         self._null_noise, self._null_cells = np.ones(len(self._active)), np.ones(len(self._active))
@@ -45,12 +44,16 @@ class Separator:
         self._scratch = scratch = np.empty((len(rest) // code_length, code_length, rest.shape[1]), np.complex64)
         for group in self._groups.values():
             group.begin(len(scratch), self.null_weights)
-        for round_ in range(_MOST_ROUNDS):
-            change = sum(group.fit(rest, data, scratch) for group in self._groups.values())
-            harmonics_wait = round_ == 0 and self.overtones.begin(self._cancels)
-            if (change < _SETTLED and not harmonics_wait) or round_ == _MOST_ROUNDS - 1:
-                break
-            self.overtones.cancel(rest, data, scratch)
+        change = self._round(rest, data)
+        self.overtones.begin()
+        self._settle(rest, data, change)
+        if self.overtones.learn(rest, data, self.null_weights, scratch):
+            self._settle(rest, data, 0.0)
+
+    def crowding(self, shift: int) -> float:
+        """By how much fitting the other shifts' tags has lowered the floor under the noise in this shift's tags."""
+        others = sum(np.count_nonzero(group.amplitudes) for group in self._groups.values() if group.shift != shift)
+        return 1 / (1 - min(int(others) / self._scratch.size, 0.9))
 
     def alone(self, shift: int, rest: Samples, data: Samples) -> Samples:
         """The nulls with no other shift's tags, and no harmonics."""
@@ -61,18 +64,26 @@ class Separator:
 
     def learn(self, rest: Samples, data: Samples, direct: Samples) -> None:
         """End the frame. `direct` is the direct link, [block or 1, carrier]."""
-        self.overtones.learn(rest, data, self.null_weights, self._scratch)
         if self._frames < _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0:
             for offset, phase_noise in self._phase_noise.items():
                 (upper, gain), (lower, _) = (self._along_direct(side, rest, data, direct) for side in (offset, -offset))
                 group = self._groups.get(offset) or self._groups[-offset]
                 phase_noise.study(upper, lower, group.level * gain)
         self._frames += 1
-        fitted = {shift: np.count_nonzero(group.amplitudes) / rest.size for shift, group in self._groups.items()}
         for shift, group in self._groups.items():
-            others = min(sum(fitted.values()) - fitted[shift], 0.9)
-            group.learn(direct, self._phase_noise[abs(shift)].power, 1 / (1 - others))
+            group.learn(direct, self._phase_noise[abs(shift)].power, self.crowding(shift))
         self._weigh_nulls()
+
+    def _round(self, rest: Samples, data: Samples) -> float:
+        return sum(group.fit(rest, data, self._scratch) for group in self._groups.values())
+
+    def _settle(self, rest: Samples, data: Samples, change: float) -> None:
+        """Go on from a round that made this `change`."""
+        for _ in range(_MOST_ROUNDS):
+            if not self.overtones.cancel(rest, data, self._scratch) and change < _SETTLED:
+                return
+            if (change := self._round(rest, data)) < _SETTLED:
+                return
 
     def _along_direct(self, offset: int, rest: Samples, data: Samples, direct: Samples) -> tuple[Samples, Floats]:
         """Each cell's multiple of the direct link with its own tag still in, [block, code]; and the noise gain."""

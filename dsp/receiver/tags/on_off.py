@@ -8,6 +8,7 @@ from dsp.compiled.kernel import Flags, Floats, Indices, Samples
 from dsp.receiver.tags.census import Census
 from dsp.receiver.tags.despread import Sidebands, despread_sidebands
 from dsp.receiver.tags.detectors import Despread, Detector, EnergyDetector
+from dsp.receiver.tags.drift import DriftCanceller
 from dsp.receiver.tags.floor import Floor, FloorEstimator
 from dsp.receiver.tags.harmonics import HarmonicCanceller
 from dsp.receiver.tags.monitor import TagMonitor
@@ -33,6 +34,7 @@ class OnOffStages:
         # Cancelling changes the floor's shape, so what is left has an estimator of its own.
         self._cancelled_floor = FloorEstimator(waveform)
         self._canceller = HarmonicCanceller(waveform, codes) if cancel_harmonics else None
+        self._drift = DriftCanceller(waveform)
         self._whitener = PhaseNoiseWhitener()
         self.census = Census(waveform)
         self.monitor = TagMonitor(waveform, codes)
@@ -51,6 +53,7 @@ class OnOffStages:
             cleaned = self._canceller.cancel(nulls, incident.decided, sidebands, floor, noise)
             if cleaned is not None:
                 sidebands, floor, studying = self._despread(cleaned, incident, mirrored, self._cancelled_floor, trusted)
+        self._drift.cancel(sidebands.upper, floor, studying)
         if studying:
             self.census.study(floor)
             self._whitener.study(sidebands, floor, incident.channels)
