@@ -36,7 +36,10 @@ class Device(ABC):
             self._reflections = spec.alpha * self._switch.states
 
     def set_level_db(self, level_db: float) -> None:
-        self._reflections = 10 ** (level_db / 20) / abs(self._switch.harmonic(1)) * self._switch.states
+        # Each sample is the mean over its own time, which weakens a fast cycle.
+        fft_samples = self._waveform.fft_samples
+        droop = np.sinc(self._spec.address.shift / fft_samples) / np.sinc(1 / fft_samples)
+        self._reflections = 10 ** (level_db / 20) / abs(droop * self._switch.harmonic(1)) * self._switch.states
 
     def rest(self, renderer: Renderer, index: int) -> None:
         """A resting load that is not quite matched echoes from the first sample on."""

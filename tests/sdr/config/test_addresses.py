@@ -65,7 +65,7 @@ def test_a_crowd_that_runs_out_of_addresses_is_told_the_remedies():
 @pytest.mark.parametrize("phase", ["restart", "free"])
 @pytest.mark.parametrize(
     ("switch", "modulation", "shift"),
-    [("ssb4", "qpsk", -1), ("ssb4", "qpsk", 3), ("ideal", "qpsk", -3), ("onoff", "bpsk", -5), ("ssb4", "qpsk", 11)],
+    [("ssb4", "qpsk", -1), ("ssb4", "qpsk", 3), ("ideal", "qpsk", -3), ("onoff", "bpsk", -5), ("ssb4", "qpsk", 31)],
 )
 def test_an_echo_lies_at_its_shift_with_its_level_and_its_symbols_phase(switch, modulation, shift, phase, timing):
     tag = {"code": 6, "subcarrier_shift": shift, "switch": switch, "modulation": modulation, "timing": timing}
