@@ -17,6 +17,7 @@ from dsp.waveform.numerology import Waveform
 _MOST_ROUNDS = 6
 _SETTLED = 0.1  # of the noise: a round that changes less leaves little for the next
 _NOISE_MEMORY_CELLS = 2000
+_MOST_WEIGHT = 1.25
 _SETTLING_FRAMES, _STUDIED_FRAMES = 8, 4
 _PHASE_NOISE_MEMORY = 0.95  # for each frame that is studied
 _SIGNIFICANT = 9.0  # three standard deviations, squared
@@ -105,7 +106,8 @@ class Separator:
         self._null_cells = kept + cells
         self._null_noise = (kept * self._null_noise + noise) / self._null_cells + 1e-6
         self._null_noise /= np.sort(self._null_noise[cells > 0])[np.count_nonzero(cells) // 2] if cells.any() else 1
-        self.null_weights = (self._active / self._null_noise).astype(np.float32)
+        # A crowd's fit takes most from the nulls that weigh most, so without a limit their weights would run away.
+        self.null_weights = (self._active * np.minimum(1 / self._null_noise, _MOST_WEIGHT)).astype(np.float32)
 
 
 class _PhaseNoise:
