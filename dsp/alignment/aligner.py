@@ -1,6 +1,8 @@
 """Decides what the second radio sends: a probe, silence, or the echoes on the primary signal's time and carrier."""
 
 import math
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,14 @@ _PROBE_LEVELS_DB = (-22.0, -22.0, -16.0, -10.0)  # against the primary signal; l
 _LARGEST_SLEW = 2e-6  # of the clock: it moves the outermost subcarrier by 1 Hz
 _FILTER_SAMPLES = 32
 _CHECKED_SAMPLES = 8192
+_DOUBT_S = 0.25  # a break may go unnoticed for this long
+
+
+class Verdict(NamedTuple):
+    """Whether a frame's echoes went out whole and aligned. A later verdict may take that back."""
+
+    frame_number: int
+    sent: bool
 
 
 class _Steering:
@@ -68,7 +78,8 @@ class Aligner:
         capacity = self._patience + 2 * waveform.frame_samples
         self._source, self._echo = Tape(2 * capacity), Tape(capacity)
         self._sent, self._heard = Tape(capacity), Tape(capacity)
-        self._sent_frames: list[int] = []
+        self._verdicts: list[Verdict] = []
+        self._revocable: deque[tuple[float, int]] = deque()  # (the heard time by which it is over, frame)
         self._steering: _Steering | None = None
         self.restart()
 
@@ -84,6 +95,8 @@ class Aligner:
     def restart(self) -> None:
         """Start again. Call it when the radio flags a break in either of its streams."""
         self.losses += self._steering is not None
+        self._verdicts += [Verdict(number, False) for _, number in self._revocable]
+        self._revocable.clear()
         self._probe: LoopProbe | None = None
         self._loop: Loop | None = None
         self._receiver: Receiver | None = None
@@ -101,6 +114,10 @@ class Aligner:
 
     def hear(self, chunk: Samples) -> None:
         start = self._heard.stop
+        while self._revocable and self._revocable[0][0] < start - _DOUBT_S * self._waveform.sample_rate_hz:
+            self._revocable.popleft()
+        if len(chunk) >= _CHECKED_SAMPLES // 2:
+            chunk = chunk - chunk.mean()  # this radio's own carrier leak, which may be louder than the primary signal
         self._heard.append(chunk)
         if self._loop is None:
             self._listen_for_probe()
@@ -116,6 +133,8 @@ class Aligner:
 
     def send(self, count: int) -> Samples:
         """The radio's next samples: about `count` of them."""
+        if self._loop and self._sent.stop + self._loop.delay < self._heard.stop:  # too late: the radio has run dry
+            self.restart()
         if self._loop and self._tracker and self._tracker.settled:
             samples = self._send_echo(self._tracker, self._sent.stop + self._loop.delay, count)
         elif self._loop is None and self._probe is None and self._heard.stop:
@@ -127,10 +146,10 @@ class Aligner:
         self._sent.append(samples)
         return samples
 
-    def take_sent_frames(self) -> list[int]:
-        """The frames whose echoes were sent whole, and aligned, since the last call."""
-        frames, self._sent_frames = self._sent_frames, []
-        return frames
+    def take_verdicts(self) -> list[Verdict]:
+        """Those since the last call. A frame for which nothing was sent gets none."""
+        verdicts, self._verdicts = self._verdicts, []
+        return verdicts
 
     def _listen_for_probe(self) -> None:
         if self._probe is None:
@@ -157,7 +176,9 @@ class Aligner:
         before = steering.source_time
         samples = steering.render(heard_time, count)
         first = max(math.floor(before / frame_samples), math.ceil(steering.whole_since / frame_samples))
-        self._sent_frames += range(first, math.floor(steering.source_time / frame_samples))
+        for number in range(first, math.floor(steering.source_time / frame_samples)):
+            self._verdicts.append(Verdict(number, True))
+            self._revocable.append((heard_time + count, number))
         return samples
 
     def _check_loop(self, loop: Loop, tracker: PrimaryTracker) -> None:

@@ -5,7 +5,7 @@ import re
 from sdr.base.errors import InputError
 
 TX_GAIN_DB = (-89.75, 0.0)
-RX_GAIN_DB = (-3.0, 71.0)
+RX_GAIN_DB = (-10.0, 73.0)  # over all bands; the radio says what it has at its carrier
 
 _URI = re.compile(r"ip:(\w[\w.-]*(:[1-9]\d{0,4})?|\[[\w:.%]+\]:[1-9]\d{0,4})|usb:\d+\.\d+(\.\d+)?", re.ASCII)
 

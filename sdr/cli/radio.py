@@ -5,11 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
 from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import finite
+from sdr.base.text import printable
 from sdr.cli import console
 from sdr.cli.options import AsJson, ConfigName, Force, Settings, Virtual, option
-from sdr.views.terminal_text import printable
 
 if TYPE_CHECKING:
     from sdr.config import Config
@@ -24,6 +26,10 @@ def virtual_pluto(
     ppm_b: Annotated[float, option("--ppm-b", "PPM", "The error of radio B's crystal; -21.")] = -21.0,
     path_loss: Annotated[float, option("--path-loss", "DB", "From one radio to the other; 45.")] = 45.0,
     coupling_loss: Annotated[float, option("--coupling-loss", "DB", "From a radio's TX to its own RX; 40.")] = 40.0,
+    extended: Annotated[
+        bool, typer.Option("--extended", help="Tune from 70 MHz to 6 GHz, as many labs' Plutos do.")
+    ] = False,
+    two_channels: Annotated[bool, typer.Option("--two-channels", help="Give each radio a second transmitter.")] = False,
 ) -> None:
     """Serve two emulated Plutos on 127.0.0.1 until Ctrl-C. The first line of output gives their addresses."""
     _check_range("--speed", speed, 0.02, 1)
@@ -37,7 +43,9 @@ def virtual_pluto(
     from sdr.radio.virtual.pair import serve
 
     with interruptible() as interrupted:
-        serve(Bench(seed, (ppm_a, ppm_b), path_loss, coupling_loss), speed, interrupted.is_set)
+        serve(
+            Bench(seed, (ppm_a, ppm_b), path_loss, coupling_loss, extended, 1 + two_channels), speed, interrupted.is_set
+        )
 
 
 def doctor(

@@ -2,16 +2,18 @@
 
 import platform
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
-from sdr.base.errors import OfcError
-from sdr.base.radio_settings import RX_GAIN_DB, TX_GAIN_DB
+from sdr.base.errors import InputError, OfcError
+from sdr.base.radio_settings import TX_GAIN_DB
 from sdr.config import Config, build
 from sdr.radio import setup
-from sdr.radio.core.protocol import Radio
-from sdr.radio.pluto.driver import load_driver
+from sdr.radio.core.claim import claim
+from sdr.radio.core.protocol import Radio, RadioError, remedy_for_breaks
+from sdr.radio.pluto.library import load_driver
 
 if TYPE_CHECKING:
     from sdr.radio.survey import Measurement
@@ -25,6 +27,8 @@ _GOOD_DBFS = (-42.0, -15.0)
 _LEAST_SNR_DB = 20.0
 _MOST_PPM = 50.0
 _LEVEL_ERROR_DB = 2.0
+_MOST_LEAK_DBC = -9.0
+_PACE_ERROR = 0.03
 
 
 @dataclass
@@ -70,21 +74,37 @@ def examine(config: Config, seconds: float, stopped: Callable[[], bool] = lambda
     radios = {}
     for name in setup.roles(config).used:
         try:
-            radios[name] = setup.prepare(config, name)
-            about = report.radios[name] = radios[name].describe()
-            detail = f"{about['uri']} is a {about['model']}, serial {about['serial']}, firmware {about['firmware']}."
-            report.add(f"radio {name.upper()}", OK, detail)
+            radios[name] = setup.connect(config, name)
         except OfcError as error:
             report.add(f"radio {name.upper()}", FAILED, str(error))
-    try:
-        setup.check_distinct(report.radios)
-        if radios and not report.failures:
-            _check_air(report, radios, seconds, stopped)
-    except OfcError as error:
-        report.add("radios", FAILED, str(error))
-        if isinstance(cause := error.__context__, OfcError):  # why the radio could not be silenced
-            report.add("radios", FAILED, str(cause))
+    with ExitStack() as claims:
+        try:
+            setup.check_radios(config, list(radios.values()))
+            for radio in radios.values():
+                claims.enter_context(claim(radio))
+            for radio in radios.values():
+                _check_radio(report, radio)
+            if radios and not report.failures:
+                _check_air(report, radios, seconds, stopped)
+        except InputError:
+            raise
+        except OfcError as error:
+            report.add("radios", FAILED, str(error))
+            if isinstance(cause := error.__context__, OfcError):  # why the radio could not be silenced
+                report.add("radios", FAILED, str(cause))
     return report
+
+
+def _check_radio(report: Report, radio: Radio) -> None:
+    name = f"radio {radio.name.upper()}"
+    try:
+        wrong = setup.tune(report.config, radio)
+        about = report.radios[radio.name] = radio.describe() | {"put_right": wrong}
+    except RadioError as error:
+        report.add(name, FAILED, str(error))
+        return
+    detail = f"{about['uri']} is a {about['model']}, serial {about['serial']}, firmware {about['firmware']}."
+    report.add(name, OK, f"{detail} Put right after another program: {'; '.join(wrong)}." if wrong else detail)
 
 
 def _check_install(report: Report, needs_libiio: bool) -> bool:
@@ -117,15 +137,17 @@ def _check_air(report: Report, radios: dict[str, Radio], seconds: float, stopped
     config = report.config
     for sender in setup.roles(config).sending:
         report.measurements += survey(config, radios, sender, seconds, stopped)
+    heard = {(one.sender, one.listener): one for one in report.measurements}
     for measurement in report.measurements:
         _judge_link(report, measurement)
-        if measurement.sender == "a":
-            _judge_throughput(report, measurement)
-            _judge_level(report, measurement)
-    heard = {(one.sender, one.listener): one for one in report.measurements}
+    for name in setup.roles(config).listening:
+        _judge_throughput(report, heard.get((name, name)) or heard["a", name], radios[name])
+        _judge_level(report, heard["a", name], radios[name])
+    for name in setup.roles(config).sending:
+        _judge_leak(report, [one for one in report.measurements if one.sender == name])
     if (across := heard.get(("a", "b"))) and across.cfo_hz is not None:
         ppm = across.cfo_hz / config.carrier * 1e6
-        detail = f"A's carrier is {across.cfo_hz / 1e3:+.2f} kHz ({ppm:+.1f} ppm) from B's."
+        detail = f"A's carrier is {across.cfo_hz / 1e3:+z.2f} kHz ({ppm:+z.1f} ppm) from B's."
         if abs(ppm) > _MOST_PPM:
             report.add("offset", WARNING, f"{detail} That is beyond a Pluto's crystal: check xo_correction on both.")
         else:
@@ -144,36 +166,56 @@ def _judge_link(report: Report, heard: "Measurement") -> None:
             FAILED,
             f"Radio {listener} found no frame from radio {sender}. {remedy} {heard.diagnosis or ''}".strip(),
         )
-    elif heard.snr_db < _LEAST_SNR_DB:
+    elif heard.snr_db < _LEAST_SNR_DB and (heard.sender, heard.listener) == (
+        "a",
+        setup.roles(report.config).listening[0],
+    ):
         remedy = f"Weak tags need {_LEAST_SNR_DB:g} dB: raise radios.{heard.sender}.tx_gain_db, or move closer."
-        report.add(name, WARNING, f"SNR {heard.snr_db:.1f} dB. {'It clips.' if heard.clipped else remedy}")
+        report.add(name, WARNING, f"SNR {heard.snr_db:z.1f} dB. {'It clips.' if heard.clipped else remedy}")
     else:
-        report.add(name, OK, f"SNR {heard.snr_db:.1f} dB.")
+        report.add(name, OK, f"SNR {heard.snr_db:z.1f} dB.")
 
 
-def _judge_throughput(report: Report, heard: "Measurement") -> None:
+def _judge_throughput(report: Report, heard: "Measurement", radio: Radio) -> None:
+    """A link that is too slow shows as breaks. Without any, the pace is that of the radio's own clock."""
     waveform = build.waveform(report.config)
-    share = heard.rate_hz / waveform.sample_rate_hz
+    share, name = heard.rate_hz / waveform.sample_rate_hz, f"throughput {heard.listener.upper()}"
+    both_ways = " while it was sending too" if heard.sender == heard.listener else ""
     detail = (
-        f"{share * setup.stream_mib_s(waveform):.1f} MiB/s received, {share:.0%} of the sample rate, with "
-        f"{heard.overflows} overflows, and {heard.underflows} underflows at A."
+        f"{share * setup.stream_mib_s(waveform):.1f} MiB/s received{both_ways}, {share:.0%} of the sample rate, with "
+        f"{heard.overflows} overflows, and {heard.underflows} underflows at {heard.sender.upper()}."
     )
-    name = f"throughput {heard.listener.upper()}"
-    if share < 0.97 or heard.overflows or heard.underflows:
-        remedy = "Give each radio a USB port of its own, close other programs, or raise radios.buffers."
-        report.add(name, WARNING, f"{detail} {remedy}")
-    else:
+    if heard.overflows or heard.underflows:
+        report.add(name, WARNING, f"{detail} {remedy_for_breaks(radio.virtual)}")
+    elif abs(share - 1) <= _PACE_ERROR:
         report.add(name, OK, detail)
+    elif radio.virtual:
+        report.add(name, OK, f"{detail} That is the pace of the virtual radios' clock.")
+    else:
+        remedy = "No sample was lost, so this computer may have been busy. Run the doctor again, with more --seconds."
+        report.add(name, WARNING, f"{detail} {remedy}")
 
 
-def _judge_level(report: Report, heard: "Measurement") -> None:
+def _judge_leak(report: Report, receptions: list["Measurement"]) -> None:
+    """The other radio's figure is the better one: a radio hears its own leak on top of its DC."""
+    heard = [one for one in receptions if one.leak_dbc is not None and not one.clipped]
+    if best := min(heard, key=lambda one: one.listener == one.sender, default=None):
+        name, detail = f"leak {best.sender.upper()}", f"Its carrier is at {best.leak_dbc:z.1f} dBc."
+        if best.leak_dbc is not None and best.leak_dbc > _MOST_LEAK_DBC:
+            remedy = f"Raise radios.{best.sender}.tx_gain_db, and weaken the path instead: the leak grows less."
+            report.add(name, WARNING, f"{detail} {remedy}")
+        else:
+            report.add(name, OK, detail)
+
+
+def _judge_level(report: Report, heard: "Measurement", radio: Radio) -> None:
     name, key = f"level {heard.listener.upper()}", f"radios.{heard.listener}.rx_gain_db"
-    detail = f"{heard.level_dbfs:.1f} dBFS, peaks {heard.peak_dbfs:.1f} dBFS, {heard.clipped:.2%} clipped."
+    detail = f"{heard.level_dbfs:z.1f} dBFS, peaks {heard.peak_dbfs:z.1f} dBFS, {heard.clipped:.2%} clipped."
     if not heard.frames and not heard.clipped:
         report.add(name, WARNING, f"{detail} That is not our signal, so no gain is suggested.")
         return
     wanted_db = setup.settings(report.config, heard.listener).rx_gain_db + _TARGET_DBFS - heard.level_dbfs
-    report.suggested[key] = gain_db = _within(round(wanted_db), RX_GAIN_DB)
+    report.suggested[key] = gain_db = _within(round(wanted_db), radio.rx_gain_range_db())
     if heard.clipped:
         remedy = (
             f"Set {key}={gain_db:g}" if wanted_db > gain_db - 1 else "Lower radios.a.tx_gain_db or add an attenuator"
@@ -192,7 +234,7 @@ def _judge_tag_level(report: Report, own: "Measurement", other: "Measurement") -
     error_db, key = other.link_db - own.link_db, "radios.b.tx_gain_db"
     wanted_db = round(4 * (report.config.radios.b.tx_gain_db - error_db)) / 4
     report.suggested[key] = gain_db = _within(wanted_db, TX_GAIN_DB)
-    detail = f"The tags will arrive {error_db:+.1f} dB from their level_db."
+    detail = f"The tags will arrive {error_db:+z.1f} dB from their level_db."
     if abs(error_db) <= _LEVEL_ERROR_DB:
         report.add("tag level", OK, detail)
     else:

@@ -4,7 +4,7 @@ from functools import partial
 
 from sdr.radio.core.deadline import finish_in_time
 from sdr.radio.core.protocol import Radio, not_silenced, radio_label
-from sdr.radio.pluto.driver import load_driver, muted_libiio
+from sdr.radio.pluto.library import load_driver, muted_libiio
 from sdr.radio.pluto.radio import Pluto
 
 muted_drivers = muted_libiio

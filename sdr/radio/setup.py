@@ -1,17 +1,19 @@
 """What a config asks of its radios: who sends and who listens, whether a Pluto can do it, and tuning them for it."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError
 from sdr.config import Config, build
-from sdr.config.sections.radios import RadioSettings
+from sdr.config.sections.radios import BUFFER_SAMPLES, RadioSettings
 from sdr.radio.core.protocol import Radio, Tuning
 from sdr.radio.opening import open_radio
 from sdr.radio.pluto import hardware
 
 _MIB = 2**20
+_BUFFER_S = 0.034  # a shorter one wastes more of the link on each transfer
+_ROUNDING_HZ = 10  # of a rate or carrier that is read back
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,11 @@ def uri_of(config: Config, name: str) -> str:
 def check_signal(config: Config) -> None:
     """Refuse a signal that no Pluto can make."""
     waveform = build.waveform(config)
-    (lowest, highest), rate_hz = hardware.CARRIER_HZ, waveform.sample_rate_hz
+    (lowest, highest), rate_hz = hardware.EXTENDED_CARRIER_HZ, waveform.sample_rate_hz
     if not lowest <= config.carrier <= highest:
         raise InputError(
-            f"carrier: a Pluto tunes from {lowest / 1e6:g} to {highest / 1e6:g} MHz, not to {config.carrier / 1e6:g}."
+            f"carrier: even an extended Pluto tunes only from {lowest / 1e6:g} to {highest / 1e6:g} MHz, "
+            f"not to {config.carrier / 1e6:g}."
         )
     if rate_hz < hardware.RATE_HZ[0]:
         raise InputError(
@@ -90,11 +93,25 @@ def check(config: Config, names: list[str] | None = None) -> None:
             )
 
 
-def check_distinct(descriptions: dict[str, dict[str, Any]]) -> None:
-    """Two addresses, such as ip: and usb:, may lead to one radio."""
-    serials = [about["serial"] for about in descriptions.values() if about["serial"]]
-    if len(serials) != len(set(serials)):
-        raise InputError(f"radios: both addresses lead to the Pluto with serial {serials[0]}. Give each its own.")
+def check_radios(config: Config, radios: list[Radio]) -> None:
+    """Refuse what these very radios cannot do. It changes nothing on them."""
+    if len({radio.identity for radio in radios}) < len(radios):  # such as by ip: and by usb:
+        serial = radios[0].describe()["serial"]
+        raise InputError(f"radios: both addresses lead to the Pluto with serial {serial}. Give each its own.")
+    for radio in radios:
+        lowest, highest = radio.carrier_range_hz()
+        if not lowest <= config.carrier <= highest:
+            raise InputError(
+                f"carrier: {radio.label} tunes from {lowest / 1e6:g} to {highest / 1e6:g} MHz, "
+                f"not to {config.carrier / 1e6:g}."
+            )
+
+
+def buffer_sizes(config: Config) -> tuple[int, int]:
+    """(samples in a buffer, buffers that a radio queues)."""
+    fitting = 2 ** round(math.log2(_BUFFER_S * build.waveform(config).sample_rate_hz))
+    samples = config.radios.buffer_samples or min(max(fitting, BUFFER_SAMPLES[0]), BUFFER_SAMPLES[1])
+    return samples, config.radios.buffers
 
 
 def stream_mib_s(waveform: Waveform) -> float:
@@ -106,14 +123,29 @@ def connect(config: Config, name: str) -> Radio:
     return open_radio(name, uri_of(config, name))
 
 
-def tune(config: Config, radio: Radio) -> None:
-    radio.tune(Tuning(build.waveform(config).sample_rate_hz, config.carrier))
-    radio.set_rx_gain(settings(config, radio.name).rx_gain_db)
+def tune(config: Config, radio: Radio) -> list[str]:
+    """Make a radio ready before any stream starts. Returns the settings that another program had left wrong."""
+    role, gain_db = roles(config), settings(config, radio.name).rx_gain_db
+    wrong = radio.tune(_tuning(config), sends=radio.name in role.sending)
+    lowest, highest = radio.rx_gain_range_db()
+    if radio.name in role.listening and not lowest <= gain_db <= highest:
+        raise InputError(
+            f"radios.{radio.name}.rx_gain_db: at {config.carrier / 1e6:g} MHz {radio.label} has {lowest:g} to "
+            f"{highest:g} dB, not {gain_db:g}."
+        )
+    radio.set_rx_gain(min(max(gain_db, lowest), highest))
+    return wrong
 
 
-def prepare(config: Config, name: str) -> Radio:
-    """Make a radio ready before any stream starts: silent, tuned and at a fixed receive gain."""
-    radio = connect(config, name)
-    radio.silence()  # a Pluto boots with its carrier on, and tuning would carry that along
-    tune(config, radio)
-    return radio
+def check_tuned(config: Config, radio: Radio) -> None:
+    """For a process that sends on a radio which another one has tuned."""
+    found, wanted = radio.tuning(), _tuning(config)
+    if max(abs(found.carrier_hz - wanted.carrier_hz), abs(found.sample_rate_hz - wanted.sample_rate_hz)) > _ROUNDING_HZ:
+        raise InputError(
+            f"{radio.label} is tuned to {found.carrier_hz / 1e6:g} MHz at {found.sample_rate_hz / 1e6:g} MS/s, which "
+            "is not this config's. Give every process the same carrier, waveform and radios."
+        )
+
+
+def _tuning(config: Config) -> Tuning:
+    return Tuning(build.waveform(config).sample_rate_hz, config.carrier)

@@ -1,7 +1,6 @@
-"""The doctor's measurement: one radio sends the config's signal for a moment, and the others listen."""
+"""The doctor's measurement: one radio sends the config's signal for a moment, while all that listen in a run do."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -38,16 +37,18 @@ class Measurement:
     link_db: float | None  # the direct link's power, for comparing senders
     snr_db: float | None
     cfo_hz: float | None
+    leak_dbc: float | None  # the sender's carrier against its signal, if it can be told from the listener's DC
     diagnosis: str | None
 
 
 def survey(
     config: Config, radios: dict[str, Radio], sender: str, seconds: float, stopped: Callable[[], bool]
 ) -> list[Measurement]:
-    waveform, sizes = build.waveform(config), (config.radios.buffer_samples, config.radios.buffers)
-    transmitter, size = Transmitter(waveform), config.radios.buffer_samples
+    waveform, sizes = build.waveform(config), setup.buffer_sizes(config)
+    transmitter, (size, buffers) = Transmitter(waveform), sizes
+    Transmitter(waveform).read(1)  # a wait for the compiler while the streams run would be measured as their fault
     kept = math.ceil(_ANALYSED_FRAMES * waveform.frame_samples / size)
-    wanted = max(math.ceil(seconds * waveform.sample_rate_hz / size), kept + 2 * config.radios.buffers)
+    wanted = max(math.ceil(seconds * waveform.sample_rate_hz / size), kept + 2 * buffers)
     with ExitStack() as streams:
         sending = streams.enter_context(radios[sender].tx_stream(*sizes, setup.settings(config, sender).tx_gain_db))
         listeners = {
@@ -63,7 +64,7 @@ def survey(
             for name, listener in listeners.items():
                 while (chunk := listener.read(0)) is not None:
                     heard[name].append(chunk)
-                    arrivals[name].append(time.monotonic())
+                    arrivals[name].append(listener.arrived_s)
         breaks = {name: (listener.flags, sending.flags) for name, listener in listeners.items()}
     return [
         _analyse(
@@ -101,6 +102,7 @@ def _analyse(
         link_db=median([_decibels(float(np.mean(abs(frame.channel) ** 2))) for frame in frames]),
         snr_db=median([frame.snr_db for frame in frames]),
         cfo_hz=median([frame.cfo_hz for frame in frames]),
+        leak_dbc=median([frame.leak_dbc for frame in frames if frame.leak_dbc is not None]),
         diagnosis=diagnosis.message if diagnosis else None,
     )
 

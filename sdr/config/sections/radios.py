@@ -5,6 +5,8 @@ from pydantic import Field
 from sdr.base.radio_settings import RX_GAIN_DB, TX_GAIN_DB, check_uri
 from sdr.config.syntax.fields import Decibels, Integer, KeyProblem, Number, Section, Text
 
+BUFFER_SAMPLES = (4096, 2**18)
+
 
 class RadioSettings(Section):
     uri: Text | None = Field(
@@ -28,11 +30,14 @@ class Radios(Section):
     b: RadioSettings = Field(
         default=RadioSettings(), description="Receives in pluto-mixed. In pluto-tag it sends the tags' echoes."
     )
-    buffer_samples: Integer = Field(
-        default=32768, ge=4096, le=2**18, description="Samples in one transfer to or from a radio."
+    buffer_samples: Integer | None = Field(
+        default=None,
+        ge=BUFFER_SAMPLES[0],
+        le=BUFFER_SAMPLES[1],
+        description="Samples in one transfer to or from a radio. Unless given, about 34 ms of them.",
     )
     buffers: Integer = Field(
-        default=12,
+        default=8,
         ge=4,
         le=64,
         description="Transfers that a radio queues. More ride out longer hold-ups, and add delay.",

@@ -4,11 +4,12 @@ import math
 import threading
 from collections import deque
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dsp.alignment.aligner import ALIGNED, PROBING, Aligner, warm_up
+from dsp.alignment.aligner import ALIGNED, PROBING, Aligner, Verdict, warm_up
 from dsp.channel.impairments import amplitude
 from dsp.compiled.kernel import Samples
 from sdr.base.truth import TagBits
@@ -22,7 +23,7 @@ from sdr.radio.core.protocol import Radio
 
 _LARGEST_BOOST_DB = 15
 _SPARE_DB = 3  # for the tags' multipath, and for levels that are raised during a run
-_HELD_TRUTHS = 256
+_REMEMBERED_TRUTHS = 1024
 
 
 def boost_db(config: Config, radio: Radio) -> int:
@@ -38,26 +39,29 @@ def boost_db(config: Config, radio: Radio) -> int:
 class EchoSink(Sink):
     """The aligner has a thread of its own, since radio B must be served even while nothing comes from tx.
 
-    A frame's truth goes to the scorer only if its echoes were sent, so no rate counts the time before alignment.
+    The truth of a frame whose echoes did not go out aligned is marked `unsent`, also after it has been given.
     """
 
     def __init__(self, node: Node) -> None:
         self._node, config, radios = node, node.config, node.config.radios
         warm_up(node.waveform)
-        queued_samples = (radios.buffers + lead_buffers(radios.buffers) + 4) * radios.buffer_samples
-        self._aligner = Aligner(node.waveform, config.carrier, queued_samples, np.random.default_rng(config.seed))
-        self._radio = setup.prepare(config, "b")
+        size, buffers = setup.buffer_sizes(config)
+        self._queued_samples = (buffers + lead_buffers(buffers) + 4) * size
+        self._aligner = Aligner(node.waveform, config.carrier, self._queued_samples, np.random.default_rng(config.seed))
+        self._radio = setup.connect(config, "b")
         self._boost_db = boost_db(config, self._radio)
         gain_db = radios.b.tx_gain_db - self._boost_db
-        self._sender = self._radio.tx_stream(radios.buffer_samples, radios.buffers, gain_db)
-        self._listener = self._radio.rx_stream(radios.buffer_samples, radios.buffers)
+        self._sender = self._radio.tx_stream(size, buffers, gain_db)
+        self._listener = self._radio.rx_stream(size, buffers)
         self._radio.set_tx_gain(gain_db)  # to be read back; the oscillator is still off
         self._thread = threading.Thread(target=self._serve, name="aligning", daemon=True)
         self._closing = False
         self._failure: Exception | None = None
         self._rendered: deque[tuple[int, Samples, Samples]] = deque()  # first sample, primary signal, echo
-        self._sent_frames: deque[int] = deque()
-        self._truths: deque[TagBits] = deque(maxlen=_HELD_TRUTHS)
+        self._verdicts: deque[Verdict] = deque()
+        self._waiting: deque[TagBits] = deque()
+        self._given: deque[TagBits] = deque(maxlen=_REMEMBERED_TRUTHS)  # as sent
+        self._alignment = self._describe_alignment()
         self._sample = 0
 
     def welcome(self) -> dict[str, Any]:
@@ -72,37 +76,33 @@ class EchoSink(Sink):
         echo = scene.echoes(chunk)
         self._rendered.append((self._sample, chunk, echo))
         self._sample += len(chunk)
-        self._truths += scene.take_truth()
+        self._waiting += scene.take_truth()
         return echo
 
     def write(self, samples: Samples) -> None:
         if self._failure:
             raise self._failure
-        assert self._node.outlet is not None
-        while self._sent_frames:
-            number = self._sent_frames.popleft()
-            while self._truths and self._truths[0].frame_number <= number:
-                if (truth := self._truths.popleft()).frame_number == number:
-                    self._node.outlet.put_truth([truth])
+        self._give_truth(self._sample - self._queued_samples)
+        self._alignment = self._describe_alignment()  # not later: when the signal ends, so does the alignment
+
+    def drain(self) -> None:
+        self._give_truth(math.inf)
 
     def report(self) -> dict[str, Any]:
-        aligner, state = self._aligner, self._aligner.state
+        aligner, state, losses = self._aligner, self._alignment["state"], self._alignment["losses"]
         if aligner.late_samples:
             self._node.warn("Some echoes were ready too late for radio B. Close other programs, or use fewer tags.")
         if state == ALIGNED:
-            notice = "Radio B is aligned with radio A." + (
-                f" Times realigned: {aligner.losses}." if aligner.losses else ""
-            )
+            notice = "Radio B is aligned with radio A." + (f" Times realigned: {losses}." if losses else "")
         elif state == PROBING and aligner.unheard_probes > 3:
             notice = "Radio B is NOT aligned: it does not hear its own transmitter. Run `ofc doctor`."
         elif state == PROBING:
             notice = "Radio B is NOT aligned: it is measuring its own delay."
         else:
             notice = "Radio B is NOT aligned: it is searching for radio A."
-        counts = {"losses": aligner.losses, "late_samples": aligner.late_samples}
         return {
             "radios": {"b": tx_report(self._node, self._sender) | rx_report(self._node, self._listener)},
-            "alignment": {"aligned": state == ALIGNED, "state": state, "offset_hz": aligner.offset_hz} | counts,
+            "alignment": self._alignment,
             "notices": [notice],
         }
 
@@ -111,6 +111,29 @@ class EchoSink(Sink):
         with ExitStack() as closing:
             closing.callback(self._listener.close)
             close_sender(self._node, self._sender)
+
+    def _describe_alignment(self) -> dict[str, Any]:
+        aligner, state = self._aligner, self._aligner.state
+        counts = {"losses": aligner.losses, "late_samples": aligner.late_samples}
+        return {"aligned": state == ALIGNED, "state": state, "offset_hz": aligner.offset_hz} | counts
+
+    def _give_truth(self, past_sample: float) -> None:
+        """Pass on the aligner's verdicts. A frame before `past_sample` that has none has missed its time."""
+        waiting, unsent, sent = self._waiting, list[TagBits](), list[TagBits]()
+        while self._verdicts:
+            number, was_sent = self._verdicts.popleft()
+            if not was_sent:
+                unsent += [truth for truth in self._given if truth.frame_number == number]
+            while was_sent and waiting and waiting[0].frame_number <= number:
+                if (truth := waiting.popleft()).frame_number == number:
+                    sent.append(truth)
+                    self._given.append(truth)
+                else:
+                    unsent.append(truth)
+        while waiting and waiting[0].frame_number * self._node.waveform.frame_samples < past_sample:
+            unsent.append(waiting.popleft())
+        assert self._node.outlet is not None
+        self._node.outlet.put_truth([*sent, *(replace(truth, unsent=True) for truth in unsent)])
 
     def _serve(self) -> None:
         aligner, sender, listener = self._aligner, self._sender, self._listener
@@ -127,6 +150,6 @@ class EchoSink(Sink):
                     aligner.restart()
                 while sender.has_room():
                     sender.write(boost * aligner.send(sender.buffer_samples))
-                    self._sent_frames += aligner.take_sent_frames()
+                self._verdicts += aligner.take_verdicts()
         except Exception as error:
             self._failure = error

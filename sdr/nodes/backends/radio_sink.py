@@ -1,5 +1,6 @@
 """Radio A's transmitter: fed by bd in pluto-mixed, and by tx in pluto-tag."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Sink
 from sdr.pipeline.scene import Scene
 from sdr.radio import setup
-from sdr.radio.core.protocol import RadioError, RxStream, TxStream
+from sdr.radio.core.protocol import CHECK_POWER, RadioError, RxStream, Stream, TxStream
+from sdr.radio.core.sleep import unless_slept
 
 _LEAD_IN_BUFFERS = 2  # of silence, so that the first frame misses the start of both radios' streams
-_REMEDY = "Close other programs, or raise radios.buffers."
+_LEAK_SEARCH_S = 0.23  # and so much more in pluto-tag, in which rx finds radio B's carrier leak
 
 
 def lead_buffers(buffers: int) -> int:
@@ -22,17 +24,20 @@ def lead_buffers(buffers: int) -> int:
 
 def rx_report(node: Node, stream: RxStream) -> dict[str, int]:
     """A stream's counts for the summary. The user is warned when one leaves 0."""
-    if stream.flags:
-        node.warn(f"{stream.label} overflowed: it dropped samples that were not read in time. {_REMEDY}")
+    _warn_of_breaks(node, stream, "overflowed: it dropped samples that were not read in time")
     return {"overflows": stream.flags}
 
 
 def tx_report(node: Node, stream: TxStream) -> dict[str, int]:
-    if stream.flags:
-        node.warn(f"{stream.label} underflowed: it ran out of samples and sent a gap. {_REMEDY}")
+    _warn_of_breaks(node, stream, "underflowed: it ran out of samples and sent a gap")
     if stream.clipped_values:
         node.warn(f"Samples for {stream.label} were clipped at full scale. Lower the tags' level_db.")
     return {"underflows": stream.flags, "clipped_tx_values": stream.clipped_values}
+
+
+def _warn_of_breaks(node: Node, stream: Stream, what: str) -> None:
+    if stream.remedy:
+        node.warn(f"{stream.label} {what}. {stream.remedy}")
 
 
 def close_sender(node: Node, sender: TxStream) -> None:
@@ -41,7 +46,7 @@ def close_sender(node: Node, sender: TxStream) -> None:
         sender.close()
     except RadioError as error:
         node.warn(str(error))
-        raise RadioError(f"{sender.label} stopped answering. Check its cable and power.") from None
+        raise RadioError(f"{sender.label} stopped answering. {unless_slept(CHECK_POWER)}") from None
 
 
 class IdleSink(Sink):
@@ -59,10 +64,8 @@ class RadioSink(Sink):
         self._node, radios = node, node.config.radios
         self._radio = setup.connect(node.config, "a")
         ahead = lead_buffers(radios.buffers) if node.role == "tx" else 2
-        self._sender = self._radio.tx_stream(radios.buffer_samples, radios.buffers, radios.a.tx_gain_db, ahead)
+        self._sender = self._radio.tx_stream(*setup.buffer_sizes(node.config), radios.a.tx_gain_db, ahead)
         self._radio.silence()
-        if node.role == "bd":  # tx shares the radio with rx, and leaves the tuning to it
-            setup.tune(node.config, self._radio)
         self._radio.set_tx_gain(radios.a.tx_gain_db)  # for rx to read back; the oscillator is still off
 
     def welcome(self) -> dict[str, Any]:
@@ -72,9 +75,11 @@ class RadioSink(Sink):
         return scene.on_air(chunk)
 
     def start(self) -> None:
-        setup.tune(self._node.config, self._radio)
+        setup.check_tuned(self._node.config, self._radio)
         self._sender.start()
-        self._write_silence(_LEAD_IN_BUFFERS)
+        search_s = _LEAK_SEARCH_S if "b" in setup.roles(self._node.config).sending else 0
+        search_buffers = math.ceil(search_s * self._node.waveform.sample_rate_hz / self._sender.buffer_samples)
+        self._write_silence(_LEAD_IN_BUFFERS + search_buffers)
 
     def write(self, samples: Samples) -> None:
         while not self._sender.has_room(0.1):

@@ -18,9 +18,11 @@ from sdr.nodes.core.wiring import Chunk, Source
 from sdr.pipeline.pace import MAX_LAG_S
 from sdr.pipeline.session import Listener, Session
 from sdr.radio import setup
+from sdr.radio.core.sleep import unless_slept
 
 _TAIL_S = 0.3
 _LEAST_PACE = 0.99
+_REMEMBERED_FRAMES = 256
 
 
 class _Tally(Listener):
@@ -31,18 +33,26 @@ class _Tally(Listener):
         self.decided_blocks = 0
         self._waveform, self._waiting = waveform, waits_for_alignment
         self._announced: deque[int] = deque()  # frames whose echoes are on their way
+        self._counted: deque[int] = deque(maxlen=_REMEMBERED_FRAMES)  # radio B may still take these back
         self._first: int | None = None
         self._frames = self._aligned_frames = 0
 
     def on_truth(self, truth: Truth) -> None:
-        if isinstance(truth, TagBits):
+        if not isinstance(truth, TagBits):
+            return
+        if not truth.unsent:
             self._announced.append(truth.frame_number)
+        elif truth.frame_number in self._announced:
+            self._announced.remove(truth.frame_number)
+        elif truth.frame_number in self._counted:
+            self._aligned_frames -= 1
 
     def on_frame(self, frame: ReceivedFrame) -> None:
         while self._announced and self._announced[0] <= frame.number:
             number = self._announced.popleft()
             self._first = number if self._first is None else self._first
             self._aligned_frames += 1
+            self._counted.append(number)
         if self._first is not None:
             self._frames = frame.number + 1 - self._first
         elif self._waiting:
@@ -69,10 +79,9 @@ class RadioSource(Source):
         self._node, config, roles = node, node.config, setup.roles(node.config)
         name, self._aligns = roles.listening[0], "b" in roles.sending
         self._radio = setup.connect(config, name)
-        if name not in roles.sending:
-            self._radio.silence()
-        setup.tune(config, self._radio)
-        self._stream = self._radio.rx_stream(config.radios.buffer_samples, config.radios.buffers)
+        if name in roles.sending:  # to be read back: tuning silenced it, perhaps after tx had set this
+            self._radio.set_tx_gain(setup.settings(config, name).tx_gain_db)
+        self._stream = self._radio.rx_stream(*setup.buffer_sizes(config))
         self._tally = _Tally(node.waveform, len(config.addresses), self._aligns)
         self._radios: dict[str, dict[str, Any]] = {}
         self._buffers, self._first_s, self._last_s = 0, math.inf, 0.0
@@ -123,7 +132,8 @@ class RadioSource(Source):
         real_time["radio_pace"] = pace = signal_s / wall_s
         if pace < _LEAST_PACE and wall_s - signal_s > MAX_LAG_S:
             real_time["kept"] = False
-            warnings.append(f"{self._radio.label} delivered its samples at {pace:.0%} of real time.")
+            cause = unless_slept("")
+            warnings.append(f"{self._radio.label} delivered its samples at {pace:.0%} of real time. {cause}".strip())
 
     def close(self) -> None:
         self._stream.close()

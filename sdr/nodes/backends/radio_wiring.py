@@ -1,13 +1,14 @@
 """The two modes with radios, as the supervisor sees them. Like `wirings`, it imports no signal processing."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 from sdr.base.errors import InputError
 from sdr.config import Config
 from sdr.nodes.core.wiring import Sink, Source, Wiring
 from sdr.radio import setup
+from sdr.radio.core.claim import RX, TX, claim
 from sdr.radio.core.protocol import RadioError
 from sdr.radio.opening import muted_drivers, silence_radios
 
@@ -39,17 +40,36 @@ def _source(node: "Node") -> Source:
 
 @contextmanager
 def _prepare(config: Config, roles: Sequence[str]) -> Iterator[Config]:
-    """Refuse what cannot work. If the whole link runs here, tune both radios before any stream starts."""
-    names = sorted(_sending(config, roles) | ({setup.roles(config).listening[0]} if "rx" in roles else set()))
-    setup.check(config, names)
-    try:
-        with muted_drivers():
-            setup.check_distinct({name: setup.connect(config, name).describe() for name in names})
-            for name in names if len(roles) > 1 else ():
-                setup.prepare(config, name)
-    except RadioError as error:
-        raise InputError(str(error)) from None
-    yield config
+    """Refuse what cannot work, reserve the radios for the whole run, and tune them before any stream starts."""
+    with ExitStack() as claims:
+        try:
+            with muted_drivers():
+                _reserve_and_tune(config, _directions(config, roles), claims)
+        except RadioError as error:
+            raise InputError(str(error)) from None
+        yield config
+
+
+def _reserve_and_tune(config: Config, directions: dict[str, list[str]], claims: ExitStack) -> None:
+    """Its connections end with it, since usb: admits only one process."""
+    setup.check(config, list(directions))
+    radios = [setup.connect(config, name) for name in directions]
+    setup.check_radios(config, radios)
+    for radio in radios:
+        claims.enter_context(claim(radio, directions[radio.name]))
+    for radio in radios:
+        if RX in directions[radio.name]:
+            setup.tune(config, radio)
+
+
+def _directions(config: Config, roles: Sequence[str]) -> dict[str, list[str]]:
+    """What these roles take of each radio: all of it, but where tx and rx share radio A. Then rx tunes it."""
+    taken = {name: [TX, RX] for name in _sending(config, roles)}
+    if "rx" in roles:
+        taken[setup.roles(config).listening[0]] = [TX, RX]
+    if config.mode == "pluto-tag" and "a" in taken:
+        taken["a"] = [direction for direction in (TX, RX) if direction in roles]
+    return dict(sorted(taken.items()))
 
 
 def _silence(config: Config, dead_roles: Sequence[str]) -> list[str]:

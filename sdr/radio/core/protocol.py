@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from sdr.base.errors import OfcError
+from sdr.radio.core.sleep import unless_slept
 
 if TYPE_CHECKING:  # the supervisor silences radios, and loads no kernel
     from dsp.compiled.kernel import Samples
+
+CHECK_POWER = "Check its cable. If that is sound, give the radio a separate power supply, on its second USB socket."
 
 
 class RadioError(OfcError):
@@ -29,6 +32,7 @@ class Stream(Protocol):
     label: str  # the radio's
     buffer_samples: int
     flags: int  # times that the radio flagged an overflow or an underflow
+    remedy: str | None  # for the last of them
 
     def start(self) -> None: ...
     def close(self) -> None: ...
@@ -63,12 +67,23 @@ class Radio(Protocol):
 
     name: str  # "a" or "b"
     label: str  # for messages
+    identity: str  # the same by whichever address it is reached
+    virtual: bool
     rx_full_scale: float  # the size of a received I or Q that has clipped
     tx_gain_range_db: tuple[float, float]
 
-    def tune(self, tuning: Tuning) -> None:
-        """If it is tuned so already, a stream that another process has on it is not disturbed."""
+    def carrier_range_hz(self) -> tuple[float, float]: ...
 
+    def rx_gain_range_db(self) -> tuple[float, float]:
+        """At the carrier that it is tuned to."""
+
+    def tune(self, tuning: Tuning, sends: bool) -> list[str]:
+        """Start from any state, radiating nothing unless it `sends`. It breaks any stream that the radio has.
+
+        Returns the settings that another program had left wrong.
+        """
+
+    def tuning(self) -> Tuning: ...
     def set_rx_gain(self, gain_db: float) -> None: ...
     def set_tx_gain(self, gain_db: float) -> None: ...
     def rx_stream(self, buffer_samples: int, buffers: int) -> RxStream: ...
@@ -85,6 +100,12 @@ class Radio(Protocol):
 
 def not_silenced(label: str) -> RadioError:
     return RadioError(f"{label} could not be reached to silence it, and may still be transmitting. Unplug it.")
+
+
+def remedy_for_breaks(virtual: bool) -> str:
+    if virtual:
+        return unless_slept("Close other programs, or slow the virtual radios down (radios.virtual_speed, or --speed).")
+    return unless_slept("Close other programs, give each radio a USB port of its own, or raise radios.buffers.")
 
 
 def radio_label(name: str, uri: str) -> str:

@@ -1,48 +1,43 @@
 """A Pluto's settings, through pyadi-iio: opening it, tuning it, and silencing it."""
 
 import errno
-import os
+import re
 import socket
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from sdr.base.errors import InputError
 from sdr.base.radio_settings import check_uri
-from sdr.radio.core.protocol import RadioError, Tuning, not_silenced, radio_label
+from sdr.radio.core.protocol import CHECK_POWER, RadioError, Tuning, not_silenced, radio_label
+from sdr.radio.core.sleep import unless_slept, watch_for_sleep
 from sdr.radio.pluto import hardware
+from sdr.radio.pluto.hardware import ADC, DAC, PHY
+from sdr.radio.pluto.library import load_driver
 
-_RATE_ROUNDING_HZ = 5
-_INSTALL = "Install libiio 0.24 to 0.26 (on Debian or Ubuntu: sudo apt install libiio0 libiio-utils)."
+_IIOD_PORT = "30431"
 
+# A setting's device, its channel ("in NAME", "out NAME", "debug", or "" for the device's own) and its name.
+Setting = tuple[str, str, str]
 
-def load_driver() -> Any:
-    """pyadi-iio's module. Only radios need libiio, so nothing imports it until here."""
-    try:
-        import iio
-
-        if iio.version[0] >= 1:
-            raise InputError(f"libiio {iio.version[0]}.{iio.version[1]} sends half-empty buffers. {_INSTALL}")
-        import adi
-    except (ImportError, OSError, AttributeError) as error:
-        raise InputError(f"libiio cannot be loaded ({error}). {_INSTALL}") from None
-    return adi
-
-
-@contextmanager
-def muted_libiio() -> Iterator[None]:
-    """libiio prints a cryptic line for every call that fails, and has no switch for it. OFC_DEBUG shows them."""
-    if os.environ.get("OFC_DEBUG"):
-        yield
-        return
-    with open(os.dup(2), "w", 1, errors="backslashreplace") as real, open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), 2)
-        try:
-            with redirect_stderr(real if sys.stderr is sys.__stderr__ else sys.stderr):
-                yield
-        finally:
-            os.dup2(real.fileno(), 2)
+_ENSM_MODE, _CALIB_MODE = (PHY, "", "ensm_mode"), (PHY, "", "calib_mode")
+_TX_POWERDOWN = PHY, "out altvoltage1", "powerdown"
+_DC_TRACKING = PHY, "in voltage0", hardware.TRACKING[0]
+# What other programs leave behind, and the value that each has after a boot. A firmware may lack some.
+_BOOT_VALUES: dict[Setting, str] = {
+    (PHY, "debug", "loopback"): "0",
+    (PHY, "debug", "bist_prbs"): "0",
+    (PHY, "debug", "bist_tone"): "0 0 0 0",
+    (PHY, "out altvoltage0", "powerdown"): "0",
+    **{(PHY, "in voltage0", name): "1" for name in hardware.TRACKING},
+    **{
+        (device, f"{direction} voltage{number}", name): value
+        for device, direction in ((ADC, "in"), (DAC, "out"))
+        for number in (0, 1)
+        for name, value in (("calibscale", "1.0"), ("calibphase", "0.0"))
+    },
+}
+_STREAM_RATES = (ADC, "in voltage0", "sampling_frequency"), (DAC, "out voltage0", "sampling_frequency")
 
 
 class Control:
@@ -52,11 +47,15 @@ class Control:
         self.name, self.uri = name, check_uri(uri)
         self.label = radio_label(name, uri)
         adi = load_driver()
+        watch_for_sleep()
         try:
             self.sdr = adi.Pluto(uri)
         except Exception as error:  # pyadi-iio raises a bare "No device found", with the cause behind it
             raise RadioError(f"{self.label} cannot be reached: {_why_unreachable(uri, error)}") from None
-        self._tx_oscillator = self.device(hardware.PHY).find_channel("altvoltage1", True)
+        self._about = self.sdr.ctx.attrs
+        self.virtual = self._about.get("fw_version") == "virtual"
+        port = re.search(r"(?<!^ip):(\d+)$", uri)  # tells virtual pairs apart, whose serial numbers repeat
+        self.identity = f"{self._about.get('hw_serial') or uri} {port[1] if port else _IIOD_PORT}"
 
     def device(self, name: str) -> Any:
         return self.sdr.ctx.find_device(name)
@@ -67,54 +66,79 @@ class Control:
         try:
             yield
         except OSError as error:
-            if error.errno == errno.EINVAL:
-                remedy = "It does not take that value: check the config against this radio's ranges."
-            elif error.errno in (errno.EBUSY, errno.EBADF):
+            if error.errno in (errno.EINVAL, errno.EACCES, errno.EOPNOTSUPP, errno.ENOMEM):
+                remedy = f"Its firmware, {self._about.get('fw_version')}, refuses that."
+            elif error.errno == errno.EBUSY:
                 remedy = "Another program is using it: stop that one."
             else:
-                remedy = "It stopped answering: check its cable and power, then run `ofc doctor`."
+                remedy = unless_slept(f"It stopped answering. {CHECK_POWER}")
             raise RadioError(f"{self.label} failed while {what} ({error.strerror}). {remedy}") from None
 
-    def tune(self, tuning: Tuning) -> None:
-        """Write only what differs: setting the rate, even to the same value, disturbs both streams."""
+    def carrier_range_hz(self) -> tuple[float, float]:
+        return self._range((PHY, "out altvoltage0", "frequency_available"), hardware.EXTENDED_CARRIER_HZ)
+
+    def rx_gain_range_db(self) -> tuple[float, float]:
+        return self._range((PHY, "in voltage0", "hardwaregain_available"), hardware.RX_GAIN_DB)
+
+    def tune(self, tuning: Tuning, sends: bool) -> list[str]:
+        """The order matters. Unless `calib_mode` is manual_tx_quad, the driver answers a new rate, filter or bandwidth
+        with a calibration. That sends a tone at full power, even if the oscillator is powered down.
+        """
         rate_hz, carrier_hz = round(tuning.sample_rate_hz), round(tuning.carrier_hz)
         bandwidth_hz = min(rate_hz, hardware.BANDWIDTH_HZ[1])
-        with self.doing(f"tuning to {carrier_hz / 1e6:g} MHz at {rate_hz / 1e6:g} MS/s"):
-            for setting, value in (
-                ("sample_rate", rate_hz),
-                ("rx_rf_bandwidth", bandwidth_hz),
-                ("tx_rf_bandwidth", bandwidth_hz),
-                ("rx_lo", carrier_hz),
-                ("tx_lo", carrier_hz),
-            ):
-                if abs(getattr(self.sdr, setting) - value) > _RATE_ROUNDING_HZ:
-                    setattr(self.sdr, setting, value)
+        modes = {_ENSM_MODE: "fdd", _CALIB_MODE: "auto"}
+        wrong = self._differing(modes | _BOOT_VALUES | dict.fromkeys(_STREAM_RATES, str(round(self._rate_hz()))))
+        self.silence()  # a Pluto boots with its carrier on, and tuning would carry that along
+        self._write(_CALIB_MODE, "manual_tx_quad")
+        self._write(_ENSM_MODE, "fdd")
+        for setting, value in _BOOT_VALUES.items():
+            if setting in wrong:
+                self._write(setting, value)
+        self._set("rx_lo", carrier_hz)
+        self._set("tx_lo", carrier_hz)
+        self._set("sample_rate", rate_hz)  # always: it loads the filter, whose taps cannot be read back
+        self._set("rx_rf_bandwidth", bandwidth_hz)
+        self._set("tx_rf_bandwidth", bandwidth_hz)
+        for setting in self._differing(dict.fromkeys(_STREAM_RATES, chip_rate := str(round(self._rate_hz())))):
+            self._write(setting, chip_rate)
+        if sends:
+            self._write(_CALIB_MODE, "tx_quad")
+        self._write(_CALIB_MODE, "auto")
+        return [f"{_words(setting)} was {value}" for setting, value in wrong.items()]
+
+    def tuning(self) -> Tuning:
+        return Tuning(self._rate_hz(), float(self._read((PHY, "out altvoltage1", "frequency"))))
 
     def set_rx_gain(self, gain_db: float) -> None:
-        with self.doing(f"setting its receive gain to {gain_db:g} dB"):
-            self.sdr.gain_control_mode_chan0 = "manual"  # in any other mode the gain is silently ignored
-            self.sdr.rx_hardwaregain_chan0 = float(gain_db)
+        self._set("gain_control_mode_chan0", "manual")  # in any other mode the gain is silently ignored
+        self._set("rx_hardwaregain_chan0", float(gain_db))
 
     def set_tx_gain(self, gain_db: float) -> None:
-        with self.doing(f"setting its transmit gain to {gain_db:g} dB"):
-            self.sdr.tx_hardwaregain_chan0 = float(gain_db)
+        self._set("tx_hardwaregain_chan0", float(gain_db))
+
+    def track_dc(self, on: bool) -> None:
+        """While it is off, the chip keeps its last correction."""
+        if self._find(_DC_TRACKING):
+            self._write(_DC_TRACKING, int(on))
 
     def wake_transmitter(self, gain_db: float) -> None:
         """Settings outlive a process, so undo `silence`. The tone generators stay off, in case this one is killed."""
+        self._stop_tones()
         with self.doing("starting its transmitter"):
-            self._stop_tones()
             self.sdr.disable_dds()
-            self._tx_oscillator.attrs["powerdown"].value = "0"
+        self._write(_TX_POWERDOWN, 0)
         self.set_tx_gain(gain_db)
 
     def silence(self, destroy_buffer: Callable[[], None] = lambda: None) -> None:
-        """Each step is tried even if one before it failed."""
+        """Each step is tried even if one before it failed. A two-channel firmware has a second transmitter."""
+        gains = [(PHY, f"out voltage{number}", "hardwaregain") for number in (0, 1)]
         failures = []
         for step in (
-            lambda: self.set_tx_gain(hardware.TX_GAIN_DB[0]),
+            self._leave_sleep,
+            *(partial(self._write, gain, hardware.TX_GAIN_DB[0]) for gain in gains if self._find(gain)),
             destroy_buffer,
             self._stop_tones,
-            lambda: setattr(self._tx_oscillator.attrs["powerdown"], "value", "1"),
+            partial(self._write, _TX_POWERDOWN, 1),
         ):
             try:
                 step()
@@ -124,7 +148,7 @@ class Control:
             raise not_silenced(self.label)
 
     def describe(self) -> dict[str, Any]:
-        sdr, about = self.sdr, self.sdr.ctx.attrs
+        sdr, about = self.sdr, self._about
         with self.doing("reading its settings"):
             return {
                 "uri": self.uri,
@@ -138,8 +162,66 @@ class Control:
                 "tx_gain_db": sdr.tx_hardwaregain_chan0,
             }
 
+    def _leave_sleep(self) -> None:
+        """A chip that sleeps refuses every other setting. In alert it still radiates nothing."""
+        if self._read(_ENSM_MODE) == "sleep":
+            self._write(_ENSM_MODE, "alert")
+
     def _stop_tones(self) -> None:
-        self.sdr.dds_scales = [0] * 4
+        for number in range(8):
+            if self._find(scale := (DAC, f"out altvoltage{number}", "scale")):
+                self._write(scale, 0)
+
+    def _rate_hz(self) -> float:
+        return float(self._read((PHY, "in voltage0", "sampling_frequency")))
+
+    def _range(self, setting: Setting, widest: tuple[float, float]) -> tuple[float, float]:
+        if not self._find(setting):
+            return widest
+        lowest, _, highest = self._read(setting).strip("[]").split()
+        return float(lowest), float(highest)
+
+    def _differing(self, wanted: dict[Setting, str]) -> dict[Setting, str]:
+        """The present values of those settings that the radio has, and that are not as wanted."""
+        found = {setting: self._read(setting) for setting in wanted if self._find(setting)}
+        return {setting: value for setting, value in found.items() if _meaning(value) != _meaning(wanted[setting])}
+
+    def _find(self, setting: Setting) -> Any:
+        """libiio's attribute, or None."""
+        device, (direction, _, channel), name = self.device(setting[0]), setting[1].partition(" "), setting[2]
+        owner = device.find_channel(channel, direction == "out") if channel else device
+        return owner and (owner.debug_attrs if direction == "debug" else owner.attrs).get(name)
+
+    def _attribute(self, setting: Setting) -> Any:
+        if found := self._find(setting):
+            return found
+        raise RadioError(f"{self.label} lacks {_words(setting)}. Update its firmware, {self._about.get('fw_version')}.")
+
+    def _read(self, setting: Setting) -> str:
+        with self.doing(f"reading {_words(setting)}"):
+            return str(self._attribute(setting).value).strip()
+
+    def _write(self, setting: Setting, value: object) -> None:
+        with self.doing(f"setting {_words(setting)} to {value}"):
+            self._attribute(setting).value = str(value)
+
+    def _set(self, name: str, value: object) -> None:
+        """One of pyadi-iio's properties."""
+        with self.doing(f"setting {name} to {value}"):
+            setattr(self.sdr, name, value)
+
+
+def _words(setting: Setting) -> str:
+    device, channel, name = setting
+    return f"{name} of {device} {channel}".strip()
+
+
+def _meaning(value: str) -> float | str:
+    first = value.partition(" ")[0]
+    try:
+        return float(first)
+    except ValueError:
+        return first
 
 
 def _why_unreachable(uri: str, error: Exception) -> str:

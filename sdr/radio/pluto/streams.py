@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sdr.radio.core.deadline import finish_in_time
-from sdr.radio.core.protocol import RadioError, not_silenced
+from sdr.radio.core.protocol import RadioError, not_silenced, remedy_for_breaks
+from sdr.radio.core.sleep import unless_slept
 from sdr.radio.pluto import hardware
 from sdr.radio.pluto.driver import Control
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 _STALL_S = 8.0  # libiio gives up after 5 s, but has been seen to block for good
 _LAST_TRANSFER_S = 0.7
-_TRANSFERS_PER_POLL = 4
+_SAMPLES_PER_POLL = 2**17
 _SETTLING_TRANSFERS = 2  # a stream raises its flag as it opens
 _LARGEST_COUNT = hardware.TX_FULL_SCALE - 16
 
@@ -59,6 +60,7 @@ class _Stream:
         self._control, self.label = control, control.label
         self.buffer_samples, self.buffers = buffer_samples, buffers
         self.flags = 0  # times that the radio flagged a break in the stream; it says neither where nor how long
+        self.remedy: str | None = None
         self._device = control.device(self._device_name)
         self._buffer: Any = None
         self._queue: deque[Any] = deque()
@@ -85,7 +87,7 @@ class _Stream:
         self.close()
 
     def close(self) -> None:
-        finish_in_time([self._destroy_buffer])
+        raise NotImplementedError
 
     def check(self) -> None:
         """Raise what stopped the stream, if anything has."""
@@ -93,7 +95,8 @@ class _Stream:
             raise self._failure
         since = self._busy_since
         if since is not None and time.monotonic() - since > _STALL_S:
-            raise RadioError(f"{self.label} hangs while {self._activity}. Unplug it and plug it in again.")
+            remedy = unless_slept("Unplug it and plug it in again.")
+            raise RadioError(f"{self.label} gave no answer while {self._activity}. {remedy}")
 
     def _open(self) -> None:
         import iio
@@ -123,11 +126,14 @@ class _Stream:
     def _transfer(self, call: Callable[[], None]) -> None:
         self._busy_since = time.monotonic()
         call()
-        if self._transfers % _TRANSFERS_PER_POLL == _SETTLING_TRANSFERS:
+        settled = self._transfers - _SETTLING_TRANSFERS
+        if settled >= 0 and settled % max(1, _SAMPLES_PER_POLL // self.buffer_samples) == 0:
             status = self._device.reg_read(hardware.STATUS_REGISTER)
             if status & self._status_bit:
                 self._device.reg_write(hardware.STATUS_REGISTER, status)
-                self.flags += self._transfers > _SETTLING_TRANSFERS
+                if settled:
+                    self.remedy = remedy_for_breaks(self._control.virtual)
+                    self.flags += 1
         self._transfers += 1
         self._busy_since = None
 
@@ -163,6 +169,14 @@ class PlutoRxStream(_Stream):
     _device_name, _activity, _status_bit = hardware.ADC, "receiving", hardware.OVERFLOW
     _MOST_QUEUED_SAMPLES = 2**21
     arrived_s = 0.0
+
+    def start(self) -> None:
+        """The chip's DC tracking would eat a subcarrier that lies near its 0 Hz, so it rests while the stream runs."""
+        self._control.track_dc(False)
+        super().start()
+
+    def close(self) -> None:
+        finish_in_time([self._destroy_buffer, lambda: self._control.track_dc(True)])
 
     def read(self, timeout_s: float) -> Samples | None:
         if self._wait(lambda: bool(self._queue), timeout_s):

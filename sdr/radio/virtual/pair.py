@@ -60,7 +60,9 @@ def _compile_kernels() -> None:
     """Run every stage once, so that no client's first stream waits for the compiler."""
     air = Air(Bench())
     radio = air.radios[0]
-    radio.rx_lo_hz = radio.tx_lo_hz
+    radio.chip.rx_lo_hz = radio.chip.tx_lo_hz
+    radio.chip.load_filters("RX 3 GAIN 0 DEC 1\nTX 3 GAIN 0 INT 1\n" + "1,1\n" * 16)
+    radio.chip.switch_filters(True)
     radio.open(ADC, 1024, False)
     radio.open(DAC, 1024, False)
     air.advance(1e-4)

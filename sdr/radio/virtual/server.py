@@ -8,16 +8,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sdr.radio.pluto.hardware import ADC, DAC, PHY
+from sdr.radio.pluto.hardware import ADC, DAC
+from sdr.radio.virtual.attributes import DEVICES, Place, channel_name
 from sdr.radio.virtual.buffers import Buffer, ReceiveBuffer, TransmitBuffer
-from sdr.radio.virtual.device import DEVICES, Place, VirtualPluto, refuse_unless
+from sdr.radio.virtual.chip import refuse_unless
+from sdr.radio.virtual.device import VirtualPluto
 
 _LONGEST_LINE, _LONGEST_VALUE = 1024, 4096
 _SCAN_FORMATS = {ADC: "le:S12/16>>0", DAC: "le:S16/16>>0"}
-_CHANNEL_NAMES = {
-    PHY: {"altvoltage0": "RX_LO", "altvoltage1": "TX_LO"},
-    DAC: {f"altvoltage{n}": f"TX1_{name}" for n, name in enumerate(("I_F1", "I_F2", "Q_F1", "Q_F2"))},
-}
+_ATTRIBUTE_ELEMENTS = {"DEBUG": "debug-attribute", "BUFFER": "buffer-attribute"}
 # libiio validates the description, and complains aloud about every element that is not declared.
 _ELEMENTS = {
     "context": ("ANY", "name description"),
@@ -27,6 +26,7 @@ _ELEMENTS = {
     "scan-element": ("EMPTY", "index format"),
     "attribute": ("EMPTY", "name"),
     "debug-attribute": ("EMPTY", "name"),
+    "buffer-attribute": ("EMPTY", "name"),
 }
 
 
@@ -45,12 +45,12 @@ def describe(radio: VirtualPluto) -> bytes:
         if " " in group:
             direction, channel = group.split()
             parent = add(parent, "channel", id=channel, type=direction.lower())
-            if label := _CHANNEL_NAMES.get(device, {}).get(channel):
+            if label := channel_name(device, channel):
                 parent.set("name", label)
             if device in _SCAN_FORMATS and channel.startswith("voltage"):
                 add(parent, "scan-element", index=channel[-1], format=_SCAN_FORMATS[device])
         for name in names:
-            add(parent, "debug-attribute" if group == "DEBUG" else "attribute", name=name)
+            add(parent, _ATTRIBUTE_ELEMENTS.get(group, "attribute"), name=name)
     declarations = ""
     for element, (content, keys) in _ELEMENTS.items():
         declarations += f"<!ELEMENT {element} {content}>"
@@ -122,7 +122,7 @@ class _Connection(socketserver.StreamRequestHandler):
             case ["OPEN", device, samples, mask, *cyclic] if cyclic in ([], ["CYCLIC"]):
                 self._close()
                 self._channels = [channel for channel in (0, 1) if int(mask, 16) >> channel & 1]
-                refuse_unless(bool(self._channels))
+                refuse_unless(0 < int(mask, 16) <= 3)  # a second channel does not stream
                 self._buffer = self._radio.open(_device(device), int(samples), bool(cyclic))
             case ["CLOSE", _]:
                 self._close()
@@ -139,9 +139,10 @@ class _Connection(socketserver.StreamRequestHandler):
         if not isinstance(buffer, ReceiveBuffer):
             raise OSError(errno.EBADF, "no receive buffer")
         refuse_unless(0 < size <= 2 * len(self._channels) * buffer.samples)
-        if len(self._unread) < size:
+        while len(self._unread) < size:
             counts = buffer.read()
             self._unread += (counts if len(self._channels) == 2 else counts[:, self._channels]).tobytes()
+        self._radio.carry(size)
         data, self._unread = self._unread[:size], self._unread[size:]
         return b"%d\n%08x\n" % (size, sum(1 << channel for channel in self._channels)) + data
 
@@ -152,6 +153,7 @@ class _Connection(socketserver.StreamRequestHandler):
         refuse_unless(0 < size <= 2 * width * buffer.samples and size % (2 * width) == 0)
         self.wfile.write(b"0\n")
         counts = np.frombuffer(self._take(size, size), "<i2").reshape(-1, width)
+        self._radio.carry(size)
         buffer.write(counts if width == 2 else np.insert(counts, 1 - self._channels[0], 0, axis=1))
         return b"%d\n" % size
 

@@ -26,7 +26,7 @@ def spur(level_dbc, frequency_hz, drift_hz_s=0.0):
 
 def left_dbc(tone, since_s):
     left = (SpurCanceller(WAVEFORM).process(signal() + tone) - signal())[round(since_s * RATE) :]
-    return 10 * np.log10(np.mean(abs(left) ** 2) / TX_RMS**2)
+    return 10 * np.log10(np.mean(abs(left) ** 2) / TX_RMS**2 + 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from dsp.alignment.aligner import ALIGNED, PROBING, SEARCHING, Aligner
 from dsp.alignment.loop import LoopProbe
+from dsp.alignment.spur import SpurCanceller
 from dsp.alignment.tape import Tape
 from dsp.channel.impairments import complex_noise
 from dsp.receiver.receiver import Receiver
@@ -24,9 +25,10 @@ class Rig:
     """B's echo is the primary signal one subcarrier up, so its delay and frequency can be read off the nulls."""
 
     def __init__(self, bench, carrier_hz=2_450_000_000, copy=0.0):
-        self.pair = SteppedPair(bench, carrier_hz=carrier_hz)
+        self.pair = SteppedPair.streaming(bench, carrier_hz=carrier_hz)
         self.aligner = Aligner(WAVEFORM, carrier_hz, 2 * QUEUED, np.random.default_rng(1))
-        self.frames = []
+        self.frames = []  # whose echoes the aligner stands by
+        self._spur = SpurCanceller(WAVEFORM)
         self._transmitter, self._fed, self._waiting = Transmitter(WAVEFORM), 0, []
         place = np.arange(WAVEFORM.frame_samples)
         shift = np.exp(2j * np.pi * (place % WAVEFORM.symbol_samples - WAVEFORM.cp_samples) / WAVEFORM.fft_samples)
@@ -48,8 +50,9 @@ class Rig:
                 self.pair.send("b", self.aligner.send(BUFFER))
             heard = self.pair.step()
             self.aligner.hear(heard["b"])
-            heard_by_a.append(heard["a"])
-            self.frames += self.aligner.take_sent_frames()
+            heard_by_a.append(self._spur.process(heard["a"]))
+            for number, sent in self.aligner.take_verdicts():
+                (self.frames.append if sent else self.frames.remove)(number)
         return np.concatenate(heard_by_a)
 
     def assert_aligned(self):
@@ -59,16 +62,22 @@ class Rig:
         assert abs(offset_hz).max() < 1
 
 
+def received(samples):
+    return Receiver(WAVEFORM, [], EnergyDetector(1e-3)).process(samples)[1:-1]
+
+
+def echo_ratios(samples, frame):
+    """[carrier]: the null above each data subcarrier against that subcarrier."""
+    first = round(frame.start) + WAVEFORM.block_offsets[0] + WAVEFORM.cp_samples // 2
+    symbols = samples[first:][: 256 * WAVEFORM.symbol_samples].reshape(256, -1)[:, : WAVEFORM.fft_samples]
+    bins = np.fft.fft(symbols - symbols.mean())
+    return np.mean(bins[:, WAVEFORM.carriers + 1] / bins[:, WAVEFORM.carriers], axis=0)
+
+
 def echo_error(samples):
     """The echo against the direct signal: its delay in us, and its frequency in Hz in each half of the band."""
-    frames = Receiver(WAVEFORM, [], EnergyDetector(1e-3)).process(samples)[1:-1]
-    ratios = []
-    for frame in frames:
-        first = round(frame.start) + WAVEFORM.block_offsets[0] + WAVEFORM.cp_samples // 2
-        symbols = samples[first:][: 256 * WAVEFORM.symbol_samples].reshape(256, -1)[:, : WAVEFORM.fft_samples]
-        bins = np.fft.fft(symbols)
-        ratios.append(np.mean(bins[:, WAVEFORM.carriers + 1] / bins[:, WAVEFORM.carriers], axis=0))
-    ratios = np.array(ratios)  # [frame, carrier]
+    frames = received(samples)
+    ratios = np.array([echo_ratios(samples, frame) for frame in frames])  # [frame, carrier]
     assert len(frames) > 4
     assert abs(ratios).min() > 0.5 * np.median(abs(ratios)) > 0.003
     delay_us = -np.angle(np.vdot(ratios[:, :-1], ratios[:, 1:])) / (2 * np.pi * 30e3) * 1e6
@@ -96,9 +105,10 @@ def test_echo_lands_on_the_primary_signal(bench, carrier_hz):
 @pytest.mark.parametrize(("starved", "copy"), [("a", 0.0), ("b", 0.0), ("b", 0.3)])
 def test_an_underflow_is_noticed_from_the_air_alone_and_mended(starved, copy):
     rig = Rig(Bench(), copy=copy)
-    rig.run(1.3)
-    rig.run(0.24, starve=starved)
-    rig.run(1.6)
+    heard = np.concatenate([rig.run(1.3), rig.run(0.24, starve=starved), rig.run(1.6)])
+    echoed = {frame.number for frame in received(heard) if abs(echo_ratios(heard, frame)).min() > 0.03}
+    assert {number for number in rig.frames if number < max(echoed)} <= echoed
+    assert len(echoed - set(rig.frames)) < 16
     assert rig.aligner.losses == 1
     rig.assert_aligned()
     assert np.count_nonzero(np.diff(rig.frames) != 1) == 1
@@ -106,21 +116,21 @@ def test_an_underflow_is_noticed_from_the_air_alone_and_mended(starved, copy):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_faint_primary_signal_is_not_tracked_a_frame_rate_off(seed):
-    rig = Rig(Bench(seed=seed, path_loss_db=74))  # 0 dB
+    rig = Rig(Bench(seed=seed, path_loss_db=68))  # 0 dB
     rig.run(1.3)
-    a, b = rig.pair.air._ends
+    a, b = rig.pair.air.ends
     assert rig.aligner.offset_hz == pytest.approx(2.45e9 * (a.speed / b.speed - 1), abs=2)
 
 
 def test_a_carrier_that_drifts_by_250_hz_a_second_and_jumps_is_followed(monkeypatch):
     monkeypatch.setattr("sdr.radio.virtual.air._WARM_UP_PPM", (4.2, 0.0))
     rig = Rig(Bench())
-    a, b = rig.pair.air._ends
+    a, b = rig.pair.air.ends
     for losses in (0, 1):
         rig.run(1.0)
         assert rig.aligner.offset_hz == pytest.approx(2.45e9 * (a.speed / b.speed - 1), abs=3)
         assert rig.aligner.losses == losses
-        a._ppm += 30 / 2450
+        a.ppm += 30 / 2450
 
 
 def test_no_echo_is_sent_until_both_measurements_are_made():

@@ -13,8 +13,8 @@ def doctor(capsys, *words):
 
 
 def test_its_suggestions_cure_a_bench_that_clips(start_pair, capsys, tmp_path):
-    pair = start_pair("--path-loss", "28", "--coupling-loss", "16", "--ppm-a", "-10", "--ppm-b", "20", speed=0.5)
-    words = ["pluto-tag", *pair.settings, "--set", "radios.buffer_samples=16384"]
+    pair = start_pair("--path-loss", "22", "--coupling-loss", "10", "--ppm-a", "-10", "--ppm-b", "20", speed=0.5)
+    words = ["pluto-tag", *pair.settings, "--set", "radios.buffer_samples=32768"]
     status, report, checks = doctor(capsys, *words, "--save", tmp_path / "doctor.json")
     assert (status, checks["level A"]["status"]) == (1, "failed")
     assert json.loads((tmp_path / "doctor.json").read_text()) == report
@@ -23,9 +23,14 @@ def test_its_suggestions_cure_a_bench_that_clips(start_pair, capsys, tmp_path):
     words += [word for key, value in report["suggested"].items() for word in ("--set", f"{key}={value}")]
     status, report, checks = doctor(capsys, *words)
     assert (status, checks["level A"]["status"], checks["tag level"]["status"]) == (0, "ok", "warning")
-    assert report["suggested"]["radios.b.tx_gain_db"] == pytest.approx(-30 + 28 - 16, abs=0.5)
+    assert report["suggested"]["radios.b.tx_gain_db"] == pytest.approx(-30 + 22 - 10, abs=0.5)
     assert report["receptions"][1]["cfo_hz"] == pytest.approx(-29.6 * 2450, abs=300)
-    assert checks["throughput A"]["status"] == "warning"  # the pair's clock is slowed
+    for name in "AB":  # the pair's clock is slowed, which is no fault of a USB port
+        assert "while it was sending too" in checks[f"throughput {name}"]["detail"]
+        assert "USB" not in checks[f"throughput {name}"]["detail"]
+    assert max(one["rate_hz"] for one in report["receptions"]) < 1.92e6
+    assert report["receptions"][1]["leak_dbc"] == pytest.approx(-12.4, abs=1)
+    assert checks["leak A"]["status"] == "ok"
     assert report["radios"]["b"]["serial"] == "virtual-b-1"
     assert pair.is_silent("a") and pair.is_silent("b")
 

@@ -14,19 +14,22 @@ import pytest
 
 from sdr.base.errors import InputError
 from sdr.radio.core.protocol import RadioError, Tuning
+from sdr.radio.core.sleep import SleepWatch
 from sdr.radio.opening import open_radio, silence_radios
-from sdr.radio.pluto.driver import load_driver
+from sdr.radio.pluto.hardware import TRACKING
+from sdr.radio.pluto.library import load_driver
+from sdr.radio.virtual.air import Air, Bench
+from tests.sdr.radio.stepped import served
 from tests.sdr.support import PATIENCE_S, deadline
 
 TUNING = Tuning(1.92e6, 2.45e9)
-SIZE = 16384
+SIZE = 32768
 TONE = (0.25 * np.exp(2j * np.pi * np.arange(SIZE) / 16)).astype(np.complex64)
 
 
 def tuned(pair, name):
     pluto = pair.open(name)
-    pluto.silence()
-    pluto.tune(TUNING)
+    pluto.tune(TUNING, sends=True)
     pluto.set_rx_gain(50)
     return pluto
 
@@ -82,16 +85,17 @@ def test_streams_flag_their_breaks_and_leave_the_air_silent(pair):
                     sender.write(TONE)
         return heard
 
-    with b.rx_stream(SIZE, 32) as listener:
-        with a.tx_stream(SIZE, 32, -20, ahead=8) as sender:
-            assert strongest_line(stream(20))[0] == pytest.approx(120e3 + 38.4 * 2450, abs=200)
-            pair.open("a").tune(TUNING)  # as a second process would: it must not disturb the stream
+    with b.rx_stream(SIZE, 16) as listener:
+        with a.tx_stream(SIZE, 16, -20, ahead=4) as sender:
+            assert strongest_line(stream(10))[0] == pytest.approx(120e3 + 38.4 * 2450, abs=200)
+            assert b.sdr._get_iio_attr("voltage0", TRACKING[0], False) == 0
             assert sender.flags == listener.flags == 0
-            for _ in range(50):
+            for _ in range(25):
                 listener.read(10)
-            stream(20)
+            stream(10)
             assert sender.flags > 0
         assert pair.is_silent("a")
+    assert b.sdr._get_iio_attr("voltage0", TRACKING[0], False) == 1
     with b.rx_stream(SIZE, 4) as listener:
         assert strongest_line(listener.read(10))[1] < 15
         listener._MOST_QUEUED_SAMPLES = SIZE
@@ -117,7 +121,7 @@ def test_an_exception_leaves_the_radio_silent_and_a_dead_radio_says_so(pair):
     os.kill(pair.process.pid, signal.SIGCONT)
 
     with (
-        pytest.raises(RadioError, match=r"Radio B \(ip:127.* failed while receiving"),
+        pytest.raises(RadioError, match=r"Radio B \(ip:127.* failed while receiving.* separate power supply"),
         b.rx_stream(SIZE, 4) as listener,
     ):
         listener.read(10)
@@ -137,9 +141,9 @@ def test_server_refuses_nonsense_and_carries_on(pair):
             (b"\xff\xfe", -22),
             (b"READ iio:device9 x", -19),
             (b"READ iio:device0 INPUT voltage0 timestamp", -2),
-            (b"READBUF iio:device2 16", -9),
-            (b"OPEN iio:device2 many 00000003", -22),
-            (b"OPEN iio:device2 99999999999 00000003", -12),
+            (b"READBUF iio:device3 16", -9),
+            (b"OPEN iio:device3 many 00000003", -22),
+            (b"OPEN iio:device3 99999999999 00000003", -12),
             (b"WRITE iio:device0 INPUT voltage0 sampling_frequency 7\r\n960000\0", -22),  # it needs the filter
             (b"WRITE iio:device0 OUTPUT voltage0 hardwaregain 4\r\nnan\0", -22),
             (b"TIMEOUT 100", 0),
@@ -164,3 +168,38 @@ def test_a_missing_or_too_new_libiio_is_refused_plainly(monkeypatch):
     monkeypatch.setitem(sys.modules, "iio", None)
     with pytest.raises(InputError, match="apt install libiio0"):
         load_driver()
+
+
+@pytest.mark.parametrize(
+    ("system", "error", "way"),
+    [("win32", "TypeError", "setup program"), ("darwin", "AttributeError", ".pkg"), ("linux", "AttributeError", "apt")],
+)
+def test_each_system_is_told_how_to_install_libiio(system, error, way, monkeypatch, tmp_path):
+    (tmp_path / "iio.py").write_text(f"raise {error}('what ctypes says of a library named None')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "iio", raising=False)
+    monkeypatch.setattr("sdr.radio.pluto.library.find_library", lambda _: None)
+    monkeypatch.setattr(sys, "platform", system)
+    with pytest.raises(InputError, match=f"it is not installed.*{way}"):
+        load_driver()
+
+
+def test_a_computer_that_slept_is_blamed_for_a_while_and_not_the_radio(monkeypatch):
+    now_s = [1e9]
+    watch = SleepWatch(lambda: now_s[0])
+    monkeypatch.setattr("sdr.radio.core.sleep.watch_for_sleep", lambda: watch)
+
+    def complaint(*steps_s):
+        for step_s in steps_s:
+            watch.beat()
+            now_s[0] += step_s
+        with pytest.raises(RadioError) as failure, radio.doing("receiving"):
+            raise OSError(errno.ETIMEDOUT, "timed out")
+        return str(failure.value)
+
+    with served(Air(Bench()).radios[0]) as uri:
+        radio = open_radio("a", uri)
+    assert "power supply" in complaint(1, 1)
+    assert "slept, or the run was suspended, for 600 s" in complaint(600)
+    assert "power supply" not in complaint(1, 1)
+    assert "power supply" in complaint(*[1] * 30)

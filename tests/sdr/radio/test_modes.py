@@ -15,7 +15,9 @@ from sdr.cli import run_command
 from sdr.config import load_config
 from sdr.radio import setup
 from sdr.radio.pluto.hardware import DAC, STATUS_REGISTER, UNDERFLOW
+from sdr.radio.pluto.library import load_driver
 from sdr.radio.pluto.streams import to_counts
+from tests.sdr.radio.leftovers import LEFTOVERS
 from tests.sdr.support import PATIENCE_S, wait_until
 
 MESSAGES = ["21.5 C", "door closed", "soil 34 %"]
@@ -32,12 +34,17 @@ def endless(start_ofc, pair):
     return lambda *words: start_ofc("run", *words, "--seconds", "inf", *pair.settings, stderr=subprocess.STDOUT)
 
 
-def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(ofc, start_pair, tmp_path):
-    pair, sent, received = start_pair(speed=0.25), tmp_path / "sent", tmp_path / "received"
+def test_mixed_starts_from_every_leftover_carries_the_payload_and_the_tags_and_records_the_radios(
+    ofc, start_pair, tmp_path
+):
+    pair, sent, received = start_pair(speed=0.35), tmp_path / "sent", tmp_path / "received"
     sent.write_bytes(np.random.default_rng(1).bytes(50_000))
+    for uri in pair.uris.values():
+        for leave, *_ in LEFTOVERS.values():
+            leave(load_driver().Pluto(uri), tmp_path)
     recording = tmp_path / "bench.sigmf-meta"
     files = ["--payload", sent, "--payload-out", received, "--record", recording, "--note", "30 dB pad"]
-    settings = ["--set", "radios.a.tx_gain_db=-27.1", "--set", "radios.buffers=24", "--set", "tags.2.physical=true"]
+    settings = ["--set", "radios.a.tx_gain_db=-27.1", "--set", "tags.2.physical=true"]
     summary = ofc("run", "pluto-mixed", *pair.settings, *settings, *files)
     assert received.read_bytes() == sent.read_bytes()
     assert summary["real_time"]["radio_pace"] < 0.5 and not summary["real_time"]["kept"]
@@ -53,8 +60,8 @@ def test_mixed_carries_the_payload_and_the_tags_and_records_the_radios(ofc, star
 
 
 def test_tag_mode_aligns_and_keeps_the_other_codes_clean(ofc):
-    slowly = ["--set", "radios.virtual_speed=0.25", "--set", "radios.buffers=16"]
-    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 1.8)
+    slowly = ["--set", "radios.virtual_speed=0.3"]
+    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 2.2)
     alignment, emulated, empty = summary["alignment"], summary["tags"][:3], summary["tags"][3:]
     assert alignment["aligned"] and alignment["aligned_after_s"] < 1.2, summary
     assert alignment["decided_share"] > 0.97
@@ -111,8 +118,10 @@ def test_a_radio_that_dies_is_named_and_the_recording_is_kept(endless, pair, tmp
 
 def test_replay_decodes_what_libiio_tools_sent_and_saved(pair, tmp_path, capsys):
     config = load_config("pluto-mixed", pair.settings[1::2])
-    setup.prepare(config, "a").wake_transmitter(-30)
-    setup.prepare(config, "b")
+    for name in "ab":
+        setup.tune(config, pair.open(name))
+    pair.open("a").wake_transmitter(-30)
+    pair.open("b").track_dc(False)
     counts = to_counts(Transmitter(Waveform()).read(20 * Waveform().frame_samples))[0]
     write = ["iio_writedev", "-u", pair.uris["a"], "-c", "-b", str(len(counts) // 2), "cf-ad9361-dds-core-lpc"]
     read = ["iio_readdev", "-u", pair.uris["b"], "-b", "200000", "-s", "400000", "cf-ad9361-lpc"]
@@ -140,7 +149,7 @@ NOWHERE = ["radios.a.uri=ip:127.0.0.1:1", "radios.b.uri=ip:127.0.0.1:2"]
         ("pluto-mixed", ["radios.a.uri=ip:"], "radios.a.uri"),
         ("pluto-mixed", [*NOWHERE, "radios.b.uri=ip:127.0.0.1:1"], "radios.b.uri"),
         ("pluto-mixed", [*NOWHERE, "radios.a.tx_gain_db=3"], "radios.a.tx_gain_db"),
-        ("pluto-mixed", [*NOWHERE, "carrier=5.8e9"], "3800 MHz"),
+        ("pluto-mixed", [*NOWHERE, "carrier=6.5e9"], "6000 MHz"),
         ("pluto-mixed", [*NOWHERE, "waveform.fft_size=16"], "521 kS/s"),
         ("pluto-mixed", [*NOWHERE, "waveform.oversampling=1"], "oversampling"),
         ("pluto-tag", [*NOWHERE, "waveform.fft_size=128"], "29.3 MiB/s"),
