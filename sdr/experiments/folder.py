@@ -15,6 +15,8 @@ from sdr.experiments.files import make_folder, read_json, software_version, writ
 FORMAT = "ofc-sweep"
 VERSION = 1
 
+_HARMLESS = ("config.radios.buffer_samples", "config.radios.buffers")  # they change no result
+
 RunId = tuple[int, int]  # (point, repeat)
 
 
@@ -134,7 +136,7 @@ def _missing(prefix: str, stored: Any, whole: Any) -> Iterator[str]:
 
 
 def _difference(name: str, stored: Any, wanted: Any) -> str | None:
-    if stored == wanted:
+    if stored == wanted or name in _HARMLESS:
         return None
     if isinstance(stored, dict) and isinstance(wanted, dict):
         found = (_difference(f"{name}.{key}", stored.get(key), wanted.get(key)) for key in {**wanted, **stored})

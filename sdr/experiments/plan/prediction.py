@@ -23,6 +23,7 @@ USUAL_MESSAGE_BYTES = 8  # for a tag that has none
 _TRACK_POINTS = 25
 _CASES = 32  # of what a plan cannot know: the links' shapes, and its own errors
 _MODEL_ERROR_DB, _NEAR_FAR_ERROR_DB = 0.7, 2.0  # rms
+_COHERENT_NEAR_FAR = 2.0  # less of the harmonics is cancelled for a phase-keyed tag
 _FRAMES = Curve(np.array([-6.0, -2.0]), np.array([0.0, 1.0]))  # found, against the direct link's SNR
 
 
@@ -124,7 +125,8 @@ class Planner:
 
     def _noise(self, index: int) -> dict[str, float]:
         """What a tag meets on each null, by its cause."""
-        return self._faults | {"near-far": max(float(self._spilled.sum() - self._spilled[index]), 0.0)}
+        others = max(float(self._spilled.sum() - self._spilled[index]), 0.0)
+        return self._faults | {"near-far": others * (_COHERENT_NEAR_FAR if self._detector(index) == "coherent" else 1)}
 
     def _false_echo(self, index: int) -> float:
         if self._detector(index) == "matched":  # it measures that in the lower sideband, and takes it off
