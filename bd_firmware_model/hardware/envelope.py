@@ -97,7 +97,7 @@ def _power(incident: Samples, index: int, delays: Indices, gains: Samples) -> fl
     field = np.complex64(0)
     for path in range(len(delays)):
         field += gains[path] * incident[index - delays[path]]
-    return field.real**2 + field.imag**2
+    return float(field.real**2 + field.imag**2)
 
 
 @kernel

@@ -48,7 +48,7 @@ def load_readings(section: ReadingsSection) -> tuple[Reading, ...]:
     if section.time_column is None and time_column == column:
         raise InputError(f"{path}: {shown(section.column)} cannot be both values and times. Give readings.time_column.")
     unit_s = _UNITS_S.get(re.split(r"[\W_]+", names[time_column].lower().strip(" )]"))[-1], 1.0)
-    timed, kinds = [], set()
+    timed, kinds = list[tuple[float, bytes]](), set[str]()
     for line, cells in rows:
         if cells[0].startswith("# ") or (len(cells) == 1 and cells[0].startswith("#")):
             continue
