@@ -35,18 +35,21 @@ class TagBits:
     def fits(self, waveform: Waveform) -> bool:
         return not self.addresses or len(self.symbols) == waveform.blocks_per_frame
 
-    def sent(self, blocks: Indices) -> Labels:
-        """[block, tag], and then a column of silence."""
-        sent = np.zeros((len(blocks), len(self.addresses) + 1), np.int8)
-        if self.addresses:
-            sent[:, :-1] = self.symbols[blocks]
-        return sent
+    def sent(self, blocks: Indices) -> Symbols:
+        """[block, tag], for a frame's decided blocks."""
+        if not self.addresses:
+            return np.zeros((len(blocks), 0), np.uint8)
+        return self.symbols if len(blocks) == len(self.symbols) else self.symbols[blocks]
 
-    def columns(self, listened: Sequence[Address]) -> tuple[list[int], list[int]]:
-        """Which of `listened` this tells of, and the column of each in `sent`."""
+    def labels(self, sent: Symbols, listened: Sequence[Address]) -> tuple[Labels, list[int]]:
+        """Arrange `sent`, of this or of like records, as [block, listened tag]. Also list the tags that it tells of."""
         places = {address: place for place, address in enumerate(self.addresses)}
-        known = [column for column, address in enumerate(listened) if self.alone or address in places]
-        return known, [places.get(listened[column], -1) for column in known]
+        told = [column for column, address in enumerate(listened) if self.alone or address in places]
+        labels = np.full((len(sent), len(listened)), UNKNOWN, np.int8)
+        if not self.unsent:
+            then_silence = np.hstack([sent, np.zeros((len(sent), 1), np.uint8)])
+            labels[:, told] = then_silence[:, [places.get(listened[column], -1) for column in told]]
+        return labels, told
 
 
 @dataclass(frozen=True, slots=True)

@@ -37,9 +37,10 @@ def config_for(
     if capture.config is not None:
         return load_recorded_config(capture.config, overrides, f"the config in {capture.path}")
     overrides = [overrides] if isinstance(overrides, str) else overrides
-    return load_config(
-        None, [*header_settings(capture, overrides, _first_sample(capture, start_s), offset_hz), *overrides]
-    )
+    assumed = header_settings(capture, overrides, _first_sample(capture, start_s), offset_hz)
+    if not any(override.lstrip().startswith("crowds") for override in overrides):  # which replace the default tags
+        assumed.append("tags.*.message=null")  # else their silence would count as messages that were lost
+    return load_config(None, [*assumed, *overrides])
 
 
 def truth_file(capture: Capture) -> Path | None:

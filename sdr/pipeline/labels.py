@@ -72,6 +72,5 @@ class Labeller(Listener):
         return np.where(self._has_truth, told, found)
 
     def _tell(self, truth: TagBits, blocks: Indices, labels: Labels) -> None:
-        columns, places = truth.columns(self._addresses)
-        self._has_truth[columns] = True
-        labels[:, columns] = UNKNOWN if truth.unsent else truth.sent(blocks)[:, places]
+        labels[:], told = truth.labels(truth.sent(blocks), self._addresses)
+        self._has_truth[told] = True

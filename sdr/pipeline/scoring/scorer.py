@@ -15,7 +15,7 @@ from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
 from sdr.base.summary import PrimarySummary
 from sdr.base.tag_summary import TagScore, listed
-from sdr.base.truth import UNKNOWN, PrimaryBits, TagBits, Truth
+from sdr.base.truth import PrimaryBits, TagBits, Truth
 from sdr.pipeline.scoring.counts import COUNTS, ErrorCounter, tag_rates
 from sdr.pipeline.scoring.pattern_score import PatternScore
 from sdr.pipeline.scoring.rates import rate_fields
@@ -198,14 +198,12 @@ class Scorer:
     def _count(self, frames: list[tuple[_Decided, TagBits]]) -> Indices:
         """The truths have one layout."""
         first, truth = frames[0]
-        columns, places = truth.columns(self._addresses)
         decided = np.concatenate([frame.symbols for frame, _ in frames])
-        sent = np.full(decided.shape, UNKNOWN, np.int8)
+        sent, told = truth.labels(np.concatenate([own.sent(frame.blocks) for frame, own in frames]), self._addresses)
         if truth.unsent:
-            self._unsent[columns] += len(decided)
-        else:
-            self.first_sent = first.start if self.first_sent is None else self.first_sent
-            sent[:, columns] = np.concatenate([truth.sent(frame.blocks) for frame, truth in frames])[:, places]
+            self._unsent[told] += len(decided)
+        elif self.first_sent is None:
+            self.first_sent = first.start
         return self._counter.count(decided, sent)
 
     def _follow_pattern(self, frames: list[_Decided]) -> None:

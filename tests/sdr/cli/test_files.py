@@ -69,7 +69,9 @@ def test_a_transmitter_that_restarts_does_no_harm(ofc, sent):
     np.concatenate([sent[:100_000], sent, sent[:200_000]]).tofile("twice.cf32")
     summary = ofc("replay", "twice.cf32", "--rate", 1.92e6, "--payload-out", "got", "--json").summary
     assert Path("got").read_bytes() == PAYLOAD
-    assert (summary["payload"]["received_bytes"], summary["warnings"]) == (9000, [])
+    assert (summary["payload"]["received_bytes"], summary["payload"]["complete"]) == (9000, True)
+    (warning,) = summary["warnings"]  # nothing on the air says that both passes were of one file
+    assert "from 2 pieces" in warning
 
 
 @pytest.mark.parametrize("count", [0, 100, 200_000])

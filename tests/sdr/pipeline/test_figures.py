@@ -154,6 +154,7 @@ def test_bare_samples_open_with_their_headers_settings_and_other_codes_are_named
     got = ofc.receive(tmp_path / "x.cf32", rate_hz=RATE)
     assert (got.config.waveform.code_length, got.config.waveform.modulation) == (32, "16qam")
     assert got.summary["unlisted_codes"] == [21]
+    assert [tag["delivery_ratio"] for tag in got.summary["tags"]] == [None] * 3
     assert got.summary["warnings"] == ["Code 21 is in use, but not listened to. Add --set tags.3.code=21."]
     got = ofc.receive(tmp_path / "x.cf32", rate_hz=RATE, overrides=["tags.3.code=21"])
     assert (got.summary["unlisted_codes"], set(got.messages[21])) == ([], {b"hi"})
