@@ -56,12 +56,15 @@ class TagBank:
         """The echoes of these transmitted samples, to be added to the direct path's output."""
         out = np.empty(len(chunk), np.complex64)
         done = 0
+        if len(chunk) and not self._renderer.sample:  # not sooner, so that `set_on_air` can come first
+            self._begin_frame(0)
         while done < len(chunk):
             stop = min(len(chunk), done + self._truth_due - self._renderer.sample)
             self._process_stretch(chunk[done:stop], out[done:stop])
             if self._renderer.sample == self._truth_due:
                 self._unread.append(self._truth)
                 self._begin_truth(self._truth.frame_number + 1)
+                self._begin_frame(self._truth.frame_number)
             self._read_images()
             done = stop
         return out
@@ -75,6 +78,11 @@ class TagBank:
         """It holds from the tag's next frame on."""
         self._tags[tag_index].set_level_db(level_db)
 
+    def set_on_air(self, on_air: bool) -> None:
+        """While the echoes cannot go out, readings and fed lines wait: they are sent only once."""
+        for tag in self._tags:
+            tag.on_air = on_air
+
     def reports(self) -> list[dict[str, object]]:
         """[tag], JSON-ready. A frame's bits, packets and transitions count from when the tag plans it."""
         return [tag.report(self._renderer.sample) for tag in self._tags]
@@ -83,6 +91,8 @@ class TagBank:
         waveform, tags = self._waveform, len(self._tags)
         self._truth = TagTruth(number, np.zeros((waveform.blocks_per_frame, tags), np.uint8), np.zeros(tags, np.bool_))
         self._truth_due = number * waveform.frame_samples + int(waveform.block_offsets[0])
+
+    def _begin_frame(self, number: int) -> None:
         for tag in self._tags:
             tag.begin_frame(number)
 

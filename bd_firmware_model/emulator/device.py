@@ -27,6 +27,7 @@ class Device(ABC):
         self._start, self._stop = spec.powered_samples(waveform)
         self._links = TagLinks(waveform, propagation, spec.track, rng)
         self._switch = make_switch(waveform, spec.switch, spec.circuit, spec.address.shift)
+        self.on_air = True  # while it is not, what the tag says only once must wait
         self._transitions = 0
         self._held = self._switch.steps  # the state after the last edge
         self._still_gains = self._links.gains(np.zeros(1))
@@ -95,7 +96,7 @@ class ModelledDevice(Device):
         return self._timing.due if self._timing.due < self._stop else NEVER
 
     def begin_frame(self, number: int) -> None:
-        self._sender.begin_frame(number)
+        self._sender.begin_frame(number, on_air=self.on_air)
 
     def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> Symbols | None:
         edges = self._timing.step(incident, origin, min(stop, self._stop))

@@ -30,12 +30,13 @@ class Sender:
         self._readings = deque(reading for reading in spec.readings or () if reading.time_s >= spec.on_s[0])
         self._first_frame = first_frame(waveform, spec)
 
-    def begin_frame(self, number: int) -> None:
+    def begin_frame(self, number: int, *, on_air: bool = True) -> None:
+        """Readings and fed lines wait for a frame that is `on_air`."""
         waveform = self._waveform
         first_block = number * waveform.frame_samples + waveform.preamble_symbols * waveform.symbol_samples
         blocks = max(0, min(waveform.blocks_per_frame, (self._stop - first_block) // waveform.block_samples))
         self.source.powered_blocks = blocks
-        if blocks and first_block >= self._start:
+        if on_air and blocks and first_block >= self._start:
             while self._readings and self._readings[0].time_s * waveform.sample_rate_hz <= first_block:
                 self._post(self._readings.popleft().message)
             while self._spec.feed and len(self._outbox.waiting) < _FED_AHEAD and (line := self._spec.feed()):
@@ -73,7 +74,7 @@ class _DueCount:
     def __init__(self, codec: Codec, outbox: Outbox) -> None:
         self.outbox, self._codec = outbox, codec
         self._packets = self._blocks_left = 0
-        self._before: deque[tuple[int, int]] = deque(maxlen=3)  # (frame, the packets that ended before it)
+        self._before: deque[tuple[int, int]] = deque([(0, 0)], maxlen=3)  # (frame, the packets that ended before it)
 
     def count_frame(self, number: int, blocks: int) -> None:
         self._before.append((number, self._packets))

@@ -9,6 +9,7 @@ from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.tag import Reading, TagSpec
 from bd_firmware_model.hardware.parts import WakeUp
 from bd_firmware_model.protocol.formats import codec_for
+from dsp.transmitter import Transmitter
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from tests.bd_firmware_model.air import MULTIPATH, run_tags
@@ -81,3 +82,14 @@ def test_a_tag_echoes_and_draws_power_only_while_it_is_on(start, length, timing,
     other = TagBank(FAST, [spec], MULTIPATH, np.random.default_rng(1))
     parts = [other.process(incident[first : first + chunk]) for first in range(0, len(incident), chunk)]
     assert np.array_equal(np.concatenate(parts), echoes)
+
+
+def test_what_is_said_only_once_waits_until_the_echoes_go_out():
+    bank = TagBank(FAST, [replace(QPSK, readings=(Reading(0.0, b"once"),))], MULTIPATH, np.random.default_rng(1))
+    transmitter = Transmitter(FAST)
+    assert bank.reports()[0]["packets_due"] == 0
+    for on_air in (False, True):
+        bank.set_on_air(on_air)
+        assert bank.process(transmitter.read(5 * FAST.frame_samples)).any() == on_air
+    symbols = sent(bank.take_truth())
+    assert symbols[symbols > 0].tolist() == packets(b"once")
