@@ -8,6 +8,7 @@ from scipy import stats
 
 from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.tag import TagSpec
+from dsp.channel.emitter import Emitter
 from dsp.channel.impairments import Impairments, RadioPair
 from dsp.channel.paths import Multipath, Propagation, draw_paths
 from dsp.receiver.receiver import Receiver
@@ -57,12 +58,14 @@ class Air:
         return replace(self, samples=samples)
 
 
-def make_air(frames, specs=(), faults=BENCH, waveform=DEFAULT, propagation=MULTIPATH, seed=1):
+def make_air(frames, specs=(), faults=BENCH, waveform=DEFAULT, propagation=MULTIPATH, seed=1, tags_echo_leak=True):
     rng = np.random.default_rng(seed)
     payload = rng.bytes(frames * Transmitter(waveform).packets.per_frame * Transmitter(waveform).packets.data_bytes)
     sent = Transmitter(waveform, payload).read(frames * waveform.frame_samples + 2 * waveform.symbol_samples)
     bank, radios = TagBank(waveform, specs, propagation, rng), RadioPair(waveform, faults, rng)
-    on_air = Multipath(draw_paths(waveform, propagation, rng)).process(sent) + bank.process(sent)
+    emitted = Emitter(faults, np.random.default_rng(seed)).process(sent)
+    on_air = Multipath(draw_paths(waveform, propagation, rng)).process(emitted)
+    on_air += bank.process(emitted if tags_echo_leak else sent)
     step = waveform.frame_samples
     samples = np.concatenate([radios.process(on_air[start : start + step]) for start in range(0, len(on_air), step)])
     bits = np.zeros((frames, waveform.blocks_per_frame, waveform.code_length), bool)

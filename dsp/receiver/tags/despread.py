@@ -153,6 +153,3 @@ def _sidebands(
     if with_lower:
         butterflies(lower.view(np.float32), 2, code_length)
     return upper.reshape(blocks, code_length, count), boost, lower.reshape(blocks, code_length), lower_noise
-
-
-_butterflies = butterflies

@@ -1,8 +1,8 @@
 """Cancels what a strong tag leaks into other codes when its path moves within a block.
 
 A ramp over a block is a sum of the Hadamard rows 1, 2, 4 and so on. So a tag on code c whose channel has a slope leaks
-into the codes that differ from c in one bit, where it looks just like a tag. The slope is estimated from the tag's other
-ones in the frame, by a Wiener filter. What the filter cannot know is added to those cells' floor.
+into the codes that differ from c in one bit, where it looks just like a tag. The slope is estimated from the tag's
+other ones in the frame, by a Wiener filter. What the filter cannot know is added to those cells' floor.
 """
 
 import numpy as np
@@ -14,9 +14,10 @@ from dsp.receiver.tags.floor import Floor
 from dsp.waveform.numerology import Waveform
 
 # Running sums for each code, over its ones: their power, and that of their change over one block and over two.
-_SUMS = np.dtype([("ones", "f8"), ("power", "f8"), ("pairs", "f8", 2), ("change", "f8", 2)])
+_SUMS = np.dtype([("ones", "f8"), ("power", "f8"), ("snr", "f8"), ("pairs", "f8", 2), ("change", "f8", 2)])
 _MEMORY = 0.98  # for each frame that is studied
 _SURE_SNR = 2.5
+_SURE_CHANGE = 8.0  # times the floor, of which noise explains two
 _CURVATURE = 2.0  # against Rayleigh fading's: a still path beside the moving ones makes them look slower than they are
 _CONCENTRATION = 0.5  # an error that all nulls share counts as this share of them: a matched detector adds it in phase
 
@@ -69,7 +70,7 @@ def _study(sums: Record, upper: Samples, snr: Floats, usable: Flags, paces: Doub
     any_moves = False
     for code in range(1, codes):
         own = sums[code]
-        own.ones, own.power = _MEMORY * own.ones, _MEMORY * own.power
+        own.ones, own.power, own.snr = _MEMORY * own.ones, _MEMORY * own.power, _MEMORY * own.snr
         for lag in range(2):
             own.pairs[lag], own.change[lag] = _MEMORY * own.pairs[lag], _MEMORY * own.change[lag]
         for block in range(blocks):
@@ -78,7 +79,7 @@ def _study(sums: Record, upper: Samples, snr: Floats, usable: Flags, paces: Doub
             energy = np.float32(0)
             for k in range(nulls):
                 energy += power(upper[block, code, k])
-            own.ones, own.power = own.ones + 1, own.power + energy / nulls
+            own.ones, own.power, own.snr = own.ones + 1, own.power + energy / nulls, own.snr + snr[block, code]
             for lag in range(min(2, block)):
                 earlier, energy = block - 1 - lag, np.float32(0)
                 if usable[earlier] and snr[earlier, code] > _SURE_SNR:
@@ -86,11 +87,14 @@ def _study(sums: Record, upper: Samples, snr: Floats, usable: Flags, paces: Doub
                         energy += power(upper[block, code, k] - upper[earlier, code, k])
                     own.pairs[lag], own.change[lag] = own.pairs[lag] + 1, own.change[lag] + energy / nulls
         paces[code, 1], pairs = 0, min(own.pairs[0], own.pairs[1])
-        if pairs < 3:
+        if own.pairs[0] < 0.5:
             continue
+        level, near, far = own.power / own.ones, own.change[0] / own.pairs[0], own.change[1] / max(own.pairs[1], 1e-9)
+        if pairs < 3:  # too few to tell motion from steps: allow for both
+            if _SURE_CHANGE * level * own.ones / own.snr < near < level / 2:
+                paces[code, 0], paces[code, 1], paces[code, 2], any_moves = level, near, near, True
         # Motion grows with the square of the lag. Noise does not, nor do steps such as a phase-keyed tag's.
-        level, near, far = own.power / own.ones, own.change[0] / own.pairs[0], own.change[1] / own.pairs[1]
-        if far > (1.3 + 2 / np.sqrt(pairs)) * near and far < 1.8 * level:
+        elif far > (1.3 + 2 / np.sqrt(pairs)) * near and far < 1.8 * level:
             slope = level * 2 / 3 * np.log((2 * level - near) / (2 * level - far))
             paces[code, 0], paces[code, 1], paces[code, 2] = level, slope, max(near - slope, 0.0) / 2
             any_moves = True

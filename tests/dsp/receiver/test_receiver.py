@@ -168,3 +168,24 @@ def test_nothing_is_withheld_on_a_link_without_noise():
     heard = hear(air, codes=[1, 2, 3])
     assert heard.decided.all()
     assert heard.misses == 0
+
+
+@pytest.mark.parametrize(("fft_size", "ppm"), [(600, 38), (1024, -45)])
+def test_the_first_frame_is_found_though_the_sfo_moves_it_by_many_prefixes(fft_size, ppm):
+    air = make_air(2, (), Impairments(snr_db=30, ppm=ppm), Waveform(fft_size, cp_length=1))
+    assert hear(air).payload == air.payload
+
+
+@pytest.mark.parametrize("ppm", [700, -1000])
+def test_a_large_sfo_is_measured(ppm):
+    air = make_air(8, tags(-25), Impairments(snr_db=30, ppm=ppm, carrier_hz=100e6))
+    heard = hear(air)
+    assert heard.frames[-1].clock_ppm == pytest.approx(ppm, abs=1)
+    assert heard.decided[len(air.starts) // 2 :].all()
+    assert heard.receiver.diagnosis() is None
+
+
+def test_codes_in_use_are_named_but_not_a_strong_tag_s_leakage():
+    heard = hear(make_air(40, (*tags(-12, [1]), *tags(-38, [6, 13]))), codes=[1])
+    assert heard.receiver.busy_codes() == [1, 6, 13]
+    assert hear(make_air(40)).receiver.busy_codes() == []

@@ -107,3 +107,13 @@ def test_cancelling_harmonics_uncovers_tags_30_db_weaker(shift):
 def test_threshold_is_the_f_quantile(pfa, dof):
     floor_dof = np.array([12.0, 108.0, 540.0, 9000.0, 1e6])
     np.testing.assert_allclose(cfar_threshold(pfa, dof, floor_dof), dof * stats.f.isf(pfa, dof, floor_dof), rtol=3e-3)
+
+
+@pytest.mark.parametrize("code_length", [4, 16])
+def test_on_off_switches_on_every_code_do_not_hide_each_other(code_length):
+    specs = tags(-25, range(1, code_length), "onoff")
+    air = make_air(30, specs, Impairments(snr_db=30, ppm=38), Waveform(code_length=code_length))
+    for detector in (EnergyDetector, MatchedDetector):
+        heard = hear(air, detector(1e-2))
+        assert heard.misses < 0.01 * heard.ones
+        assert_near_target(heard.alarms, heard.zeros, 1e-2)
