@@ -53,7 +53,7 @@ def find_misreading(
     if best is None:
         return None
     remedy = f"with {best.flags()}" if best.flags() else "without --format"
-    locks = f"{remedy}, the receiver locks at {best_db:.0f} dB SNR."
+    locks = f"{remedy}, the receiver locks at {best_db:z.0f} dB SNR."
     if summary["diagnosis_cause"] == "wrong_sample_rate":  # Every other sample of a faster recording locks as well.
         return Diagnosis("wrong_sample_rate", f"{summary['diagnosis']} Or the samples are misread: {locks}")
     if best is capture.other_readings[0]:
