@@ -11,6 +11,8 @@ from tests.sdr.capture.forms import FORMS
 CONFIG = {"tags": [{"code": code, "level_db": -30, "timing": "ideal", "physical": code > 3} for code in range(1, 16)]}
 PAYLOAD = np.random.default_rng(1).bytes(3000)
 AT_EVERY_RATE = ("rtl_sdr", "gqrx", "wav_int16", "mat_row")
+# One for each other reader. That every form gives the same samples is shown without the receiver.
+AT_OUR_RATE = ("iio_readdev", "sigmf_dataset", "sigmf_archive", "sdriq_24", "npy_pyadi", "csv_semicolons")
 RATIOS = {1.92e6: (1, 1), 2.048e6: (16, 15), 2.4e6: (5, 4), 20e6: (125, 12)}
 
 
@@ -25,7 +27,7 @@ def air():
     return {rate: resample_poly(samples, *ratio) for rate, ratio in RATIOS.items()}, clean
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", [*AT_EVERY_RATE, *AT_OUR_RATE])
 def test_every_form_and_rate(form, air, tmp_path):
     at_rate, clean = air
     for rate_hz, samples in at_rate.items():

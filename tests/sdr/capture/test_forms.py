@@ -18,6 +18,7 @@ every_form = pytest.mark.parametrize("form", FORMS)
 EIGHT_BITS = ("rtl_sdr", "hackrf", "sigmf_ci8_le", "sigmf_cu8", "wav_uint8")
 FALSE_LENGTHS = ("wav_crashed", "wav_piped", "wav_wrapped")
 WITH_CARRIER = ("gqrx", "sigmf", "sdriq", "wav_uint8", "wav_int16", "wav_float32")
+SAME_HEADER_AS_ANOTHER = ("sigmf_cf", "sigmf_ci", "wav_uint8", "wav_float32", "sdriq_24", "hackrf", "gnuradio", "gqrx")
 FULL_RANGE = (*EIGHT_BITS, "wav_int32", "sdriq_24", "sigmf_sdrangel")
 
 
@@ -82,7 +83,7 @@ PATCHES = st.binary(min_size=1, max_size=4) | st.sampled_from([b"\xff" * 4, byte
 DAMAGE = st.tuples(st.integers(0, 300) | st.integers(0, 4000), PATCHES)
 
 
-@every_form
+@pytest.mark.parametrize("form", [form for form in FORMS if not form.startswith(SAME_HEADER_AS_ANOTHER)])
 def test_damage_gives_samples_or_a_refusal(form, tmp_path):
     path, flags = FORMS[form](tmp_path, noise(24), RATE_HZ)
     originals = {file: file.read_bytes() for file in sorted(tmp_path.iterdir())}

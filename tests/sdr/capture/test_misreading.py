@@ -6,7 +6,6 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.signal import resample_poly
 
 import ofc_backscatter as ofc
 from tests.sdr.capture.forms import counts, pairs, save, wav_bytes
@@ -32,7 +31,7 @@ def replayed(folder, content, format):
         (lambda x: counts(x)[:, ::-1].copy(), "ci16", "swapped.* with --format ci16,qi,"),
         (lambda x: counts(x).T.copy(), "ci16", "with --format ci16,planar,"),
         (lambda x: np.c_[counts(x), counts(noise(len(x)))], "ci16", "with --format ci16,channels=2,"),
-        (lambda x: counts(resample_poly(x, 2, 1)), "ci16", "--rate.* Or the samples are misread"),
+        (lambda x: counts(x.repeat(2)), "ci16", "--rate.* Or the samples are misread"),
         (lambda x: b"abc" + pairs(x).tobytes(), "cf32", "with --format cf32,skip=3,"),
         (lambda x: tarred(sigmf(x.astype(complex))), None, "with --format cf64,force,"),
         (lambda x: saved(np.save, np.c_[noise(len(x)), x]), None, "with --channel 1,"),
