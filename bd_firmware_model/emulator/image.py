@@ -54,7 +54,7 @@ class ImageDevice(Device):
     def begin_frame(self, number: int) -> None:
         """One line of the feed is enough: no frame holds two packets."""
         waveform, spec = self._waveform, self._spec
-        if not self._start < (number + 1) * waveform.frame_samples <= self._stop:
+        if not self.on_air or not self._start < (number + 1) * waveform.frame_samples <= self._stop:
             return
         if spec.feed and (line := spec.feed()):
             self._typed += line + b"\n"

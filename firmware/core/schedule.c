@@ -1,7 +1,7 @@
 /* From a frame's symbols to the switch's edges. A step of the cycle is fft_size units, so every edge is on a unit. */
 #include "internal.h"
 
-#define BATCH_EDGES 32
+#define BATCH_EDGES 16
 
 struct plan {
     uint64_t step_fine;

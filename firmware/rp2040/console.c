@@ -1,13 +1,12 @@
 /* The UART: lines in, and text out. Neither ever waits. */
 #include "port.h"
 
-#define LINES 64
 #define TEXT_BYTES 512
 
 static struct {
     uint32_t length;
     uint8_t bytes[MAX_MESSAGE_BYTES];
-} lines[LINES] __attribute__((section(".noinit")));
+} lines[QUEUED_LINES] __attribute__((section(".noinit")));
 static volatile uint32_t lines_written, lines_read, lines_refused;
 
 static char text_out[TEXT_BYTES];
@@ -18,7 +17,7 @@ void on_uart(void) {
     static uint32_t length;
     static bool spoilt; /* too long, damaged on the wire, or cut by an overrun */
     const uint32_t written = lines_written;
-    if (written - lines_read == LINES) {
+    if (written - lines_read == QUEUED_LINES) {
         UART_IMSC = 0; /* the FIFO fills, and RTS stops the sender */
         return;
     }
@@ -30,7 +29,7 @@ void on_uart(void) {
         if (spoilt) {
             lines_refused++;
         } else if (length) {
-            lines[written % LINES].length = length;
+            lines[written % QUEUED_LINES].length = length;
             barrier();
             lines_written = written + 1;
         }
@@ -39,7 +38,7 @@ void on_uart(void) {
     } else if (length == MAX_MESSAGE_BYTES) {
         spoilt = true;
     } else {
-        lines[written % LINES].bytes[length++] = byte;
+        lines[written % QUEUED_LINES].bytes[length++] = byte;
     }
 }
 
@@ -48,8 +47,8 @@ uint32_t console_take_line(uint8_t line[MAX_MESSAGE_BYTES]) {
     const uint32_t read = lines_read;
     if (read == lines_written) return 0;
     barrier();
-    const uint32_t length = lines[read % LINES].length;
-    for (uint32_t index = 0; index < length; index++) line[index] = lines[read % LINES].bytes[index];
+    const uint32_t length = lines[read % QUEUED_LINES].length;
+    for (uint32_t index = 0; index < length; index++) line[index] = lines[read % QUEUED_LINES].bytes[index];
     barrier();
     lines_read = read + 1;
     UART_IMSC = UART_RXIM | UART_RTIM;

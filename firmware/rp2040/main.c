@@ -68,5 +68,8 @@ _Noreturn void run_tag(void) {
     /* Its edges would now be late, and spoil other tags' codes. Rest, and wait for the watchdog. */
     timing_stop();
     print("fault: the switch ran out of edges\r\n");
-    for (;;) console_send();
+    for (;;) {
+        console_send();
+        timing_sleep(timing_now() + 1000 * TICKS_PER_US);
+    }
 }

@@ -21,34 +21,56 @@ from sdr.firmware import tools
 from sdr.firmware.settings import Wiring, wiring_of
 from sdr.firmware.uf2 import Image, read_uf2
 
-TEMPERATURE_C = 21.5
-
 _HARNESS = Path(__file__).with_name("harness") / "main.mjs"
 _UNDRIVEN = -1
 
 
-class Pico:
-    """A `Microcontroller`. Its process ends with it, or with this one."""
+class Harness:
+    """The Node.js process, which holds one board at a time. It ends with this object, or with this process."""
 
-    def __init__(self, name: str, image: Image, wiring: Wiring, temperature_c: float = TEMPERATURE_C) -> None:
-        self._name = name
-        # Where two states share a code, as `onoff` does, it is the matched load. So is a switch that is not driven yet.
-        codes = wiring.control_codes
-        self._states = {code: state for state, code in enumerate(codes)} | {_UNDRIVEN: len(codes) - 1}
+    def __init__(self) -> None:
         command = [tools.node(), str(_HARNESS), str(tools.rp2040js())]
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
         # In a session of its own, Ctrl-C does not reach it before the run has ended well.
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._errors, start_new_session=True
         )
-        self.close = weakref.finalize(self, _end, self._process, self._errors)
-        self._send(
-            {"address": image.address, "image": _text(image.data), "temperature_c": temperature_c} | asdict(wiring)
-        )
+        weakref.finalize(self, _end, self._process, self._errors)
+
+    def send(self, request: dict[str, Any]) -> None:
+        assert self._process.stdin
+        with suppress(OSError):  # `receive` says why
+            self._process.stdin.write(json.dumps(request).encode() + b"\n")
+            self._process.stdin.flush()
+
+    def receive(self) -> dict[str, Any]:
+        assert self._process.stdout
+        if (line := self._process.stdout.readline()).endswith(b"\n"):
+            return json.loads(line)
+        status = self._process.wait()
+        self._errors.seek(0)
+        lines = self._errors.read().decode(errors="replace").splitlines()
+        cause = next((each for each in lines if "Error" in each), f"status {status}")
+        raise OfcError(f"The RP2040 emulator ended ({cause}). Check that `node --version` is 18 or later.")
+
+
+class Pico:
+    """A `Microcontroller`, just powered on."""
+
+    def __init__(
+        self, name: str, image: Image, wiring: Wiring, temperature_c: float = 21.5, harness: Harness | None = None
+    ) -> None:
+        self._name, self._harness = name, harness or Harness()
+        # Where two states share a code, as `onoff` does, it is the matched load. So is a switch that is not driven yet.
+        codes = wiring.control_codes
+        self._states = {code: state for state, code in enumerate(codes)} | {_UNDRIVEN: len(codes) - 1}
+        board = {"address": image.address, "image": _text(image.data), "temperature_c": temperature_c}
+        self._harness.send(board | asdict(wiring))
 
     def run(self, until_s: float, comparator_s: Doubles, typed: bytes) -> Outputs:
-        self._send({"until_ns": 1e9 * until_s, "comparator_ns": (1e9 * comparator_s).tolist(), "typed": _text(typed)})
-        answer = self._receive()
+        inputs = {"comparator_ns": (1e9 * comparator_s).tolist(), "typed": _text(typed)}
+        self._harness.send({"until_ns": 1e9 * until_s} | inputs)
+        answer = self._harness.receive()
         if "fault" in answer:
             raise self._failure(f"{answer['fault']} ({answer['ns'] / 1e6:.1f} ms after power-on, at {answer['pc']:#x})")
         nanoseconds, codes = answer["edges"][::2], answer["edges"][1::2]
@@ -63,22 +85,6 @@ class Pico:
             f"The firmware image {self._name} {what}. "
             "Build it with `ofc firmware` for the same waveform, switch and board as this config has."
         )
-
-    def _send(self, request: dict[str, Any]) -> None:
-        assert self._process.stdin
-        with suppress(OSError):  # `_receive` says why
-            self._process.stdin.write(json.dumps(request).encode() + b"\n")
-            self._process.stdin.flush()
-
-    def _receive(self) -> dict[str, Any]:
-        assert self._process.stdout
-        if (line := self._process.stdout.readline()).endswith(b"\n"):
-            return json.loads(line)
-        status = self._process.wait()
-        self._errors.seek(0)
-        lines = self._errors.read().decode(errors="replace").splitlines()
-        cause = next((each for each in lines if "Error" in each), f"status {status}")
-        raise OfcError(f"The emulator of {self._name} ended: {cause}. It needs Node.js 18 or later.")
 
 
 def tag_specs(config: Config) -> list[TagSpec]:

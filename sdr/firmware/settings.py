@@ -16,16 +16,18 @@ from sdr.config.sections.tags import Tag
 # As in firmware/rp2040.
 SYSTEM_HZ = 96e6
 TICK_HZ = SYSTEM_HZ / 4
-RING_WORDS = 32768
 _CAPTURE_TICKS = 1.75  # how late the PIO reports a rise: its synchroniser, and the place of its sample in a tick
 _PLANNING_SYMBOLS = 8
+
+_RING_WORDS = 32768  # more than the edges of a frame; a power of two, like the next
+_QUEUED_LINES = 64
 _MAX_FIXED_BYTES = 1024  # more would take too long to copy from the flash
 
 # The processor's cycles, as measured on the emulator and rounded up. A test runs images at the limits.
 _EDGE_CYCLES = 100
-_SYMBOL_CYCLES = 450
-_FIRST_EDGES_CYCLES = 20_000  # from a mark to the first batch of edges
-_PACKET_CYCLES = {"none": 110_000, "convolutional": 260_000}  # the longest packet, and a report
+_SYMBOL_CYCLES = 350
+_FIRST_EDGES_CYCLES = 9_000  # from a mark to the first batch of edges
+_PACKET_CYCLES = {"none": 110_000, "convolutional": 230_000}  # the longest packet, and a report
 _MOST_LOAD = 0.8
 
 
@@ -118,7 +120,8 @@ def settings_header(waveform: Waveform, tag: Tag) -> str:
         "SWITCH_PINS": len(wiring.switch_pins),
         "CONTROL_CODES": _array(wiring.control_codes),
         "REST_CODE": wiring.control_codes[-1],
-        "RING_WORDS": RING_WORDS,
+        "RING_WORDS": _RING_WORDS,
+        "QUEUED_LINES": _QUEUED_LINES,
     }
     return "".join(f"#define {name} {value}\n" for name, value in values.items())
 
@@ -143,7 +146,7 @@ def widest_shift(waveform: Waveform, steps: int, fec: str) -> int:
         shift
         for shift in range(1, waveform.fft_size, 2)
         if processor_load(waveform, shift, steps, fec) <= _MOST_LOAD
-        and _frame_edges(waveform, shift, steps) < RING_WORDS
+        and _frame_edges(waveform, shift, steps) < _RING_WORDS
     ]
     return max(possible, default=0)
 

@@ -20,6 +20,11 @@ export class Chip extends RP2040 {
       throw new Fault('runs into a breakpoint or an undefined instruction');
     };
     for (const pin of this.gpio) pin.padValue = PAD_AT_RESET;
+    const branch = this.core.BXWritePC.bind(this.core);
+    this.core.BXWritePC = (address) => {
+      if (!(address & 1)) throw new Fault(`crashes on a jump to ${hex(address)}, which is not Thumb code`);
+      branch(address);
+    };
     for (const name of ['exceptionEntry', 'exceptionReturn']) {
       const inner = this.core[name].bind(this.core);
       this.core[name] = (which) => {

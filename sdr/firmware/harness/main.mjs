@@ -1,5 +1,5 @@
-// Runs one image on rp2040js, whose folder is the argument. Each line in and out is one JSON object.
-// The first line gives the image and its wiring. Every later one lets the chip run on, and gets one answer.
+// Runs an image on rp2040js, whose folder is the argument. Each line in and out is one JSON object.
+// A line with an image and its wiring powers a new board. Any other lets the chip run on, and gets one answer.
 import { createInterface } from 'node:readline';
 import { Board } from './board.mjs';
 import { Fault } from './registers.mjs';
@@ -7,7 +7,7 @@ import { Fault } from './registers.mjs';
 let board;
 for await (const line of createInterface({ input: process.stdin })) {
   const request = JSON.parse(line);
-  if (!board) {
+  if ('image' in request) {
     board = new Board(request);
     continue;
   }
