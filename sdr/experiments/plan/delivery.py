@@ -30,9 +30,9 @@ _RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
 _LOSS_DB = {  # (in a still room, in one that moves)
     "energy": (0.5, 0.5),
     "matched": (-5.2, -2.0),  # against the energy detector's curve
-    "coherent": (0.1, 1.5),
+    "coherent": (0.1, 2.0),
 }
-_HOLD_BLOCKS, _HOLD_FACTOR = 16, 1.5
+_HOLD_DB, _HOLD_BLOCKS = {"bpsk": -7.5, "qpsk": -1.0}, 16  # under this Es/N0, for this long, it loses a tag's phase
 
 
 @dataclass(frozen=True)
@@ -154,8 +154,9 @@ def _phase_keyed(traffic: Traffic, es_n0: Doubles) -> float:
     """Each packet counts as a steady one with the same Bhattacharyya bound on its bits' errors."""
     bits = TAG_BITS_PER_SYMBOL[traffic.modulation]
     steady = bits * (np.log(es_n0.shape[1]) - scipy.special.logsumexp(-es_n0 / bits, axis=1))
-    # The receiver must also keep hold of the tag's phase through the packet's deepest fade.
-    deepest = scipy.ndimage.uniform_filter1d(es_n0, _HOLD_BLOCKS, axis=1).min(1)
-    steady = np.minimum(steady, _HOLD_FACTOR * deepest)
     steady_db = 10 * np.log10(np.maximum(steady, 1e-9))
-    return float(keying.delivery_ratio(steady_db, traffic.modulation, traffic.fec, traffic.message_bytes).mean())
+    deepest = scipy.ndimage.uniform_filter1d(es_n0, _HOLD_BLOCKS, axis=1).min(1)
+    held = deepest > 10 ** (_HOLD_DB[traffic.modulation] / 10)
+    return float(
+        np.mean(held * keying.delivery_ratio(steady_db, traffic.modulation, traffic.fec, traffic.message_bytes))
+    )
