@@ -90,8 +90,8 @@ def _shares(shares: list[float], extreme: Any) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5.0, help="of each run")
-    parser.add_argument("--sites", type=int, default=4, help="for each row of the second table")
+    parser.add_argument("--seconds", type=float, default=3.0, help="of each run")
+    parser.add_argument("--sites", type=int, default=3, help="for each row of the second table")
     arguments = parser.parse_args()
     reach(arguments.seconds)
     agreement(arguments.seconds, arguments.sites)

@@ -29,7 +29,7 @@ _RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
 # What our receiver loses against these models. Fitted to runs: scripts/measure_plan.py compares the two.
 _LOSS_DB = {  # (in a still room, in one that moves)
     "energy": (0.5, 0.5),
-    "matched": (-5.2, -2.0),  # against the energy detector's curve
+    "matched": (-4.6, -2.0),  # against the energy detector's curve
     "coherent": (0.1, 2.0),
 }
 _HOLD_DB, _HOLD_BLOCKS = {"bpsk": -7.5, "qpsk": -1.0}, 16  # under this Es/N0, for this long, it loses a tag's phase

@@ -22,8 +22,8 @@ GOOD_SHARE = 0.9  # margins count from here
 USUAL_MESSAGE_BYTES = 8  # for a tag that has none
 _TRACK_POINTS = 25
 _CASES = 32  # of what a plan cannot know: the links' shapes, and its own errors
-_MODEL_ERROR_DB, _NEAR_FAR_ERROR_DB = 0.7, 2.0  # rms
-_COHERENT_NEAR_FAR = 2.0  # less of the harmonics is cancelled for a phase-keyed tag
+_MODEL_ERROR_DB, _NEAR_FAR_ERROR_DB = {"energy": 0.7, "matched": 1.3, "coherent": 0.7}, 2.0  # rms
+_COHERENT_NEAR_FAR = 2.0  # other tags' harmonics do more harm to a detector that follows the phase
 _FRAMES = Curve(np.array([-6.0, -2.0]), np.array([0.0, 1.0]))  # found, against the direct link's SNR
 
 
@@ -126,7 +126,7 @@ class Planner:
     def _noise(self, index: int) -> dict[str, float]:
         """What a tag meets on each null, by its cause."""
         others = max(float(self._spilled.sum() - self._spilled[index]), 0.0)
-        return self._faults | {"near-far": others * (_COHERENT_NEAR_FAR if self._detector(index) == "coherent" else 1)}
+        return self._faults | {"near-far": others * (1 if self._detector(index) == "energy" else _COHERENT_NEAR_FAR)}
 
     def _false_echo(self, index: int) -> float:
         if self._detector(index) == "matched":  # it measures that in the lower sideband, and takes it off
@@ -138,7 +138,7 @@ class Planner:
         near_far = self._noise(index)["near-far"] * 10 ** (_NEAR_FAR_ERROR_DB * self._errors[0] / 10)
         white = sum(self._faults.values()) + near_far
         weight = self._likenesses / (white + self._false_echo(index)) + (1 - self._likenesses) / white
-        return self._decision_loss_db + _MODEL_ERROR_DB * self._errors[1] - 10 * np.log10(weight)
+        return self._decision_loss_db + _MODEL_ERROR_DB[self._detector(index)] * self._errors[1] - 10 * np.log10(weight)
 
     def _budget(self, index: int, places: Doubles | None) -> tuple[Doubles, Doubles]:
         """(level, wake margin), each [place]."""
