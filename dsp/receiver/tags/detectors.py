@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, Samples, expect_shape, kernel
+from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
 from dsp.compiled.trig import power
 from dsp.receiver.tags.cfar import look_up, threshold_curve
 
@@ -22,12 +22,17 @@ class Despread:
         floor_dof: [block], the chi-square degrees of freedom behind the floor's estimate; infinite if it is known.
         mirror: [block, tag], or None: one more value, of noise power 1 and independent of the others' noise,
             taken from the lower sideband. Phase noise is in both sidebands, so a detector that learns gains by it.
+        channel: [block, null], or None: the direct link on the data subcarrier below each null. Its mean power is 1.
+        codes, shifts: [tag], or None: each tag's address.
     """
 
     values: Samples
     floor: Floats
     floor_dof: Doubles
     mirror: Samples | None = None
+    channel: Samples | None = None
+    codes: Indices | None = None
+    shifts: Indices | None = None
 
     def check_shapes(self) -> None:
         blocks, tags, _ = self.values.shape
@@ -38,8 +43,11 @@ class Despread:
 
 
 class Detector(Protocol):
-    def detect(self, despread: Despread) -> tuple[Floats, Floats]:
-        """Return (statistic, threshold), each [block, tag]. The bit is 1 where the statistic is the greater."""
+    def detect(self, despread: Despread) -> tuple[Floats, Floats] | tuple[Floats, Floats, Floats]:
+        """Return (statistic, threshold), each [block, tag]. The bit is 1 where the statistic is the greater.
+
+        A third array, ln p(observation | 1) / p(observation | 0), is what messages are then read from.
+        """
         ...
 
 

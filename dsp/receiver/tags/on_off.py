@@ -1,19 +1,20 @@
-"""The paper's stages, for on/off tags one subcarrier above the data: from the nulls to a detector's decisions."""
+"""The paper's stages, for on/off tags one subcarrier above the data: from the nulls to a detector's input."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats, Indices, Samples
+from dsp.compiled.kernel import Flags, Indices, Samples
 from dsp.receiver.tags.census import Census
 from dsp.receiver.tags.despread import Sidebands, despread_sidebands
+from dsp.receiver.tags.detection import detect as detect
 from dsp.receiver.tags.detectors import Despread, Detector, EnergyDetector
 from dsp.receiver.tags.drift import DriftCanceller
 from dsp.receiver.tags.floor import Floor, FloorEstimator
 from dsp.receiver.tags.harmonics import HarmonicCanceller
 from dsp.receiver.tags.monitor import TagMonitor
 from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
-from dsp.receiver.tags.results import TagDecisions, TagStatus
+from dsp.receiver.tags.results import TagStatus
 from dsp.waveform.numerology import Waveform
 
 
@@ -29,6 +30,7 @@ class OnOffStages:
 
     def __init__(self, waveform: Waveform, codes: Indices, detector: Detector, cancel_harmonics: bool) -> None:
         self._waveform, self._codes, self._detector = waveform, codes, detector
+        self._shifts = np.ones_like(codes)
         self._detector_uses_mirror = type(detector) is not EnergyDetector
         self._floor = FloorEstimator(waveform)
         # Cancelling changes the floor's shape, so what is left has an estimator of its own.
@@ -57,7 +59,10 @@ class OnOffStages:
         if studying:
             self.census.study(floor)
             self._whitener.study(sidebands, floor, incident.channels)
-        return self._whitener.whiten(sidebands, floor, incident.channels, self._codes)
+        blocks, raw, despread = self._whitener.whiten(sidebands, floor, incident.channels, self._codes)
+        despread.channel = incident.channels.take(blocks, axis=0, mode="clip")
+        despread.codes, despread.shifts = self._codes, self._shifts
+        return blocks, raw, despread
 
     def status(self) -> list[TagStatus]:
         return self.monitor.status(getattr(self._detector, "pfa", 1e-2))
@@ -73,25 +78,3 @@ class OnOffStages:
             other = despread_sidebands(waveform, nulls, mirrored.decided, weights, mirrored.channels)
             sidebands.lower, sidebands.lower_noise = other.lower, other.lower_noise
         return sidebands, estimator.measure(sidebands, trusted), studying
-
-
-def detect(detector: Detector, blocks: Indices, raw: Samples, despread: Despread) -> TagDecisions:
-    shape = raw.shape[:2]
-    if 0 in shape:
-        statistic = threshold = np.zeros(shape, np.float32)
-    else:
-        statistic, threshold = detector.detect(despread)
-    statistic, threshold = _checked(statistic, shape), _checked(threshold, shape)
-    return TagDecisions(blocks, despread, raw, statistic, threshold, statistic > threshold)
-
-
-def _checked(result: Floats, shape: tuple[int, int]) -> Floats:
-    """A user's detector may return other types, or one threshold for a whole block."""
-    result = np.asarray(result, np.float32)
-    if result.shape == shape:
-        return result
-    if result.ndim == 0 or (
-        result.ndim == 2 and all(size in (1, full) for size, full in zip(result.shape, shape, strict=True))
-    ):
-        return np.broadcast_to(result, shape).copy()
-    raise ValueError(f"a detector must return arrays of shape [block, tag] = {shape}, not {result.shape}")
