@@ -73,6 +73,7 @@ class EchoSink(Sink):
         self._thread.start()
 
     def render(self, scene: Scene, chunk: Samples) -> Samples:
+        scene.tags.set_on_air(self._aligner.state == ALIGNED)
         echo = scene.echoes(chunk)
         self._rendered.append((self._sample, chunk, echo))
         self._sample += len(chunk)

@@ -35,7 +35,7 @@ class Rig:
         self._reflection = ((0.2 * shift + copy) * (place >= WAVEFORM.block_offsets[0])).astype(np.complex64)
 
     def run(self, seconds, starve=""):
-        """Returns what A heard."""
+        """Returns what A heard, without the leak of B."""
         heard_by_a = []
         for _ in range(round(seconds / 0.008)):
             while self.pair.queued("a") < QUEUED and starve != "a":
@@ -105,7 +105,7 @@ def test_echo_lands_on_the_primary_signal(bench, carrier_hz):
 @pytest.mark.parametrize(("starved", "copy"), [("a", 0.0), ("b", 0.0), ("b", 0.3)])
 def test_an_underflow_is_noticed_from_the_air_alone_and_mended(starved, copy):
     rig = Rig(Bench(), copy=copy)
-    heard = np.concatenate([rig.run(1.3), rig.run(0.24, starve=starved), rig.run(1.6)])
+    heard = np.concatenate([rig.run(1.1), rig.run(0.24, starve=starved), rig.run(1.3)])
     echoed = {frame.number for frame in received(heard) if abs(echo_ratios(heard, frame)).min() > 0.03}
     assert {number for number in rig.frames if number < max(echoed)} <= echoed
     assert len(echoed - set(rig.frames)) < 16

@@ -133,8 +133,11 @@ def test_an_exception_leaves_the_radio_silent_and_a_dead_radio_says_so(pair):
         pair.open("a")
 
 
-def test_server_refuses_nonsense_and_carries_on(pair):
-    with socket.create_connection(("127.0.0.1", int(pair.uris["a"].rpartition(":")[2])), PATIENCE_S) as connection:
+def test_server_refuses_nonsense_and_carries_on():
+    with (
+        served(Air(Bench()).radios[0]) as uri,
+        socket.create_connection(("127.0.0.1", int(uri.rpartition(":")[2])), PATIENCE_S) as connection,
+    ):
         replies = connection.makefile("rb")
         for command, reply in (
             (b"BINARY", -22),

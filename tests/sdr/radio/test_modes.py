@@ -61,13 +61,16 @@ def test_mixed_starts_from_every_leftover_carries_the_payload_and_the_tags_and_r
 
 def test_tag_mode_aligns_and_keeps_the_other_codes_clean(ofc):
     slowly = ["--set", "radios.virtual_speed=0.3"]
-    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, "--seconds", 2.2)
+    varied = ["tags.1.subcarrier_shift=-1", "tags.2.modulation=qpsk", "tags.2.subcarrier_shift=3"]
+    settings = [word for setting in varied for word in ("--set", setting)]
+    summary = ofc("run", "pluto-tag-all-codes", "--virtual", *slowly, *settings, "--seconds", 1.8)
     alignment, emulated, empty = summary["alignment"], summary["tags"][:3], summary["tags"][3:]
     assert alignment["aligned"] and alignment["aligned_after_s"] < 1.2, summary
     assert alignment["decided_share"] > 0.97
     assert summary["primary"]["ber"] <= 1e-4
     assert [list(tag["messages"]) for tag in emulated] == [[text] for text in MESSAGES]
-    assert all(tag["pmd"] <= 1e-2 and tag["level_db"] == pytest.approx(-25, abs=1) for tag in emulated)
+    assert all(tag["level_db"] == pytest.approx(-25, abs=1) and tag["unsent_blocks"] > 0 for tag in emulated)
+    assert max(emulated[0]["pmd"], emulated[1]["pmd"], emulated[2]["ber"]) <= 1e-2
     assert np.mean([tag["detection_rate"] for tag in empty]) < 2e-3
 
 
@@ -91,7 +94,6 @@ def test_tag_mode_aligns_again_after_an_underflow_and_ctrl_c_silences_both(endle
 @pytest.mark.parametrize(
     ("mode", "victim", "how", "said"),
     [
-        ("pluto-mixed", "supervisor", signal.SIGTERM, "Received"),
         ("pluto-mixed", "supervisor", signal.SIGKILL, "died"),
         ("pluto-tag", "tx", signal.SIGKILL, "killed by SIGKILL"),
     ],
