@@ -152,8 +152,7 @@ def add_tag_reports(summary: Summary, reports: Mapping[str, Any]) -> None:
     """Give each tag what the emulator says of it. `reports` is by the address's name."""
     for tag in summary["tags"]:
         tag["emulator"] = finite(reports.get(address_of(tag).name))
-        if "alignment" not in summary:  # else the emulator cannot know which of its packets went out
-            tag["delivery_ratio"] = delivery_ratio(tag, summary["seconds"])
+        tag["delivery_ratio"] = delivery_ratio(tag, summary["seconds"], all_went_out="alignment" not in summary)
         tag["joules_per_delivered_bit"] = finite(joules_per_delivered_bit(tag))
     summary["warnings"] = summary["warnings"] + sleeper_warnings(summary["tags"])
 

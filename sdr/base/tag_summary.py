@@ -79,15 +79,18 @@ def joules_per_delivered_bit(tag: TagSummary) -> float | None:
         return None
 
 
-def delivery_ratio(tag: TagSummary, seconds: float) -> float | None:
-    """The receiver's own figure, unless the emulator knows of packets that the air gave no sign of."""
+def delivery_ratio(tag: TagSummary, seconds: float, all_went_out: bool) -> float | None:
+    """The receiver's own figure, unless the emulator knows that the tag was off, or sent more than the air showed."""
     report, heard = tag["emulator"] if isinstance(tag["emulator"], dict) else {}, tag["delivery_ratio"]
     if report.get("never_woke"):
         return 0.0
     due, delivered = report.get("packets_due"), tag["delivered_packets"]
-    if isinstance(due, int) and due - delivered > 1 + due * _UNDER_WAY_S / (seconds + _UNDER_WAY_S):
-        return delivered / due if heard is None else min(heard, delivered / due)
-    return heard
+    if not isinstance(due, int):
+        return heard
+    if due <= 0:
+        return heard if delivered else None
+    ratio, under_way = min(1.0, delivered / due), 1 + due * _UNDER_WAY_S / (seconds + _UNDER_WAY_S)
+    return ratio if ratio > (heard or 0) or (all_went_out and due - delivered > under_way) else heard
 
 
 def listed(names: list[str]) -> str:

@@ -24,7 +24,6 @@ from sdr.config import Config, build
 from sdr.pipeline.link_record import LinkRecord
 from sdr.pipeline.payload import PayloadTracker
 from sdr.pipeline.records import Clock
-from sdr.pipeline.records import message_text as message_text
 from sdr.pipeline.scoring.scorer import Scorer
 from sdr.pipeline.tag_record import TagRecord
 

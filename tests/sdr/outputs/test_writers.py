@@ -190,5 +190,5 @@ def test_only_a_flags_own_earlier_file_is_replaced(folder):
     "job", [Job(with_channel=True), Job(record_format="ci16"), Job(record="x", record_format="u8")]
 )
 def test_a_flag_that_would_do_nothing_is_refused(job):
-    with pytest.raises(InputError, match="--with-channel|--record-format"):
+    with pytest.raises(InputError, match=r"--with-channel|--record-format"):
         check_files(job)

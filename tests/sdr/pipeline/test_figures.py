@@ -103,8 +103,9 @@ def test_a_tag_that_cannot_be_heard_delivers_nothing_and_one_that_keeps_its_own_
     (tmp_path / "r.csv").write_text("time_s,value\n0.1,20\n0.7,21\n")
     readings = {"file": str(tmp_path / "r.csv"), "column": "value", "time_column": "time_s"}
     tags = [TAGS[0] | {"level_db": -90}, {"code": 2, "readings": readings}, {"code": 3}]
+    tags.append({"code": 4, "message": "a", "on_s": [0.3, 0.8]})
     summary = simulate(load_config({"tags": tags}), 1.4)
-    assert [tag["delivery_ratio"] for tag in summary["tags"]] == [0, 1, None]
+    assert [tag["delivery_ratio"] for tag in summary["tags"]] == [0, 1, None, 1]
     assert summary["tags"][0]["last_heard_s"] is None
 
 
