@@ -23,7 +23,7 @@ static void add_edge(struct plan *plan, uint64_t time_fine, uint32_t state) {
     if (plan->count == BATCH_EDGES) flush(plan);
 }
 
-/* The edges inside a symbol. Each takes up the rounding error of the one before: the echo's phase follows their mean. */
+/* A symbol's inner edges. Each takes up the rounding error of the last, as the echo's phase follows their mean. */
 static void add_steps(struct plan *plan, uint64_t time_fine, uint32_t count) {
     uint32_t state = plan->held, fraction = 1u << 31;
     for (; count; count--, time_fine += plan->step_fine) {

@@ -80,7 +80,7 @@ export class Machine {
     machine.step();
     this.#cycle += machine.cycles - before;
     this.#stalled = machine.waiting;
-    demand(!machine.waiting || machine.waitType !== WaitType.Pin, "uses a PIO's `wait` on a pin, which is not emulated");
+    demand(!machine.waiting || machine.waitType !== WaitType.Pin, 'has a PIO wait on a pin, which is not emulated');
     if (opcode >> 13 !== JMP && !(opcode & 0x60)) this.board.notePins(this.#cycle); // to PINS or PINDIRS
   }
 
@@ -99,8 +99,8 @@ export class Machine {
     const loop = (this.#loops[2 * machine.pc + level] ??= this.#findLoop(level));
     if (!loop || (loop.loadsY && (loop.y || machine.y !== machine.outputShiftReg >>> 0))) return false;
     const [x, y] = [machine.x >>> 0, machine.y >>> 0];
-    const most = Math.min((untilCycle - this.#cycle) / loop.cycles, loop.x ? x / loop.x : 1e9, loop.y ? y / loop.y : 1e9);
-    const turns = Math.floor(most);
+    const counted = Math.min(loop.x ? x / loop.x : Infinity, loop.y ? y / loop.y : Infinity);
+    const turns = Math.floor(Math.min((untilCycle - this.#cycle) / loop.cycles, counted));
     machine.x = x - turns * loop.x;
     machine.y = y - turns * loop.y;
     this.#cycle += turns * loop.cycles;
