@@ -10,6 +10,7 @@ import threading
 import time
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from sdr.cli.watch import in_real_time
@@ -88,7 +89,9 @@ def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):
 
 
 def test_a_killed_command_is_a_lost_connection_and_leaves_no_server(tmp_path, page):
-    with Viewed(tmp_path, "replay", "/dev/zero", "--format", "cf32", "--rate", "1.92e6") as viewed:
+    np.ones(1000, np.complex64).tofile(tmp_path / "x.cf32")
+    os.truncate(tmp_path / "x.cf32", 8 * 1_920_000 * PATIENCE_S)  # the rest is a hole, which takes no room
+    with Viewed(tmp_path, "replay", "x.cf32", "--rate", "1.92e6", "--config", "loopback") as viewed:
         page.goto(viewed.url)
         page.locator("#state", has_text="Searching").wait_for()
         viewed.process.kill()

@@ -14,7 +14,7 @@ from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
 from sdr.views.drawing import markup
 from sdr.views.drawing.panels import PANELS, SILENT, ZERO_RATE
-from sdr.views.drawing.plots import plots, spread_of_tags
+from sdr.views.drawing.plots import map_rows, plots, spread_of_tags
 from sdr.views.history import History
 from sdr.views.probe import Probe
 from sdr.views.snapshot import encode
@@ -108,6 +108,21 @@ def test_tags_show_on_their_own_codes_by_their_strength():
     strong, weak, silent = (statistic.layers[name]["y"] for name in statistic.labels)
     assert np.median(strong[strong > 0]) - np.median(weak[weak > 0]) == pytest.approx(9.5, abs=1.5)
     assert silent.max() < 0
+
+
+def test_a_phase_keyed_tag_shows_by_its_snr_even_if_no_single_block_would():
+    levels_db = {1: -56, -1: -40, 3: -200}
+    tags = [{"code": 5, "subcarrier_shift": s, "modulation": "bpsk", "level_db": db} for s, db in levels_db.items()]
+    _, history, _ = observe({"tags": tags, "channel": FLAT}, 1.0, window_s=10.0)
+    result = drawn(history)
+    assert map_rows(history.addresses) == ["5@-1", "5", "5@3"]
+    strong, far, absent = result["codes"].layers["cells"]["cells"][6::12, 4:-1]
+    assert (strong > far).all() and (far > SILENT).all() and (absent == SILENT).all()
+    statistic = result["statistic"]
+    assert list(statistic.labels.values()) == ["5 SNR", "5@-1 SNR", "5@3 SNR"]
+    gain_db = 30 + 10 * np.log10(16 * 32)
+    for name, level_db in (("tag0", -56), ("tag1", -40)):
+        assert np.median(statistic.layers[name]["y"]) == pytest.approx(level_db + gain_db, abs=1.5)
 
 
 def test_losses_and_error_rates_show_when_they_happened():

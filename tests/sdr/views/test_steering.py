@@ -1,6 +1,7 @@
 """A user at the live page, in a real Chromium. The tests share one run, and each leaves the link as it found it."""
 
 import json
+import math
 import re
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -15,7 +16,8 @@ from tests.sdr.views.support import HOSTILE, Viewed, new_page, open_report, tag_
 
 pytest.importorskip("bokeh")
 
-TAGS = [{"code": 1, "message": HOSTILE}, *({"code": code} for code in (2, 3, 4, 5, 6, 9, 12))]
+KEYED = {"code": 12, "subcarrier_shift": -1, "modulation": "qpsk"}
+TAGS = [{"code": 1, "message": HOSTILE}, *({"code": code} for code in (2, 3, 4, 5, 6, 9)), KEYED]
 CONFIG = {"tags": TAGS, "waveform": {"fft_size": 32}}
 ALL_HEARD = f"{len(TAGS)} of {len(TAGS)}"
 
@@ -84,6 +86,19 @@ def test_a_tag_s_recent_rates_follow_its_level_beside_its_totals(live):
     assert live.inner_text("#tile-misses").endswith(" now") and live.inner_text("#under-misses").endswith(" total")
 
 
+def test_a_phase_keyed_tag_has_a_slider_an_snr_and_a_bit_error_rate(live):
+    def cell(title):
+        return tag_cells(live)["12@-1"][title]
+
+    assert cell("Misses total") == cell("Alarms total") == tag_cells(live)["2"]["BER total"] == "-"
+    live.fill("[id='level_db-12@-1']", "-48")
+    snr_db = -48 + 30 + 10 * math.log10(16 * 16)  # despreading gains the chips times the subcarriers
+    wait_for(live, lambda: cell("SNR dB") == pytest.approx(snr_db, abs=2) and cell("BER now") > 0.005)
+    assert cell("BER total") < cell("BER now") < 0.15
+    live.fill("[id='level_db-12@-1']", "-25")
+    live.locator("#events td", has_text="level_db = -25 for code 12@-1").first.wait_for()
+
+
 def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_drag(live):
     def places():
         return live.evaluate("[...document.querySelectorAll('.slider input')].map((it) => it.getBoundingClientRect())")
@@ -112,7 +127,7 @@ def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_
         ("2, 99", "2", "99 is not listened to."),
         ("1 2 3 4 5 6 9", "1 2 3 4 5 6", "The plot holds 6 tags, so it stops before 9."),
         ("3@-1 <b> 4", "4", "3@-1 is not listened to; try 3. <b> is no code: write 5, or 5@-3 with a shift."),
-        ("12 3@1", "12 3", ""),
+        ("12@-1 3@1", "12@-1 3", ""),
     ],
 )
 def test_a_code_that_is_not_plotted_gets_a_reason(live, typed, plotted, reason):
@@ -128,9 +143,9 @@ def test_a_click_on_a_row_or_the_map_picks_the_tag(live):
     wait_for_plotted(live, "2 3 4 5 6 9")
     top_row_y = live.evaluate(f"plots.get('codes').view.frame.y_scale.compute({len(TAGS) - 1})")
     live.click("#plot-codes", position={"x": 150, "y": top_row_y})
-    wait_for_plotted(live, "3 4 5 6 9 12")
-    assert live.locator("tr.chosen td:first-child").all_text_contents() == ["3", "4", "5", "6", "9", "12"]
-    assert live.get_attribute("#plot-codes", "title") == "Tag 12"
+    wait_for_plotted(live, "3 4 5 6 9 12@-1")
+    assert live.locator("tr.chosen td:first-child").all_text_contents() == ["3", "4", "5", "6", "9", "12@-1"]
+    assert live.get_attribute("#plot-codes", "title") == "Tag 12@-1"
 
 
 def test_all_can_be_reached_in_a_window_of_1280_by_600(live):
