@@ -15,6 +15,7 @@ from sdr.radio.virtual.link import Link
 _LONGEST_START_DELAY = 20_000
 _LARGEST_BUFFER_SAMPLES = 2**24
 _MOST_BUFFERS = 64
+_REGISTERS = "direct_reg_access"
 
 
 class VirtualPluto:
@@ -24,7 +25,7 @@ class VirtualPluto:
         self.serial, self.chip, self.link = serial, chip, Link()
         self.receiving: ReceiveBuffer | None = None
         self.transmitting: TransmitBuffer | None = None
-        self.lock = threading.RLock()
+        self.lock, self._status_lock = threading.RLock(), threading.Lock()
         self._rng = rng
         self._depth = {ADC: 4, DAC: 4}
         self._status = {PHY: 0, ADC: 0, DAC: 0}
@@ -32,7 +33,7 @@ class VirtualPluto:
         self.attributes = attribute_tree(chip)
         for device in self._status:
             register = Attribute(partial(self._read_register, device), partial(self._write_register, device))
-            self.attributes[device, "DEBUG", "direct_reg_access"] = register
+            self.attributes[device, "DEBUG", _REGISTERS] = register
 
     def read(self, place: Place) -> str:
         refuse_unless(place in self.attributes, errno.ENOENT)
@@ -43,7 +44,8 @@ class VirtualPluto:
         (device, group, name), write = place, self.attributes[place].write
         if write is None:
             raise OSError(errno.EACCES, "read only")
-        with self.lock:
+        # Streams poll their flags, and must not wait for the air's step to end.
+        with self._status_lock if name == _REGISTERS else self.lock:
             refuse_unless(self.chip.ensm_mode != "sleep" or device != PHY or group == "DEBUG" or name == "ensm_mode")
             clock_changes = self.chip.clock_changes
             write(text)
@@ -78,13 +80,14 @@ class VirtualPluto:
             if buffer is self.transmitting and not buffer.clients:
                 self.transmitting = None
 
-    def carry(self, size_bytes: int) -> None:
-        """Wait for as long as the link takes over so many bytes of samples."""
-        duplex = bool(self.receiving and self.transmitting and not self.transmitting.cyclic)
-        self.link.wait_until(self.link.reserve(size_bytes, duplex))
+    def reserve_link(self, size_bytes: int) -> float:
+        """The time at which so many bytes of samples will be through."""
+        return self.link.reserve(
+            size_bytes, bool(self.receiving and self.transmitting and not self.transmitting.cyclic)
+        )
 
     def flag(self, device: str, status: int) -> None:
-        with self.lock:
+        with self._status_lock:
             self._status[device] |= status
 
     def _start_delay(self) -> int:

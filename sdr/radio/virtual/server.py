@@ -142,7 +142,7 @@ class _Connection(socketserver.StreamRequestHandler):
         while len(self._unread) < size:
             counts = buffer.read()
             self._unread += (counts if len(self._channels) == 2 else counts[:, self._channels]).tobytes()
-        self._radio.carry(size)
+        self._radio.link.wait_until(self._radio.reserve_link(size))
         data, self._unread = self._unread[:size], self._unread[size:]
         return b"%d\n%08x\n" % (size, sum(1 << channel for channel in self._channels)) + data
 
@@ -151,9 +151,10 @@ class _Connection(socketserver.StreamRequestHandler):
         if not isinstance(buffer, TransmitBuffer):
             raise OSError(errno.EBADF, "no transmit buffer")
         refuse_unless(0 < size <= 2 * width * buffer.samples and size % (2 * width) == 0)
+        through_s = self._radio.reserve_link(size)
         self.wfile.write(b"0\n")
         counts = np.frombuffer(self._take(size, size), "<i2").reshape(-1, width)
-        self._radio.carry(size)
+        self._radio.link.wait_until(through_s)
         buffer.write(counts if width == 2 else np.insert(counts, 1 - self._channels[0], 0, axis=1))
         return b"%d\n" % size
 
