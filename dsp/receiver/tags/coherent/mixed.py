@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Indices, Samples
+from dsp.compiled.kernel import Flags, Floats, Indices, Samples
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.tags.coherent.cells import in_band
 from dsp.receiver.tags.coherent.group import ShiftGroup
@@ -126,7 +126,7 @@ class MixedTags:
                 )
         return [statuses[column] for column in range(len(statuses))]
 
-    def _demodulate(self, frame: _Frame, null_weights: np.ndarray) -> TagDecisions:
+    def _demodulate(self, frame: _Frame, null_weights: Floats) -> TagDecisions:
         """Every tag as the separator left it, and the phase-keyed ones decided."""
         shape = len(frame.blocks), len(self._addresses)
         matched, noise, level = np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape, np.float32)

@@ -25,6 +25,7 @@ _TIMING_ORDER = -3  # the strongest that every real switch has
 _WORTH_LEARNING, _WORTH_CANCELLING = 0.03, 0.01  # of the noise on a null
 _MEMORY_BLOCKS = 256
 _SPREAD = 0.3  # of the tags' ratios about their mean, against a square wave's 1 / n
+_LEFT_OVER = 2.5e-4  # of a harmonic, whose channel is not quite the wanted sideband's; measured on emulated tags
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 
 
@@ -103,6 +104,13 @@ class OvertoneCanceller:
                 if other:
                     again |= self._harm(term, (term.ratios - before) * (term.places >= 0)) > len(before)
         return again and self._cancels
+
+    def add_left_overs(self) -> None:
+        """Count what cancelling leaves on an address as its noise, so that it is not taken for a faint tag."""
+        for term in self._learning:
+            if term.victim and term.taken is not None:
+                hit = term.places >= 0
+                term.victim.noise[:, term.places[hit]] += _LEFT_OVER * np.abs(term.taken[:, hit]) ** 2
 
     def _harm(self, term: _Term, ratios: Samples) -> float:
         """The power of such harmonics over the noise. On a listened address they gain by despreading, as a tag does."""

@@ -73,6 +73,7 @@ class Separator:
         self._frames += 1
         for shift, group in self._groups.items():
             group.learn(direct, self._phase_noise[abs(shift)].power, self.crowding(shift))
+        self.overtones.add_left_overs()
         self._weigh_nulls()
 
     def _round(self, rest: Samples, data: Samples) -> float:
