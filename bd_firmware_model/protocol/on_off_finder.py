@@ -15,6 +15,7 @@ _RING_BLOCKS = 2048  # the longest packet, and the frames that end it
 _SYNC = packet.to_bits(packet.SYNC_WORD)
 _SYNC_CORRELATION = 0.7  # noise passes this about once in 10^4 blocks
 _LOWEST_RATIO, _HIGHEST_RATIO = 1 / 4, 16.0  # beyond these, statistic / threshold tells nothing more
+_SUREST_LLR = 6.0  # no block counts for more, or one that a burst hit would outvote the rest
 
 
 class OnOffFinder:
@@ -27,9 +28,9 @@ class OnOffFinder:
         self._found = np.empty((len(codecs) * LATEST_BLOCKS, 3))
 
     def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
-        found = _store_and_search(
-            frame.statistic, frame.threshold, self._columns, frame.blocks, *span, _SYNC, self._soft, self._found
-        )
+        llr = frame.tags.llr
+        answer = frame.statistic if llr is None else llr, frame.threshold, llr is not None
+        found = _store_and_search(*answer, self._columns, frame.blocks, *span, _SYNC, self._soft, self._found)
         candidates = []
         for index in range(found):
             row, place, level = self._found[index].tolist()
@@ -56,6 +57,7 @@ class OnOffFinder:
 def _store_and_search(
     statistic: Floats,
     threshold: Floats,
+    is_llr: bool,
     columns: Indices,
     blocks: Indices,
     stored: int,
@@ -65,17 +67,24 @@ def _store_and_search(
     soft: Floats,
     found: Doubles,
 ) -> int:
-    """Store a frame whose blocks count from `first`. List (tag, body's start, level) for each sync word found."""
+    """Store a frame whose blocks count from `first`. List (tag, body's start, level) for each sync word found.
+
+    If `statistic` is an LLR, it needs no threshold, and the level between ones and zeros is 0.
+    """
     count = 0
     for tag in range(len(soft)):
         ring = soft[tag]
         for block in range(stored, stop):
             ring[block % _RING_BLOCKS] = ring[block % _RING_BLOCKS + _RING_BLOCKS] = np.nan
         for row in range(len(blocks)):
-            ratio = statistic[row, columns[tag]] / threshold[row, columns[tag]]
-            if not np.isnan(ratio):
+            given = statistic[row, columns[tag]] / (np.float32(1) if is_llr else threshold[row, columns[tag]])
+            if not np.isnan(given):
                 place = (first + blocks[row]) % _RING_BLOCKS
-                ring[place] = ring[place + _RING_BLOCKS] = np.log(min(max(ratio, _LOWEST_RATIO), _HIGHEST_RATIO))
+                ring[place] = ring[place + _RING_BLOCKS] = (
+                    min(max(given, -_SUREST_LLR), _SUREST_LLR)
+                    if is_llr
+                    else np.log(min(max(given, _LOWEST_RATIO), _HIGHEST_RATIO))
+                )
         for body_start in range(min(stored, first) + 1, stop + 1):
             word = ring[(body_start - HEAD_BITS) % _RING_BLOCKS :]
             present = ones = total = total_of_ones = squares = 0.0
@@ -93,6 +102,7 @@ def _store_and_search(
             mean_one, mean_zero = total_of_ones / ones, (total - total_of_ones) / zeros
             explained = (mean_one - mean_zero) ** 2 * ones * zeros / present
             if mean_one > mean_zero + 0.01 and explained > _SYNC_CORRELATION**2 * (squares - total * total / present):
-                found[count, 0], found[count, 1], found[count, 2] = tag, body_start, (mean_one + mean_zero) / 2
+                found[count, 0], found[count, 1] = tag, body_start
+                found[count, 2] = 0.0 if is_llr else (mean_one + mean_zero) / 2
                 count += 1
     return count

@@ -7,8 +7,9 @@ import numpy as np
 from dsp.compiled.kernel import Flags
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.tags.coherent.mixed import MixedTags
+from dsp.receiver.tags.detection import detect
 from dsp.receiver.tags.detectors import Detector
-from dsp.receiver.tags.on_off import Incident, OnOffStages, detect
+from dsp.receiver.tags.on_off import Incident, OnOffStages
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
 from dsp.waveform.numerology import Waveform

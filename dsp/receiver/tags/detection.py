@@ -12,6 +12,8 @@ def detect(detector: Detector, blocks: Indices, raw: Samples, despread: Despread
     answer = (np.zeros(shape, np.float32),) * 2 if 0 in shape else detector.detect(despread)
     statistic, threshold = _checked(answer[0], shape), _checked(answer[1], shape)
     decisions = TagDecisions(blocks, despread, raw, statistic, threshold, statistic > threshold)
+    if len(answer) > 2:
+        decisions.llr = _checked(answer[2], shape)
     return decisions
 
 

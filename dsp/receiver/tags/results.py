@@ -22,6 +22,7 @@ class TagDecisions:
     # [block, tag], or None if no tag is phase-keyed: each one's symbol, turned back by its tracked phase, times Es/N0.
     soft: Samples | None = None
     phases: Bytes | None = None  # [block, tag], `symbols` where a tag is phase-keyed
+    llr: Floats | None = None  # [block, tag], if the detector gives them: ln p(1) / p(0). NaN for a phase-keyed tag.
 
     @property
     def symbols(self) -> Bytes:

@@ -30,4 +30,5 @@ def frames_of(waveform, ratios, first_number=0):
             block_starts=start + waveform.block_offsets[blocks],
             statistic=100 * rows[blocks],
             threshold=np.full_like(rows[blocks], 100),
+            tags=SimpleNamespace(llr=None),
         )

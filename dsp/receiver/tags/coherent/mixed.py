@@ -17,9 +17,10 @@ from dsp.receiver.tags.coherent.cells import in_band
 from dsp.receiver.tags.coherent.group import ShiftGroup
 from dsp.receiver.tags.coherent.separator import Separator
 from dsp.receiver.tags.coherent.tracker import PhaseTracker
+from dsp.receiver.tags.detection import detect, observed_part
 from dsp.receiver.tags.detectors import Despread, Detector
 from dsp.receiver.tags.harmonics import shift_turns
-from dsp.receiver.tags.on_off import Incident, OnOffStages, detect
+from dsp.receiver.tags.on_off import Incident, OnOffStages
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
 from dsp.waveform.numerology import Waveform
@@ -51,6 +52,7 @@ class MixedTags:
             raise ValueError(f"addresses must all differ and have odd shifts, not {names}")
         self._waveform, self._addresses, self._detector = waveform, list(addresses), detector
         codes, shifts = np.array(addresses, np.int64).T
+        self._codes, self._shifts = codes, shifts
         keyed = np.array([name != "ook" for name in modulations])
         self._keyed, self._on_off = np.flatnonzero(keyed), np.flatnonzero(~keyed)
         # Tags are named by their columns in a frame's arrays.
@@ -94,6 +96,7 @@ class MixedTags:
         weights = self._separator.null_weights[self._waveform.active]
         self._separator.learn(frame.rest, frame.data, self._widen(direct if len(direct) == 1 else direct[blocks]))
         decisions = self._demodulate(frame, weights)
+        decisions.observation.channel = direct.take(blocks, axis=0, mode="clip")
         if observed:
             decisions = self._detect(decisions, {shift: seen[0] for shift, seen in observed.items()})
         for shift, (_, alone, incident) in observed.items():
@@ -140,6 +143,7 @@ class MixedTags:
         statistic, threshold = (matched.real**2 + matched.imag**2) / noise, np.full(shape, _HEARD, np.float32)
         floor_dof = np.full(shape[0], 2.0 * self._waveform.code_length * (cells.shape[2] - 1))
         observation = Despread(cells, level[:, :, None] / null_weights, floor_dof, np.zeros(shape, np.complex64))
+        observation.codes, observation.shifts = self._codes, self._shifts
         decisions = TagDecisions(frame.blocks, observation, cells, statistic, threshold, statistic > threshold)
         if len(keyed := self._keyed):
             decisions.soft, decisions.phases = np.zeros(shape, np.complex64), np.zeros(shape, np.uint8)
@@ -164,6 +168,9 @@ class MixedTags:
         on_off = _part(decisions, slice(None), own)
         on_off = detect(self._detector, on_off.blocks, on_off.raw, on_off.observation)
         decisions.statistic[:, own], decisions.threshold[:, own] = on_off.statistic, on_off.threshold
+        if on_off.llr is not None:
+            decisions.llr = np.full_like(decisions.statistic, np.nan)
+            decisions.llr[:, own] = on_off.llr
         for shift in observed:
             decisions.threshold[:, self._on_off_columns[shift]] *= self._separator.crowding(shift)
         decisions.bits = decisions.statistic > decisions.threshold
@@ -200,8 +207,7 @@ def _part(decisions: TagDecisions, rows: Indices | slice, columns: Indices | sli
     def cut(values: np.ndarray) -> np.ndarray:
         return np.array(values[rows, columns], order="C")
 
-    seen = decisions.observation
-    mirror, soft, phases = (None if it is None else cut(it) for it in (seen.mirror, decisions.soft, decisions.phases))
-    observation = Despread(cut(seen.values), cut(seen.floor), seen.floor_dof[rows], mirror)
+    soft, phases = (None if it is None else cut(it) for it in (decisions.soft, decisions.phases))
+    observation = observed_part(decisions.observation, rows, columns)
     arrays = cut(decisions.raw), cut(decisions.statistic), cut(decisions.threshold), cut(decisions.bits)
     return TagDecisions(decisions.blocks[rows], observation, *arrays, soft, phases)
