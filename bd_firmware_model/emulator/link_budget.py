@@ -12,7 +12,7 @@ LIGHT_M_S = 299_792_458.0
 THERMAL_DBM_HZ = -173.975  # at 290 K
 PATH_LOSSES = ("free-space", "indoor", "indoor-nlos")
 
-_INDOOR_RANGE_M = (1.0, 150.0)  # where 3GPP's model holds
+INDOOR_RANGE_M = (1.0, 150.0)  # where 3GPP's model holds
 
 Place = tuple[float, float, float]
 
@@ -33,7 +33,7 @@ def path_gain_db(distance_m: ArrayLike, carrier_hz: float, path_loss: str = "fre
     distance_m = np.asarray(distance_m, np.float64)
     if path_loss == "free-space":
         return 20 * np.log10(wavelength_m(carrier_hz) / (4 * np.pi * distance_m))
-    within_m, gigahertz = np.clip(distance_m, *_INDOOR_RANGE_M), math.log10(carrier_hz / 1e9)
+    within_m, gigahertz = np.clip(distance_m, *INDOOR_RANGE_M), math.log10(carrier_hz / 1e9)
     loss_db = 32.4 + 17.3 * np.log10(within_m) + 20 * gigahertz
     if path_loss == "indoor-nlos":
         loss_db = np.maximum(loss_db, 17.3 + 38.3 * np.log10(within_m) + 24.9 * gigahertz)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from bd_firmware_model.emulator.link_budget import wavelength_m
+from bd_firmware_model.emulator.link_budget import INDOOR_RANGE_M, wavelength_m
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
 from bd_firmware_model.hardware.switch import make_switch
 from dsp.compiled.kernel import Doubles
@@ -182,12 +182,18 @@ class Planner:
 
     def _warnings(self) -> list[str]:
         channel, links = self.config.channel, (self._propagation, *self._propagation.tag_links)
+        site = self.site
         said = {
-            "The config has no site, so this takes its levels and its SNR as they are given.": not self.site,
+            "The config has no site, so this takes its levels and its SNR as they are given.": not site,
             "With radios, the real room and the real faults decide. This takes them from `channel`.": (
                 self.config.mode != "loopback"
             ),
             "A detector of your own is taken to be as good as `energy`.": self.config.detector.kind not in BUILT_IN,
+            f"The indoor models hold up to {INDOOR_RANGE_M[1]:g} m. Beyond that, this goes on as free space.": bool(
+                site
+                and site.path_loss != "free-space"
+                and math.dist(site.tx_position, site.rx_position) > INDOOR_RANGE_M[1]
+            ),
             "Tones, bursts and dropped buffers are left out, and will cost more messages.": any(
                 value is not None for value in (channel.tone_dbc, channel.burst_dbc, channel.drop_period_s)
             ),
