@@ -25,7 +25,7 @@ def build_image(settings: str, *, in_ram: bool = False, sources: Path | None = N
     compiler, objcopy = arm_tool("gcc"), arm_tool("objcopy")
     files = [*sorted((sources / "rp2040").glob("*.c")), *sorted((sources / "core").glob("*.c"))]
     start = RAM if in_ram else FLASH + LOADER_BYTES
-    link = ["-nostdlib", f"-Wl,--defsym=image_start={start:#x}", "-T", sources / "rp2040" / "image.ld", "-lgcc"]
+    link = ["-nostdlib", f"-Wl,--defsym=image_start={start:#x}", "-T", str(sources / "rp2040" / "image.ld"), "-lgcc"]
     with tempfile.TemporaryDirectory(prefix="ofc-firmware-") as name:
         folder = Path(name)
         (folder / "settings.h").write_text(settings)
