@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sdr.views.numbers import number, percent, rate
 
 ROOT = Path(__file__).parents[3]
-MAY_SHOW_MINUS_ZERO = re.compile(r"\{[^{}]+:[-+<>^ \d,]*\.\df\} ?(dB|ppm)")
+MAY_SHOW_MINUS_ZERO = re.compile(r"\{[^{}]+:[-+<>^ \d,]*\.[0-3]f\} ?(dB|ppm)")
 
 
 @given(st.floats(-2, 2) | st.sampled_from([-0.0, -0.04, -1e-300]), st.booleans())

@@ -138,7 +138,8 @@ def test_a_code_that_is_not_plotted_gets_a_reason(live, typed, plotted, reason):
 
 def test_a_click_on_a_row_or_the_map_picks_the_tag(live):
     live.fill("#chosen-codes", "1 2 3 4 5 6")
-    row = live.evaluate("byId('tags').querySelectorAll('tbody tr')[6].getBoundingClientRect()")
+    row = "byId('tags').querySelectorAll('tbody tr')[6]"
+    row = live.evaluate(f"{row}.scrollIntoView({{block: 'nearest'}}), {row}.getBoundingClientRect()")
     live.mouse.click(row["x"] + 20, row["y"] + 5)
     wait_for_plotted(live, "2 3 4 5 6 9")
     top_row_y = live.evaluate(f"plots.get('codes').view.frame.y_scale.compute({len(TAGS) - 1})")
