@@ -29,10 +29,11 @@ def load_config(source: ConfigSource = None, overrides: Sequence[str] = ()) -> C
     return sdr.config.load_config(source, overrides)
 
 
-def register_detector(name: str, factory: Callable[[float], Any]) -> None:
+def register_detector(name: str, factory: Callable[..., Any]) -> None:
     """Let `detector.kind` be `name` in this process.
 
-    `factory(pfa)` makes an object whose `detect(despread: Despread)` returns (statistic, threshold), each [block, tag].
+    `factory(pfa, **options)` makes an object whose `detect(despread: Despread)` returns (statistic, threshold) or
+    (statistic, threshold, llr), each [block, tag].
     """
     detectors.register(name, factory)
 
@@ -63,7 +64,7 @@ def emulate(signal: ArrayLike, config: ConfigSource = None) -> tuple[NDArray[np.
 
     Returns:
         samples: what the receiver gets.
-        truth: [frame, block, tag], the bit that each of `config.codes` reflected; -1 for a physical tag.
+        truth: [frame, block, tag], the symbol that each of `config.codes` reflected; -1 for a physical tag.
     """
     from sdr.pipeline.scene import Scene
 

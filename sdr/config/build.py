@@ -53,4 +53,4 @@ def detector(config: Config) -> "Detector":
         return find_factory(kind)(pfa)
     from sdr.config.user_detector import UserDetector
 
-    return UserDetector(kind, find_factory(kind), pfa)
+    return UserDetector(kind, find_factory(kind), pfa, config.detector.options)

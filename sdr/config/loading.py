@@ -58,7 +58,9 @@ def load_recorded_config(
     drop_files(data)
     data["links"] = Links().model_dump(mode="json")
     detector = data.get("detector")
-    kind = detector.get("kind") if isinstance(detector, dict) else None
+    kind = None
+    if isinstance(detector, dict):
+        kind, detector["options"] = detector.get("kind"), {}  # an option may name a file
     if isinstance(kind, str) and not is_known(kind):
         detector["kind"] = None
         Overrides(chosen := plain_copy(data, name), Config).apply_all(overrides)

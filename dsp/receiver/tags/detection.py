@@ -29,8 +29,8 @@ def observed_part(whole: Despread, rows: Indices | slice, columns: Indices | sli
         whole.floor_dof[rows].copy(),
         None if whole.mirror is None else cut(whole.mirror),
         None if whole.channel is None else whole.channel[rows].copy(),
-        None if whole.codes is None else whole.codes[columns],
-        None if whole.shifts is None else whole.shifts[columns],
+        None if whole.codes is None else whole.codes[columns].copy(),
+        None if whole.shifts is None else whole.shifts[columns].copy(),
     )
 
 

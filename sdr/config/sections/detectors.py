@@ -1,16 +1,17 @@
 """The names that `detector.kind` takes: ours, those that users register, and `module:Name`."""
 
 import importlib
+import json
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sdr.base.errors import InputError
 from sdr.config.syntax.words import shown
 
-Factory = Callable[[float], Any]  # from the wanted false-alarm rate to a dsp.receiver.tags.detectors.Detector
+Factory = Callable[..., Any]  # from the false-alarm rate and the options to a dsp.receiver.tags.detectors.Detector
 
 BUILT_IN = {
     "energy": "dsp.receiver.tags.detectors:EnergyDetector",
@@ -41,6 +42,18 @@ def check_kind(kind: str) -> str:
         return kind
     names = ", ".join([*BUILT_IN, *_registered])
     raise ValueError(f"must be one of {names}, or your own as module:Name, not {shown(kind)}")
+
+
+def check_options(given: object) -> dict[str, Any]:
+    """Plain data, since a config travels to the nodes and into recordings as JSON."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) and name.isidentifier() for name in given):
+        raise ValueError(f"must be argument names with their values, such as {{memory: 8}}, not {shown(given)}")
+    try:
+        return json.loads(json.dumps(dict(given), default=os.fspath, allow_nan=False))
+    except (TypeError, ValueError):
+        raise ValueError("must hold only finite numbers, text, paths, flags, lists and dicts") from None
 
 
 def find_factory(kind: str) -> Factory:

@@ -1,11 +1,11 @@
 """The sections that describe the signal, the emulated channel and the detector."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS
-from sdr.config.sections.detectors import check_kind
+from sdr.config.sections.detectors import check_kind, check_options
 from sdr.config.sections.paths import Level, PathsSection
 from sdr.config.syntax.fields import (
     OR_OFF,
@@ -157,3 +157,9 @@ class DetectorSection(Section):
     cancel_harmonics: Flag = Field(
         default=True, description="Remove strong tags' switch harmonics, which would hide weak tags."
     )
+    options: Annotated[dict[str, Any], BeforeValidator(check_options)] = Field(
+        default={}, description="Keyword arguments for your own detector. The built-in ones take none, and ignore them."
+    )
+
+    def __hash__(self) -> int:  # a dict has none
+        return hash((self.kind, self.pfa, self.cancel_harmonics))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_origin
 
 from sdr.base.errors import InputError
 from sdr.config.syntax.document import MAX_DEPTH, NULLS, KeyPath, parse, plain_copy
@@ -54,6 +54,10 @@ class Overrides:
             for rival in model.rivals_of(name):
                 if group[name] is not None and (*path, rival) not in self.paths:
                     group.pop(rival, None)
+        elif get_origin(field.annotation) is dict and len(rest) == 1:
+            held = group.get(name) if isinstance(group.get(name), dict) else {}
+            group[name] = held | {rest[0]: _value(text, (*here, *rest), as_typed=False)}
+            self.paths.add(here)
         elif section_of(field) is None and not is_list(field):
             raise InputError(f"--set {dotted((*here, *rest))}: {dotted(here)} has no keys under it. Set it alone.")
         else:
