@@ -8,36 +8,49 @@ if TYPE_CHECKING:
     from ofc_backscatter import theory
     from ofc_backscatter._link import emulate, load_config, register_detector, transmit
     from ofc_backscatter._reception import Reception, receive
+    from ofc_backscatter._roc import roc, threshold_for
+    from ofc_backscatter._stream import Stream, stream
     from ofc_backscatter._sweep import sweep
     from sdr.base.errors import InputError, OfcError
     from sdr.config import Config
+    from sdr.pipeline.frames import Frame
 
 __all__ = [
     "Config",
     "Despread",
+    "Frame",
     "InputError",
     "OfcError",
     "Reception",
+    "Stream",
     "emulate",
     "load_config",
     "receive",
     "register_detector",
+    "roc",
+    "stream",
     "sweep",
     "theory",
+    "threshold_for",
     "transmit",
 ]
 
 _HOMES = {
     "Config": "sdr.config",
     "Despread": "dsp.receiver.tags.detectors",
+    "Frame": "sdr.pipeline.frames",
     "InputError": "sdr.base.errors",
     "OfcError": "sdr.base.errors",
     "Reception": "ofc_backscatter._reception",
+    "Stream": "ofc_backscatter._stream",
     "emulate": "ofc_backscatter._link",
     "load_config": "ofc_backscatter._link",
     "receive": "ofc_backscatter._reception",
     "register_detector": "ofc_backscatter._link",
+    "roc": "ofc_backscatter._roc",
+    "stream": "ofc_backscatter._stream",
     "sweep": "ofc_backscatter._sweep",
+    "threshold_for": "ofc_backscatter._roc",
     "transmit": "ofc_backscatter._link",
 }
 

@@ -1,29 +1,22 @@
 """The receiver, for a whole array or file."""
 
 import io
-import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import compress
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bd_firmware_model.protocol.reader import TagMessage
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.tags.detectors import Despread
 from dsp.waveform.packets import Packet
-from ofc_backscatter._link import UNKNOWN, ConfigSource, as_samples
-from sdr.base.errors import InputError, OfcError
-from sdr.base.job import Job
-from sdr.base.summary import no_frame_message
-from sdr.base.truth import TagBits, Truth
-from sdr.capture import Capture, open_capture
-from sdr.config import Config, build, load_config
-from sdr.offline.replay import Replay, config_for
+from ofc_backscatter._link import ConfigSource
+from ofc_backscatter._sources import Source, open_replay, replayed_frames, truth_finder
+from sdr.config import Config, build
+from sdr.pipeline.frames import Frame, TagKey, empty_observation, measurement_names, tag_keys
 from sdr.pipeline.labels import Labeller
-from sdr.pipeline.session import Listener, Session
+from sdr.pipeline.records import TimedMessage
+from sdr.pipeline.session import Listener
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,16 +32,25 @@ class Reception:
     threshold: NDArray[np.float32]  # [block, tag]
     bits: NDArray[np.bool_]  # [block, tag]
     labels: NDArray[np.int8]  # [block, tag], the bit that was sent, or -1 where no truth, pattern or packet says
-    messages: dict[int, list[bytes]]  # by code, in order of arrival
+    messages: dict[TagKey, list[bytes]]  # in order of arrival, by code; as "5@-3" if shifted and the code is shared
     payload: bytes  # a part that is missing reads as zeros, or is absent if it is the end
     summary: dict[str, Any]  # as `ofc replay --json` prints it
+    shifts: NDArray[np.int64]  # [tag]; with `codes`, its address
+    frame: NDArray[np.int64]  # [block], the number of its frame
+    block: NDArray[np.int64]  # [block], its place in that frame
+    time_s: NDArray[np.float64]  # [block], `sample` in seconds
+    symbols: NDArray[np.uint8]  # [block, tag]: 0 absorbs, and 1 + q leads by q quarter turns, from an unknown turn
+    observation: Despread  # all that a detector is given, frame after frame
+    timed_messages: list[TimedMessage]  # of all tags, in order of arrival
+    frames: dict[str, NDArray[Any]]  # the columns of `--frames`, each [frame], with NaN where a frame does not tell
+    channel: NDArray[np.complex64]  # [frame, carrier], the direct link, in the input's units
 
     def __repr__(self) -> str:
         return f"<Reception of {self.summary['frames']} frames: {len(self.sample)} blocks of {len(self.codes)} codes>"
 
 
 def receive(
-    source: ArrayLike | str | os.PathLike[str],
+    source: Source,
     config: ConfigSource = None,
     *,
     overrides: Sequence[str] = (),
@@ -70,92 +72,62 @@ def receive(
         truth: from `emulate`. It gives the labels and the error rates, and never reaches the receiver.
         rate_hz: unless given, the file's, or for an array the config's.
     """
-    if isinstance(source, str | os.PathLike):
-        capture = open_capture(source, rate_hz=rate_hz, format=format, channel=channel, variable=variable)
-        loaded = (
-            config_for(capture, None, overrides, start_s=start_s, offset_hz=offset_hz)
-            if config is None
-            else load_config(config, overrides)
-        )
-    else:
-        loaded = load_config(config, overrides)
-        capture = _array_capture(
-            as_samples(source, "source"), loaded.waveform.sample_rate_hz if rate_hz is None else rate_hz
-        )
-    replay = Replay(capture, loaded, Job(seconds=seconds), start_s=start_s, offset_hz=offset_hz)
-    collector, labeller = _Collector(), Labeller()
-    summary = replay.run(
-        [collector, labeller], find_truth=None if truth is None else _ArrayTruth(truth, loaded).of_frame
+    part: dict[str, Any] = {"start_s": start_s, "seconds": seconds, "offset_hz": offset_hz}
+    replay = open_replay(
+        source, config, overrides, rate_hz=rate_hz, format=format, channel=channel, variable=variable, **part
     )
-    if summary["error"] and summary["error"] != no_frame_message(summary):
-        raise OfcError(summary["error"])
-    arrays = collector.arrays()
-    arrays["sample"] = replay.clock.samples(arrays["sample"])
+    loaded, payload, labeller = replay.config, _Payload(), Labeller()
+    frames = list(replayed_frames(replay, truth_finder(truth, loaded), [payload, labeller]))
+    nulls, tags = build.waveform(loaded).active_carriers, len(loaded.addresses)
+    observation = _joined_observations(frames, empty_observation(loaded.addresses, nulls))
+    sample = _joined(frames, "block_sample", np.empty(0, np.int64))
     return Reception(
         config=loaded,
         codes=np.array(loaded.codes, np.int64),
+        sample=sample,
+        despread=_joined(frames, "despread", observation.values),
+        floor=observation.floor,
+        statistic=_joined(frames, "statistic", np.empty((0, tags), np.float32)),
+        threshold=_joined(frames, "threshold", np.empty((0, tags), np.float32)),
+        bits=_joined(frames, "bits", np.empty((0, tags), np.bool_)),
         labels=labeller.labels(),
-        messages=collector.messages,
-        payload=collector.payload.getvalue(),
-        summary=dict(summary),
-        **arrays,
+        messages={
+            key: [data for frame in frames for data in frame.messages[key]]
+            for key in tag_keys(loaded.addresses).values()
+        },
+        payload=payload.written.getvalue(),
+        summary=dict(replay.summary),
+        shifts=np.array([address.shift for address in loaded.addresses], np.int64),
+        frame=np.array([frame.number for frame in frames for _ in range(len(frame.block))], np.int64),
+        block=_joined(frames, "block", np.empty(0, np.int64)),
+        time_s=sample / replay.clock.input_rate_hz,
+        symbols=_joined(frames, "symbols", np.empty((0, tags), np.uint8)),
+        observation=observation,
+        timed_messages=[message for frame in frames for message in frame.timed_messages],
+        frames={
+            name: np.array([frame.measurements[name] for frame in frames])
+            for name in measurement_names(loaded.addresses)
+        },
+        channel=np.array([frame.channel for frame in frames], np.complex64).reshape(-1, nulls),
     )
 
 
-def _array_capture(samples: np.ndarray, rate_hz: float) -> Capture:
-    def read(start: int, stop: int, size: int) -> Iterator[NDArray[np.complex64]]:
-        for first in range(start, stop, size):
-            yield np.array(samples[first : min(first + size, stop)], np.complex64)
-
-    return Capture(Path("the array"), [Path("the array")], read, len(samples), float(rate_hz))
+def _joined(parts: Sequence[object], name: str, like: np.ndarray) -> np.ndarray:
+    """An attribute of all the parts, block after block. `like` gives the type and the other axes, if there are none."""
+    return np.concatenate([like[:0], *(getattr(part, name) for part in parts)], dtype=like.dtype)
 
 
-class _ArrayTruth:
-    def __init__(self, truth: ArrayLike, config: Config) -> None:
-        self._bits, self._addresses = np.asarray(truth), config.addresses
-        shape = (build.waveform(config).blocks_per_frame, len(self._addresses))
-        if self._bits.shape[1:] != shape or not np.isin(self._bits, (UNKNOWN, 0, 1)).all():
-            raise InputError(
-                f"truth must be 0, 1 or -1 in the shape (frames, {shape[0]}, {shape[1]}), and has the shape "
-                f"{self._bits.shape}. Give `emulate` and `receive` the same config."
-            )
-
-    def of_frame(self, number: int) -> Iterator[Truth]:
-        if number < len(self._bits):
-            bits = self._bits[number]
-            known = (bits != UNKNOWN).all(axis=0)
-            addresses = tuple(compress(self._addresses, known))
-            yield TagBits(
-                number, addresses, bits[:, known].astype(np.uint8), np.ones(len(addresses), bool), alone=False
-            )
+def _joined_observations(frames: Sequence[Frame], empty: Despread) -> Despread:
+    parts, by_block = [frame.observation for frame in frames], ("values", "floor", "floor_dof", "mirror", "channel")
+    joined: dict[str, Any] = {name: _joined(parts, name, getattr(empty, name)) for name in by_block}
+    return replace(empty, **joined)
 
 
-class _Collector(Listener):
-    def start(self, session: Session) -> None:
-        self.messages: dict[int, list[bytes]] = {code: [] for code in session.codes}
-        self.payload = io.BytesIO()
-        tags, nulls = len(session.codes), session.waveform.active_carriers
-        self._parts: dict[str, list[np.ndarray]] = {
-            "sample": [np.empty(0, np.int64)],
-            "despread": [np.empty((0, tags, nulls), np.complex64)],
-            "floor": [np.empty((0, tags, nulls), np.float32)],
-            "statistic": [np.empty((0, tags), np.float32)],
-            "threshold": [np.empty((0, tags), np.float32)],
-            "bits": [np.empty((0, tags), bool)],
-        }
-
-    def on_frame(self, frame: ReceivedFrame) -> None:
-        if len(frame.blocks):
-            for name, parts in self._parts.items():
-                parts.append(frame.block_starts if name == "sample" else getattr(frame, name).copy())
+class _Payload(Listener):
+    def __init__(self) -> None:
+        self.written = io.BytesIO()
 
     def on_payload(self, packets: list[Packet]) -> None:
         for packet in packets:
-            self.payload.seek(packet.offset)
-            self.payload.write(packet.data)
-
-    def on_message(self, message: TagMessage) -> None:
-        self.messages[message.code].append(message.data)
-
-    def arrays(self) -> dict[str, Any]:
-        return {name: np.concatenate(parts, dtype=parts[0].dtype) for name, parts in self._parts.items()}
+            self.written.seek(packet.offset)
+            self.written.write(packet.data)

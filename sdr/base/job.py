@@ -26,3 +26,4 @@ class Job:
     view: bool = False
     report: str | None = None
     feeds: tuple[str, ...] = ()  # where rx sends snapshots for the page and the report
+    relay: bool = False  # rx hands each frame to the supervisor, for the Python API

@@ -13,11 +13,13 @@ from dsp.transmitter import TX_RMS, Transmitter
 from sdr.base.summary import Report, Summary, add_tag_reports
 from sdr.link.notices import Changed, Notice, Reported
 from sdr.nodes.backends.wirings import wiring_for
+from sdr.nodes.core.messages import Relayed
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Chunk, Source
 from sdr.outputs.bits import BitsWriter
 from sdr.outputs.publisher import Publisher
 from sdr.outputs.writers import add_outputs
+from sdr.pipeline.frames import FrameRelay
 from sdr.pipeline.pace import MAX_LAG_S, Pace
 from sdr.pipeline.session import Listener, Session
 
@@ -45,6 +47,8 @@ class _Feeder:
             from sdr.views.probe import Probe
 
             session.add_listener(Probe(node.job.feeds))
+        if node.job.relay:
+            session.add_listener(FrameRelay(lambda frame: node.parent.tell(Relayed(frame))))
         source.start(session)
         node.cleanup.callback(session.flush)
         if inlet:

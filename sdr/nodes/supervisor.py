@@ -7,7 +7,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -34,6 +34,12 @@ _Inbox = queue.SimpleQueue[tuple["_Child", messages.Event | None] | None]
 class Observer:
     """Is told of a run as it goes."""
 
+    def started(self, stop: Callable[[], None]) -> None:
+        """Any thread may call `stop`, which acts as Ctrl-C does."""
+
+    def relay(self, frame: str) -> None:
+        """Each frame, if the job asks for them."""
+
     def show(self, summary: Summary) -> None:
         """The receiver's summary so far."""
 
@@ -57,7 +63,9 @@ def supervise(config: Config, job: Job, roles: Sequence[str] = ROLES, observer: 
         raise InputError("bd has nothing to do with this config. Run only tx and rx.")
     if "bd" in roles:
         config.check_emulation()
-    run = _Run(observer or Observer())
+    observer = observer or Observer()
+    run = _Run(observer)
+    observer.started(run.interrupt)
     with on_stop_signals(run.interrupt), wiring.prepare(config, roles) as config:
         try:
             run.start(config, job, roles)
@@ -214,6 +222,8 @@ class _Run:
                 child.summary = summary
                 if child.role == "rx" and self._deadline_s == math.inf:
                     self._observer.show(cast(Summary, summary))
+            case messages.Relayed(frame):
+                self._observer.relay(frame)
             case messages.Listening(address):
                 for other in self.children:
                     if _UPSTREAM.get(other.role) == child.role:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from operator import itemgetter
@@ -12,7 +12,7 @@ from dsp.waveform.numerology import Waveform
 from sdr.base.durations import to_samples
 from sdr.base.errors import InputError, OfcError
 from sdr.base.job import Job
-from sdr.base.summary import Summary, no_frame_message
+from sdr.base.summary import Summary, empty_summary, no_frame_message
 from sdr.base.truth import Truth
 from sdr.base.usage import process_usage
 from sdr.capture import Capture, RateConverter
@@ -55,6 +55,7 @@ class Replay:
     Attributes:
         total: how many of the input's samples will be read, if that is known.
         read: how many have been.
+        summary: the last one, once the pass has ended.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Replay:
         self._count = None if self.job.seconds is None else to_samples(self.job.seconds, capture.rate_hz)
         left = None if capture.samples is None else capture.samples - self._first
         self.total = left if left is None or self._count is None else min(left, self._count)
-        self.read = 0
+        self.read, self.summary = 0, empty_summary()
         self.clock = Clock(capture.rate_hz, self._first, self._input_per_sample)
 
     def run(
@@ -84,6 +85,17 @@ class Replay:
 
         `find_truth` takes the place of the truth beside the recording.
         """
+        for _ in self.steps(listeners, go_on, find_truth):
+            pass
+        return self.summary
+
+    def steps(
+        self,
+        listeners: Iterable[Listener] = (),
+        go_on: Callable[[], bool] = lambda: True,
+        find_truth: Callable[[int], Iterable[Truth]] | None = None,
+    ) -> Generator[None, None, None]:
+        """`run`, with a pause after each chunk. Closing it ends the pass there."""
         with ExitStack() as stack:
             path = truth_file(self.capture)
             truth = stack.enter_context(closing(TruthReader(path))) if path else None
@@ -95,20 +107,19 @@ class Replay:
                 add_outputs(session, self.job)
                 for listener in listeners:
                     session.add_listener(listener)
-                finished = self._feed(session, go_on)
+                finished = yield from self._feed(session, go_on)
             except OfcError as error:
                 if isinstance(error, InputError):
                     raise
                 failure = error
             finally:
-                summary = self._summary(session, truth)
+                self.summary = summary = self._summary(session, truth)
                 if finished:
                     self._blame_the_file(session, summary)
                 summary["error"] = str(failure) if failure else None if summary["frames"] else no_frame_message(summary)
                 session.close(summary)
-        return summary
 
-    def _feed(self, session: Session, go_on: Callable[[], bool]) -> bool:
+    def _feed(self, session: Session, go_on: Callable[[], bool]) -> Generator[None, None, bool]:
         """Return whether it got to the end. Chunks are cut, so that each gap and note comes in its place."""
         capture, finished = self.capture, True
         gaps = [(at, partial(session.skip, round(lost / self._input_per_sample))) for at, lost in capture.gaps]
@@ -124,6 +135,7 @@ class Replay:
                 part, chunk = chunk[:count], chunk[count:]
                 self.read += count
                 session.process(self._converter.process(part), known_finite=capture.full_scale is not None)
+            yield
             if not (finished := go_on()):
                 break
         if len(rest := self._converter.flush()):

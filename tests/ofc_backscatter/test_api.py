@@ -18,19 +18,29 @@ def air():
 
 
 def test_the_public_names_never_change():
+    reading = "source config overrides truth rate_hz format channel variable start_s seconds offset_hz"
     signatures = {
         "load_config": "source overrides",
         "transmit": "config seconds payload",
         "emulate": "signal config",
-        "receive": "source config overrides truth rate_hz format start_s seconds offset_hz",
+        "receive": reading,
+        "stream": f"{reading} keys",
         "register_detector": "name factory",
+        "roc": "scores labels pfa",
+        "threshold_for": "zeros pfa confidence",
+        "sweep": "source vary seconds repeats out workers scheduler",
     }
-    assert set(ofc.__all__) == {*signatures, "Config", "Despread", "InputError", "OfcError", "Reception", "theory"}
+    types = {"Config", "Despread", "Frame", "InputError", "OfcError", "Reception", "Stream"}
+    assert set(ofc.__all__) == {*signatures, *types, "theory"}
     assert all(getattr(ofc, name) for name in dir(ofc))
     assert {name: " ".join(inspect.signature(getattr(ofc, name)).parameters) for name in signatures} == signatures
-    assert ofc.theory.__all__ == ["miss_rate", "primary_ber", "roc", "sum_rate", "threshold"]
-    fields = " ".join(field.name for field in dataclasses.fields(ofc.Reception))
-    assert fields == "config codes sample despread floor statistic threshold bits labels messages payload summary"
+    assert (
+        " ".join(ofc.theory.__all__) == "delivery_ratio es_n0_db miss_rate primary_ber roc sum_rate tag_ber threshold"
+    )
+    assert " ".join(field.name for field in dataclasses.fields(ofc.Reception)) == (
+        "config codes sample despread floor statistic threshold bits labels messages payload summary "
+        "shifts frame block time_s symbols observation timed_messages frames channel"
+    )
     assert {"values", "floor", "floor_dof"} <= {field.name for field in dataclasses.fields(ofc.Despread)}
 
 

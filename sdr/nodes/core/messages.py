@@ -54,6 +54,11 @@ class Status:
     summary: Outcome
 
 
+@dataclass(frozen=True)
+class Relayed:
+    frame: str  # as `encode_frame` gives it
+
+
 class Failure(NamedTuple):
     kind: FailureKind
     text: str
@@ -66,7 +71,7 @@ class Done:
 
 
 Order = Start | Connect | Stop
-Event = Listening | Compiling | Remark | Status | Done
+Event = Listening | Compiling | Remark | Status | Relayed | Done
 _BY_NAME = {record.__name__: record for record in get_args(Order | Event)}
 
 

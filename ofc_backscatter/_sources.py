@@ -1,0 +1,110 @@
+"""Arrays, chunks and recordings, as `receive` and `stream` both read them."""
+
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import compress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dsp.waveform.address import TAG_BITS_PER_SYMBOL
+from ofc_backscatter._link import UNKNOWN, ConfigSource, as_samples
+from sdr.base.errors import InputError, OfcError
+from sdr.base.job import Job
+from sdr.base.summary import Summary, no_frame_message
+from sdr.base.truth import TagBits, Truth
+from sdr.capture import Capture, open_capture
+from sdr.config import Config, build, load_config
+from sdr.offline.replay import Replay, config_for
+from sdr.pipeline.frames import Frame, FrameCollector
+from sdr.pipeline.session import Listener
+
+Source = ArrayLike | Iterator[ArrayLike] | str | os.PathLike[str]
+FindTruth = Callable[[int], Iterable[Truth]]
+
+
+def open_replay(
+    source: Source,
+    config: ConfigSource,
+    overrides: Sequence[str],
+    *,
+    rate_hz: float | None,
+    start_s: float,
+    seconds: float | None,
+    offset_hz: float,
+    **reading: Any,
+) -> Replay:
+    if isinstance(source, str | os.PathLike):
+        capture = open_capture(source, rate_hz=rate_hz, **reading)
+        loaded = (
+            config_for(capture, None, overrides, start_s=start_s, offset_hz=offset_hz)
+            if config is None
+            else load_config(config, overrides)
+        )
+    else:
+        loaded = load_config(config, overrides)
+        capture = _memory_capture(source, loaded.waveform.sample_rate_hz if rate_hz is None else rate_hz)
+    return Replay(capture, loaded, Job(seconds=seconds), start_s=start_s, offset_hz=offset_hz)
+
+
+def replayed_frames(
+    replay: Replay, find_truth: FindTruth | None, listeners: Iterable[Listener] = ()
+) -> Generator[Frame, None, None]:
+    collector = FrameCollector()
+    with closing(replay.steps([collector, *listeners], find_truth=find_truth)) as steps:
+        for _ in steps:
+            yield from collector.take()
+    yield from collector.take()
+    raise_failure(replay.summary)
+
+
+def raise_failure(summary: Summary) -> None:
+    """To have found no frame is a result, and no failure."""
+    if summary["error"] and summary["error"] != no_frame_message(summary):
+        raise OfcError(summary["error"])
+
+
+def truth_finder(truth: ArrayLike | None, config: Config) -> FindTruth | None:
+    """For the truth that `emulate` gave."""
+    if truth is None:
+        return None
+    symbols, listened = np.asarray(truth), config.addresses
+    shape = (build.waveform(config).blocks_per_frame, len(listened))
+    highest = [1 if tag.modulation == "ook" else 2 ** max(TAG_BITS_PER_SYMBOL.values()) for tag in config.all_tags]
+    if symbols.shape[1:] != shape or not all(
+        np.isin(symbols[:, :, column], range(UNKNOWN, most + 1)).all() for column, most in enumerate(highest)
+    ):
+        raise InputError(
+            f"truth must be 0, 1 or -1 (up to 4 for a phase-keyed tag) in the shape (frames, {shape[0]}, {shape[1]}), "
+            f"and has the shape {symbols.shape}. Give `emulate` and `receive` the same config."
+        )
+
+    def of_frame(number: int) -> Iterator[Truth]:
+        if number < len(symbols):
+            known = (symbols[number] != UNKNOWN).all(axis=0)
+            addresses, sent = tuple(compress(listened, known)), symbols[number][:, known].astype(np.uint8)
+            yield TagBits(number, addresses, sent, np.ones(len(addresses), bool), alone=False)
+
+    return of_frame
+
+
+def _memory_capture(source: ArrayLike | Iterator[ArrayLike], rate_hz: float) -> Capture:
+    parts: Iterable[np.ndarray]
+    if isinstance(source, Iterator):
+        parts, count = (as_samples(chunk, "each chunk") for chunk in source), None
+    else:
+        whole = as_samples(source, "source")
+        parts, count = [whole], len(whole)
+
+    def read(start: int, stop: int, size: int) -> Iterator[NDArray[np.complex64]]:
+        for part in parts:
+            for first in range(max(start, 0), min(stop, len(part)), size):
+                yield np.array(part[first : min(first + size, stop)], np.complex64)
+            start, stop = start - len(part), stop - len(part)
+            if stop <= 0:
+                break
+
+    return Capture(Path("the array"), [Path("the array")], read, count, float(rate_hz))
