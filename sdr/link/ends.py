@@ -17,15 +17,17 @@ from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError, OfcError
 from sdr.base.truth import Truth, decode_truth, encode_truth
 from sdr.link import wire
+from sdr.link.greeting import KeyCheck
 from sdr.link.notices import Notice, decode_notice, encode_notice
-from sdr.link.sockets import HEARTBEAT, Sockets
+from sdr.link.sockets import HEARTBEAT, Sockets, reachable
 from sdr.link.wire import Kind, Malformed, Message
 
 CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, 1 << 17
 WINDOW_CHUNKS = 8  # how far a sender may run ahead
 _PING_S = 0.5
 _KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-_HANDSHAKE_TRIES = 3
+_OTHER_KEYS = "has other keys, or only one side has any. Give every process --keys with a copy of the same file."
+_STALLED_PINGS = 20  # unanswered, after which only samples are sent: credit bounds those
 _HELD = 2000  # truths or notices that wait to be taken
 _BURST = 256  # messages read in one go, so that a flood cannot hold up the caller
 _NO_WAIT = int(zmq.NOBLOCK)
@@ -125,7 +127,8 @@ class Outlet(End):
     def __init__(
         self, sockets: Sockets, role: str, peer_role: str, address: str, waveform: Waveform, warn: Callable[[str], None]
     ) -> None:
-        self.socket = sockets.bind(zmq.ROUTER, address, f"links.{role}", HEARTBEAT | {zmq.ROUTER_MANDATORY: 1})
+        options = HEARTBEAT | {zmq.ROUTER_MANDATORY: 1}
+        self.socket, self._monitor = sockets.bind_watched(zmq.ROUTER, address, f"links.{role}", options, _KEYS_DIFFER)
         super().__init__(role, peer_role, self.socket.getsockopt_string(zmq.LAST_ENDPOINT), waveform)
         self.watched = []
         self.credit = 0  # a chunk may be sent if it starts before this sample
@@ -133,6 +136,7 @@ class Outlet(End):
         self._welcome: dict[str, Any] = {}
         self._peer, self._peer_name = b"", ""
         self._ping_at_s = 0.0
+        self._unanswered: int | None = None  # pings; None until the peer shows that it answers them
 
     def offer(self, run_id: int, welcome: dict[str, Any]) -> None:
         """Start to answer peers."""
@@ -154,11 +158,16 @@ class Outlet(End):
             self.counters.unsent_messages += not self._send(Kind.TRUTH, encode_truth(truth))
 
     def service(self) -> None:
+        while self._monitor.poll(0):
+            recv_monitor_message(self._monitor)
+            self._warn(f"Turned away a process on {self.address}: it {_OTHER_KEYS}")
         if not self.watched:
             return
         if self.open and time.monotonic() >= self._ping_at_s:  # a ROUTER learns only by sending that its peer has gone
             self._ping_at_s = time.monotonic() + _PING_S
             self._send(Kind.PING)
+            if self._unanswered is not None:
+                self._unanswered += 1
         for sender, *parts in self._arrivals():
             try:
                 self._take(bytes(sender), wire.unpack(parts))
@@ -172,8 +181,12 @@ class Outlet(End):
             self._greet(sender, message.fields())
         elif sender != self._peer or message.run_id != self.run_id:
             raise Malformed("of another run")
+        elif message.kind == Kind.PING:
+            self._unanswered = 0
         elif message.kind == Kind.CREDIT:
             self.credit = max(self.credit, message.sample)
+            if self._unanswered:  # the truth of the samples that it asks for must not be held back
+                self._unanswered = 0
         else:
             self._take_common(message)
 
@@ -199,6 +212,8 @@ class Outlet(End):
         return None
 
     def _send(self, kind: Kind, body: Any = b"", sample: int | None = None) -> bool:
+        if kind in (Kind.TRUTH, Kind.NOTICE) and (self._unanswered or 0) > _STALLED_PINGS:
+            return False
         return self._send_to(self._peer, wire.pack(kind, self.run_id, self.sample, body))
 
     def _send_to(self, peer: bytes, parts: list[Any]) -> bool:
@@ -223,12 +238,10 @@ class Inlet(End):
 
     def __init__(self, sockets: Sockets, role: str, peer_role: str, address: str, waveform: Waveform) -> None:
         super().__init__(role, peer_role, address, waveform)
-        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _KEYS_DIFFER
-        if sockets.keys:  # a server with other keys hangs up without a word; without keys, so does an idle tunnel
-            events |= zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-        self._failed_handshakes = 0
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        self._key_check = KeyCheck(reachable(address), has_keys=sockets.keys is not None)
         self.socket, self._monitor = sockets.connect_watched(
-            zmq.DEALER, address, f"links.{peer_role}", HEARTBEAT, events
+            zmq.DEALER, address, f"links.{peer_role}", HEARTBEAT, events | _KEYS_DIFFER
         )
         self.watched = [self.socket, self._monitor]
         self.chunks: deque[tuple[int, Samples]] = deque()
@@ -262,12 +275,8 @@ class Inlet(End):
                 self._read()  # its last words come first
                 self.vanished = self.joined
             elif event != zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._failed_handshakes += 1
-                if not self.joined and (event & _KEYS_DIFFER or self._failed_handshakes > _HANDSHAKE_TRIES):
-                    raise InputError(
-                        f"{self.peer_role} at {self.address} has other keys, or only one side has any. "
-                        "Give every process --keys with a copy of the same file."
-                    )
+                if not self.joined and (event & _KEYS_DIFFER or self._key_check.blames_keys()):
+                    raise InputError(f"{self.peer_role} at {self.address} {_OTHER_KEYS}")
             elif not self.joined:
                 hello = {"role": self.role, "host": platform.node(), "pid": os.getpid(), "waveform": self._waveform}
                 self._send(Kind.HELLO, hello)
@@ -303,9 +312,11 @@ class Inlet(End):
             if message.kind == Kind.BYE:
                 self.ended_s = time.monotonic()
                 self.say_bye({})
-            elif message.kind == Kind.PING and self.sample < message.sample <= self._credit + MAX_CHUNK_SAMPLES:
-                # Without this, the credit that lost chunks used up would never come back.
-                self._queue(message.sample, np.empty(0, np.complex64))
+            elif message.kind == Kind.PING:
+                self._send(Kind.PING)
+                if self.sample < message.sample <= self._credit + MAX_CHUNK_SAMPLES:
+                    # Without this, the credit that lost chunks used up would never come back.
+                    self._queue(message.sample, np.empty(0, np.complex64))
 
     def _take_samples(self, message: Message) -> None:
         if not self.sample <= message.sample < self._credit or not len(message.body):

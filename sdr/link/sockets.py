@@ -15,7 +15,14 @@ _OPTIONS = {
     zmq.RECONNECT_IVL: 50,
 }
 # ZeroMQ's own thread answers these, so they find a pulled cable and not a busy peer.
-HEARTBEAT = {zmq.HEARTBEAT_IVL: 1000, zmq.HEARTBEAT_TIMEOUT: 2500}
+# It stops reading when a receive queue is full. Then it takes a sound peer for dead, and libzmq 4.3 fails an assertion,
+# which aborts the process. So these sockets have no such limit, and it is the sender that holds back.
+HEARTBEAT = {zmq.HEARTBEAT_IVL: 1000, zmq.HEARTBEAT_TIMEOUT: 2500, zmq.RCVHWM: 0}
+
+
+def reachable(address: str) -> str:
+    """Where to connect to a socket that listens on this address."""
+    return address.replace("://*:", "://127.0.0.1:")
 
 
 class _Doorkeeper:
@@ -78,7 +85,7 @@ class Sockets:
             socket.curve_publickey = self.keys.client_public.encode()
             socket.curve_secretkey = self.keys.client_secret.encode()
         try:
-            socket.connect(address.replace("://*:", "://127.0.0.1:"))
+            socket.connect(reachable(address))
         except zmq.ZMQError as error:
             raise InputError(f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Change {key}.") from error
         return socket, monitor

@@ -71,9 +71,10 @@ def test_a_client_with_the_wrong_key_is_kept_out_and_the_right_one_still_gets_in
     wrong = {"other keys": others, "no keys": None}.get(
         has, dataclasses.replace(others, server_public=ours.server_public)
     )
+    warnings = []
     with contextlib.ExitStack() as stack:
         tx, stranger, bd = (
-            stack.enter_context(contextlib.closing(Hub(role, Waveform(), deadline(), pytest.fail, Sockets(keys))))
+            stack.enter_context(contextlib.closing(Hub(role, Waveform(), deadline(), warnings.append, Sockets(keys))))
             for role, keys in [("tx", ours), ("bd", wrong), ("bd", ours)]
         )
         outlet = tx.listen("tcp://127.0.0.1:*", "bd")
@@ -85,6 +86,8 @@ def test_a_client_with_the_wrong_key_is_kept_out_and_the_right_one_still_gets_in
         inlet = bd.connect(outlet.address, "tx")
         bd.wait(lambda: tx.service() or inlet.joined)
         assert outlet.joined
+        assert all("has other keys" in warning for warning in warnings)
+        assert warnings or has == "no keys"  # which may hang up before the server has seen why
 
 
 @pytest.fixture
