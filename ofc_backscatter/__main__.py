@@ -17,6 +17,9 @@ def main() -> int:
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
     gc.set_threshold(50_000)  # imports make many objects and little garbage
     try:
+        from sdr.base.streams import fill_closed_streams
+
+        fill_closed_streams()
         from sdr.cli import run_command
     except KeyboardInterrupt:
         return 130

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from typing import Any
 
+from sdr.base.system import CHILD_FLAGS
+
 
 def start_module(module: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
     """Start it with pipes for standard input and output. It imports from where this process does, and nowhere else."""
@@ -13,5 +15,5 @@ def start_module(module: str, *arguments: str, **options: Any) -> "subprocess.Po
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env={"OPENBLAS_NUM_THREADS": "1"} | os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        **options,
+        **{"creationflags": CHILD_FLAGS} | options,
     )

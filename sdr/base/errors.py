@@ -1,7 +1,8 @@
 """Failures that users see as one plain message: the cause, then the remedy."""
 
-import shlex
 import sys
+
+from sdr.base.system import command_line
 
 
 class OfcError(Exception):
@@ -18,4 +19,4 @@ class InputError(OfcError, ValueError):
 
 def install_command(extra: str) -> str:
     """Names this very Python: another pip would look for ofc-backscatter in an index, where it is not."""
-    return f"{shlex.quote(sys.executable)} -m pip install 'ofc-backscatter[{extra}]'"
+    return command_line(sys.executable, "-m", "pip", "install", f"ofc-backscatter[{extra}]")

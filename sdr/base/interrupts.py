@@ -5,7 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+from sdr.base.system import HANG_UP, STOP_SIGNALS, interrupt_main_thread
+
 _PATIENCE_S = 2.0
 
 
@@ -13,7 +14,7 @@ _PATIENCE_S = 2.0
 def on_stop_signals(handler: Callable[[], None]) -> Iterator[None]:
     """Call `handler` for each. Only the main thread gets signals, so in another this does nothing."""
     in_main = threading.current_thread() is threading.main_thread()
-    numbers = [number for number in STOP_SIGNALS if number != signal.SIGHUP or not _ignored(number)]  # for nohup
+    numbers = [number for number in STOP_SIGNALS if number not in HANG_UP or not _ignored(number)]  # for nohup
     before = {number: signal.signal(number, lambda *_: handler()) for number in numbers if in_main}
     try:
         yield
@@ -25,20 +26,29 @@ def on_stop_signals(handler: Callable[[], None]) -> Iterator[None]:
 @contextmanager
 def interruptible() -> Iterator[threading.Event]:
     """Yield an event that a signal sets. A body that does not end soon after, as while it compiles, is broken off."""
-    asked = threading.Event()
+    asked, overdue = threading.Event(), threading.Event()
+
+    def break_off() -> None:
+        overdue.set()
+        interrupt_main_thread()
 
     def ask() -> None:
+        if overdue.is_set():
+            overdue.clear()
+            raise KeyboardInterrupt
         if not asked.is_set():
             asked.set()
-            signal.signal(signal.SIGALRM, signal.default_int_handler)
-            signal.setitimer(signal.ITIMER_REAL, _PATIENCE_S)
+            timer.start()
 
+    timer = threading.Timer(_PATIENCE_S, break_off)
+    timer.daemon = True
     with on_stop_signals(ask), suppress(KeyboardInterrupt):
         try:
             yield asked
         finally:
-            if asked.is_set():
-                signal.setitimer(signal.ITIMER_REAL, 0)
+            timer.cancel()
+            if timer.is_alive():
+                timer.join()  # a signal that it is just sending must still find this handler
 
 
 def _ignored(number: int) -> bool:

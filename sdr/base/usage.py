@@ -1,11 +1,13 @@
 """What this process has cost so far."""
 
 import os
-import resource
-import sys
+import time
+from typing import Any
+
+from sdr.base.system import peak_memory_bytes
 
 
-def process_usage() -> dict[str, float]:
-    used = resource.getrusage(resource.RUSAGE_SELF)
-    peak_mb = used.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return {"pid": os.getpid(), "cpu_s": round(used.ru_utime + used.ru_stime, 3), "peak_mb": round(peak_mb, 1)}
+def process_usage() -> dict[str, Any]:
+    peak = peak_memory_bytes()
+    peak_mb = None if peak is None else round(peak / 2**20, 1)
+    return {"pid": os.getpid(), "cpu_s": round(time.process_time(), 3), "peak_mb": peak_mb}

@@ -1,11 +1,12 @@
 """A sweep's folder: what the sweep is, and one file for each finished run, so that a killed sweep can go on."""
 
-import fcntl
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from sdr.base.errors import InputError, OfcError
 from sdr.config import load_config
@@ -32,10 +33,10 @@ class SweepFolder:
         """Hold the folder for the sweep of this JSON-ready description, which it must hold already or be free for."""
         make_folder(self.path)
         self._check(description)  # before the lock file, so that a refusal leaves nothing behind
-        with (self.path / ".sweep.lock").open("a") as lock:
+        with ExitStack() as held:
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+                held.enter_context(FileLock(self.path / ".sweep.lock", timeout=0))
+            except Timeout:
                 raise InputError(
                     f"Another sweep is running in {self.path}. Wait for it to end, or choose another --out."
                 ) from None

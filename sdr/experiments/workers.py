@@ -4,28 +4,26 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from sdr.base.errors import OfcError
+from sdr.base.system import MAX_WORKERS, local_cores, signals_held
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
-
-
-def local_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_STEP_S = 0.5  # on Windows, Ctrl-C does not end a wait
 
 
 def run_locally(
     tasks: Mapping[Key, Callable[[], Result]], workers: int | None = None
 ) -> Generator[tuple[Key, Result], None, None]:
     """With one worker, the tasks run in this process and in order. Close the generator to end the workers."""
-    workers = min(workers or local_cores(), len(tasks))
+    workers = min(workers or local_cores(), len(tasks), MAX_WORKERS)
     if workers <= 1:
         yield from ((key, task()) for key, task in tasks.items())
         return
@@ -34,10 +32,11 @@ def run_locally(
     lifeline, held_end = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(workers, context, initializer=_end_with_parent, initargs=(lifeline,))
     try:
-        with _ctrl_c_blocked():
+        with signals_held([signal.SIGINT]):  # so Ctrl-C reaches only the parent, even while the workers start
             keys = {pool.submit(task): key for key, task in tasks.items()}
-        for future in as_completed(keys):
-            yield keys[future], future.result()
+        while keys:
+            for future in wait(keys, _STEP_S, FIRST_COMPLETED).done:
+                yield keys.pop(future), future.result()
     except BrokenProcessPool as error:
         raise OfcError(
             "A worker process died, perhaps for lack of memory. Run the command again, with fewer --workers."
@@ -48,18 +47,9 @@ def run_locally(
         lifeline.close()
 
 
-@contextmanager
-def _ctrl_c_blocked() -> Iterator[None]:
-    """Workers inherit the block, so Ctrl-C reaches only the parent, even while they start."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
 def _end_with_parent(lifeline: Connection) -> None:
     """The pipe closes when the parent is done with us, however it ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         with suppress(EOFError, OSError):

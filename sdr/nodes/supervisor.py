@@ -15,9 +15,10 @@ from typing import Any, cast
 from sdr.base import compiling
 from sdr.base.children import start_module
 from sdr.base.errors import InputError
-from sdr.base.interrupts import STOP_SIGNALS, on_stop_signals
+from sdr.base.interrupts import on_stop_signals
 from sdr.base.job import Job
 from sdr.base.summary import Outcome, Summary, add_radio_reports, empty_summary, no_frame_message
+from sdr.base.system import STOP_SIGNALS, signals_held, wake_if_suspended
 from sdr.config import Config
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core import messages
@@ -86,27 +87,16 @@ class _Child:
         self.result: messages.Done | None = None
         self.heard = self.ended = self.forced = self.froze = False
         # It starts with these signals held back, so that none finds it without its handlers.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-        try:
+        with signals_held(STOP_SIGNALS):
             self.process = start_module("sdr.nodes", role)
             self.usage: dict[str, Any] = {"pid": self.process.pid, "cpu_s": None, "peak_mb": None}
             threading.Thread(target=self._read, args=(events,), daemon=True).start()
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def order(self, order: messages.Order) -> None:
         assert self.process.stdin is not None
         with suppress(OSError):  # it has ended
             self.process.stdin.write(messages.encode_order(order))
             self.process.stdin.flush()
-
-    def resume(self) -> bool:
-        """Wake it if it is suspended, so that it can still close its files and silence its radio. Says if it was."""
-        with suppress(ChildProcessError):  # it has ended
-            if hasattr(os, "waitid") and os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG):
-                self.process.send_signal(signal.SIGCONT)
-                return True
-        return False
 
     def death(self) -> str | None:
         """What became of it, if it ended neither in good order nor while it was warming up."""
@@ -118,7 +108,7 @@ class _Child:
         if self.forced:
             return f"{name} did not stop within {GRACE_S:g} s and was killed. What it had written is kept."
         how = f"was killed by {_signal_name(-status)}" if status < 0 else f"died with exit status {status}"
-        hint = " If nobody killed it, the machine may be out of memory." if status == -signal.SIGKILL else ""
+        hint = " If nobody killed it, the machine may be out of memory." if how.endswith("SIGKILL") else ""
         return f"{name} {how}, so the run is over.{hint}"
 
     def _read(self, events: _Inbox) -> None:
@@ -249,7 +239,8 @@ class _Run:
             self._deadline_s = time.monotonic() + GRACE_S
             for child in self.children:
                 child.order(messages.Stop())
-                child.froze = child.resume() and not self._interrupted
+                # Once awake, it can still close its files and silence its radio.
+                child.froze = wake_if_suspended(child.process) and not self._interrupted
 
     def _kill(self) -> None:
         for child in self.children:

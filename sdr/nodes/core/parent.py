@@ -8,7 +8,8 @@ import threading
 import time
 from contextlib import suppress
 
-from sdr.base.interrupts import STOP_SIGNALS
+from sdr.base.streams import fill_closed_streams, take_input
+from sdr.base.system import STOP_SIGNALS, TERMINAL_SIGNALS, release_signals
 from sdr.nodes.core.messages import Connect, Event, Start, Status, decode_order, encode_event
 
 GRACE_S = 3.5  # from a request to stop until a node is ended by force
@@ -25,9 +26,10 @@ class Parent:
     """
 
     def __init__(self) -> None:
+        fill_closed_streams()
         self._out = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)  # whatever a library or a user's detector prints must not mix with the events
-        self._in = os.fdopen(os.dup(0), "rb")
+        self._in = take_input()
         if not ((line := self._in.readline()) and isinstance(orders := decode_order(line), Start)):
             os._exit(0)  # the supervisor has died, or has stopped the run already
         self.orders, self.upstream = orders, orders.upstream
@@ -38,10 +40,10 @@ class Parent:
         self._writer.start()
         threading.Thread(target=self._read, daemon=True).start()
         # A terminal's signals reach the whole group, and the supervisor answers for it.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        for number in TERMINAL_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, self._on_sigterm)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        release_signals(STOP_SIGNALS)
 
     def tell(self, event: Event) -> None:
         if not isinstance(event, Status) or self._events.qsize() < 4:  # a status may be dropped
