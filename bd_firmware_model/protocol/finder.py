@@ -26,17 +26,11 @@ class Candidate(NamedTuple):
     reference: float  # from the sync word: the level between on and off, or the phase in radians
 
 
-class Reading(NamedTuple):
-    message: bytes
-    bit_errors: int = 0  # on the air, in `checked_bits`
-    checked_bits: int = 0
-
-
 class Finder(Protocol):
     def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
         """Store a frame's soft values, and return the headers that end in or after it."""
 
-    def read(self, candidate: Candidate) -> Reading | None:
+    def read(self, candidate: Candidate) -> bytes | None:
         """The message of a packet that has been stored to its end, if its CRC holds."""
 
     def clear(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bd_firmware_model.protocol import packet
-from bd_firmware_model.protocol.finder import LATEST_BLOCKS, Candidate, Reading, Span
+from bd_firmware_model.protocol.finder import LATEST_BLOCKS, Candidate, Span
 from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.packet import HEAD_BITS, SYNC_BITS
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, kernel
@@ -40,10 +40,9 @@ class OnOffFinder:
                 candidates.append(Candidate(body + codec.body_symbols(length), tag, body - HEAD_BITS, sequence, level))
         return candidates
 
-    def read(self, candidate: Candidate) -> Reading | None:
+    def read(self, candidate: Candidate) -> bytes | None:
         soft = self._slice(candidate.tag, candidate.start + HEAD_BITS, candidate.stop)
-        message = self._codecs[candidate.tag].read_body(candidate.sequence, soft, candidate.reference)
-        return None if message is None else Reading(message)
+        return self._codecs[candidate.tag].read_body(candidate.sequence, soft, candidate.reference)
 
     def clear(self) -> None:
         self._soft.fill(np.nan)

@@ -1,4 +1,4 @@
-"""A tag's packet: sync word, header (length, sequence number, check), message, CRC-32. See docs/tags.md.
+"""A tag's packet: sync word, header (length, sequence number, check), message, CRC-32. See docs/tag-protocol.md.
 
 Bytes go out with their highest bit first. All but the sync word is whitened, differently for each address.
 """

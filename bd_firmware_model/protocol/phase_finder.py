@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bd_firmware_model.protocol import packet
-from bd_firmware_model.protocol.finder import LATEST_BLOCKS, Candidate, Reading, Span
+from bd_firmware_model.protocol.finder import LATEST_BLOCKS, Candidate, Span
 from bd_firmware_model.protocol.mending import BODY_FLIPS, mend_body, mend_header
 from bd_firmware_model.protocol.phase_keyed import SYNC_SYMBOLS, PhaseCodec, air_order
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
@@ -47,15 +47,14 @@ class PhaseFinder:
                 candidates.append(Candidate(start + codec.packet_symbols(length), tag, start, sequence, phase))
         return candidates
 
-    def read(self, candidate: Candidate) -> Reading | None:
+    def read(self, candidate: Candidate) -> bytes | None:
         codec = self._codecs[candidate.tag]
         after_sync = self._slice(candidate.tag, candidate.start + SYNC_SYMBOLS, candidate.stop)
         for symbols in _with_slips(after_sync, codec.bits_per_symbol):
             soft = _soft_bits(symbols[codec.header_symbols :], candidate.reference, codec.bits_per_symbol)
             message = _read_body(codec, candidate.sequence, soft)
             if message is not None:
-                signed = np.where(codec.air_bits(candidate.sequence, message)[-len(soft) :], soft, -soft)
-                return Reading(message, int(np.count_nonzero(signed < 0)), int(np.count_nonzero(signed)))
+                return message
         return None
 
     def clear(self) -> None:

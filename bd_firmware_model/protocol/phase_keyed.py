@@ -58,14 +58,11 @@ class PhaseCodec:
         return (REFLECT + 2 * first + (first ^ last)).astype(np.uint8)
 
     def encode(self, sequence: int, message: bytes) -> Symbols:
-        return self.modulate(self.air_bits(sequence, message))
-
-    def air_bits(self, sequence: int, message: bytes) -> Flags:
         bits = packet.to_bits(packet.encode(self.address, sequence, message))
         parts = [bits[packet.SYNC_BITS : packet.HEAD_BITS], bits[packet.HEAD_BITS :]]
         if self.coded:
             parts = [_protect(part) for part in parts]
-        return np.concatenate([self.sync_bits.repeat(self.bits_per_symbol), *parts])
+        return self.modulate(np.concatenate([self.sync_bits.repeat(self.bits_per_symbol), *parts]))
 
     def _symbols(self, bits: int) -> int:
         return (2 * (bits + _TAIL_BITS) if self.coded else bits) // self.bits_per_symbol

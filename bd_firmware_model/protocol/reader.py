@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 
 from bd_firmware_model.protocol.codec import Codec
-from bd_firmware_model.protocol.finder import LATEST_BLOCKS, LONGEST_GAP_BLOCKS, Candidate, Finder, Reading, Span
+from bd_firmware_model.protocol.finder import LATEST_BLOCKS, LONGEST_GAP_BLOCKS, Candidate, Finder, Span
 from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.on_off_finder import OnOffFinder
 from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
@@ -39,12 +39,11 @@ class MessageReader:
     Attributes:
         delivered: [tag], in the order of `codecs`.
         lost: [tag], the sequence numbers that were skipped between delivered packets.
-        bit_errors, checked_bits: [tag], on the air, in the bodies of a phase-keyed tag's delivered packets.
     """
 
     def __init__(self, waveform: Waveform, codecs: Sequence[Codec]) -> None:
         self._codecs = list(codecs)
-        self.delivered, self.lost, self.bit_errors, self.checked_bits = ([0] * len(codecs) for _ in range(4))
+        self.delivered, self.lost = [0] * len(codecs), [0] * len(codecs)
         self._frame_blocks = waveform.blocks_per_frame
         self._finders: list[Finder] = []
         self._finder_of: dict[int, Finder] = {}
@@ -77,13 +76,11 @@ class MessageReader:
             candidate = heappop(self._candidates)
             if (latest := self._latest.get(candidate.tag)) and candidate.stop <= latest.stop:
                 continue
-            if reading := self._finder_of[candidate.tag].read(candidate):
-                self._count(candidate, reading)
+            if (data := self._finder_of[candidate.tag].read(candidate)) is not None:
+                self._count(candidate)
                 address, block = self._codecs[candidate.tag].address, candidate.stop - 1 - span.first
                 end_block = frame.number * self._frame_blocks + block
-                messages.append(
-                    TagMessage(address, candidate.sequence, reading.message, _sample(frame, block), end_block)
-                )
+                messages.append(TagMessage(address, candidate.sequence, data, _sample(frame, block), end_block))
             else:
                 self._failed.append(candidate)
         return messages
@@ -106,11 +103,9 @@ class MessageReader:
             self._latest.clear()
         return Span(first, first, first + self._frame_blocks)
 
-    def _count(self, delivered: Candidate, reading: Reading) -> None:
+    def _count(self, delivered: Candidate) -> None:
         tag = delivered.tag
         self.delivered[tag] += 1
-        self.bit_errors[tag] += reading.bit_errors
-        self.checked_bits[tag] += reading.checked_bits
         if previous := self._latest.get(tag):
             skipped = (delivered.sequence - previous.sequence - 1) % SEQUENCE_NUMBERS
             # Numbers that there was no time to send are not losses: the tag has started again.

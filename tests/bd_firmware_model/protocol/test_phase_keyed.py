@@ -50,7 +50,7 @@ def test_any_message_comes_back_at_any_phase(modulation, fec):
     assert [message.end_block for message in messages] == list(
         4 + np.cumsum([codec.packet_symbols(len(m)) for m in sent])
     )
-    assert (reader.lost, reader.bit_errors) == ([0], [0])
+    assert reader.lost == [0]
 
 
 @pytest.mark.parametrize(
@@ -60,10 +60,9 @@ def test_any_message_comes_back_at_any_phase(modulation, fec):
 def test_the_share_that_arrives_is_the_theorys(modulation, fec, es_n0_db):
     rng, codec, size = np.random.default_rng(2), codec_for(ADDRESS, modulation, fec), 10 ** (es_n0_db / 20)
     sent = size * points(codec, [b"8 bytes."] * 300)
-    reader, messages = read(codec, size * (sent + rng.standard_normal((len(sent), 2)) @ [1, 1j] / np.sqrt(2)))
+    _, messages = read(codec, size * (sent + rng.standard_normal((len(sent), 2)) @ [1, 1j] / np.sqrt(2)))
     assert {message.data for message in messages} == {b"8 bytes."}
     assert len(messages) / 300 == pytest.approx(delivery_ratio(es_n0_db, modulation, fec), abs=0.1)
-    assert 0 < reader.bit_errors[0] < 0.1 * reader.checked_bits[0]
 
 
 @pytest.mark.parametrize(("modulation", "fec"), KINDS)

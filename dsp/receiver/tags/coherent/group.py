@@ -158,7 +158,7 @@ def _match(
 
 
 @kernel
-def _lower_median(values: Floats) -> float:
+def _lower_median(values: Floats) -> np.float32:
     """Within a few percent, by bisection: numba's sort takes seconds to compile, and is slower on so few."""
     low, high = np.float32(_LEAST_FLOOR), np.float32(_LEAST_FLOOR)
     for value in values:
