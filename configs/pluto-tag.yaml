@@ -3,6 +3,7 @@
 version: 1
 mode: pluto-tag
 carrier: 2.45 GHz
+channel: {leak_dbc: -12}  # the tags must wake over radio A's carrier leak
 tags:
   - {code: 1, level_db: -25, message: "21.5 C"}
   - {code: 2, level_db: -25, message: "door closed"}
