@@ -132,14 +132,15 @@ class Control:
     def silence(self, destroy_buffer: Callable[[], None] = lambda: None) -> None:
         """Each step is tried even if one before it failed. A two-channel firmware has a second transmitter."""
         gains = [(PHY, f"out voltage{number}", "hardwaregain") for number in (0, 1)]
-        failures = []
-        for step in (
+        steps: tuple[Callable[[], None], ...] = (
             self._leave_sleep,
             *(partial(self._write, gain, hardware.TX_GAIN_DB[0]) for gain in gains if self._find(gain)),
             destroy_buffer,
             self._stop_tones,
             partial(self._write, _TX_POWERDOWN, 1),
-        ):
+        )
+        failures = []
+        for step in steps:
             try:
                 step()
             except (OSError, RadioError) as error:
