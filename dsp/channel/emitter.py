@@ -1,4 +1,4 @@
-"""What a transmitter adds before its antenna, so that every path and every tag gets it: its carrier, and compression."""
+"""What a transmitter adds before its antenna, so that every path and tag gets it: its carrier, and compression."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from dsp.transmitter import TX_RMS
 def compress(samples: Samples, saturation: float, smoothness: float) -> Samples:
     """Rapp's amplifier: y = x / (1 + |x / saturation|^(2 p))^(1 / (2 p)), with p the smoothness. It keeps the phase.
 
-    >>> abs(compress(np.complex64([0.01, 1j, 100]), 1.0, 2.0)).round(3).tolist() == np.float32([0.01, 0.841, 1]).tolist()
-    True
+    >>> [round(abs(complex(y)), 3) for y in compress(np.complex64([0.01, 1j, 100]), 1.0, 2.0)]
+    [0.01, 0.841, 1.0]
     """
     drive = np.square(np.abs(samples) * np.float32(1 / saturation))
     # Written round the larger of the drive and 1, so that no power overflows.

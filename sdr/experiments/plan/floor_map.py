@@ -74,14 +74,12 @@ def _in_far_field(site: Site, places: Doubles) -> Flags:
 
 
 def _mark_places(panel: Axes, planner: Planner, site: Site) -> None:
-    style: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white", "color": "black"}
-    panel.plot(*site.tx_position[:2], marker="^", markersize=11, label="Transmitter", **style)
-    panel.plot(*site.rx_position[:2], marker="s", markersize=9, label="Receiver", **style)
+    style: dict[str, Any] = {"linestyle": "", "markeredgecolor": "white"}
+    panel.plot(*site.tx_position[:2], marker="^", markersize=11, label="Transmitter", color="black", **style)
+    panel.plot(*site.rx_position[:2], marker="s", markersize=9, label="Receiver", color="black", **style)
     placed = [(tag, tag.position[:2]) for tag in planner.tags if tag.position]
     if placed:
-        panel.plot(
-            *np.transpose([place for _, place in placed]), marker="o", label="Tags", **style | {"color": COLOURS[4]}
-        )
+        panel.plot(*np.transpose([place for _, place in placed]), marker="o", label="Tags", color=COLOURS[4], **style)
     for tag, (x, y) in placed:
         if tag.moves_to:
             panel.plot([x, tag.moves_to[0]], [y, tag.moves_to[1]], ":", color=COLOURS[4])
