@@ -3,7 +3,9 @@
 import numpy as np
 import scipy.fft
 
-from dsp.compiled.kernel import Indices, Samples
+from dsp.compiled.fft import plan, transform
+from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, kernel
+from dsp.compiled.simd import WIDTH, fetch, fill, keep, load, pairs, store
 from dsp.waveform import frame
 from dsp.waveform.modulation import constellation, to_points
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
@@ -26,13 +28,47 @@ def modulate(waveform: Waveform, points: Samples) -> Samples:
     Returns:
         [symbol, sample].
     """
-    # With the odd subcarriers empty, a symbol is one half-length transform played twice.
+    half = waveform.fft_samples // 2
+    if half < WIDTH * WIDTH or half & (half - 1) or waveform.fft_size % (4 * WIDTH):
+        return modulate_any_size(waveform, points)
+    expect_shape((len(points), waveform.fft_size // 2), points=points)
+    points = np.require(points, np.complex64, ["C", "W"])
+    return _modulate(points, carrier_amplitude(waveform), waveform.cp_samples, *plan(half))
+
+
+def modulate_any_size(waveform: Waveform, points: Samples) -> Samples:
+    """In plain NumPy. With the odd subcarriers empty, a symbol is one half-length transform played twice."""
     half, cp, below = waveform.fft_samples // 2, waveform.cp_samples, waveform.fft_size // 4
     bins = np.zeros((len(points), half), np.complex64)
     bins[:, -below:], bins[:, : points.shape[1] - below] = points[:, :below], points[:, below:]
     bins.view(np.float32)[:] *= np.float32(carrier_amplitude(waveform))
     period = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
     return np.concatenate([period[:, -cp:], period, period], axis=1)
+
+
+@kernel
+def _modulate(
+    points: Samples, amplitude: float, cp: int, row_twiddles: Samples, lane_twiddles: Floats, order: Indices
+) -> Samples:
+    """The inverse transform is the forward one with I and Q swapped on both sides."""
+    (symbols, carriers), rows = points.shape, len(order)
+    half, span, zero = rows * WIDTH, cp + 2 * rows * WIDTH, fill(0.0)
+    samples = np.empty((symbols, span), np.complex64)
+    bins, period = np.empty(2 * half, np.float32), np.empty(2 * half, np.float32)
+    for symbol in range(symbols):
+        for row in range(rows):
+            keep(bins, row, pairs(zero, zero))
+        for group in range(carriers // WIDTH):
+            point = load(points, symbol * carriers + group * WIDTH) * amplitude
+            keep(bins, (group - carriers // (2 * WIDTH)) & (rows - 1), pairs(point.imag, point.real))
+        transform(bins, period, row_twiddles, lane_twiddles, order)
+        for row in range(rows):
+            value, at = fetch(period, row), symbol * span + cp + row * WIDTH
+            store(samples, at, pairs(value.imag, value.real))
+            store(samples, at + half, pairs(value.imag, value.real))
+        for n in range(cp):
+            samples[symbol, n] = samples[symbol, half + n]
+    return samples
 
 
 def block_starts(waveform: Waveform, start: int, stop: int) -> Indices:

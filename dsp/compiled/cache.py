@@ -52,7 +52,8 @@ def digest(compiled: Any) -> str:
     named = [name for name in names if name in _globals_of(function.__code__) and name in function.__globals__]
     reached = {name: _describe(value, names) for name in named if (value := function.__globals__[name]) is not compiled}
     options = {key: sorted(value) if isinstance(value, set) else value for key, value in compiled.targetoptions.items()}
-    parts = function.__module__, code, _describe(function.__defaults__, names), options, reached
+    fields = [getattr(kind, "_fields", ()) for kind in function.__annotations__.values()]  # of its named tuples
+    parts = function.__module__, code, fields, _describe(function.__defaults__, names), options, reached
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Samples = NDArray[np.complex64]
+Counts = NDArray[np.int32]  # samples as a converter gives them: 16 bits of I, then 16 of Q, with 2^15 for 1
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Indices = NDArray[np.int64]

@@ -130,13 +130,18 @@ def _address(context: Any, builder: Any, kind: Any, values: Any, element: Any) -
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """`Lanes` from a float32 array, `Pairs` from a complex64 one."""
-    if array.layout != "C" or array.dtype not in (types.float32, types.complex64):
+    """`Lanes` from a float32 array, `Pairs` from a complex64 one, or from `Counts`."""
+    if array.layout != "C" or array.dtype not in (types.float32, types.complex64, types.int32):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if array.dtype == types.float32:
             return builder.load(_address(context, builder, array, values, _VECTOR), align=4)
+        if array.dtype == types.int32:
+            whole = ir.VectorType(ir.IntType(32), WIDTH)
+            words, half = builder.load(_address(context, builder, array, values, whole), align=1), whole([16] * WIDTH)
+            parts = (builder.sitofp(builder.ashr(part, half), _VECTOR) for part in (builder.shl(words, half), words))
+            return _join(builder, *(builder.fmul(part, _VECTOR([2.0**-15] * WIDTH)) for part in parts))
         both = builder.load(
             _address(context, builder, array, values, ir.VectorType(ir.FloatType(), 2 * WIDTH)), align=4
         )

@@ -4,23 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dsp.compiled.kernel import Flags, Samples
+from dsp.compiled.kernel import Flags
 from dsp.receiver.results import Counters
-from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
+from dsp.receiver.sync.lock import Lock
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.packets import PacketFormat
 
 _REMEMBERED_FRAMES = 16  # a repeated buffer reaches back no further
-
-
-class Arrival(NamedTuple):
-    """A frame as the synchroniser found it."""
-
-    number: int
-    start: float
-    sfo: float
-    sfo_deviation: float
-    preamble: Samples  # from its mark on
-    follows_on: bool  # the next frame's preamble lies in its place, with the next number
 
 
 class Held(NamedTuple):
@@ -47,14 +38,15 @@ class Continuity:
         stream_end: the index after the stream's last sample, once that is known.
     """
 
-    def __init__(self, waveform: Waveform, counters: Counters) -> None:
+    def __init__(self, waveform: Waveform, buffer: SampleBuffer, counters: Counters) -> None:
+        self._buffer, self._mark = buffer, GAP_SYMBOLS * waveform.symbol_samples
         self.stream_end = math.inf
         self._waveform, self._packets, self._counters = waveform, PacketFormat(waveform), counters
         self._whole = Held(waveform.blocks_per_frame, self._packets.per_frame, self._packets.per_frame)
         self._seen: dict[int, _Seen] = {}
-        self._latest: Arrival | None = None
+        self._latest: Lock | None = None
 
-    def admit(self, frame: Arrival, trusted: Flags, good_slots: list[int]) -> Held | None:
+    def admit(self, frame: Lock, trusted: Flags, good_slots: list[int]) -> Held | None:
         """Clear `trusted`, [block], for the blocks that are in doubt or were decided before. None if all were."""
         held = self._whole if frame.follows_on else self._cut_short(frame, trusted, good_slots)
         earlier = self._account(frame)
@@ -65,9 +57,10 @@ class Continuity:
             return None
         else:
             trusted &= ~earlier.decided
-        middle = self._waveform.symbol_samples
+        first = int(frame.start) + self._mark + self._waveform.symbol_samples
+        fingerprint = self._buffer.stored(first, first + 8)[:8].tobytes()
         decided = trusted if earlier is None else trusted | earlier.decided
-        self._seen[frame.number] = _Seen(frame.preamble[middle : middle + 8].tobytes(), decided, frame.follows_on)
+        self._seen[frame.number] = _Seen(fingerprint, decided, frame.follows_on)
         if len(self._seen) > _REMEMBERED_FRAMES:
             del self._seen[next(iter(self._seen))]
         return held
@@ -76,7 +69,11 @@ class Continuity:
         self._counters.blocks += blocks
         self._counters.withheld_blocks -= blocks
 
-    def _cut_short(self, frame: Arrival, trusted: Flags, good_slots: list[int]) -> Held:
+    def _preamble(self, frame: Lock) -> bytes:
+        mark, count = int(frame.start) + self._mark, self._waveform.preamble_symbols * self._waveform.symbol_samples
+        return self._buffer.stored(mark, mark + count)[:count].tobytes()
+
+    def _cut_short(self, frame: Lock, trusted: Flags, good_slots: list[int]) -> Held:
         """Withhold what is in doubt in a frame that no preamble follows."""
         waveform, packets = self._waveform, self._packets
         span = waveform.symbol_samples * (1 + frame.sfo)
@@ -92,11 +89,11 @@ class Continuity:
         trusted[blocks:] = False
         return Held(blocks, slots, sure_slots)
 
-    def _account(self, frame: Arrival) -> _Seen | None:
+    def _account(self, frame: Lock) -> _Seen | None:
         """Count what went missing before this frame. Return what is known of it, if these very samples came before."""
         counters, latest, self._latest = self._counters, self._latest, frame
         earlier = self._seen.get(frame.number)
-        if earlier and (frame.number == 0 or earlier.fingerprint not in frame.preamble.tobytes()):
+        if earlier and (frame.number == 0 or earlier.fingerprint not in self._preamble(frame)):
             earlier = None
         if latest is None or latest.follows_on:
             return earlier

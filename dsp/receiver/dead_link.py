@@ -92,7 +92,7 @@ def _find_header(waveform: Waveform, samples: Samples) -> tuple[Header, float] |
         window = buffer.view(start, start + waveform.frame_samples)
         candidate = acquisition.search(waveform, window, waveform.sample_rate_hz)
         if candidate and (header := tracker.acquire(replace(candidate, start=start + candidate.start))):
-            return header, float(tracker.placement["cfo"]) * waveform.sample_rate_hz
+            return header, float(tracker.link.placement["cfo"]) * waveform.sample_rate_hz
     return None
 
 

@@ -45,17 +45,18 @@ class Symptoms:
     def note_other_header(self, header: Header) -> None:
         self.other_header, self._searches = header, 0
 
-    def note_frame(self, frame: Evidence, equalised: Equalised) -> None:
-        self._recent.append(frame)
-        self._last = equalised
+    def note_frames(self, frames: list[Evidence], run: Equalised, preamble: Samples) -> None:
+        """`preamble` is the last frame's samples, from its mark on."""
+        self._recent += frames
+        self._run, self._preamble = run, preamble
         self._collecting, self._searches, self.other_header = [], 0, None
         self._latest = self._latest[:0]
 
     def diagnose(self, locked: bool, ended: bool) -> Diagnosis | None:
         """A stream that has `ended` is judged by its frames if it had any: every signal stops some time."""
         if self._recent and (locked or ended or not (len(self._latest) or self.other_header)):
-            levels = wrong_level(self._recent[-1].lock.preamble, self._full_scale)
-            return levels or diagnose_poor_link(self._waveform, self._recent, self._last)
+            levels = wrong_level(self._preamble, self._full_scale)
+            return levels or diagnose_poor_link(self._waveform, self._recent, self._run[-1])
         if self.other_header and (ended or self._searches < 2 * _STRETCH_HOPS):
             return other_settings(self._waveform, self.other_header)
         samples = self._loudest if ended else self._latest

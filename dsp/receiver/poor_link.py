@@ -10,8 +10,8 @@ from dsp.compiled.kernel import Floats, Samples
 from dsp.receiver.continuity import Held
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.results import Diagnosis
+from dsp.receiver.sync.lock import Lock
 from dsp.receiver.sync.placement import MAX_SFO
-from dsp.receiver.sync.tracker import Lock
 from dsp.waveform.modulation import axis_levels, half_spacing
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
@@ -31,9 +31,8 @@ class Evidence(NamedTuple):
     good_slots: int
     decided_blocks: int
     broken_samples: int  # lost or inserted, since the stream began
-    channels: Samples
-    symbol_error: Floats
-    segment_noise: Floats
+    errors: tuple[Samples, Floats, Floats]  # the channels, symbol errors and segment noises of the frame's run
+    place: int  # in that run
 
 
 def diagnose_poor_link(waveform: Waveform, frames: Sequence[Evidence], last: Equalised) -> Diagnosis | None:
@@ -71,7 +70,7 @@ _ADVICE = {
 
 def _lost_shares(frames: Sequence[Evidence]) -> tuple[float, float]:
     """Of the packets and of the blocks, with the frames that were missed in between."""
-    skipped = np.diff([frame.lock.header.number for frame in frames]) - 1
+    skipped = np.diff([frame.lock.number for frame in frames]) - 1
     heard = len(frames) / (len(frames) + int(skipped[(skipped > 0) & (skipped <= _LONGEST_GAP_FRAMES)].sum()))
     counts = [(frame.good_slots, frame.held.slots, frame.decided_blocks, frame.held.blocks) for frame in frames]
     good, slots, decided, blocks = np.sum(counts, axis=0).tolist()
@@ -80,15 +79,19 @@ def _lost_shares(frames: Sequence[Evidence]) -> tuple[float, float]:
 
 def _cause(waveform: Waveform, frames: Sequence[Evidence], last: Equalised, noise: float, lost: float) -> str:
     needed, moving = _ENOUGH * lost, np.mean([frame.lock.moving for frame in frames]) > 0.5
-    strengths = np.abs(np.concatenate([frame.channels for frame in frames if frame.lock.moving == moving])) ** 2
+    strengths = (
+        np.abs(np.concatenate([frame.errors[0][frame.place] for frame in frames if frame.lock.moving == moving])) ** 2
+    )
     by_noise = _packet_loss(waveform, strengths / noise)
     breaks = np.count_nonzero(np.diff([frame.broken_samples for frame in frames]))
     if noise < 1 and 2 * breaks / len(frames) > needed:  # a break can cost two frames
         return "lost_samples"
 
-    errors = np.stack([frame.symbol_error for frame in frames]).reshape(len(frames), len(last.segment_noise), -1)
+    errors = np.stack([frame.errors[1][frame.place] for frame in frames]).reshape(
+        len(frames), len(last.segment_noise), -1
+    )
     whole = np.isfinite(errors).all(axis=2)
-    error, unsteady = errors.mean(axis=2)[whole], np.stack([frame.segment_noise for frame in frames])[whole]
+    error, unsteady = errors.mean(axis=2)[whole], np.stack([frame.errors[2][frame.place] for frame in frames])[whole]
     if not len(error):
         return "unknown"
     # Tags rest during preambles, and each block's echo is a steady change of the channel.

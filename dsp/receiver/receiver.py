@@ -7,25 +7,23 @@ from enum import Enum, auto
 
 import numpy as np
 
-from dsp.compiled.kernel import Indices, Samples, kernel
-from dsp.receiver.continuity import Arrival, Continuity, Held
+from dsp.compiled.kernel import Counts, Samples
+from dsp.receiver.continuity import Continuity, Held
 from dsp.receiver.diagnosis import Symptoms
+from dsp.receiver.front_end import FrontEnd, Run
 from dsp.receiver.poor_link import Evidence
-from dsp.receiver.primary.equaliser import Equalised, Equaliser
-from dsp.receiver.primary.fading import FadingEqualiser
-from dsp.receiver.primary.incident import add_echoed_leak, no_echo
-from dsp.receiver.primary.judge import BlockJudge
-from dsp.receiver.primary.packets import FramePackets, PacketReader
+from dsp.receiver.primary.packets import PacketReader
 from dsp.receiver.results import Counters, Diagnosis, ReceivedFrame
 from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.sample_buffer import SampleBuffer
-from dsp.receiver.sync.tracker import Lock, Tracker
+from dsp.receiver.sync.tracker import Tracker
 from dsp.receiver.tags.decoder import TagDecoder
 from dsp.receiver.tags.detectors import Detector
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+from dsp.waveform.packets import Packet
 
 
 class State(Enum):
@@ -58,11 +56,9 @@ class Receiver:
         self.state = State.SEARCHING
         self._buffer = SampleBuffer(waveform.frame_samples)
         self._tracker = Tracker(waveform, self._buffer)
-        self._still, self._fading = Equaliser(waveform), FadingEqualiser(waveform)
+        self._front_end = FrontEnd(waveform, self._buffer, self._tracker)
         self._packets = PacketReader(waveform)
-        self._leak_echo = no_echo()
-        self._judge = BlockJudge(waveform)
-        self._continuity = Continuity(waveform, self.counters)
+        self._continuity = Continuity(waveform, self._buffer, self.counters)
         self._tags = TagDecoder(waveform, addresses, detector, cancel_harmonics, modulations)
         self._symptoms = Symptoms(waveform, full_scale)
         self._search_from = -waveform.symbol_samples
@@ -75,12 +71,12 @@ class Receiver:
     def _ended(self) -> bool:
         return self._continuity.stream_end < math.inf
 
-    def process(self, chunk: Samples, known_finite: bool = False) -> list[ReceivedFrame]:
+    def process(self, chunk: Samples | Counts, known_finite: bool = False) -> list[ReceivedFrame]:
         """Return the frames that this chunk completes. Samples that came from integers are `known_finite`."""
         if self._ended:
             raise ValueError("this receiver has been flushed: make a new one for a new stream")
         # Numba compiles a kernel afresh for a read-only array.
-        chunk = np.require(chunk, np.complex64, ["C", "W", "A", "E"])
+        chunk = np.require(chunk, np.int32 if chunk.dtype == np.int32 else np.complex64, ["C", "W", "A", "E"])
         self.counters.samples += len(chunk)
         self.counters.invalid_samples += self._buffer.append(chunk, known_finite)
         frames = self._run()
@@ -94,7 +90,7 @@ class Receiver:
         self._continuity.stream_end = self._buffer.end
         if not self.locked:
             self._symptoms.note_search(self._buffer.view(max(self._buffer.first, 0), self._buffer.end), last=True)
-        self._buffer.append(np.zeros(3 * self.waveform.frame_samples, np.complex64))
+        self._buffer.append_silence(3 * self.waveform.frame_samples)
         return self._run()
 
     def tag_status(self) -> list[TagStatus]:
@@ -120,15 +116,18 @@ class Receiver:
         frames: list[ReceivedFrame] = []
         while True:
             locked = self.state is State.LOCKED
-            position = int(self._tracker.placement["start"]) if locked else self._search_from
+            position = int(self._tracker.link.placement["start"]) if locked else self._search_from
             buffer.release(position - 2 * margin - GAP_SYMBOLS * waveform.symbol_samples)
-            needed = position + waveform.frame_samples + (preamble + margin if locked else 0)
-            if needed > buffer.end or position + preamble > self._continuity.stream_end + margin:
+            last_start = self._continuity.stream_end + margin - preamble
+            if (
+                position + (self._front_end.reach if locked else waveform.frame_samples) > buffer.end
+                or position > last_start
+            ):
                 return frames
-            if not locked:
+            if locked:
+                frames += self._read_frames(last_start)
+            else:
                 self._search()
-            elif frame := self._read_frame():
-                frames.append(frame)
 
     def _search(self) -> None:
         waveform, start = self.waveform, self._search_from
@@ -144,80 +143,69 @@ class Receiver:
         elif start >= 0 and not self._ended:  # padding is no symptom
             self._symptoms.note_search(window)
 
-    def _read_frame(self) -> ReceivedFrame | None:
-        """The block diagram, a stage a line. None for a frame that has come out before."""
-        tracker, lock = self._tracker, self._tracker.lock()
-        equalised = self._equalise(lock, *tracker.demodulate_data())
-        arrival = self._read_next_preamble(lock)
-        if lock.moving and arrival.follows_on:
-            equalised = self._fading.mend(equalised, tracker)
-        primary = self._packets.read(lock.header.number, equalised)
-        trusted = self._judge.clean_blocks(equalised, lock.noise, tracker.noise if self.locked else math.inf)
-        held = self._continuity.admit(arrival, trusted, primary.good_slots)
-        if held is None:
-            return None
-        if not self.waveform.empty_dc:
-            add_echoed_leak(
-                equalised.decided, equalised.nulls, self.waveform.fft_size // 4, tracker.leak, self._leak_echo
-            )
-        tags = self._tags.decide(lock.header.number, equalised, lock.noise, trusted)
-        return self._report(lock, equalised, primary, held, tags)
-
-    def _equalise(self, lock: Lock, data: Samples, nulls: Samples) -> Equalised:
-        link = self._tracker
-        if lock.moving:
-            return self._fading.equalise(data, nulls, link)
-        return self._still.equalise(data, nulls, link.channel, link.noise, link.phase, link.tilt, link.leak)
-
-    def _read_next_preamble(self, lock: Lock) -> Arrival:
-        waveform = self.waveform
-        in_place, follows_on = self._tracker.next_frame()
-        if not in_place:
+    def _read_frames(self, last_start: float) -> list[ReceivedFrame]:
+        """The block diagram, a stage a line, for a run of frames. One that has come out before is left out."""
+        run = self._front_end.read(last_start)
+        packets = self._packets.read([lock.number for lock in run.locks], run.air_bytes, run.equalised)
+        held = list(map(self._continuity.admit, run.locks, run.trusted, [good_slots for _, good_slots in packets]))
+        tags = self._tags.decide(run.locks, run.equalised, run.trusted, [part is not None for part in held])
+        if not (last := run.locks[-1]).in_place:
             self.state = State.SEARCHING
-            self._search_from = int(lock.start) + (GAP_SYMBOLS + waveform.training_symbols) * waveform.symbol_samples
-        sfo_deviation = self._tracker.sfo_deviation()
-        return Arrival(lock.header.number, lock.start, lock.sfo, sfo_deviation, lock.preamble, follows_on)
+            self._search_from = (
+                int(last.start) + (GAP_SYMBOLS + self.waveform.training_symbols) * self.waveform.symbol_samples
+            )
+        return self._report(run, packets, held, tags)
 
     def _report(
-        self, lock: Lock, equalised: Equalised, primary: FramePackets, held: Held, tags: TagDecisions
-    ) -> ReceivedFrame:
-        waveform = self.waveform
-        frame = ReceivedFrame(
-            number=lock.header.number,
-            start=lock.start,
-            filler=lock.header.filler,
-            snr_db=10 * math.log10(lock.level / lock.noise),
-            cfo_hz=lock.cfo * waveform.sample_rate_hz,
-            clock_ppm=lock.sfo * 1e6,
-            air_bytes=primary.air_bytes,
-            packets=primary.packets,
-            good_slots=len(primary.good_slots),
-            slots=max(len(primary.good_slots), held.slots),
-            sure_slots=held.sure_slots,
-            channel=equalised.channel * (1 / (lock.gain * waveform.fft_samples)),
-            points=equalised.points,
-            blocks=tags.blocks,
-            block_starts=_block_starts(lock.start, lock.sfo, waveform.block_offsets, tags.blocks),
-            tags=tags,
-            despread=tags.raw,
-            floor=tags.observation.floor,
-            statistic=tags.statistic,
-            threshold=tags.threshold,
-            bits=tags.bits,
-            fade_db=10 * math.log10(lock.level),
-            leak_dbc=self._tracker.leak_dbc(),
-            doppler_spread_hz=self._tracker.doppler_spread_hz(),
-        )
-        self._continuity.count_decided(len(tags.blocks))
-        counts = frame.good_slots, len(tags.blocks), self.counters.lost_samples + self.counters.inserted_samples
+        self,
+        run: Run,
+        packets: list[tuple[list[Packet], list[int]]],
+        held: list[Held | None],
+        decisions: list[TagDecisions | None],
+    ) -> list[ReceivedFrame]:
+        waveform, equalised, rate_hz = self.waveform, run.equalised, self.waveform.sample_rate_hz
+        start, sfo, gain = np.array([(lock.start, lock.sfo, lock.gain) for lock in run.locks]).T[:, :, None]
+        starts = (start + waveform.block_offsets * (1 + sfo) + 0.5).astype(np.int64)
+        channels = equalised.channel * (1 / waveform.fft_samples / gain).astype(np.float32)
         errors = equalised.channels, equalised.symbol_error, equalised.segment_noise
-        self._symptoms.note_frame(Evidence(lock, held, *counts, *errors), equalised)
-        return frame
-
-
-@kernel
-def _block_starts(start: float, sfo: float, offsets: Indices, blocks: Indices) -> Indices:
-    starts = np.empty_like(blocks)
-    for row in range(len(blocks)):
-        starts[row] = start + offsets[blocks[row]] * (1 + sfo) + 0.5
-    return starts
+        frames, evidence, broken = [], [], self.counters.lost_samples + self.counters.inserted_samples
+        for place, (lock, (payload, good_slots), part, tags) in enumerate(
+            zip(run.locks, packets, held, decisions, strict=True)
+        ):
+            if part is None or tags is None:
+                continue
+            blocks, good = len(tags.blocks), len(good_slots)
+            frame = ReceivedFrame(
+                lock.number,
+                lock.start,
+                lock.filler,
+                10 * math.log10(lock.level / lock.noise),
+                lock.cfo * rate_hz,
+                lock.sfo * 1e6,
+                run.air_bytes[place],
+                payload,
+                good,
+                max(good, part.slots),
+                channels[place],
+                equalised.points[place],
+                tags.blocks,
+                starts[place] if blocks == waveform.blocks_per_frame else starts[place, tags.blocks],
+                tags,
+                tags.raw,
+                tags.observation.floor,
+                tags.statistic,
+                tags.threshold,
+                tags.bits,
+                part.sure_slots,
+                10 * math.log10(lock.level),
+                None if math.isnan(lock.leak_dbc) else lock.leak_dbc,
+                None if math.isnan(lock.doppler_spread) else lock.doppler_spread * rate_hz,
+            )
+            frames.append(frame)
+            evidence.append(tuple.__new__(Evidence, (lock, part, good, blocks, broken, errors, place)))
+            self._continuity.count_decided(blocks)
+        if frames:
+            mark, span = int(run.locks[-1].start) + GAP_SYMBOLS * waveform.symbol_samples, waveform.symbol_samples
+            preamble = self._buffer.view(mark, mark + waveform.preamble_symbols * span).copy()
+            self._symptoms.note_frames(evidence, equalised, preamble)
+        return frames

@@ -1,8 +1,6 @@
 """The preamble that opens each frame: its training symbols and its header. See docs/frame.md."""
 
-import binascii
 import hashlib
-import struct
 from functools import cache
 from typing import NamedTuple
 
@@ -17,8 +15,11 @@ from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS
 FRAME_VERSION = 1
 FRAME_NUMBERS = 2**32
 
-_FIELDS = struct.Struct(">BBI")
-_CODED_BITS = 2 * (8 * (_FIELDS.size + 2) + TAIL_BITS)
+Fields = tuple[int, bool, int, int]  # a `Header`, as kernels take it
+Tables = tuple[Indices, Floats]  # [symbol, carrier]: the coded bit that each point repeats, and its sign
+
+_FIELD_BITS = 48
+_CODED_BITS = 2 * (_FIELD_BITS + 16 + TAIL_BITS)
 # The waveform's settings that the header repeats: name, values, first bit, bits.
 _SETTINGS: tuple[tuple[str, tuple[object, ...], int, int], ...] = (
     ("modulation", tuple(BITS_PER_CARRIER), 6, 2),
@@ -66,68 +67,72 @@ class HeaderCodec:
         shape = waveform.header_symbols, len(waveform.carriers)
         count = shape[0] * shape[1]
         signs = 1 - 2.0 * np.unpackbits(pseudo_random_bytes(b"ofc header", count))[:count]
-        self._signs = (signs.reshape(shape) * waveform.active).astype(np.float32)
         # Which coded bit each point repeats. The stride parts neighbouring bits, so that no fade takes them all.
-        self._bit_at = (np.arange(count) * 37 % _CODED_BITS).reshape(shape)
+        bit_at = (np.arange(count) * 37 % _CODED_BITS).reshape(shape)
+        self.tables: Tables = bit_at, (signs.reshape(shape) * waveform.active).astype(np.float32)
 
-    def symbols(self, header: Header) -> Floats:
+    def symbols(self, header: Header) -> Samples:
         """[symbol, carrier], BPSK."""
-        return _spread(_pack(header), self._bit_at, self._signs)
+        symbols = np.empty(self.tables[0].shape, np.complex64)
+        spread_header((header.number, bool(header.filler), header.settings, header.version), self.tables, symbols)
+        return symbols
 
     def decode(self, evidence: Floats) -> Header | None:
         """Read a header from Re(y conj(h)), [symbol, carrier]. None if its CRC fails."""
-        data = np.packbits(decode(_combine(evidence, self._bit_at, self._signs))).tobytes()
-        if _crc(data[:-2]) != data[-2:]:
-            return None
-        first, settings, number = _FIELDS.unpack(data[:-2])
-        return Header(number, bool(first & 1), settings, first >> 4)
-
-    def confirm(self, header: Header, evidence: Floats, symbols: Samples) -> bool:
-        """Whether no coded bit speaks against this header, so that `decode` would give it. Fills in its `symbols`."""
-        return _confirm(_pack(header), evidence, self._bit_at, self._signs, symbols)
-
-
-def _pack(header: Header) -> bytes:
-    fields = _FIELDS.pack(header.version << 4 | header.filler, header.settings, header.number)
-    return fields + _crc(fields)
-
-
-def _crc(data: bytes) -> bytes:
-    return binascii.crc_hqx(data, 0xFFFF).to_bytes(2)
+        intact, fields = decode_header(evidence, self.tables)
+        return Header(*fields) if intact else None
 
 
 @kernel
-def _spread(data: bytes, bit_at: Indices, signs: Floats) -> Floats:
-    bits = np.empty(8 * len(data), np.uint8)
-    for n in range(len(bits)):
-        bits[n] = data[n // 8] >> (7 - n % 8) & 1
-    coded, symbols = encode(bits), np.empty_like(signs)
+def _crc(word: int) -> int:
+    """CRC-16 of the 48 bits of the fields: polynomial 0x1021, from 0xFFFF."""
+    register = 0xFFFF
+    for place in range(_FIELD_BITS - 1, -1, -1):
+        register = (register << 1 & 0xFFFF) ^ 0x1021 * ((register >> 15 ^ word >> place) & 1)
+    return register
+
+
+@kernel
+def spread_header(header: Fields, tables: Tables, symbols: Samples) -> None:
+    """Fill `symbols`, [symbol, carrier]."""
+    (number, filler, settings, version), (bit_at, signs) = header, tables
+    guard(symbols.shape == signs.shape)
+    word, bits = (version << 4 | filler) << 40 | settings << 32 | number, np.empty(_FIELD_BITS + 16, np.uint8)
+    word = word << 16 | _crc(word)
+    for place in range(len(bits)):
+        bits[place] = word >> (len(bits) - 1 - place) & 1
+    coded = encode(bits)
     for symbol in range(len(signs)):
         for k in range(signs.shape[1]):
             symbols[symbol, k] = signs[symbol, k] * (2 * np.float32(coded[bit_at[symbol, k]]) - 1)
-    return symbols
 
 
 @kernel
-def _combine(evidence: Floats, bit_at: Indices, signs: Floats) -> Floats:
-    """The sum, for each coded bit, over the points that repeat it."""
+def decode_header(evidence: Floats, tables: Tables) -> tuple[bool, Fields]:
+    """Whether its CRC holds, and the header."""
+    (bit_at, signs), llrs = tables, np.zeros(_CODED_BITS, np.float32)
     guard(evidence.shape == signs.shape)
-    coded = np.zeros(_CODED_BITS, np.float32)
     for symbol in range(len(signs)):
         for k in range(signs.shape[1]):
-            coded[bit_at[symbol, k]] += evidence[symbol, k] * signs[symbol, k]
-    return coded
+            llrs[bit_at[symbol, k]] += evidence[symbol, k] * signs[symbol, k]
+    bits, word, check = decode(llrs), 0, 0
+    for place in range(_FIELD_BITS):
+        word = word << 1 | bits[place]
+    for place in range(_FIELD_BITS, len(bits)):
+        check = check << 1 | bits[place]
+    return check == _crc(word), (word & 0xFFFFFFFF, word >> 40 & 1 == 1, word >> 32 & 0xFF, word >> 44)
 
 
 @kernel
-def _confirm(data: bytes, evidence: Floats, bit_at: Indices, signs: Floats, symbols: Samples) -> bool:
-    guard(symbols.shape == signs.shape)
-    expected = _spread(data, bit_at, signs)
-    for symbol in range(len(signs)):
-        for k in range(signs.shape[1]):
-            symbols[symbol, k] = expected[symbol, k]
+def confirm_header(evidence: Floats, tables: Tables, symbols: Samples) -> bool:
+    """Whether no coded bit speaks against these symbols, so that decoding would give their header."""
+    bit_at, agreements = tables[0], np.zeros(_CODED_BITS, np.float32)
+    guard(evidence.shape == symbols.shape == bit_at.shape)
+    for symbol in range(len(bit_at)):
+        for k in range(bit_at.shape[1]):
+            agreements[bit_at[symbol, k]] += evidence[symbol, k] * symbols[symbol, k].real
     balance = 0  # an empty DC subcarrier can leave a few bits with no evidence
-    for agreement in _combine(evidence, bit_at, expected):
+    for agreement in agreements:
         if agreement < 0:
             return False
         balance += 1 if agreement > 0 else -4

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
 
 
@@ -49,16 +50,20 @@ def to_points(data: Bytes, bits_per_carrier: int, points: Samples) -> Samples:
 
 
 @kernel
-def to_bytes(labels: Bytes, bits_per_carrier: int) -> Bytes:
-    """The bytes that `to_points` would cut into these labels."""
-    data = np.empty(len(labels) * bits_per_carrier // 8, np.uint8)
+def pack_labels(labels: Bytes, bits_per_carrier: int, data: Bytes) -> None:
+    """Fill `data` with the bytes that `to_points` would cut into these labels."""
+    guard(len(labels) % 8 == 0 and 8 * len(data) == len(labels) * bits_per_carrier)
+    if bits_per_carrier == 2:  # the default, in a form that vectorises
+        words = labels.view(np.uint32)
+        for n in range(len(data)):
+            data[n] = np.uint32(words[n] * np.uint32(0x40100401)) >> np.uint32(24)
+        return
     for group in range(len(labels) // 8):
         word = 0
         for label in range(8):
             word = (word << bits_per_carrier) | labels[8 * group + label]
         for byte in range(bits_per_carrier):
             data[group * bits_per_carrier + byte] = (word >> (8 * (bits_per_carrier - 1 - byte))) & 0xFF
-    return data
 
 
 def llrs(points: Samples, weights: Floats, bits_per_carrier: int) -> Floats:

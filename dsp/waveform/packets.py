@@ -1,5 +1,6 @@
 """The primary payload as scrambled, numbered packets with a CRC. See docs/frame.md."""
 
+import hashlib
 import math
 import struct
 import zlib
@@ -9,7 +10,6 @@ import numpy as np
 
 from dsp.compiled.kernel import Bytes, Floats
 from dsp.waveform import fec
-from dsp.waveform.frame import pseudo_random_bytes
 from dsp.waveform.numerology import Waveform
 
 _HEAD = struct.Struct(">IHI")  # the packet's number, and the payload's length in 48 bits
@@ -48,7 +48,8 @@ class PacketFormat:
         while math.gcd(stride, slot_bits) > 1:
             stride += 2
         self._places = np.arange(2 * (8 * self._packet_bytes + fec.TAIL_BITS)) * stride % slot_bits
-        self._cut = struct.Struct(f"{self.slot_bytes}s" * self.per_frame)
+        self._cut = struct.Struct(f"{self.slot_bytes}s" * self.per_frame + f"{self.frame_bytes % self.per_frame}x")
+        self._fields = struct.Struct(f"{_HEAD.format}{self.data_bytes}s").unpack_from
         self._filler_slot = self._slot(bytes(self._packet_bytes - _CRC_BYTES))
 
     def frames_for(self, payload_bytes: int) -> int:
@@ -58,36 +59,44 @@ class PacketFormat:
     def air_bytes(self, frame_number: int, payload: bytes | memoryview = b"") -> Bytes:
         """A frame's share of the payload, then filler."""
         slots = []
-        for number in range(frame_number * self.per_frame, (frame_number + 1) * self.per_frame):
-            data = bytes(payload[number * self.data_bytes : (number + 1) * self.data_bytes])
+        first, size = frame_number * self.per_frame, self.data_bytes
+        share = bytes(payload[first * size : (first + self.per_frame) * size])
+        for number in range(first, first + self.per_frame):
+            data = share[(number - first) * size :][:size]
             if data:
                 head = _HEAD.pack(number, *divmod(len(payload), 2**32))
                 slots.append(self._slot(head + data.ljust(self.data_bytes, b"\0")))
             else:
                 slots.append(self._filler_slot)
-        return np.frombuffer(b"".join(slots).ljust(self.frame_bytes, b"\0"), np.uint8) ^ self._scrambler(frame_number)
+        plain = np.frombuffer(b"".join(slots).ljust(self.frame_bytes, b"\0"), np.uint8)
+        return plain ^ np.frombuffer(self._scrambler(frame_number), np.uint8)
 
-    def parse(self, frame_number: int, air_bytes: Bytes, llrs: Floats | None) -> tuple[list[Packet], list[int]]:
-        """Return the payload's packets, and the slots (filler too) whose CRC holds.
+    def parse(self, numbers: list[int], air_bytes: Bytes, llrs: Floats | None) -> list[tuple[list[Packet], list[int]]]:
+        """For each of these frames, the payload's packets, and the slots (filler too) whose CRC holds.
 
         Args:
-            llrs: an LLR for each air bit, positive for 1. Only a coded waveform needs it.
+            air_bytes: [frame, byte].
+            llrs: [frame, air bit], positive for 1. Only a coded waveform needs them.
         """
-        scrambler = self._scrambler(frame_number)
+        scramblers = np.frombuffer(b"".join(map(self._scrambler, numbers)), np.uint8).reshape(air_bytes.shape)
         if llrs is None:
-            slots = self._cut.unpack_from((air_bytes ^ scrambler).data)
+            frames = self._cut.iter_unpack((air_bytes ^ scramblers).data.cast("B"))
         else:
-            llrs = np.where(np.unpackbits(scrambler), -llrs, llrs)
-            coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
-            slots = tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
+            frames = map(self._decode, np.where(np.unpackbits(scramblers, axis=1), -llrs, llrs))
+        return [self._unpack(slots) for slots in frames]
+
+    def _decode(self, llrs: Floats) -> tuple[bytes, ...]:
+        coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
+        return tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
+
+    def _unpack(self, slots: tuple[bytes, ...]) -> tuple[list[Packet], list[int]]:
         good = [index for index, crc in enumerate(map(zlib.crc32, slots)) if crc == _CRC_RESIDUE]
-        packets, data_bytes, first = [], self.data_bytes, _HEAD.size
+        packets, data_bytes, fields, new = [], self.data_bytes, self._fields, tuple.__new__
         for index in good:
-            number, total_high, total_low = _HEAD.unpack_from(slot := slots[index])
-            offset, total = number * data_bytes, total_high << 32 | total_low
+            number, total_high, total, data = fields(slots[index])
+            offset, total = number * data_bytes, total_high << 32 | total
             if offset < total:  # `tuple.__new__` takes half the time of a named tuple's own
-                data = slot[first : first + data_bytes if offset + data_bytes <= total else first + total - offset]
-                packets.append(tuple.__new__(Packet, (offset, total, data)))
+                packets.append(new(Packet, (offset, total, data[: total - offset])))
         return packets, good
 
     def _slot(self, body: bytes) -> bytes:
@@ -98,5 +107,5 @@ class PacketFormat:
         bits[self._places] = fec.encode(np.unpackbits(np.frombuffer(packet, np.uint8)))
         return np.packbits(bits).tobytes()
 
-    def _scrambler(self, frame_number: int) -> Bytes:
-        return pseudo_random_bytes(b"ofc data" + frame_number.to_bytes(4), self.frame_bytes)
+    def _scrambler(self, frame_number: int) -> bytes:
+        return hashlib.shake_128(b"ofc data" + frame_number.to_bytes(4)).digest(self.frame_bytes)

@@ -34,6 +34,7 @@ class Capture:
         channels: how many receivers the file holds. `chunks` gives one of them.
         rate_from: where the rate was inferred from, if no header states it.
         understood: the fields of a `Reading` that mean something for this file.
+        count_reader: as `reader`, but it gives `Counts`, if the file holds just those.
         other_readings: what else it may be, if the samples look wrong. `reopen` gives it so, but without a rate.
     """
 
@@ -54,10 +55,16 @@ class Capture:
     rate_from: str | None = None
     understood: tuple[str, ...] = ()
     other_readings: list[Reading] = field(default_factory=list, repr=False)
+    count_reader: Reader | None = field(default=None, repr=False)
     reopen: Callable[[Reading], "Capture"] | None = field(default=None, repr=False)
 
-    def chunks(self, start: int = 0, count: int | None = None, size: int = 262144) -> Iterator[Samples]:
-        """Yield `count` samples from `start` on, or as many as there are, in new arrays of 1 to `size` samples."""
+    def chunks(
+        self, start: int = 0, count: int | None = None, size: int = 262144, *, counts: bool = False
+    ) -> Iterator[Samples]:
+        """Yield `count` samples from `start` on, or as many as there are, in new arrays of 1 to `size` samples.
+
+        With `counts`, a file of 16-bit pairs gives them as they are, which the receiver takes faster.
+        """
         if start < 0 or (count is not None and count < 0):
             raise InputError("The part to read has a negative start or length. Give --start and --seconds from 0 up.")
         if size < 1:
@@ -65,7 +72,7 @@ class Capture:
         stop = min(NO_END if count is None else start + count, NO_END if self.samples is None else self.samples)
         if start < stop:
             with refusing_unreadable(self.path):
-                yield from self.reader(start, stop, size)
+                yield from ((counts and self.count_reader) or self.reader)(start, stop, size)
 
 
 @contextmanager

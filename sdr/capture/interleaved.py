@@ -1,9 +1,11 @@
 """Streaming of I, Q, I, Q, ... from a file: the body of every binary form but the arrays."""
 
+import sys
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from io import BufferedReader
 from itertools import accumulate
 
@@ -95,7 +97,12 @@ def interleaved_capture(
         values = np.column_stack([plane[: len(planes[1])] for plane in planes]).ravel() if reading.planar else planes[0]
         return np.ascontiguousarray(values[: len(values) & ~1].view(np.complex64)[channel::channels])
 
-    def read(start: int, stop: int, size: int) -> Iterator[Samples]:
+    def read_counts(files: list[BufferedReader], run: int, first: int, count: int) -> np.ndarray:
+        files[0].seek(offsets[run] + first * row_bytes)
+        counts = np.empty(count, np.int32)
+        return counts[: files[0].readinto(counts.data) // row_bytes]
+
+    def read(start: int, stop: int, size: int, read_rows: Callable[..., Samples] = read_rows) -> Iterator[Samples]:
         with ExitStack() as stack:
             files = [stack.enter_context(source.open()) for _ in range(1 + reading.planar)]
             while start < stop:
@@ -110,6 +117,8 @@ def interleaved_capture(
 
     capture = Capture(source.path, [source.path], read, firsts[-1], warnings=warnings, full_scale=encoding.full_scale)
     capture.channels = channels
+    if encoding == Encoding.of("<i2") and channels == 1 and not reading.planar and sys.byteorder == "little":
+        capture.count_reader = partial(read, read_rows=read_counts)
     capture.understood = ("channels", "skip", "planar", "force", *(["sample_type"] if by_flag else []))
     kept = reading if by_flag else replace(reading, sample_type=None)
     types = [*SAMPLE_TYPES, "ci16_be", "cf32_be"]

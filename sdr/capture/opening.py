@@ -112,7 +112,7 @@ def _read(opening: Opening, source: Source, reading: Reading) -> Capture:
             + (" If they are buffers, give --format joined." if any(o.joined for o in capture.other_readings) else "")
         )
     if reading.qi:
-        capture.reader = _swapped(capture.reader)
+        capture.reader, capture.count_reader = _swapped(capture.reader), None
     others = (channel for channel in range(min(capture.channels, 8)) if channel != (reading.channel or 0))
     capture.other_readings[:0] = [replace(reading, qi=not reading.qi), *(replace(reading, channel=n) for n in others)]
     rate_hz, carrier_hz = tuning_in_name(source.file_name.name)

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dsp.compiled.kernel import Indices, Samples
 from sdr.base.errors import InputError, OfcError
+from sdr.base.system import replace_file
 from sdr.capture.sigmf import FORMAT_VERSION, recording_paths
 from sdr.capture.sigmf_json import MAX_CAPTURES, MAX_VALUE_CHARS
 
@@ -147,7 +148,7 @@ class Recorder:
             if os.path.lexists(path) and not overwrite:
                 raise InputError(f"{path} already exists. Choose another name, or give --force to overwrite it.")
         try:
-            with ExitStack() as files, ExitStack() as undo:
+            with ExitStack() as undo, ExitStack() as files:  # Windows removes a file only once it is closed
                 self._spool = files.enter_context(tempfile.TemporaryFile(buffering=0, dir=self.meta_path.parent))
                 if overwrite:
                     # Unlinking spares whatever else the old name was linked to.
@@ -205,7 +206,7 @@ class Recorder:
                 file.write('\n],\n"annotations": [')
                 file.writelines(_separated(annotations))
                 file.write("\n]}\n")
-            draft.replace(self.meta_path)
+            replace_file(draft, self.meta_path)
         finally:
             draft.unlink(missing_ok=True)
         self._stale = False

@@ -10,14 +10,13 @@ import numpy as np
 
 from dsp.channel.impairments import complex_noise
 from dsp.compiled.kernel import Samples
-from dsp.receiver.primary.equaliser import Equaliser
+from dsp.receiver.front_end import FrontEnd
 from dsp.receiver.primary.packets import PacketReader
 from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.tracker import Tracker
 from dsp.receiver.tags.decoder import TagDecoder
 from dsp.transmitter import Transmitter
-from dsp.waveform.address import Address
 from sdr.base.errors import OfcError
 from sdr.base.usage import process_usage
 from sdr.config import Config, build, load_config
@@ -41,6 +40,9 @@ class Meter:
         began_s = time.thread_time()
         yield
         self._round[name][0] += time.thread_time() - began_s
+        self.count(name, samples)
+
+    def count(self, name: str, samples: int) -> None:
         self._round[name][1] += samples
 
     def end_round(self) -> None:
@@ -117,32 +119,24 @@ class Benchmark:
         with timing("search noise for a frame", hop):
             acquisition.search(waveform, noise)
 
-        buffer = SampleBuffer(count)
-        buffer.append(self._samples[: 2 * count])
-        tracker, packets, equaliser = Tracker(waveform, buffer), PacketReader(waveform), Equaliser(waveform)
+        buffer, config = SampleBuffer(count), self.config
+        buffer.append(self._samples)
+        tracker, packets = Tracker(waveform, buffer), PacketReader(waveform)
         candidate = acquisition.search(waveform, self._samples[:count])
         if candidate is None or tracker.acquire(candidate) is None:
             raise OfcError("The receiver finds no frame in this config's scene, so there is nothing to time.")
-        addresses = [Address(code) for code in self.config.codes]
-        tags = TagDecoder(waveform, addresses, build.detector(self.config), self.config.detector.cancel_harmonics)
-        trusted = np.ones(waveform.blocks_per_frame, bool)
-        for start in range(2 * count, len(self._samples) - count, count):
-            with timing("check and buffer the input", count):
-                buffer.release(int(tracker.placement["start"]) - count // 4)
-                buffer.append(self._samples[start : start + count])
-                buffer.own()
-            with timing("demodulate", count):
-                data, nulls = tracker.demodulate_data()
-            with timing("equalise", count):
-                equalised = equaliser.equalise(data, nulls, tracker.channel, tracker.noise, tracker.phase, tracker.tilt, tracker.leak)
-            with timing("check the packets", count):
-                packets.read(tracker.header.number, equalised)
-            with timing("despread, measure the floor, detect", count):
-                tags.decide(tracker.header.number, equalised, tracker.noise, trusted)
-            with timing("read a preamble", count):
-                locked, _ = tracker.next_frame()
-            if not locked:
-                break
+        front_end, kinds = FrontEnd(waveform, buffer, tracker), [tag.modulation for tag in config.all_tags]
+        tags = TagDecoder(waveform, config.addresses, build.detector(config), config.detector.cancel_harmonics, kinds)
+        last_start, locked = buffer.end - front_end.reach, True
+        while locked and tracker.link.placement["start"] < last_start:
+            with timing("demodulate, equalise, read a preamble", 0):
+                run = front_end.read(last_start)
+            samples, locked = len(run.locks) * count, run.locks[-1].in_place
+            self._stages.count("demodulate, equalise, read a preamble", samples)
+            with timing("check the packets", samples):
+                packets.read([lock.number for lock in run.locks], run.air_bytes, run.equalised)
+            with timing("despread, measure the floor, detect", samples):
+                tags.decide(run.locks, run.equalised, run.trusted, [True] * len(run.locks))
 
     def _time_session(self, name: str, config: Config, samples: Samples) -> None:
         session = Session(config)

@@ -127,7 +127,7 @@ class Replay:
         events = deque(
             sorted((each for each in gaps + notes if each[0] > self._first or not self._first), key=itemgetter(0))
         )
-        for chunk in capture.chunks(self._first, self._count, _CHUNK_SAMPLES):
+        for chunk in capture.chunks(self._first, self._count, _CHUNK_SAMPLES, counts=self._untouched):
             while len(chunk):
                 while events and events[0][0] <= self._first + self.read:
                     events.popleft()[1]()

@@ -11,9 +11,10 @@ from typing import Any
 from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.reader import MessageReader, TagMessage
 from dsp.alignment.spur import SpurCanceller
-from dsp.compiled.kernel import Samples
+from dsp.compiled.kernel import Counts, Samples
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.results import Diagnosis, ReceivedFrame
+from dsp.receiver.sync.sample_buffer import to_samples
 from dsp.waveform.address import Address
 from dsp.waveform.packets import Packet, PacketFormat
 from sdr.base.changes import Change
@@ -132,13 +133,14 @@ class Session:
         self.listeners.append(listener)
         listener.start(self)
 
-    def process(self, samples: Samples, known_finite: bool = False) -> list[ReceivedFrame]:
+    def process(self, samples: Samples | Counts, known_finite: bool = False) -> list[ReceivedFrame]:
         """Take a chunk of any size, and return the frames that it completes."""
         for listener in self.listeners:
-            listener.on_samples(samples)
+            if type(listener).on_samples is not Listener.on_samples:  # counts are converted only for those who look
+                listener.on_samples(samples := to_samples(samples))
         self._samples += len(samples)
         if self._spur:  # after the listeners, so that a recording is raw
-            samples = self._spur.process(samples)
+            samples = self._spur.process(to_samples(samples))
         frames = self._take(self.receiver.process(samples, known_finite))
         if not self.receiver.locked:
             self._diagnose_outage()

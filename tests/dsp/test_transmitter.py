@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dsp.transmitter import TX_RMS, Transmitter, block_starts
+from dsp.transmitter import TX_RMS, Transmitter, block_starts, modulate, modulate_any_size
 from dsp.waveform import frame
 from dsp.waveform.modulation import constellation, llrs
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
+from tests.dsp.arrays import assert_close, noise
 
 DEFAULT = Waveform()
 
@@ -71,7 +72,7 @@ def test_a_wrong_bit_costs_one_packet_and_no_more(payload, bit):
     for number in range(packets.frames_for(len(payload))):
         air_bytes = packets.air_bytes(number, payload)
         air_bytes[bit // 8] ^= (number == 0) << bit % 8
-        found, good = packets.parse(number, air_bytes, None)
+        ((found, good),) = packets.parse([number], air_bytes[None], None)
         assert set(range(8)) - set(good) == ({bit // 2048} if number == 0 else set())
         received |= {packet.offset: packet.data for packet in found if packet.total_bytes == len(payload)}
     offsets = set(range(0, len(payload), 242)) - {bit // 2048 * 242}
@@ -80,7 +81,7 @@ def test_a_wrong_bit_costs_one_packet_and_no_more(payload, bit):
 
 def test_packets_of_another_frame_fail_their_crc():
     packets = PacketFormat(DEFAULT)
-    assert packets.parse(4, packets.air_bytes(3), None) == ([], [])
+    assert packets.parse([4], packets.air_bytes(3)[None], None) == [([], [])]
 
 
 @pytest.mark.parametrize(
@@ -89,3 +90,9 @@ def test_packets_of_another_frame_fail_their_crc():
 def test_an_impossible_waveform_is_refused_by_name(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         Waveform(**wrong)
+
+
+@pytest.mark.parametrize("waveform", [Waveform(), Waveform(128, 5, oversampling=1), Waveform(32, 8, oversampling=8)])
+def test_the_modulator_agrees_with_its_plain_twin(waveform):
+    points = noise(np.random.default_rng(1), 3, len(waveform.carriers))
+    assert_close(modulate(waveform, points), modulate_any_size(waveform, points), 1e-5)

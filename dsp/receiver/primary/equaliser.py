@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
 from dsp.compiled.trig import phasor
-from dsp.receiver.sync.kalman import Track, advance, observe
-from dsp.receiver.sync.leak import Leak, leak_point
+from dsp.receiver.sync.kalman import advance, observe
+from dsp.receiver.sync.leak import leak_point
+from dsp.receiver.sync.lock import Link
 from dsp.waveform.modulation import axis_levels, half_spacing
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
@@ -26,6 +28,8 @@ Slicer = tuple[int, int, float]  # bits on a carrier, levels on an axis, and hal
 
 @dataclass(slots=True)
 class Equalised:
+    """One frame; or some, with a first axis for the frame on every array."""
+
     points: Samples  # [symbol, active carrier]
     nulls: Samples  # [symbol, active carrier], with the tracked phase and timing taken out
     decided: Samples  # [symbol, active carrier]
@@ -36,43 +40,55 @@ class Equalised:
     channels: Samples  # [block, active carrier] if the channel moves; else one row, for all blocks
     path: Samples  # the same by symbol
 
+    def __getitem__(self, frames: int | slice | None) -> "Equalised":
+        return Equalised(*[getattr(self, name)[frames] for name in self.__slots__])
+
 
 def slicer_of(waveform: Waveform) -> Slicer:
     bits = waveform.bits_per_carrier
     return bits, axis_levels(bits), half_spacing(bits)
 
 
+class Plan(NamedTuple):
+    bins: Floats  # the carriers, padded to whole vectors
+    slicer: Slicer
+    active: int
+    dc: int  # the place of subcarrier 0
+    segment: int  # symbols, for each update of the channel
+    lead_symbols: float  # from mid-preamble to the first data symbol
+
+
 class Equaliser:
     def __init__(self, waveform: Waveform) -> None:
-        self._slicer = slicer_of(waveform)
-        lead_symbols = (waveform.preamble_symbols - GAP_SYMBOLS + 1) / 2  # from mid-preamble to the first data symbol
-        self._layout = waveform.active_carriers, waveform.fft_size // 4, min(waveform.code_length, 16), lead_symbols
         self._padding = -len(waveform.carriers) % WIDTH
-        self._bins = np.pad(waveform.carriers, (0, self._padding)).astype(np.float32)
-        self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else None
+        self._active = np.flatnonzero(waveform.active) if waveform.empty_dc or self._padding else slice(None)
+        bins, segment = np.pad(waveform.carriers, (0, self._padding)).astype(np.float32), min(waveform.code_length, 16)
+        lead_symbols = (waveform.preamble_symbols - GAP_SYMBOLS + 1) / 2
+        self.plan = Plan(
+            bins, slicer_of(waveform), waveform.active_carriers, waveform.fft_size // 4, segment, lead_symbols
+        )
 
-    def equalise(
-        self, data: Samples, nulls: Samples, channel: Samples, noise: float, phase: Track, tilt: Track, leak: Leak
-    ) -> Equalised:
-        """Decide `data`, [symbol, carrier]. It and `nulls` are used up; `channel` and the tracks are updated in place.
+    def blank(self, frames: int) -> Equalised:
+        """Room for some frames, on the padded carriers."""
+        shape = frames, DATA_SYMBOLS, len(self.plan.bins)
+        (points, nulls, decided), rows = (
+            np.empty((3, *shape), np.complex64),
+            np.empty((frames, 1, shape[2]), np.complex64),
+        )
+        errors = np.empty(shape[:2], np.float32), np.empty((frames, DATA_SYMBOLS // self.plan.segment), np.float32)
+        return Equalised(points, nulls, decided, np.empty(shape, np.uint8), rows[:, 0], *errors, rows, rows)
 
-        Args:
-            noise: its power on a subcarrier, where the channel's mean power is 1.
-            phase: the track of the angle common to all subcarriers, standing in mid-preamble.
-            tilt: the track of the angle that each subcarrier adds to its lower neighbour's, which is the timing.
-        """
-        settings = self._bins, self._slicer, self._layout, noise, phase, tilt, leak
-        if self._active is None:
-            decided, labels, *errors = _track(data, nulls, channel, *settings)
-            rows = channel[None].copy()
-            return Equalised(data, nulls, decided, labels, rows[0], errors[0], errors[1], rows, rows)
-        data, nulls = (np.pad(array, ((0, 0), (0, self._padding))) for array in (data, nulls))
-        padded = np.pad(channel, (0, self._padding))
-        decided, labels, *errors = _track(data, nulls, padded, *settings)
-        channel[:] = padded[: len(channel)]
-        arrays: list[np.ndarray] = [data, nulls, decided, labels, padded]
-        data, nulls, decided, labels, kept = (array.take(self._active, axis=-1) for array in arrays)
-        return Equalised(data, nulls, decided, labels, kept, errors[0], errors[1], kept[None], kept[None])
+    def equalise(self, data: Samples, nulls: Samples, link: Link) -> Equalised:
+        """Decide `data`, [symbol, carrier]. The link's channel and tracks move on to the frame's end."""
+        out, carriers = self.blank(1)[0], data.shape[1]
+        out.points[:, carriers:] = out.nulls[:, carriers:] = 0
+        out.points[:, :carriers], out.nulls[:, :carriers] = data, nulls
+        equalise(out.points, out.nulls, link, self.plan, out.decided, out.labels, out.symbol_error, out.segment_noise)
+        arrays: list[np.ndarray] = [out.points, out.nulls, out.decided, out.labels, link.channels[0].copy()]
+        points, nulls, decided, labels, channel = (np.ascontiguousarray(array[..., self._active]) for array in arrays)
+        return Equalised(
+            points, nulls, decided, labels, channel, out.symbol_error, out.segment_noise, *2 * [channel[None]]
+        )
 
 
 @kernel
@@ -84,28 +100,30 @@ def _decision_gain(levels: int, step: float, noise: float) -> float:
 
 
 @kernel
-def _track(
+def equalise(
     data: Samples,
     nulls: Samples,
-    channel: Samples,
-    bins: Floats,
-    slicer: Slicer,
-    layout: tuple[int, int, int, float],
-    noise: float,
-    phase: Track,
-    tilt: Track,
-    leak: Leak,
-) -> tuple[Samples, Bytes, Floats, Floats]:
-    (bits, levels, step), (active, dc, segment, lead_symbols) = slicer, layout
-    guard(data.shape == nulls.shape == (DATA_SYMBOLS, len(bins)) and channel.shape == bins.shape)
+    link: Link,
+    plan: Plan,
+    decided: Samples,
+    ranks: Bytes,
+    symbol_error: Floats,
+    segment_noise: Floats,
+) -> None:
+    """Turn `data` into points and `nulls` back, in place, and fill the last four as in an `Equalised`."""
+    bins, (bits, levels, step), active, dc, segment, lead_symbols = plan
+    phase, tilt, leak, noise = link.phase, link.tilt, link.leak, link.status.noise
+    guard(data.shape == nulls.shape == decided.shape == ranks.shape == (DATA_SYMBOLS, len(bins)))
+    guard(len(symbol_error) == len(segment_noise) * segment == DATA_SYMBOLS and link.channels.shape[1] <= len(bins))
+    channel = np.zeros(len(bins), np.complex64)
+    for k in range(link.channels.shape[1]):
+        channel[k] = link.channels[0, k]
     gain = _decision_gain(levels, step, noise)
     advance(phase, lead_symbols)
     advance(tilt, lead_symbols)
     symbols, carriers = data.shape
     vectors, reliable = carriers // WIDTH, gain > 0.98
     wild_error = 1 + 4 * noise  # no error of phase or timing could cause it
-    decided, ranks = np.empty_like(data), np.empty((symbols, carriers), np.uint8)
-    symbol_error, segment_noise = np.empty(symbols, np.float32), np.empty(symbols // segment, np.float32)
     weights, inverse = np.empty(carriers, np.float32), np.empty(2 * carriers, np.float32)
     points, turns = np.empty(2 * carriers * _GROUP, np.float32), np.empty(2 * carriers * _GROUP, np.float32)
     # Sums of (point - decided) conj(decided) and of |decided|^2, over a group and over a segment.
@@ -209,7 +227,9 @@ def _track(
                 change = fetch(drift, vector) * (segment / _CHANNEL_MEMORY / load(drift_sent, vector * WIDTH))
                 store(channel, vector * WIDTH, load(channel, vector * WIDTH) * (change + 1.0))
 
-    return decided, gray_labels(ranks, bits), symbol_error, segment_noise
+    for k in range(link.channels.shape[1]):
+        link.channels[0, k] = channel[k]
+    gray_labels(ranks, bits)
 
 
 @kernel

@@ -18,7 +18,8 @@ from dsp.receiver.primary.equaliser import LEAK_GAIN, Equalised, Slicer, gray_la
 from dsp.receiver.sync.delays import smooth_shapes
 from dsp.receiver.sync.kalman import OUTLIER, advance, observe, start_track
 from dsp.receiver.sync.leak import leak_point
-from dsp.receiver.sync.tracker import Tracker
+from dsp.receiver.sync.lock import Link
+from dsp.receiver.sync.placement import LIKELY_SFO
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 _MEMORY_FRAMES = 16
@@ -55,25 +56,32 @@ class FadingEqualiser:
         self._rad_per_hz = 2 * math.pi * waveform.symbol_samples / waveform.sample_rate_hz  # in a symbol
         self._slopes = np.zeros(len(self._shapes))  # each shape's, as a mean power
 
-    def equalise(self, data: Samples, nulls: Samples, link: Tracker) -> Equalised:
+    def equalise(self, data: Samples, nulls: Samples, link: Link) -> Equalised:
         """Decide `data`, [symbol, carrier]. What it shows of the CFO and the timing goes into the link's tracks."""
         frames = int(link.motion["frames_in_state"])
         self._data, self._nulls = self._padded(data), nulls
-        self._noise, self._leak, self._gain = link.noise, leak_point(link.leak), float(link.placement["gain"])
-        channel, slope = self._padded(link.channel), self._padded(link.slope)
+        self._noise, self._leak, self._gain = (
+            float(link.status["noise"]),
+            leak_point(link.leak),
+            float(link.placement["gain"]),
+        )
+        channel, slope = self._padded(link.channels[0]), self._padded(link.channels[1])
         self._wander = self._learn_pace(channel, slope, min(frames, _MEMORY_FRAMES))
         self._forward, self._end = self._follow(channel, slope, self._lead, 1)
         self._steer(link, frames)
         return self._result(self._forward)
 
-    def mend(self, equalised: Equalised, link: Tracker) -> Equalised:
+    def mend(self, equalised: Equalised, link: Link) -> Equalised:
         """If the frame came out of a fade with its phase slipped, decide its end backwards from the next preamble."""
         back = self._turn * np.float32(self._gain / link.placement["gain"])
-        channel = self._padded(link.channel) * back
+        channel = self._padded(link.channels[0]) * back
         miss = channel - self._end
         if np.vdot(miss, miss).real < _SLIPPED * np.vdot(channel, channel).real + self._noise * len(channel):
             return equalised
-        forward, (backward, _) = self._forward, self._follow(channel, self._padded(link.slope) * back, self._trail, -1)
+        forward, (backward, _) = (
+            self._forward,
+            self._follow(channel, self._padded(link.channels[1]) * back, self._trail, -1),
+        )
         # Join the two where they meet, which is in the fade, unless one of them fits the data better.
         better = np.cumsum(np.minimum(forward.error, 1) - np.minimum(backward.error, 1))
         joint = int(np.argmin(better + np.mean(np.abs(forward.path - backward.path) ** 2, axis=1)))
@@ -103,7 +111,7 @@ class FadingEqualiser:
         *arrays, end = _follow(self._data, shapes, self._wander, *start, self._slicer, layout, times)
         return _Pass(*arrays), end
 
-    def _steer(self, link: Tracker, frames: int) -> None:
+    def _steer(self, link: Link, frames: int) -> None:
         """The CFO is the channel's mean rotation, and the timing its mean delay, both over very many frames."""
         phase, tilt, hz = link.phase, link.tilt, self._rad_per_hz
         level, rotation, spread, delay, roughness = _survey(self._forward.path, self._forward.trust)
@@ -117,7 +125,7 @@ class FadingEqualiser:
             self._delay = delay if settled else 0.0
             if not settled:  # one preamble cannot tell an SFO from paths that move
                 tilt["value_variance"], tilt["covariance"] = 1.0, 0.0
-                tilt["rate_variance"] += link.likely_tilt_rate**2
+                tilt["rate_variance"] += (LIKELY_SFO * hz * self._waveform.subcarrier_spacing_hz) ** 2
         self._spread += (spread - self._spread) / min(frames, _MEMORY_FRAMES)
         self._roughness += (roughness - self._roughness) / min(frames, _MEMORY_FRAMES)
         advance(tilt, self._lead + DATA_SYMBOLS / 2)
@@ -135,7 +143,7 @@ class FadingEqualiser:
         phase["value_variance"], phase["covariance"] = math.pi**2, 0
         angles = (phase["rate"] + tilt["rate"] * self._bins) * self._trail + tilt["value"] * self._bins
         self._turn = np.exp(1j * angles).astype(np.complex64)  # what the placement is about to take out
-        link.channel[:] = (self._end * self._turn.conj())[: len(link.channel)]
+        link.channels[0] = (self._end * self._turn.conj())[: link.channels.shape[1]]
 
     def _result(self, found: _Pass) -> Equalised:
         bits, active = self._slicer[0], self._waveform.active_carriers

@@ -1,10 +1,13 @@
 """From samples to subcarriers, with the CFO, the SFO and DC taken out."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 
 from dsp.compiled.fft import plan, transform
-from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Counts, Doubles, Floats, Indices, Samples, kernel
 from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.placement import Placement
@@ -14,7 +17,17 @@ _REACH = WIDTH // 2  # samples on each side of a window that are read with it
 _SLOPE_TAPS = 0.755, -0.135  # a derivative, within 4% up to a quarter of the sample rate
 _CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
 
-Extent = tuple[int, int, int]  # the stream's index of the first sample given; the first symbol wanted; how many
+Extent = tuple[int, int]  # the stream's index of the first sample given, and the first symbol wanted
+
+
+class Plan(NamedTuple):
+    size: int
+    cp: int
+    fft_size: int
+    harmless: float  # the SFO squared whose leak is 5% of a noise of 1, which costs 0.1 dB at most
+    row_twiddles: Samples
+    lane_twiddles: Floats
+    order: Indices
 
 
 class Demodulator:
@@ -26,25 +39,28 @@ class Demodulator:
 
     def __init__(self, waveform: Waveform) -> None:
         self._waveform, size = waveform, waveform.fft_samples
-        self._sizes = size, waveform.cp_samples, waveform.fft_size
         fits = size >= WIDTH * WIDTH and not size & (size - 1) and not waveform.fft_size % (4 * WIDTH)
-        self._plan = plan(size) if fits else None
-        # The leak's power at the band's edge is this times the SFO squared. Part of it adds up over a block,
-        # on code 0, or on others where a free shift is undone.
-        self._leak = (np.pi * waveform.fft_size / 4) ** 2 * (waveform.code_length if waveform.shift == "free" else 1)
+        # The leak's power at the band's edge is this times the SFO squared. Part of it adds up over a block, on code 0,
+        # or on others where a free shift is undone.
+        leak = (np.pi * waveform.fft_size / 4) ** 2 * (waveform.code_length if waveform.shift == "free" else 1)
+        self.plan = Plan(size, waveform.cp_samples, waveform.fft_size, 0.05 / leak, *plan(size)) if fits else None
 
     def demodulate(
-        self, samples: Samples, placement: Placement, extent: Extent, noise: float = 0.0
+        self, samples: Samples, placement: Placement, extent: Extent, symbols: int, noise: float = 0.0
     ) -> tuple[Samples, Samples]:
-        """The SFO's leak is left in where it is under 5% of `noise`, which costs 0.1 dB at most."""
-        if self._plan is None:
-            return self.demodulate_any_size(samples, placement, extent)
-        return _demodulate(samples, placement, extent, self._sizes, 0.05 * noise / self._leak, *self._plan)
+        """The SFO's leak is left in where it is harmless beside `noise`."""
+        if self.plan is None:
+            return self.demodulate_any_size(samples, placement, extent, symbols)
+        data, nulls = np.empty((2, symbols, len(self._waveform.carriers)), np.complex64)
+        demodulate(samples, placement, extent, self.plan, noise, data, nulls)
+        return data, nulls
 
-    def demodulate_any_size(self, samples: Samples, placement: Placement, extent: Extent) -> tuple[Samples, Samples]:
+    def demodulate_any_size(
+        self, samples: Samples, placement: Placement, extent: Extent, symbols: int
+    ) -> tuple[Samples, Samples]:
         """In plain NumPy: some twenty times slower, for the sizes that the kernel's transform lacks."""
-        size, cp, _ = self._sizes
-        firsts, turns = _windows(placement, extent, size, cp, len(samples))
+        size, cp = self._waveform.fft_samples, self._waveform.cp_samples
+        firsts, turns = _windows(placement, extent, symbols, size, cp, len(samples))
         times = np.arange(-2, size + 2)
         mixer = (placement["gain"] * np.exp(-2j * np.pi * placement["cfo"] * times)).astype(np.complex64)
         mixed = (samples[firsts[:, None] + times] - np.complex64(placement["dc"])) * mixer
@@ -60,9 +76,11 @@ class Demodulator:
 
 
 @kernel
-def _windows(placement: Placement, extent: Extent, size: int, cp: int, held: int) -> tuple[Indices, Doubles]:
+def _windows(
+    placement: Placement, extent: Extent, symbols: int, size: int, cp: int, held: int
+) -> tuple[Indices, Doubles]:
     """Each window's first sample, and the turns it needs: [symbol, (on all bins, for each bin from the centre)]."""
-    origin, first_symbol, symbols = extent
+    origin, first_symbol = extent
     start, sfo = placement.start - origin, placement.sfo
     firsts, turns = np.empty(symbols, np.int64), np.empty((symbols, 2))
     for symbol in range(symbols):
@@ -82,22 +100,22 @@ def _tamed(value: Pairs) -> Pairs:
 
 
 @kernel
-def _demodulate(
-    samples: Samples,
+def demodulate(
+    samples: Samples | Counts,
     placement: Placement,
     extent: Extent,
-    sizes: tuple[int, int, int],
-    harmless_sfo_squared: float,
-    row_twiddles: Samples,
-    lane_twiddles: Floats,
-    order: Indices,
-) -> tuple[Samples, Samples]:
-    size, cp, fft_size = sizes
+    plan: Plan,
+    noise: float,
+    data: Samples,
+    nulls: Samples,
+) -> None:
+    """Fill `data` and `nulls`."""
+    size, cp, fft_size, harmless, row_twiddles, lane_twiddles, order = plan
     rows, carriers = size // WIDTH, fft_size // 2
+    guard(data.shape == nulls.shape and data.shape[1] == carriers)
     cfo, sfo, dc = placement.cfo, placement.sfo, np.complex64(placement.dc)
-    firsts, turns = _windows(placement, extent, size, cp, len(samples))
-    reach = 0 if sfo**2 < harmless_sfo_squared else _REACH
-    data, nulls = np.empty((len(firsts), carriers), np.complex64), np.empty((len(firsts), carriers), np.complex64)
+    firsts, turns = _windows(placement, extent, len(data), size, cp, len(samples))
+    reach = 0 if sfo**2 < harmless * noise else _REACH
     mixer, window = np.empty(2 * (size + WIDTH), np.float32), np.empty(2 * size, np.float32)
     real, imag = np.empty(size + WIDTH, np.float32), np.empty(size + WIDTH, np.float32)
     spectrum = np.empty(2 * size, np.float32)
@@ -137,4 +155,3 @@ def _demodulate(
             store(data, symbol * carriers + group * WIDTH, _tamed(even * turn))
             store(nulls, symbol * carriers + group * WIDTH, _tamed(odd * (turn * to_null)))
             turn *= onward
-    return data, nulls

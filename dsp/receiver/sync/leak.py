@@ -43,11 +43,13 @@ def forget(leak: Leak, placement: Placement) -> None:
     leak["variance"], placement["dc_variance"] = _LIKELY_LEAK, math.inf
 
 
-def leak_dbc(leak: Leak, active_carriers: int) -> float | None:
-    """Against the whole signal. None if it is lost in the noise, or cannot be told from the DC."""
-    point, variance, dc_doubt, *_ = leak.item()
-    size = abs(point) ** 2
-    return 10 * math.log10(size / active_carriers) if size > 4 * _SIGNIFICANT * (variance + dc_doubt) else None
+@kernel
+def leak_dbc(leak: Leak, active_carriers: int) -> float:
+    """Against the whole signal. NaN if it is lost in the noise, or cannot be told from the DC."""
+    size = abs(leak.point) ** 2
+    return (
+        10 * math.log10(size / active_carriers) if size > 4 * _SIGNIFICANT * (leak.variance + leak.dc_doubt) else np.nan
+    )
 
 
 @kernel

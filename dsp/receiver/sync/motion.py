@@ -11,7 +11,7 @@ import numpy as np
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Record, Samples, kernel, record
 from dsp.compiled.trig import power
-from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS
 
 _MOTION = np.dtype(
     [
@@ -39,18 +39,15 @@ def still() -> Record:
     return record(_MOTION)
 
 
-def doppler_spread_hz(motion: Record, waveform: Waveform) -> float | None:
-    """The rms width of the Doppler spectrum. None unless it is three times its own doubt."""
-    moving, *_, frames, level, slope, slope_variance, step_level, step, step_variance = motion.item()
-    if frames < 8:
-        return None
-    if step < _LARGEST_STEP * step_level or not moving:
-        level, slope, slope_variance, samples = step_level, step, step_variance, waveform.frame_samples
-    else:
-        samples = waveform.symbol_samples
-    if slope <= 3 * math.sqrt(slope_variance):
-        return None
-    return math.sqrt(slope / level) * waveform.sample_rate_hz / (2 * math.pi * samples)
+@kernel
+def doppler_spread(motion: Record, frame_symbols: int) -> float:
+    """The rms width of the Doppler spectrum, in turns a symbol. NaN unless it is three times its own doubt."""
+    level, change, variance, symbols = motion.level, motion.slope, motion.slope_variance, 1
+    if motion.step < _LARGEST_STEP * motion.step_level or not motion.moving:
+        level, change, variance, symbols = motion.step_level, motion.step, motion.step_variance, frame_symbols
+    if motion.frames < 8 or change <= 3 * math.sqrt(variance):
+        return np.nan
+    return math.sqrt(change / level) / (2 * math.pi * symbols)
 
 
 @kernel

@@ -22,7 +22,7 @@ _PLACEMENT = np.dtype(
     ]
 )
 
-MAX_SFO = 1200e-6
+LIKELY_SFO, MAX_SFO = 35e-6, 1200e-6  # between two crystals, and the most that is followed
 
 Geometry = tuple[int, int, int]  # samples in a transform and in a prefix; symbols of training and header
 

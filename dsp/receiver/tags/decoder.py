@@ -1,4 +1,4 @@
-"""From one frame's nulls and decided data to its tags' symbols."""
+"""From some frames' nulls and decided data to their tags' symbols."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from dsp.compiled.kernel import Flags
 from dsp.receiver.primary.equaliser import Equalised
+from dsp.receiver.sync.lock import Lock
 from dsp.receiver.tags.coherent.mixed import MixedTags
-from dsp.receiver.tags.detection import detect
 from dsp.receiver.tags.detectors import Detector
-from dsp.receiver.tags.on_off import Incident, OnOffStages
+from dsp.receiver.tags.paper import PaperTags
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address
 from dsp.waveform.numerology import Waveform
@@ -37,28 +37,26 @@ class TagDecoder:
         kinds = list(modulations) or ["ook"] * len(addresses)
         if len(kinds) != len(addresses) or not TAG_BITS_PER_SYMBOL.keys() >= set(kinds):
             raise ValueError(f"each address needs a modulation from {', '.join(TAG_BITS_PER_SYMBOL)}, not {kinds}")
-        self._tags: _PaperTags | MixedTags
+        self._tags: PaperTags | MixedTags
         if set(kinds) <= {"ook"} and all(address.shift == 1 for address in addresses):
-            self._tags = _PaperTags(OnOffStages(waveform, codes, detector, cancel_harmonics), detector)
+            self._tags = PaperTags(waveform, codes, detector, cancel_harmonics)
         else:
             self._tags = MixedTags(waveform, addresses, kinds, detector, cancel_harmonics)
         self.census = self._tags.census
 
-    def decide(self, frame_number: int, equalised: Equalised, noise: float, trusted: Flags) -> TagDecisions:
-        """`noise` is the power on a subcarrier with no tag sending."""
-        return self._tags.decide(frame_number, equalised, noise, trusted)
+    def decide(
+        self, locks: Sequence[Lock], run: Equalised, trusted: Flags, wanted: Sequence[bool]
+    ) -> list[TagDecisions | None]:
+        """For each frame of a run; None for one that is not `wanted`. `trusted` is [frame, block]."""
+        tags, decisions = self._tags, list[TagDecisions | None]()
+        while (frame := len(decisions)) < len(locks):
+            if not wanted[frame]:
+                decisions.append(None)
+            elif isinstance(tags, PaperTags) and (steady := tags.decide_steady(locks, run, trusted, wanted, frame)):
+                decisions += steady
+            else:
+                decisions.append(tags.decide(locks[frame].number, run[frame], locks[frame].noise, trusted[frame]))
+        return decisions
 
     def status(self) -> list[TagStatus]:
         return self._tags.status()
-
-
-class _PaperTags:
-    def __init__(self, stages: OnOffStages, detector: Detector) -> None:
-        self._stages, self._detector = stages, detector
-        self.census, self.status = stages.census, stages.status
-
-    def decide(self, frame_number: int, equalised: Equalised, noise: float, trusted: Flags) -> TagDecisions:
-        incident = Incident(equalised.decided, equalised.channels)
-        decisions = detect(self._detector, *self._stages.observe(equalised.nulls, incident, noise, trusted))
-        self._stages.monitor.update(frame_number, decisions, equalised.nulls, equalised.decided)
-        return decisions

@@ -1,6 +1,7 @@
 """Despreading: every code at once, by a fast Hadamard transform."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,6 +64,19 @@ class Sidebands:
     lower_noise: Floats  # [block], the power of the noise and of the tags in `lower`
 
 
+class Plan(NamedTuple):
+    skipped: int  # the null that lies under an empty DC, or -1
+    code_length: int
+    step_turns: float  # of a free shift
+    even_size: bool  # all points have one size
+    with_lower: bool
+
+
+def plan(waveform: Waveform, with_lower: bool) -> Plan:
+    skipped, step_turns = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1, waveform.shift_step_rad / (2 * np.pi)
+    return Plan(skipped, waveform.code_length, step_turns, waveform.bits_per_carrier <= 2, with_lower)
+
+
 def as_rows(channel: Samples) -> Samples:
     return channel if channel.ndim == 2 else channel[None]
 
@@ -81,27 +95,15 @@ def despread_sidebands(
         channel: the direct link: [block, active carrier], or one row for all blocks.
         with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
-    skipped = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1  # that null lies under DC
-    step_turns, even_size = waveform.shift_step_rad / (2 * np.pi), waveform.bits_per_carrier <= 2
-    return Sidebands(
-        *_sidebands(
-            nulls, decided, weights, as_rows(channel), skipped, waveform.code_length, step_turns, even_size, with_lower
-        )
-    )
+    return Sidebands(*sidebands(nulls, decided, weights, as_rows(channel), plan(waveform, with_lower)))
 
 
 @kernel
-def _sidebands(
-    nulls: Samples,
-    decided: Samples,
-    weights: Floats,
-    channel: Samples,
-    skipped: int,
-    code_length: int,
-    step_turns: float,
-    even_size: bool,
-    with_lower: bool,
+def sidebands(
+    nulls: Samples, decided: Samples, weights: Floats, channel: Samples, plan: Plan
 ) -> tuple[Samples, Floats, Samples, Floats]:
+    """The fields of `Sidebands`."""
+    skipped, code_length, step_turns, even_size, with_lower = plan
     symbols, count = nulls.shape
     guard(symbols == DATA_SYMBOLS and decided.shape == nulls.shape and len(weights) == channel.shape[1] == count)
     blocks, share = symbols // code_length, np.float32(1 / code_length)

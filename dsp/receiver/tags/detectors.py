@@ -56,6 +56,7 @@ class EnergyDetector:
 
     def __init__(self, pfa: float) -> None:
         self.pfa = pfa
+        self.needs_mirror = False  # it costs time; whoever keeps the observation sets this
 
     def detect(self, despread: Despread) -> tuple[Floats, Floats]:
         despread.check_shapes()

@@ -26,16 +26,16 @@ class DriftCanceller:
     def __init__(self, waveform: Waveform) -> None:
         self._sums = np.zeros(waveform.code_length, _SUMS)
         self._paces = np.zeros((waveform.code_length, 3))  # [code]: power, slope's power, unsteady power
-        self._active = False
+        self.active = False
         self._lags = np.subtract.outer(*2 * [np.arange(waveform.blocks_per_frame, dtype=float)])
         self._bits = 2 ** np.arange(waveform.code_length.bit_length() - 1)
 
     def cancel(self, upper: Samples, floor: Floor, studying: bool) -> None:
         """Change `upper`, [block, code, null], and the floor's level, in place."""
-        if not (studying or self._active):
+        if not (studying or self.active):
             return
-        self._active = _study(self._sums, upper, floor.snr, floor.usable, self._paces)
-        if not self._active:
+        self.active = _study(self._sums, upper, floor.snr, floor.usable, self._paces)
+        if not self.active:
             return
         codes = np.flatnonzero(self._paces[:, 1])
         ones = ((floor.snr[:, codes] > _SURE_SNR) & floor.usable[:, None]).T  # [tag, block]

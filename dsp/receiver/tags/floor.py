@@ -8,6 +8,7 @@ a cell (one code in one block) at null k is `level[block, code] * shape[k] * boo
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -21,8 +22,8 @@ from dsp.receiver.tags.despread import Sidebands
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
 
-_SHAPE_MEMORY_CELLS = 3000  # about two and a half seconds
-_SETTLING_FRAMES, _STUDIED_FRAMES = 8, 8
+_SHAPE_MEMORY_CELLS = 3000  # about five seconds
+_SETTLING_FRAMES, _STUDIED_FRAMES = 8, 16
 _FEWEST_CELLS = 24
 _WANTED_DOF = 200  # complex; blocks with fewer borrow from the rest of their frame
 _LEAST_FLOOR = 1e-12
@@ -47,6 +48,17 @@ class Floor:
     usable: Flags  # [block]
 
 
+class Learnt(NamedTuple):
+    """What the kernels need of an estimator."""
+
+    shape: Floats  # [null]
+    weights: Floats  # its inverse
+    far_basis: Floats  # [vector, null, lane]: whitens, then keeps the far delays
+    leverage: Floats  # [null], each one's share in what is kept
+    limits: Limits
+    qam_spread: float
+
+
 class FloorEstimator:
     def __init__(self, waveform: Waveform) -> None:
         self._paths = path_basis(waveform)
@@ -62,9 +74,10 @@ class FloorEstimator:
         lump_limit = max(3.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
         self._limits = leak_limit, lump_limit, self._far_dimensions
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
-        self._learnt, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
+        self._own_shape, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
         self._unevenness, self._frames = 0.0, 0
-        self._spread = record(_SPREAD)
+        self._pools = self._far_dimensions * (waveform.code_length - 1) < _WANTED_DOF
+        self.spread = record(_SPREAD)
         self._use_shape(np.ones(nulls))
 
     @property
@@ -72,13 +85,22 @@ class FloorEstimator:
         """The slow statistics of a settled link need only some of the frames."""
         return self._frames < _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0
 
+    @property
+    def steady_frames(self) -> int:
+        """How many of the next frames need only the kernels, unless one of their blocks is lumpy."""
+        return 0 if self._pools or self._frames < _SETTLING_FRAMES else -self._frames % _STUDIED_FRAMES
+
+    def skip(self, frames: int) -> None:
+        """So many were measured by the kernels alone."""
+        self._frames += frames
+
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
         upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_next_frame
         self._frames += 1
         for last_try in (False, False, True):
-            profile, far = _far_powers(upper, self._far_basis, boost, self.shape, self._leverage)
-            level, snr, block_level, dof, lumpy, lumps = _assess(upper, profile, far, trusted, self._limits)
+            profile, far = far_powers(upper, boost, self.learnt)
+            level, snr, block_level, dof, lumpy, lumps = assess(upper, profile, far, trusted, self._limits)
             if last_try or not (studying or lumps):
                 break
             if not self._learn(sidebands, profile, snr * level, block_level, trusted, lumpy):
@@ -89,22 +111,23 @@ class FloorEstimator:
             usable = trusted.copy()
             for block in np.flatnonzero(lumpy):
                 usable[block] = self._refit(upper[block], profile[block], far[block])
-            level, snr, block_level, dof, *_ = _assess(upper, profile, far, trusted, self._limits)
-        if self._far_dimensions * (far.shape[1] - 1) < _WANTED_DOF and usable.sum() > 2:
+            level, snr, block_level, dof, *_ = assess(upper, profile, far, trusted, self._limits)
+        if self._pools and usable.sum() > 2:
             snr *= level
             self._pool(level, block_level, dof, usable)
             snr /= level
-        _widen(dof, self._spread, far, snr, usable, self._limits, len(self.shape), self._qam_spread)
+        widen(dof, self.spread, far, snr, usable, self._limits, len(self.shape), self._qam_spread)
         return Floor(level, profile, dof, snr, usable)
 
     def _use_shape(self, shape: Doubles) -> None:
         self.shape = (shape / np.exp(np.log(shape).mean())).astype(np.float32)
         self.weights = 1 / self.shape
-        far, self._leverage = self._complement(self.shape)
+        far, leverage = self._complement(self.shape)
         vectors = -(-far.shape[1] // WIDTH)
         padded = np.zeros((len(far), vectors * WIDTH), np.float32)
         padded[:, : far.shape[1]] = far
-        self._far_basis = padded.reshape(-1, vectors, WIDTH).transpose(1, 0, 2).copy()  # [vector, null, lane]
+        basis = padded.reshape(-1, vectors, WIDTH).transpose(1, 0, 2).copy()
+        self.learnt = Learnt(self.shape, self.weights, basis, leverage, self._limits, self._qam_spread)
         self._cells_unused = 0.0
 
     def _complement(self, profile: Floats) -> tuple[Floats, Floats]:
@@ -120,7 +143,7 @@ class FloorEstimator:
         if 3 * np.count_nonzero(lumpy) > np.count_nonzero(trusted):
             # A tone came or went. It may have lifted every cell, so none need look quiet.
             ratios = [_null_ratios(sidebands.upper[block], profile[block]) for block in np.flatnonzero(lumpy)]
-            self._learnt = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
+            self._own_shape = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
             self._cells = sum(cells for _, cells in ratios) * self._independence
             self._apply_learnt()
             return True
@@ -130,7 +153,7 @@ class FloorEstimator:
         cells = quiet * self._independence
         changed = worst > 0.3 + 5 / cells**0.5 or not self._cells
         self._cells = cells if changed else min(self._cells + cells, _SHAPE_MEMORY_CELLS)
-        self._learnt += (self.shape * ratio - self._learnt) * (cells / self._cells)
+        self._own_shape += (self.shape * ratio - self._own_shape) * (cells / self._cells)
         self._cells_unused += cells
         if changed or self._cells_unused >= self._cells / 2:
             self._apply_learnt()
@@ -138,9 +161,9 @@ class FloorEstimator:
 
     def _apply_learnt(self) -> None:
         """Use the learnt shape, flattened by as much as chance alone would have roughened it."""
-        log_shape = np.log(self._learnt + _LEAST_FLOOR)
+        log_shape = np.log(self._own_shape + _LEAST_FLOOR)
         log_shape -= log_shape.mean()
-        self._learnt = np.exp(log_shape)
+        self._own_shape = np.exp(log_shape)
         real = max(0.0, 1 - 1 / (self._cells * float(np.mean(log_shape**2)) + 1e-9))
         self._use_shape(np.exp(real * log_shape))
 
@@ -176,9 +199,10 @@ def _null_ratios(cells: Samples, profile: Floats) -> tuple[Floats, int]:
 
 
 @kernel
-def _far_powers(upper: Samples, basis: Floats, boost: Floats, shape: Floats, leverage: Floats) -> tuple[Floats, Floats]:
+def far_powers(upper: Samples, boost: Floats, learnt: Learnt) -> tuple[Floats, Floats]:
     """Return the profile, and each cell's power in the far delays as a multiple of it, [block, code]."""
     blocks, codes, nulls = upper.shape
+    shape, basis, leverage = learnt.shape, learnt.far_basis, learnt.leverage
     guard(boost.shape == (blocks, nulls) and len(shape) == len(leverage) == basis.shape[1] == nulls and codes % 4 == 0)
     profile, far = np.empty_like(boost), np.empty((blocks, codes), np.float32)
     zero = fill(0.0)
@@ -207,7 +231,7 @@ def _far_powers(upper: Samples, basis: Floats, boost: Floats, shape: Floats, lev
 
 
 @kernel
-def _assess(
+def assess(
     upper: Samples, profile: Floats, far: Floats, trusted: Flags, limits: Limits
 ) -> tuple[Floats, Floats, Floats, Doubles, Flags, int]:
     """Return each cell's level and SNR, each block's level and dof, the lumpy blocks, and how many those are.
@@ -265,7 +289,7 @@ def _levels(far: Floats, leak_limit: float, dimensions: int) -> tuple[Floats, Fl
 
 
 @kernel
-def _widen(
+def widen(
     dof: Doubles, spread: Record, far: Floats, snr: Floats, usable: Flags, limits: Limits, nulls: int, allowed: float
 ) -> None:
     """Turn complex degrees of freedom into chi-square ones, in place, with fewer for the busy blocks.

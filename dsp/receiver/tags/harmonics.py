@@ -7,6 +7,7 @@ the switch and however late it is.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,14 +41,20 @@ def shift_turns(waveform: Waveform) -> tuple[Samples, Samples]:
     return np.exp(1j * angle * carriers).astype(np.complex64), np.exp(1j * angle * (carriers + 1)).astype(np.complex64)
 
 
+class Watch(NamedTuple):
+    cancels: bool  # at all
+    safe_snr: float
+    frames_since_safe: Indices  # [tag]
+
+
 class HarmonicCanceller:
-    def __init__(self, waveform: Waveform, codes: Indices) -> None:
+    def __init__(self, waveform: Waveform, codes: Indices, cancels: bool = True) -> None:
         self._waveform = waveform
         self._codes = codes
         self._places = np.flatnonzero(waveform.active)
         self._smoother = (path_basis(waveform) @ path_basis(waveform).T).astype(np.complex64)
-        self._safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
-        self._frames_since_safe = np.full(len(codes), _SAFE_FRAMES)
+        safe_snr = 1 + _SAFE_DEVIATIONS / waveform.active_carriers**0.5
+        self.watch = Watch(cancels, safe_snr, np.full(len(codes), _SAFE_FRAMES))
 
     def cancel(
         self, nulls: Samples, decided: Samples, sidebands: Sidebands, floor: Floor, noise: float
@@ -57,12 +64,12 @@ class HarmonicCanceller:
         Args:
             noise: its power on a subcarrier with no tag sending.
         """
-        if _all_safe(floor.snr, floor.level, floor.usable, self._codes, self._safe_snr, self._frames_since_safe):
+        waveform, cells = self._waveform, (floor.snr, floor.level, floor.profile, floor.usable)
+        worth_it = worth_cancelling(self.watch, *cells, self._codes, noise)
+        keep_watch(self.watch, floor.snr, floor.level, floor.usable, self._codes)
+        if not worth_it:
             return None
-        waveform = self._waveform
-        strengths = _strengths(floor.snr, floor.level, floor.profile, floor.usable)
-        if _HARMONICS_SHARE * strengths.sum(axis=1).max() < noise / 5:
-            return None
+        strengths = _strengths(*cells)
         strong, peaks = strengths > 0, strengths.max(axis=0)
         ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
         own = min(_OWN_FITS, int(np.sum(peaks > peaks.sum() / 50)))  # in an even crowd none stands out
@@ -88,22 +95,37 @@ class HarmonicCanceller:
 
 
 @kernel
-def _all_safe(
-    snr: Floats, level: Floats, usable: Flags, codes: Indices, safe_snr: float, frames_since_safe: Indices
+def worth_cancelling(
+    watch: Watch, snr: Floats, level: Floats, profile: Floats, usable: Flags, codes: Indices, noise: float
 ) -> bool:
-    """Whether every listened code has lately shown a tag far above its frame's highest floor. Updates the counts."""
-    guard(level.shape == snr.shape and len(usable) == len(snr) and len(frames_since_safe) == len(codes))
+    """Not if every listened code has lately shown a tag far above its frame's floor, or if the harmonics are weak."""
+    if not watch.cancels:
+        return False
+    ahead = Watch(watch.cancels, watch.safe_snr, watch.frames_since_safe.copy())
+    keep_watch(ahead, snr, level, usable, codes)
+    at_risk = False
+    for frames in ahead.frames_since_safe:
+        at_risk |= frames >= _SAFE_FRAMES
+    if not at_risk:
+        return False
+    strongest = 0.0
+    for block in _strengths(snr, level, profile, usable):
+        strongest = max(strongest, block.sum())
+    return _HARMONICS_SHARE * strongest >= noise / 5
+
+
+@kernel
+def keep_watch(watch: Watch, snr: Floats, level: Floats, usable: Flags, codes: Indices) -> None:
+    """Count a frame."""
+    guard(level.shape == snr.shape and len(usable) == len(snr) and len(watch.frames_since_safe) == len(codes))
     highest = 0.0
     for block in range(len(snr)):
         highest = max(highest, level[block, 0] * usable[block])
-    safe = True
     for tag, code in enumerate(codes):
-        frames_since_safe[tag] += 1
+        watch.frames_since_safe[tag] += 1
         for block in range(len(snr)):
-            if snr[block, code] * level[block, code] > safe_snr * highest:
-                frames_since_safe[tag] = 0
-        safe &= frames_since_safe[tag] < _SAFE_FRAMES
-    return safe
+            if snr[block, code] * level[block, code] > watch.safe_snr * highest:
+                watch.frames_since_safe[tag] = 0
 
 
 @kernel

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Samples, kernel
+from dsp.compiled.kernel import Doubles, Floats, Samples, kernel
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.tags.cfar import cfar_threshold
+from dsp.receiver.tags.cfar import look_up, threshold_curve
 from dsp.receiver.tags.detectors import Despread
 
 # The tests. The last three use a signature that was learnt from earlier blocks alone.
@@ -44,9 +44,8 @@ class MatchedDetector:
             self._scores = np.zeros((tags, _TESTS), np.float32)
         mirror = np.zeros((blocks, tags), np.complex64) if despread.mirror is None else despread.mirror
         values, floor = np.ascontiguousarray(despread.values), np.ascontiguousarray(despread.floor)
-        statistic, tests = _detect(values, floor, mirror, _smooth_shapes(nulls), self._signatures, self._scores)
-        thresholds = _thresholds(self.pfa, nulls, despread.floor_dof.astype(np.float64).round().tobytes())
-        return statistic, thresholds[np.arange(blocks)[:, None], tests]
+        dof, curves = np.ascontiguousarray(despread.floor_dof, np.float64), _threshold_curves(self.pfa, nulls)
+        return _detect(values, floor, dof, mirror, _smooth_shapes(nulls), *curves, self._signatures, self._scores)
 
 
 @cache
@@ -56,22 +55,27 @@ def _smooth_shapes(nulls: int) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _thresholds(pfa: float, nulls: int, floor_dofs: bytes) -> Floats:
-    """[block, test]."""
-    floor_dof: Doubles = np.frombuffer(floor_dofs)
-    root = -scipy.special.stdtrit(np.minimum(floor_dof, 1e9), pfa)
-    one_sided = root * np.abs(root)
-    energy, any_phase = cfar_threshold(pfa, 2 * nulls, floor_dof), cfar_threshold(pfa, 2, floor_dof)
-    smooth = cfar_threshold(pfa, 2 * len(_smooth_shapes(nulls)), floor_dof)
-    return np.stack([energy, smooth, any_phase, one_sided, one_sided], axis=1, dtype=np.float32)
+def _threshold_curves(pfa: float, nulls: int) -> tuple[Doubles, Doubles]:
+    """The knots, and each test's curve. One side of a real statistic passes half as often as its square does."""
+    knots, both_sides = threshold_curve(min(2 * min(pfa, 1 - pfa), 1 - 1e-12), 1)
+    curves = [threshold_curve(pfa, dof)[1] for dof in (2 * nulls, 2 * len(_smooth_shapes(nulls)), 2)]
+    return knots, np.array(curves + 2 * [both_sides if pfa < 0.5 else -both_sides])
 
 
 @kernel
 def _detect(
-    values: Samples, floor: Floats, mirror: Samples, shapes: Floats, signatures: Samples, scores: Floats
-) -> tuple[Floats, Bytes]:
+    values: Samples,
+    floor: Floats,
+    floor_dof: Doubles,
+    mirror: Samples,
+    shapes: Floats,
+    knots: Doubles,
+    curves: Doubles,
+    signatures: Samples,
+    scores: Floats,
+) -> tuple[Floats, Floats]:
     blocks, tags, nulls = values.shape
-    statistic, tests = np.empty((blocks, tags), np.float32), np.empty((blocks, tags), np.uint8)
+    statistic, threshold = np.empty((blocks, tags), np.float32), np.empty((blocks, tags), np.float32)
     cell, weights = np.empty(nulls + 1, np.complex64), np.empty(nulls + 1, np.float32)
     results, evidence = np.empty(_TESTS), np.empty(_TESTS)
     white_real, white_imag = np.empty(nulls, np.float32), np.empty(nulls, np.float32)
@@ -118,7 +122,7 @@ def _detect(
             for test in range(1, _TESTS):
                 if scores[tag, test] > max(1.02 * scores[tag, best], _LEAST_SCORE):
                     best = test
-            statistic[block, tag], tests[block, tag] = results[best], best
+            statistic[block, tag], threshold[block, tag] = results[best], look_up(floor_dof[block], knots, curves[best])
 
             # Learn from a block by how surely it is a 1. Energy always has a say, or a changed channel would be lost.
             surest = max(evidence[best], evidence[_ENERGY])
@@ -131,7 +135,7 @@ def _detect(
                     turn = unwind if test == _ANY_PHASE else np.complex64(1)
                     for k in range(nulls + 1):
                         signature[k] += scaled(cell[k] * turn - signature[k], share)
-    return statistic, tests
+    return statistic, threshold
 
 
 @kernel

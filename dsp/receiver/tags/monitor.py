@@ -53,6 +53,13 @@ class TagMonitor:
         ones = tags.raw, tags.bits, tags.blocks, self._chips
         self._next_tag = _add_lateness(self._sums, nulls, decided, *ones, self._two_apart, self._next_tag)
 
+    def update_whole_frames(
+        self, numbers: Indices, raw: Samples, floor: Floats, bits: Flags, nulls: Samples, decided: Samples
+    ) -> None:
+        """As `update`, for whole frames with a restarted shift. The last two have an axis for the frame."""
+        sums, tables = (self._sums, self._as_floats), (self._chips, self._two_apart)
+        self._next_tag = _add_frames(*sums, numbers, raw, floor, bits, nulls, decided, *tables, self._next_tag)
+
     def status(self, pfa: float) -> list[TagStatus]:
         return [self._status(int(code), sums, pfa) for code, sums in zip(self._codes, self._sums, strict=True)]
 
@@ -79,6 +86,32 @@ class TagMonitor:
 def _turns(total: complex, variance: float) -> float | None:
     """The angle of a sum, unless it is lost in its own noise."""
     return float(np.angle(total) / (2 * np.pi)) if abs(total) ** 2 > _SIGNIFICANT * variance else None
+
+
+@kernel
+def _add_frames(
+    sums: Record,
+    as_floats: Doubles,
+    numbers: Indices,
+    despread: Samples,
+    floor: Floats,
+    bits: Flags,
+    nulls: Samples,
+    decided: Samples,
+    chips: Floats,
+    two_apart: Floats,
+    tag: int,
+) -> int:
+    guard(len(numbers) <= min(len(nulls), len(decided)))
+    blocks = np.arange(DATA_SYMBOLS // chips.shape[1])
+    for frame, number in enumerate(numbers):
+        rows = slice(frame * len(blocks), (frame + 1) * len(blocks))
+        _add_frame(sums, as_floats, despread[rows], floor[rows], bits[rows], blocks)
+        if number % _TIMING_FRAMES == 0:
+            tag = _add_lateness(
+                sums, nulls[frame], decided[frame], despread[rows], bits[rows], blocks, chips, two_apart, tag
+            )
+    return tag
 
 
 @kernel

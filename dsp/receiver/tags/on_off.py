@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Indices, Samples
+from dsp.compiled.kernel import Flags, Indices, Record, Samples
 from dsp.receiver.tags.census import Census
-from dsp.receiver.tags.despread import Sidebands, despread_sidebands
-from dsp.receiver.tags.detection import detect as detect
-from dsp.receiver.tags.detectors import Despread, Detector, EnergyDetector
+from dsp.receiver.tags.despread import Plan, Sidebands, despread_sidebands, plan
+from dsp.receiver.tags.detectors import Despread, Detector
 from dsp.receiver.tags.drift import DriftCanceller
-from dsp.receiver.tags.floor import Floor, FloorEstimator
-from dsp.receiver.tags.harmonics import HarmonicCanceller
+from dsp.receiver.tags.floor import Floor, FloorEstimator, Learnt
+from dsp.receiver.tags.harmonics import HarmonicCanceller, Watch
 from dsp.receiver.tags.monitor import TagMonitor
 from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
 from dsp.receiver.tags.results import TagStatus
@@ -31,11 +30,11 @@ class OnOffStages:
     def __init__(self, waveform: Waveform, codes: Indices, detector: Detector, cancel_harmonics: bool) -> None:
         self._waveform, self._codes, self._detector = waveform, codes, detector
         self._shifts = np.ones_like(codes)
-        self._detector_uses_mirror = type(detector) is not EnergyDetector
-        self._floor = FloorEstimator(waveform)
+        self.floor = FloorEstimator(waveform)
         # Cancelling changes the floor's shape, so what is left has an estimator of its own.
         self._cancelled_floor = FloorEstimator(waveform)
-        self._canceller = HarmonicCanceller(waveform, codes) if cancel_harmonics else None
+        self._canceller = HarmonicCanceller(waveform, codes, cancel_harmonics)
+        self._plans, self._cancelling = (plan(waveform, False), plan(waveform, True)), False
         self._drift = DriftCanceller(waveform)
         self._whitener = PhaseNoiseWhitener()
         self.census = Census(waveform)
@@ -50,12 +49,12 @@ class OnOffStages:
             noise: its power on a subcarrier with no tag sending.
             mirrored: what to take the lower sideband from, if not from `incident`.
         """
-        sidebands, floor, studying = self._despread(nulls, incident, mirrored, self._floor, trusted)
-        if self._canceller:
-            cleaned = self._canceller.cancel(nulls, incident.decided, sidebands, floor, noise)
-            if cleaned is not None:
-                sidebands, floor, studying = self._despread(cleaned, incident, mirrored, self._cancelled_floor, trusted)
-        self._drift.cancel(sidebands.upper, floor, studying)
+        sidebands, floor, studying = self._despread(nulls, incident, mirrored, self.floor, trusted)
+        cleaned = self._canceller.cancel(nulls, incident.decided, sidebands, floor, noise)
+        self._cancelling = cleaned is not None
+        if cleaned is not None:
+            sidebands, floor, studying = self._despread(cleaned, incident, mirrored, self._cancelled_floor, trusted)
+        self._drift.cancel(sidebands.upper, floor, studying or len(incident.channels) > 1)
         if studying:
             self.census.study(floor)
             self._whitener.study(sidebands, floor, incident.channels)
@@ -63,6 +62,25 @@ class OnOffStages:
         despread.channel = incident.channels.take(blocks, axis=0, mode="clip")
         despread.codes, despread.shifts = self._codes, self._shifts
         return blocks, raw, despread
+
+    @property
+    def _needs_mirror(self) -> bool:
+        return getattr(self._detector, "needs_mirror", True)
+
+    @property
+    def steady_frames(self) -> int:
+        """How many of the next frames are likely to need nothing learnt, refitted or cancelled."""
+        return 0 if self._cancelling or self._drift.active else self.floor.steady_frames
+
+    def steady_state(self) -> tuple[Plan, Learnt, Record, Watch, tuple[float, float]]:
+        """All that the kernels of `observe` need for such frames."""
+        return (
+            self._plans[self._needs_mirror],
+            self.floor.learnt,
+            self.floor.spread,
+            self._canceller.watch,
+            self._whitener.whitening,
+        )
 
     def status(self) -> list[TagStatus]:
         return self.monitor.status(getattr(self._detector, "pfa", 1e-2))
@@ -72,7 +90,7 @@ class OnOffStages:
     ) -> tuple[Sidebands, Floor, bool]:
         """The last of the three says whether this frame is one to learn from."""
         studying, waveform, weights = estimator.studies_next_frame, self._waveform, estimator.weights
-        with_lower = studying or self._detector_uses_mirror
+        with_lower = studying or self._needs_mirror
         sidebands = despread_sidebands(waveform, nulls, incident.decided, weights, incident.channels, with_lower)
         if mirrored and with_lower:
             other = despread_sidebands(waveform, nulls, mirrored.decided, weights, mirrored.channels)

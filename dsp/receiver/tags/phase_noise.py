@@ -22,13 +22,17 @@ _SIGNIFICANT = 9.0  # three standard deviations, squared
 # For each group, two weighted estimates: the upper sideband's excess, and what both sidebands share.
 _SUMS = np.dtype([(name, "f8") for name in ("excess", "excess_weight", "shared", "shared_weight")])
 
+Cells = tuple[Samples, Samples, Floats, Floats, Floats, Samples]  # upper, lower, its noise; level, profile; channel
+Whitened = tuple[Samples, Samples, Floats, Doubles, Samples]  # the values as they were; then as in a `Despread`
+
 
 class PhaseNoiseWhitener:
     def __init__(self) -> None:
         self._sums = np.zeros(_GROUPS, _SUMS)
         self._frames = 0
-        self._power = 0.0  # of `a`, in a cell
-        self._shared = 0.0  # its covariance between the sidebands: `_power` for phase noise, minus that for amplitude
+        # The power of `a` in a cell, and its covariance between the sidebands: the same for phase noise, and minus that
+        # for amplitude noise.
+        self.whitening = 0.0, 0.0
 
     def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
         """Measure the phase noise in a frame's tag-free cells."""
@@ -43,9 +47,11 @@ class PhaseNoiseWhitener:
     ) -> tuple[Indices, Samples, Despread]:
         """Return the usable blocks, their values on `codes` as they were, and the detector's input."""
         cells = _cells(sidebands, floor, channel)
-        blocks, raw, values, noise, dof, mirror = _shrink(
-            *cells, floor.dof, floor.usable, codes, self._power, self._shared
-        )
+        blocks = np.flatnonzero(floor.usable)
+        shape = len(blocks), len(codes), sidebands.upper.shape[2]
+        raw, values, noise = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        dof, mirror = np.empty(shape[0]), np.empty(shape[:2], np.complex64)
+        shrink(cells, floor.dof, floor.usable, codes, self.whitening, (raw, values, noise, dof, mirror))
         return blocks, raw, Despread(values, noise, dof, mirror)
 
     def _refresh(self) -> None:
@@ -57,13 +63,11 @@ class PhaseNoiseWhitener:
         in_both = float(np.sort(sums["shared"] / sums["shared_weight"])[middle].mean())
         # Weak four-state tags on most codes raise the first, but never the second.
         significant = in_both**2 * sums["shared_weight"].sum() > _SIGNIFICANT
-        self._power = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
-        self._shared = float(np.clip(in_both, -self._power, self._power))
+        noise = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
+        self.whitening = noise, min(max(in_both, -noise), noise)
 
 
-def _cells(
-    sidebands: Sidebands, floor: Floor, channel: Samples
-) -> tuple[Samples, Samples, Floats, Floats, Floats, Samples]:
+def _cells(sidebands: Sidebands, floor: Floor, channel: Samples) -> Cells:
     return sidebands.upper, sidebands.lower, sidebands.lower_noise, floor.level, floor.profile, as_rows(channel)
 
 
@@ -129,34 +133,22 @@ def _accumulate(
 
 
 @kernel
-def _shrink(
-    upper: Samples,
-    lower: Samples,
-    lower_noise: Floats,
-    level: Floats,
-    profile: Floats,
-    channel: Samples,
-    dof: Doubles,
-    usable: Flags,
-    codes: Indices,
-    phase_noise: float,
-    shared: float,
-) -> tuple[Indices, Samples, Samples, Floats, Doubles, Samples]:
+def shrink(
+    cells: Cells, dof: Doubles, usable: Flags, codes: Indices, whitening: tuple[float, float], out: Whitened
+) -> None:
+    """Fill `out` with a row for each usable block."""
+    (upper, lower, lower_noise, level, profile, channel), (raw, values, floor, floor_dof, mirror) = cells, out
+    (phase_noise, shared), shape = whitening, raw.shape
     _check(upper, lower, lower_noise, level, profile, channel)
-    guard(len(dof) == len(usable) == len(upper))
+    guard(len(dof) == len(usable) == len(upper) and shape == (usable.sum(), len(codes), upper.shape[2]))
+    guard(values.shape == floor.shape == shape and mirror.shape == shape[:2] and len(floor_dof) == shape[0])
     for code in codes:
         guard(0 <= code < upper.shape[1])
-    count = 0
-    for block in range(len(usable)):
-        count += usable[block]
-    shape = count, len(codes), upper.shape[2]
-    raw, values, floor = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
-    blocks, floor_dof, mirror = np.empty(count, np.int64), np.empty(count), np.empty(shape[:2], np.complex64)
     matched, row = np.empty_like(channel[0]), 0
     for block in range(len(usable)):
         if not usable[block]:
             continue
-        blocks[row], floor_dof[row] = block, dof[block]
+        floor_dof[row] = dof[block]
         unit_noise = _matched_filter(profile[block], channel[block % len(channel)], matched)
         direct = channel[block % len(channel)]
         for tag, code in enumerate(codes):
@@ -174,4 +166,3 @@ def _shrink(
             left = phase_noise + max(lower_noise[block], white) - slope * shared
             mirror[row, tag] = (lower[block, code] - along * slope) * (1 / np.sqrt(left))
         row += 1
-    return blocks, raw, values, floor, floor_dof, mirror

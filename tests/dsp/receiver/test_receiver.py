@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -189,3 +189,30 @@ def test_codes_in_use_are_named_but_not_a_strong_tag_s_leakage():
     heard = hear(make_air(40, (*tags(-12, [1]), *tags(-38, [6, 13]))), codes=[1])
     assert heard.receiver.busy_codes() == [1, 6, 13]
     assert hear(make_air(40)).receiver.busy_codes() == []
+
+
+@pytest.mark.parametrize("detector", [EnergyDetector, MatchedDetector])
+def test_the_compiled_loops_agree_with_the_stages_run_one_by_one(detector):
+    air = make_air(40, tags(-35), replace(BENCH, leak_dbc=-14)).spliced((9000, 900_000), (905_000, None))
+    receivers = [Receiver(DEFAULT, addresses([1, 2, 3]), detector(1e-3)) for _ in range(2)]
+    assert receivers[0]._front_end.compiled and receivers[0]._tags._tags.compiled
+    receivers[1]._front_end.compiled = receivers[1]._tags._tags.compiled = False
+    fast, plain = (receiver.process(air.samples) + receiver.flush() for receiver in receivers)
+    assert receivers[0].counters == receivers[1].counters
+    for one, other in zip(fast, plain, strict=True):
+        assert (one.packets, one.block_starts.tolist()) == (other.packets, other.block_starts.tolist())
+        np.testing.assert_allclose(one.statistic / one.threshold, other.statistic / other.threshold, 1e-2, 1e-2)
+    for one, other in zip(*(receiver.tag_status() for receiver in receivers), strict=True):
+        assert astuple(one)[1:5] == pytest.approx(astuple(other)[1:5], abs=1e-2)
+
+
+def test_sixteen_bit_counts_give_what_their_floats_give():
+    samples = bench_air().spliced((9000, 150_000), (155_000, 500_000)).samples
+    counts = np.rint(samples.view(np.float32) * 2**15).astype(np.int16).view(np.int32)
+    whole = hear(replace(bench_air(), samples=samples), codes=[1, 2, 3]).frames
+    receiver = Receiver(DEFAULT, addresses([1, 2, 3]), EnergyDetector(1e-3))
+    chunks = counts[:70_000], counts[70_000:400_000], samples[400_000:]  # a stream may turn to floats
+    frames = [frame for chunk in chunks for frame in receiver.process(chunk)] + receiver.flush()
+    for one, other in zip(frames, whole, strict=True):
+        assert one.packets == other.packets
+        np.testing.assert_allclose(one.statistic, other.statistic, rtol=1e-2)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsp.waveform import fec
-from dsp.waveform.modulation import constellation, to_bytes, to_points
+from dsp.waveform.modulation import constellation, pack_labels, to_points
 from tests.dsp.arrays import seeds
 
 
@@ -14,7 +14,8 @@ def test_labels_and_bytes(seed, bits):
     data = np.frombuffer(np.random.default_rng(seed).bytes(24), np.uint8)
     labels = (np.unpackbits(data).reshape(-1, bits) @ 2 ** np.arange(bits)[::-1]).astype(np.uint8)
     np.testing.assert_array_equal(to_points(data, bits, constellation(bits)), constellation(bits)[labels])
-    np.testing.assert_array_equal(to_bytes(labels, bits), data)
+    pack_labels(labels, bits, packed := np.empty_like(data))
+    np.testing.assert_array_equal(packed, data)
 
 
 @given(seeds)

@@ -7,10 +7,16 @@ from scipy.special import erfc
 from dsp.receiver.primary.equaliser import Equaliser
 from dsp.receiver.primary.judge import _judge
 from dsp.receiver.sync.kalman import advance, observe, start_track
-from dsp.receiver.sync.leak import unknown_leak
+from dsp.receiver.sync.tracker import unknown_link
 from dsp.waveform.modulation import axis_levels, constellation, half_spacing
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import assert_close, noise
+
+
+def link_with(waveform, channel, noise_power, tracks):
+    link = unknown_link(waveform)._replace(phase=tracks[0], tilt=tracks[1])
+    link.channels[0], link.status["noise"] = channel, noise_power
+    return link
 
 
 @pytest.mark.parametrize("waveform", [Waveform(modulation="16qam"), Waveform(18, 2, modulation="bpsk", empty_dc=True)])
@@ -23,7 +29,9 @@ def test_equaliser(waveform):
     data = points[labels] * channel * np.exp(1j * time * (3e-3 + 1e-4 * carriers)) + 0.01 * noise(rng, *labels.shape)
     nulls = np.exp(1j * time * (3e-3 + 1e-4 * (carriers + 1)))
     tracks = start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
-    result = Equaliser(waveform).equalise(data.astype("c8"), nulls.astype("c8"), channel, 1e-4, *tracks, unknown_leak())
+    result = Equaliser(waveform).equalise(
+        data.astype("c8"), nulls.astype("c8"), link_with(waveform, channel, 1e-4, tracks)
+    )
     nearest = np.abs(result.points[..., None] - points).argmin(-1)
     np.testing.assert_array_equal(result.labels, labels[:, active])
     np.testing.assert_array_equal(result.labels, nearest)
@@ -86,15 +94,15 @@ def test_equaliser_agrees_with_its_plain_twin(modulation):
         return start_track(0, 1e-5, 4e-6, 1e-10), start_track(0, 1e-8, 1e-11, 1e-16)
 
     expected = plain_equaliser(waveform, data, nulls, channel, 4e-4, *tracks())
-    got = Equaliser(waveform).equalise(data, nulls, channel, 4e-4, *tracks(), unknown_leak())
+    got = Equaliser(waveform).equalise(data, nulls, link_with(waveform, channel, 4e-4, tracks()))
     for fast, plain in zip((got.points, got.nulls, got.symbol_error, got.segment_noise), expected, strict=True):
         assert_close(fast, plain, 2e-3)
 
 
 def test_equaliser_refuses_arrays_of_another_waveform():
-    narrow, tracks = np.zeros((256, 16), np.complex64), (start_track(0, 0, 0, 0), start_track(0, 0, 0, 0))
+    wide, link = np.zeros((256, 32), np.complex64), unknown_link(Waveform(fft_size=128))
     with pytest.raises(ValueError, match="shapes"):
-        Equaliser(Waveform()).equalise(narrow, narrow, np.ones(32, np.complex64), 1e-3, *tracks, unknown_leak())
+        Equaliser(Waveform()).equalise(wide, wide, link)
 
 
 @pytest.mark.parametrize("code_length", [4, 16, 64])
@@ -107,4 +115,5 @@ def test_judge(code_length):
     clean = ~spike & (noises < limit) & (errors.mean(1) < limit + 0.7)
     assert np.count_nonzero(~clean) == 3
     expected = clean.reshape(-1, code_length // length).all(1)
-    np.testing.assert_array_equal(_judge(errors.ravel(), noises, limit, code_length), expected)
+    _judge(errors.ravel(), noises, limit, judged := np.empty_like(expected))
+    np.testing.assert_array_equal(judged, expected)

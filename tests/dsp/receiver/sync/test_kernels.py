@@ -22,14 +22,14 @@ def test_demodulator(fft_size, oversampling):
     samples = noise(np.random.default_rng(1), 20 * waveform.symbol_samples)
     demodulator = Demodulator(waveform)
     for clock, noise_power in ((4e-5, 0.0), (0.0, 1.0)):
-        arguments = samples, place(1010.3, 0.0371, clock, 0.2, 0.1, 0.1 + 0.2j), (1000, 2, 15)
+        arguments = samples, place(1010.3, 0.0371, clock, 0.2, 0.1, 0.1 + 0.2j), (1000, 2), 15
         fast, plain = demodulator.demodulate(*arguments, noise_power), demodulator.demodulate_any_size(*arguments)
         assert_close(np.array(fast), np.array(plain))
 
 
 def test_demodulator_reads_nothing_outside_its_samples():
     with pytest.raises(IndexError):
-        Demodulator(Waveform()).demodulate(np.zeros(1000, np.complex64), place(0, 0), (0, 2, 11))
+        Demodulator(Waveform()).demodulate(np.zeros(1000, np.complex64), place(0, 0), (0, 2), 11)
 
 
 def test_kalman_track():

@@ -11,7 +11,7 @@ from dsp.compiled.kernel import record
 from dsp.receiver.sync.delays import path_basis
 from dsp.receiver.tags.despread import Sidebands, despread, despread_sidebands
 from dsp.receiver.tags.detectors import Despread, EnergyDetector
-from dsp.receiver.tags.floor import _SPREAD, Floor, FloorEstimator, _widen
+from dsp.receiver.tags.floor import _SPREAD, Floor, FloorEstimator, widen
 from dsp.receiver.tags.harmonics import _mixing
 from dsp.receiver.tags.matched import MatchedDetector
 from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
@@ -107,7 +107,7 @@ def test_busy_blocks_get_fewer_degrees_of_freedom():
     far, snr = rng.gamma(12, 1 / 12, (16, 16)).astype("f4"), np.ones((16, 16), "f4")
     snr[::2, 3], far[4, 7], usable = 9, 30, np.arange(16) != 2
     dof, spread = np.full(16, 300.0), record(_SPREAD, excess=50, weight=100)
-    _widen(dof, spread, far, snr, usable, (2.0, 3.0, dimensions), nulls, allowed)
+    widen(dof, spread, far, snr, usable, (2.0, 3.0, dimensions), nulls, allowed)
     busy = snr.max(1) > 3
     counted = far[busy & usable & (far.max(1) < 3 * far.mean(1))]
     excesses = 16 * counted.var(1) / counted.mean(1) ** 2 * (dimensions + 1 / 16) - 15
