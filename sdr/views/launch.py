@@ -2,10 +2,8 @@
 
 import importlib.util
 import json
-import os
 import queue
 import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -14,6 +12,7 @@ from typing import Any
 from sdr.base.children import start_module
 from sdr.base.errors import InputError, OfcError, install_command
 from sdr.base.summary import Summary, finite
+from sdr.base.system import background_options, lower_priority
 
 _START_S = 60.0
 _END_S = 5.0
@@ -90,10 +89,6 @@ class PageServer:
 
 def _start_apart(module: str) -> "subprocess.Popen[bytes]":
     """Out of Ctrl-C's reach, as it then has the last picture to show, and at low priority, as the link comes first."""
-    if sys.platform == "win32":
-        flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS
-        return start_module(module, creationflags=flags)
-    process = start_module(module, process_group=0)
-    with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 5)
+    process = start_module(module, **background_options())
+    lower_priority(process)
     return process
