@@ -8,7 +8,7 @@ So nothing here needs a tag's modulation, or where its packets start.
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Flags, Floats, Indices, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.coherent.cells import carrier_weights, gather, inner, matched_filters, subtract
 from dsp.waveform.numerology import Waveform
@@ -35,8 +35,9 @@ class ShiftGroup:
         null_noise: [carrier], the quiet cells' noise against their blocks' level, summed over `quiet_cells` cells.
     """
 
-    def __init__(self, waveform: Waveform, shift: int, codes: Indices) -> None:
+    def __init__(self, waveform: Waveform, shift: int, codes: Indices, on_off: Flags | None = None) -> None:
         self.shift, self.codes = shift, codes
+        self.on_off = np.zeros(len(codes), np.bool_) if on_off is None else on_off
         self._code_length, self._active = waveform.code_length, waveform.active.astype(np.float32)
         self.heard = carrier_weights(self._active, self._active, shift)  # [carrier], 1 if its echo is on a null
         if self.heard.sum() < 2:

@@ -57,7 +57,9 @@ class MixedTags:
         self._keyed, self._on_off = np.flatnonzero(keyed), np.flatnonzero(~keyed)
         # Tags are named by their columns in a frame's arrays.
         self._columns = {shift: np.flatnonzero(shifts == shift) for shift in dict.fromkeys(shifts.tolist())}
-        self._groups = {shift: ShiftGroup(waveform, shift, codes[own]) for shift, own in self._columns.items()}
+        self._groups = {
+            shift: ShiftGroup(waveform, shift, codes[own], ~keyed[own]) for shift, own in self._columns.items()
+        }
         self._separator = Separator(waveform, list(self._groups.values()), cancel_harmonics)
         bits = np.array([TAG_BITS_PER_SYMBOL[name] for name in modulations], np.int64)
         self._tracker = PhaseTracker(waveform, bits[keyed])

@@ -18,6 +18,7 @@ from dsp.compiled.kernel import Floats, Indices, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.coherent.cells import carrier_weights, gather, inner, matched_filters, subtract
 from dsp.receiver.tags.coherent.group import ShiftGroup
+from dsp.receiver.tags.coherent.victims import add_victims, find_victims, mean_powers
 from dsp.waveform.numerology import Waveform
 
 _HIGHEST_ORDER = 31
@@ -35,7 +36,8 @@ class _Term:
     def __init__(self, group: ShiftGroup, order: int, in_band: float, victim: ShiftGroup | None) -> None:
         self.group, self.order, self.offset, self.in_band = group, order, order * group.shift, in_band
         self.victim = victim  # the tags whose shift is this offset
-        self.places = _places(group.codes, victim.codes if victim else group.codes[:0])  # among those; -1 for none
+        self.victims = find_victims(group, victim)
+        self.places: Indices = self.victims["place"].copy()
         self.ratios, self.products = np.zeros((2, len(group.codes)), np.complex64)
         self.information = np.zeros(len(group.codes), np.float32)  # with `products`, the regression's sums
         self.taken: Samples | None = None  # [block, tag], from this frame's nulls
@@ -59,7 +61,7 @@ class OvertoneCanceller:
         """Choose the terms that may matter in this frame, once each shift has been fitted."""
         noise = self._waveform.code_length * min(float(group.level.mean()) for group in self._groups.values())
         # [tag], each one's power over the noise on a null
-        self._snrs = {shift: _mean_powers(group.amplitudes) / noise for shift, group in self._groups.items()}
+        self._snrs = {shift: mean_powers(group.amplitudes) / noise for shift, group in self._groups.items()}
         totals = {shift: float(snrs.sum()) for shift, snrs in self._snrs.items()}
         self._learning = []
         for term in self._terms:
@@ -94,13 +96,18 @@ class OvertoneCanceller:
                 group, other, before = term.group, term.victim, term.ratios.copy()
                 filters, gains = matched_filters(group.shapes, weights)
                 seen, noise = _observe(scratch, group.codes, filters, gains, group.level)
+                regressors = group.amplitudes
                 if other:
                     # A two-state switch's mirror is as strong as itself, so either could pass for the other's harmonic.
-                    mirror = term.order == -1
-                    _add_victims(term.places, other.amplitudes, other.shapes, other.power, filters, mirror, seen, noise)
+                    regressors = add_victims(
+                        term.victims, other.amplitudes, other.shapes, other.power, term.order == -1,
+                        group.amplitudes, filters, term.products, term.information, seen, noise,
+                    )  # fmt: skip
                 if term.taken is not None:
                     seen += term.taken
-                _regress(seen, noise, group.amplitudes, term.order, term.products, term.information, term.ratios)
+                _regress(
+                    seen, noise, group.amplitudes, regressors, term.order, term.products, term.information, term.ratios
+                )
                 if other:
                     again |= self._harm(term, (term.ratios - before) * (term.places >= 0)) > len(before)
         return again and self._cancels
@@ -126,26 +133,12 @@ class OvertoneCanceller:
         return turns / (4 * shift * self._waveform.subcarrier_spacing_hz) * 1e6
 
 
-def _places(codes: Indices, among: Indices) -> Indices:
-    place = {code: index for index, code in enumerate(among.tolist())}
-    return np.array([place.get(code, -1) for code in codes.tolist()], np.int64)
-
-
 @kernel
 def _weighted_power(values: Samples, weights: Floats) -> float:
     total = 0.0
     for index in range(len(values)):
         total += power(values[index]) * weights[index]
     return total
-
-
-@kernel
-def _mean_powers(amplitudes: Samples) -> Floats:
-    powers = np.zeros(amplitudes.shape[1], np.float32)
-    for row in amplitudes:
-        for tag in range(len(row)):
-            powers[tag] += power(row[tag]) / len(amplitudes)
-    return powers
 
 
 @kernel
@@ -172,32 +165,11 @@ def _observe(cells: Samples, codes: Indices, filters: Samples, gains: Floats, le
 
 
 @kernel
-def _add_victims(
-    victims: Indices,
-    amplitudes: Samples,
-    shapes: Samples,
-    powers: Floats,
-    filters: Samples,
-    ignore: bool,
-    seen: Samples,
-    noise: Floats,
-) -> None:
-    """Put back what the tags on the harmonic's address have taken, and count their own power as noise."""
-    guard(len(amplitudes) == len(seen))
-    for tag, victim in enumerate(victims):
-        if victim >= 0:
-            overlap = inner(shapes[victim], filters[tag])
-            for block in range(len(seen)):
-                seen[block, tag] += amplitudes[block, victim] * overlap
-                own = max(powers[victim], power(amplitudes[block, victim]) / 2)
-                noise[block, tag] += np.inf if ignore else own * power(overlap)
-
-
-@kernel
 def _regress(
     seen: Samples,
     noise: Floats,
     amplitudes: Samples,
+    regressors: Samples,
     order: int,
     products: Samples,
     information: Floats,
@@ -209,10 +181,10 @@ def _regress(
         product, weight = scaled(products[tag], kept), information[tag] * kept
         for block in range(len(seen)):
             # A tag that has just woken on the harmonic's address is in no estimate of the noise yet.
-            miss = power(seen[block, tag] - ratios[tag] * amplitudes[block, tag])
-            share = np.float32(1) / max(noise[block, tag], miss / np.float32(3))
-            product += scaled(seen[block, tag] * amplitudes[block, tag].conjugate(), share)
-            weight += power(amplitudes[block, tag]) * share
+            miss, regressor = seen[block, tag] - ratios[tag] * amplitudes[block, tag], regressors[block, tag]
+            share = np.float32(1) / max(noise[block, tag], power(miss) / np.float32(3))
+            product += scaled((miss + ratios[tag] * regressor) * regressor.conjugate(), share)
+            weight += power(regressor) * share
         products[tag], information[tag] = product, weight
         all_products, all_information = all_products + product, all_information + weight
     prior = (order / _SPREAD) ** 2

@@ -76,6 +76,13 @@ def test_a_strong_tag_gives_no_message_on_its_code_or_its_harmonics():
     assert not any(status.present for status in result.statuses[1:5])
 
 
+@pytest.mark.parametrize(("seed", "level_db"), [(1, -25), (5, -42), (8, -33)])
+def test_an_on_off_tag_on_anothers_harmonic_with_their_packets_in_step(seed, level_db):
+    """With seed 8 the harmonic is nearly the opposite of the tag that it lies on."""
+    result = link(50, [tag(1, 1, -25, "ook", message=b"a"), tag(1, -3, level_db, "ook", message=b"x")], seed=seed)
+    assert np.count_nonzero(result.sent[-200:] != result.symbols[-200:]) <= 2
+
+
 def test_an_onoff_switch_keys_the_phase_and_its_mirror_is_no_message():
     result = link(30, [tag(1, 1, -30, "bpsk", switch="onoff"), tag(1, 3, -35)], [tag(1, -1, modulation="bpsk")])
     assert (result.delivered >= result.due - 1).tolist() == [True, True, False]
