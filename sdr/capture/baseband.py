@@ -3,10 +3,10 @@
 import struct
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none
+from sdr.capture.core.capture import Capture, frequency_or_none
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import MAX_CHANNELS, Encoding, interleaved_capture
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
 
 _MAX_HEADER_BYTES = 2**16
 _OPENING = struct.Struct("<20xdIId")  # the rate, the shape of the list of carriers, the first of them

@@ -7,10 +7,10 @@ from itertools import pairwise
 from typing import Any, BinaryIO
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none
+from sdr.capture.core.capture import Capture, frequency_or_none
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
 
 MAX_SEGMENTS = 1_000_000
 HEADER = re.compile(rb"[\x07\x09]\x07\x02\x00.(?:strt|bytes|rx_rate|rx_time|cplx|type|size|version)", re.DOTALL)

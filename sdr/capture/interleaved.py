@@ -13,9 +13,9 @@ import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, chosen_channel
-from sdr.capture.reading import SAMPLE_TYPES, Reading, type_code
-from sdr.capture.source import Source
+from sdr.capture.core.capture import Capture, chosen_channel
+from sdr.capture.core.reading import SAMPLE_TYPES, Reading, type_code
+from sdr.capture.core.source import Source
 
 MAX_CHANNELS = 1024
 

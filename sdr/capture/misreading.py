@@ -13,7 +13,7 @@ from dsp.receiver.tags.detectors import EnergyDetector
 from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError
 from sdr.base.summary import Summary
-from sdr.capture.capture import Capture, refusing_unreadable
+from sdr.capture.core.capture import Capture, refusing_unreadable
 from sdr.capture.rate import RateConverter
 from sdr.capture.sigmf import META
 

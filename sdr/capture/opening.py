@@ -13,7 +13,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
-from sdr.capture import gnuradio, packed, sigmf
+from sdr.capture import gnuradio, sigmf
 from sdr.capture.arrays.choice import open_arrays
 from sdr.capture.arrays.hdf5 import hdf5_variables
 from sdr.capture.arrays.mat import mat_variables
@@ -21,12 +21,13 @@ from sdr.capture.arrays.mat4 import mat4_variables
 from sdr.capture.arrays.npy import npy_variables
 from sdr.capture.arrays.variable import Variable
 from sdr.capture.baseband import open_baseband
-from sdr.capture.capture import Capture, Reader, listed, refusing_unreadable
-from sdr.capture.names import parse_rate, tuning_in_name
+from sdr.capture.core import packed
+from sdr.capture.core.capture import Capture, Reader, listed, refusing_unreadable
+from sdr.capture.core.names import parse_rate, tuning_in_name
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.raw import open_raw
-from sdr.capture.reading import Reading
 from sdr.capture.sdriq import is_sdriq, open_sdriq
-from sdr.capture.source import Source
 from sdr.capture.text.layout import is_text
 from sdr.capture.text.reader import open_text
 from sdr.capture.wav import open_wav

@@ -4,10 +4,10 @@ import re
 from dataclasses import replace
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none
+from sdr.capture.core.capture import Capture, frequency_or_none
+from sdr.capture.core.reading import Reading, sample_type_named
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import interleaved_capture
-from sdr.capture.reading import Reading, sample_type_named
-from sdr.capture.source import Source
 
 _GQRX_NAME = re.compile(r"gqrx_\d{8}_\d{6}_(?P<carrier>\d+)_(?P<rate>\d+)_fc.*\.raw$", re.IGNORECASE)
 

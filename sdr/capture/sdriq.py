@@ -4,10 +4,10 @@ import struct
 import zlib
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none
+from sdr.capture.core.capture import Capture, frequency_or_none
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
 
 _HEADER = struct.Struct("<IQQIII")
 _ENCODINGS = {16: Encoding.of("<i2"), 24: Encoding.of("<i4", bits=24)}

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import NO_END, Capture, frequency_or_none, quoted
+from sdr.capture.core.capture import NO_END, Capture, frequency_or_none, quoted
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.capture.reading import Reading
 from sdr.capture.sigmf_json import MAX_VALUE_CHARS, CaptureFields, read_metadata
-from sdr.capture.source import Source
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 FORMAT_VERSION = 1

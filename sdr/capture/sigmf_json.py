@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import quoted
+from sdr.capture.core.capture import quoted
 
 MAX_VALUE_CHARS = 8 * 2**20
 MAX_CAPTURES = 1_000_000

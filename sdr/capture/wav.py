@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none
+from sdr.capture.core.capture import Capture, frequency_or_none
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.interleaved import Encoding, interleaved_capture
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
 
 MAX_CHUNKS = 1000
 

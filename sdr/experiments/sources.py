@@ -10,7 +10,7 @@ from sdr.base.errors import OfcError
 from sdr.base.job import Job
 from sdr.base.summary import Summary, no_frame_message
 from sdr.capture import Capture, open_capture, recording_paths
-from sdr.capture.capture import refusing_unreadable
+from sdr.capture.core.capture import refusing_unreadable
 from sdr.config import Config, built_in_configs
 from sdr.experiments.metrics import Result, Tally
 from sdr.nodes.supervisor import Observer, supervise

@@ -11,9 +11,9 @@ import numpy as np
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
 from sdr.capture.arrays.variable import MAX_LOADED_BYTES, Fetch, Values, Variable
-from sdr.capture.capture import Capture, chosen_channel, quoted
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
+from sdr.capture.core.capture import Capture, chosen_channel, quoted
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 
 MAX_RECEIVERS = 4  # more rows than this are buffers, unless --channel is given
 MIN_BUFFER_SAMPLES = 512  # a shorter last axis counts the buffers, if the other is longer

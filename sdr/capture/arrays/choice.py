@@ -9,10 +9,10 @@ from enum import IntEnum, auto
 from sdr.base.errors import InputError
 from sdr.capture.arrays.axes import MAX_RECEIVERS, array_capture
 from sdr.capture.arrays.variable import Variable
-from sdr.capture.capture import Capture, chosen_channel, listed, quoted
-from sdr.capture.names import pair_up, take_settings
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
+from sdr.capture.core.capture import Capture, chosen_channel, listed, quoted
+from sdr.capture.core.names import pair_up, take_settings
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 
 _DWARFED = 10  # an array this many times smaller than another is a preamble or a filter beside the samples
 _NEVER_DWARFED_SAMPLES = 2**14

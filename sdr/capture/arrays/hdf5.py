@@ -12,8 +12,8 @@ import numpy as np
 from sdr.base.errors import InputError
 from sdr.capture.arrays.mat import MAX_DEPTH, MAX_ELEMENTS, MAX_VARIABLES
 from sdr.capture.arrays.variable import Fetch, Values, Variable, part_types, split
-from sdr.capture.capture import quoted
-from sdr.capture.source import Source, check_swell
+from sdr.capture.core.capture import quoted
+from sdr.capture.core.source import Source, check_swell
 
 MAX_CHUNK_BYTES = 2**28  # the library unpacks a chunk whole
 

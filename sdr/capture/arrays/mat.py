@@ -18,8 +18,8 @@ import numpy as np
 
 from sdr.base.errors import InputError
 from sdr.capture.arrays.variable import Fetch, Values, Variable
-from sdr.capture.capture import quoted
-from sdr.capture.source import Source
+from sdr.capture.core.capture import quoted
+from sdr.capture.core.source import Source
 
 MAX_VARIABLES = 10_000
 MAX_INFLATED_BYTES = 2**31  # MATLAB's own limit for a variable

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdr.base.errors import InputError
 from sdr.capture.arrays.variable import MAX_LOADED_BYTES, Values, Variable, part_types, split
-from sdr.capture.source import Source
+from sdr.capture.core.source import Source
 
 
 def mat4_variables(source: Source, warnings: list[str]) -> list[Variable]:

@@ -11,8 +11,8 @@ from numpy.lib import format as npy_format
 
 from sdr.base.errors import InputError
 from sdr.capture.arrays.variable import Fetch, Values, Variable, part_types, split
-from sdr.capture.capture import quoted
-from sdr.capture.source import Source
+from sdr.capture.core.capture import quoted
+from sdr.capture.core.source import Source
 
 _HEAD_BYTES = 2**14
 

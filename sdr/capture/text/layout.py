@@ -10,10 +10,10 @@ from itertools import chain, islice
 import numpy as np
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import chosen_channel, quoted
-from sdr.capture.names import pair_up
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
+from sdr.capture.core.capture import chosen_channel, quoted
+from sdr.capture.core.names import pair_up
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 
 MAX_LINE_CHARS = 4096
 MAX_TITLE_LINES = 1000

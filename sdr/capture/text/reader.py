@@ -7,10 +7,10 @@ import numpy as np
 
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, quoted
-from sdr.capture.names import take_settings
-from sdr.capture.reading import Reading
-from sdr.capture.source import Source
+from sdr.capture.core.capture import Capture, quoted
+from sdr.capture.core.names import take_settings
+from sdr.capture.core.reading import Reading
+from sdr.capture.core.source import Source
 from sdr.capture.text.layout import REMEDY, Layout, find_layout, line_batches
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

@@ -9,7 +9,7 @@ import pytest
 
 from sdr.base.errors import InputError
 from sdr.capture import Recorder, open_capture
-from sdr.capture.names import parse_rate, tuning_in_name
+from sdr.capture.core.names import parse_rate, tuning_in_name
 from tests.sdr.capture import lab_forms
 from tests.sdr.capture.forms import CARRIER_HZ, save
 from tests.sdr.capture.lab_forms import BUFFERS, LAB_FORMS, OTHER, X, saved, zipped
@@ -116,7 +116,7 @@ def test_what_is_unclear_is_refused_with_the_candidates(content, options, messag
     ],
 )
 def test_a_file_that_swells_past_the_limit_is_refused(pack, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdr.capture.source.MAX_UNPACKED_BYTES", 10_000)
+    monkeypatch.setattr("sdr.capture.core.source.MAX_UNPACKED_BYTES", 10_000)
     options = {"rate_hz": RATE_HZ, "format": "cf32"}
     assert open_capture(save(tmp_path / "x", pack(X.tobytes())), **options).samples == len(X)
     with pytest.raises(InputError, match="unpacks to over"):

@@ -14,7 +14,7 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from sdr.base.errors import InputError
-from sdr.capture.source import UNPACKING_ERRORS, Opener, Source, check_swell, window
+from sdr.capture.core.source import UNPACKING_ERRORS, Opener, Source, check_swell, window
 
 MAX_MEMBERS = 1000
 

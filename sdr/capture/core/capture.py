@@ -8,7 +8,7 @@ from typing import Any
 
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
-from sdr.capture.reading import Reading
+from sdr.capture.core.reading import Reading
 
 # (first sample, sample after the last, chunk size) -> chunks. The range is never empty, nor past a known end.
 Reader = Callable[[int, int, int], Iterator[Samples]]

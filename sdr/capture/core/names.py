@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from sdr.base.errors import InputError
-from sdr.capture.capture import Capture, frequency_or_none, quoted
+from sdr.capture.core.capture import Capture, frequency_or_none, quoted
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
