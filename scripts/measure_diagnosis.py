@@ -101,7 +101,7 @@ FAULTS: dict[str, Callable[[Rng], tuple[Samples, tuple[str, ...]]]] = {
         rng, lambda x: _at_rate(x, rng.uniform(1.04, 1.6) ** rng.choice([-1, 1]))
     ),
     "offset_out_of_range": lambda rng: emulated(
-        rng, f"channel.ppm={rng.choice([-1, 1]) * rng.uniform(95, 180)}", "channel.clock_ppm=0"
+        rng, f"channel.ppm={rng.choice([-1, 1]) * rng.uniform(135, 200)}", "channel.clock_ppm=0"
     ),
     "iq_swapped": lambda rng: _changed(rng, lambda samples: 1j * samples.conj()),
     "wrong_waveform": lambda rng: (

@@ -17,7 +17,7 @@ from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.frame import training
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
-MAX_CFO_HZ = 200e3  # 50 ppm at 3.8 GHz, and a little
+MAX_CFO_HZ = 300e3  # 50 ppm at 6 GHz
 _PREFIX_SCORE = 8.0  # against noise, whose score is exponential with mean 1
 _TRAINING_SCORE = 12.0  # the same; the header's CRC has the last word
 _LIKENESS = 0.2  # of a perfect match: about what a preamble shows at -6 dB SNR

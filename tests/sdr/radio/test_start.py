@@ -162,7 +162,7 @@ def test_the_ranges_are_the_radios_own(lab, build_lab):
     with pytest.raises(InputError, match=r"Radio A .* from 325 to 3800 MHz, not to 5800"), lab.start("carrier=5.8e9"):
         pass
     assert lab.state() == before
-    extended = build_lab(extended=True, ppm=(10, -10))
+    extended = build_lab(extended=True)
     with extended.start("carrier=5.8e9"):
         assert is_clean(extended.frames())
     with (
