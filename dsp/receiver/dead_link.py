@@ -100,7 +100,7 @@ def _autocorrelation(waveform: Waveform, samples: Samples) -> Floats:
     """Its size at each lag, against the power."""
     spectrum = np.abs(np.fft.fft(samples - samples.mean(), 2 * len(samples))) ** 2
     likeness = np.abs(np.fft.ifft(spectrum)[: min(len(samples) // 8, 40 * waveform.fft_samples)])
-    return likeness / (likeness[:1] + 1e-30)
+    return (likeness / (likeness[:1] + 1e-30)).astype(np.float32)
 
 
 def _repeats_faintly(waveform: Waveform, likeness: Floats) -> bool:

@@ -75,6 +75,7 @@ class FrontEnd:
 
     def _read_many(self, last_start: float) -> Run:
         waveform, tracker = self._waveform, self._tracker
+        assert tracker.demodulator.plan is not None
         origin = int(tracker.link.placement["start"])
         samples = self._buffer.stored(origin, origin + self.reach)
         last_start = min(last_start, origin + len(samples) - self.reach)
@@ -131,7 +132,7 @@ def _read_still(
         following = int(step_to_next_frame(placement, link.phase, link.tilt, layout.geometry))
         held, gap_samples = held[following - start :], GAP_SYMBOLS * (size + cp)
         read_gap(link.leak, placement, as_complex(held, gap_samples), layout.geometry, layout.oversampling)
-        demodulator.demodulate(held, placement, (following, np.int64(GAP_SYMBOLS)), transform, 0.0, heard, unused)
+        demodulator.demodulate(held, placement, (following, first - known_symbols), transform, 0.0, heard, unused)
         follow_on(link, layout, heard, lock)
 
         pack_labels(labels[frame].reshape(-1), slicing.slicer[0], air_bytes[frame])

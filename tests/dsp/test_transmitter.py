@@ -58,11 +58,11 @@ def test_constellations_have_unit_power_and_gray_labels(bits):
 def test_header_round_trip(number, filler, waveform):
     header = frame.Header(number, filler, frame.pack_settings(waveform))
     codec = frame.HeaderCodec(waveform)
-    sent, filled = codec.symbols(header), np.empty((waveform.header_symbols, len(waveform.carriers)), np.complex64)
-    assert codec.decode(sent) == header
-    assert not codec.confirm(header._replace(number=number ^ 1), sent, filled)
-    assert codec.confirm(header, sent, filled)
-    np.testing.assert_array_equal(filled, sent)
+    sent = codec.symbols(header)
+    evidence = sent.real.copy()
+    assert codec.decode(evidence) == header
+    assert frame.confirm_header(evidence, codec.tables, sent)
+    assert not frame.confirm_header(evidence, codec.tables, codec.symbols(header._replace(number=number ^ 1)))
     assert frame.unpack_settings(header.settings)["empty_dc"] == waveform.empty_dc
 
 

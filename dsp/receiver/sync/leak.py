@@ -6,7 +6,7 @@ preamble, and then many frames. While they cannot be parted it does no harm, sin
 """
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -76,12 +76,13 @@ def read_gap(leak: Leak, placement: Placement, samples: Samples, geometry: Geome
     gap, dc = samples[edge : GAP_SYMBOLS * (size + cp) - edge], np.complex64(placement.dc)
     first = np.float32((placement.phase + placement.cfo * (edge - placement.start % 1)) % 1)
     step = np.float32(placement.cfo)
-    mean = tone = overlap = np.complex64(0)
+    mean: Any = np.complex64(0)
+    tone = overlap = mean
     for n in range(len(gap)):
         unwind = phasor(-first - step * np.float32(np.int32(n)))
         mean, tone, overlap = mean + (gap[n] - dc), tone + (gap[n] - dc) * unwind, overlap + unwind
     mean, tone, overlap = mean / len(gap), tone / len(gap), overlap / len(gap)
-    apart = max(1 - abs(overlap) ** 2, 0.0)
+    apart = max(float(1 - abs(overlap) ** 2), 0.0)
     unexplained = mean - tone * np.conj(overlap)  # by the leak: `apart` times the DC's error
     error = unexplained / (apart + 1e-4)
     rest_dc, rest_tone, energy = np.complex64(dc + error), np.complex64(tone - error * overlap), 0.0

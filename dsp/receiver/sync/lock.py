@@ -1,7 +1,7 @@
 """The step from one preamble to the next, compiled, so that a loop over frames need not leave its kernel."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -132,7 +132,8 @@ def take_in(link: Link, layout: Layout, heard: Samples, use_rates: bool) -> bool
 def follow_on(link: Link, layout: Layout, heard: Samples, lock: Record) -> None:
     """Take in the preamble after the frame of `lock`, and fill in the rest of that."""
     status, (size, cp, known_symbols) = link.status, layout.geometry
-    settings, version, yes = status.settings, status.version, np.bool_(True)  # a literal would be compiled apart
+    settings, version = status.settings, status.version
+    yes: Any = np.bool_(True)  # a literal would be compiled apart
     # Half a symbol out of place, a preamble still reads, since each half of a symbol is the same. Only its noise gives
     # it away. The search settles the matter by the prefix.
     lock.in_place = (

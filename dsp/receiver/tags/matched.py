@@ -139,8 +139,8 @@ def _detect(
 
 
 @kernel
-def _energy_evidence(energy: float, dimensions: int) -> float:
-    excess = max(energy / dimensions, 1.0)
+def _energy_evidence(energy: np.float32, dimensions: int) -> float:
+    excess = max(float(energy / dimensions), 1.0)
     return _with_tail(dimensions * (excess - 1 - np.log(excess)))
 
 

@@ -37,7 +37,7 @@ def test_bench_finds_the_speeds_of_parts_whose_cost_is_known(capsys, monkeypatch
     speeds = {name: row["times_real_time"] for name, row in result["chains"].items()}
     assert speeds == pytest.approx({"transmitter": 50, "emulator": 5, **receivers})
     assert result["chains"]["transmitter"]["symbols_per_cpu_s"] == pytest.approx(48e6 / 72)
-    assert {"demodulate", "read a preamble"} < set(result["stages"])
+    assert "demodulate, equalise, read a preamble" in result["stages"]
     # A block waits for the rest of its frame: half of it on average. The first frame also waits for the lock.
     frame_ms = build.waveform(load_config(None, [narrow])).frame_samples / 960
     assert 0.4 * frame_ms < result["latency_ms"]["p50"] < 0.8 * frame_ms < result["latency_ms"]["p99"]

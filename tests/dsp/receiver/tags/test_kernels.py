@@ -119,7 +119,7 @@ def test_busy_blocks_get_fewer_degrees_of_freedom():
 
 
 def plain_matched(values, floor, mirror):
-    """One tag's statistics. The tests are energy, smooth energy, any phase, and fixed phase with a short and a long memory."""
+    """One tag's statistics. The tests: energy, smooth energy, any phase, fixed phase with short and long memory."""
 
     def with_tail(half_square):
         return half_square + np.log(4 + 4 * np.pi * half_square) / 2
