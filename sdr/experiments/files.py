@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sdr.base.errors import InputError, OfcError
+from sdr.base.system import replace_file
 from sdr.base.text import spreadsheet_text
 
 
@@ -34,7 +35,7 @@ def write_whole(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace_file(partial, path)
     except OSError as error:
         raise OfcError(f"Cannot write {path}: {error.strerror}. Check the disk, then run the command again.") from error
 
