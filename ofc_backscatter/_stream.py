@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -78,6 +78,8 @@ def stream(
         seconds: unless given, a live link runs until the stream is closed.
         keys: as `--keys`, for a live link.
     """
+    if isinstance(source, Config | Mapping):
+        raise InputError('source is a config. To run its link, write stream("live", config).')
     reading: dict[str, Any] = {"rate_hz": rate_hz, "format": format, "channel": channel, "variable": variable}
     reading |= {"start_s": start_s, "offset_hz": offset_hz}
     if not (isinstance(source, str) and (source == "live" or source.startswith("tcp://"))):

@@ -166,6 +166,7 @@ def test_a_stream_joins_running_nodes_and_counts_what_a_slow_loop_loses(monkeypa
     ("arguments", "said"),
     [
         ({"source": "absent.cf32", "rate_hz": 2e6}, "no file"),
+        ({"source": {"seed": 1}}, r'stream\("live", config\)'),
         ({"source": "live", "start_s": 1}, "start_s is for samples"),
         ({"source": "live", "seconds": 0}, "above 0"),
         ({"source": "live", "overrides": ["detector.kind=here-only"]}, "module:Name"),

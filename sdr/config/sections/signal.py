@@ -104,7 +104,7 @@ class ChannelSection(PathsSection):
     phase_noise_bandwidth_hz: Hertz = Field(default=200e3, gt=0, description="The phase noise is flat up to here.")
     leak_dbc: _LevelOrOff = Field(
         default=None,
-        description="The transmitter's carrier, against its whole signal. Tags hear and echo it. A Pluto has about -14.",
+        description="The transmitter's carrier, against its whole signal. Tags hear and echo it. A Pluto has -14.",
     )
     amplifier_backoff_db: Annotated[Annotated[Decibels, Field(ge=-20, le=60)] | None, OR_OFF] = Field(
         default=None, description="The transmit amplifier saturates this far above the mean power. null: it is linear."

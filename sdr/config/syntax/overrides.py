@@ -55,7 +55,7 @@ class Overrides:
                 if group[name] is not None and (*path, rival) not in self.paths:
                     group.pop(rival, None)
         elif get_origin(field.annotation) is dict and len(rest) == 1:
-            held = group.get(name) if isinstance(group.get(name), dict) else {}
+            held = group[name] if isinstance(group.get(name), dict) else {}
             group[name] = held | {rest[0]: _value(text, (*here, *rest), as_typed=False)}
             self.paths.add(here)
         elif section_of(field) is None and not is_list(field):
