@@ -7,8 +7,8 @@ import numpy as np
 from dsp.compiled.kernel import Flags
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.sync.lock import Lock
-from dsp.receiver.tags.coherent.mixed import MixedTags
 from dsp.receiver.tags.detectors import Detector
+from dsp.receiver.tags.mixed import MixedTags
 from dsp.receiver.tags.paper import PaperTags
 from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import TAG_BITS_PER_SYMBOL, Address

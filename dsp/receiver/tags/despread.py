@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
+from dsp.compiled.hadamard import butterflies
 from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power, scaled
@@ -29,29 +30,6 @@ def despread(chips: Samples, code_length: int) -> Samples:
     values = np.multiply(chips, np.float32(1 / code_length), dtype=np.complex64, order="C")
     butterflies(values.view(np.float32).ravel(), 2 * chips.shape[1], code_length)
     return values.reshape(-1, code_length, chips.shape[1])
-
-
-@kernel
-def butterflies(values: Floats, row: int, code_length: int) -> None:
-    """The Hadamard transform across `code_length` rows of `row` floats, in place: two stages in a pass where it can."""
-    span = row
-    while span < row * code_length:
-        if span % WIDTH == 0 and 4 * span <= row * code_length:
-            for start in range(0, len(values), 4 * span):
-                for at in range(start, start + span, WIDTH):
-                    a, b = load(values, at), load(values, at + span)
-                    c, d = load(values, at + 2 * span), load(values, at + 3 * span)
-                    store(values, at, (a + b) + (c + d))
-                    store(values, at + span, (a - b) + (c - d))
-                    store(values, at + 2 * span, (a + b) - (c + d))
-                    store(values, at + 3 * span, (a - b) - (c - d))
-            span *= 4
-        else:
-            for start in range(0, len(values), 2 * span):
-                for offset in range(span):
-                    first, second = np.uint64(start + offset), np.uint64(start + offset + span)
-                    values[first], values[second] = values[first] + values[second], values[first] - values[second]
-            span *= 2
 
 
 @dataclass(slots=True)

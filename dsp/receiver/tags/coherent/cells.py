@@ -7,8 +7,8 @@ A cell is one code in one block. Its last axis counts the data's carriers, and i
 import numpy as np
 
 from dsp.compiled.guard import guard
+from dsp.compiled.hadamard import butterflies
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.receiver.tags.despread import butterflies
 
 
 @kernel

@@ -38,7 +38,7 @@ def _count(decided: Bytes, sent: Bytes, bits: Indices, votes: Floats) -> Indices
             turn = usual = (np.int64(decided[block, tag]) - np.int64(sent[block, tag])) & 3
             for other in range(4):
                 if votes[tag, other] > votes[tag, usual]:
-                    usual = other
+                    usual = np.int64(other)
             for other in range(4):
                 votes[tag, other] = votes[tag, other] * _MEMORY + (other == turn)
             if turn != usual:
