@@ -30,6 +30,8 @@ class PhaseFinder:
         self._heads = np.array([SYNC_SYMBOLS + codec.header_symbols for codec in codecs.values()])
         self._soft = np.zeros((len(codecs), _RING_BLOCKS), np.complex64)  # 0 where a block is missing
         self._found = np.empty((len(codecs) * LATEST_BLOCKS, 3))
+        for codec in {codec.coded: codec for codec in codecs.values()}.values():  # loads the kernels ahead of a stream
+            _read_header(codec, _soft_bits(np.zeros(codec.header_symbols, np.complex64), 0.0, codec.bits_per_symbol))
 
     def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
         soft = frame.tags.soft

@@ -6,24 +6,19 @@ from collections import deque
 from collections.abc import Iterable
 from typing import cast
 
-import numpy as np
-
-from dsp.channel.impairments import complex_noise
-from dsp.transmitter import TX_RMS, Transmitter
 from sdr.base.summary import Report, Summary, add_tag_reports
 from sdr.link.notices import Changed, Notice, Reported
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.messages import Relayed
 from sdr.nodes.core.node import Node
+from sdr.nodes.core.warm_up import warm_up
 from sdr.nodes.core.wiring import Chunk, Source
-from sdr.outputs.bits import BitsWriter
 from sdr.outputs.publisher import Publisher
 from sdr.outputs.writers import add_outputs
 from sdr.pipeline.frames import FrameRelay
 from sdr.pipeline.pace import MAX_LAG_S, Pace
 from sdr.pipeline.session import Listener, Session
 
-_WARM_UP_FRAMES = 4
 _GOODBYE_S = 0.5  # the longest from the end of a sender's signal to its goodbye
 
 
@@ -133,31 +128,10 @@ def run(node: Node) -> None:
     wiring = wiring_for(node.config, node.job)
     # Subscribers join during the warm-up, and so miss nothing.
     listeners = [Publisher(node.hub.sockets, node.job.publish)] if node.job.publish else []
-    _warm_up(node)
+    warm_up(node.config, with_bits=node.job.bits is not None)
     node.warmed_up()
     source = wiring.rx_source(node)
     node.cleanup.callback(source.close)
     if wiring.uses_bd:
         node.join("bd")
     _Feeder(node, source, listeners).run()
-
-
-def _warm_up(node: Node) -> None:
-    """Load every kernel now, on noise and then on frames with a strong on/off echo."""
-    waveform, session = node.waveform, Session(node.config, full_scale=1.0)
-    if node.job.bits is not None:
-        session.add_listener(BitsWriter(os.devnull))
-    noise = complex_noise(np.random.default_rng(0), waveform.frame_samples, TX_RMS / 100)
-    session.process(noise)
-    session.receiver.diagnosis()
-    transmitter, times = Transmitter(waveform), np.arange(waveform.frame_samples)
-    symbol, place = np.divmod(times, waveform.symbol_samples)
-    chips = np.bitwise_count(
-        (symbol - waveform.preamble_symbols) % waveform.code_length & max(session.codes, default=0)
-    )
-    switch = (2 * (place - waveform.cp_samples) // waveform.fft_samples + chips) % 2
-    gain = np.where(symbol < waveform.preamble_symbols, 1, 0.9 + 0.2 * switch).astype(np.float32)
-    for _ in range(_WARM_UP_FRAMES):
-        session.process(gain * transmitter.read(waveform.frame_samples) + noise)
-    session.flush()
-    session.close(session.summary())

@@ -1,0 +1,35 @@
+"""Loads the receiver's kernels before a live stream starts. One that was compiled in mid-stream would stall it."""
+
+import os
+
+import numpy as np
+
+from dsp.channel.impairments import complex_noise
+from dsp.transmitter import TX_RMS, Transmitter
+from sdr.config import Config
+from sdr.outputs.bits import BitsWriter
+from sdr.pipeline.session import Session
+
+_STEADY_FRAMES, _ECHO_FRAMES, _FADING_FRAMES = 12, 4, 6
+
+
+def warm_up(config: Config, with_bits: bool) -> None:
+    """Take a session through noise, a settled link, a strong on/off echo and a fading link."""
+    session = Session(config, [BitsWriter(os.devnull)] if with_bits else [], full_scale=1.0)
+    waveform, rng = session.waveform, np.random.default_rng(0)
+    size = waveform.frame_samples
+    session.process(complex_noise(rng, size, TX_RMS / 100))
+    session.receiver.diagnosis()
+
+    transmitter, times = Transmitter(waveform), np.arange(size)
+    symbol, place = np.divmod(times, waveform.symbol_samples)
+    chips = np.bitwise_count(
+        (symbol - waveform.preamble_symbols) % waveform.code_length & max(session.codes, default=0)
+    )
+    switch = (2 * (place - waveform.cp_samples) // waveform.fft_samples + chips) % 2
+    echo = np.where(symbol < waveform.preamble_symbols, 1, 0.9 + 0.2 * switch).astype(np.float32)
+    fading = (1 + 0.4 * np.sin(2 * np.pi * times / size)).astype(np.float32)
+    for gain in [np.float32(1)] * _STEADY_FRAMES + [echo] * _ECHO_FRAMES + [fading] * _FADING_FRAMES:
+        session.process(gain * transmitter.read(size) + complex_noise(rng, size, TX_RMS / 100))
+    session.flush()
+    session.close(session.summary())
