@@ -13,7 +13,7 @@ class Progress:
         self._noun, self._total, self._done, self._done_before = noun, total, done, done
         self._clock = clock
         self._started = self._shown = clock()
-        self._in_place = sys.stderr.isatty()
+        self._in_place = sys.stderr is not None and sys.stderr.isatty()  # pythonw has none
         self._show(f" ({done} kept from an earlier run)" if done else "")
 
     def advance(self) -> None:

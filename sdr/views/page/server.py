@@ -9,16 +9,16 @@ import json
 import logging
 import os
 import re
-import sys
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 from bokeh.util.paths import static_path
 from tornado import httpserver, netutil, web
 
+from sdr.base.streams import take_input
 from sdr.config import build, load_config
 from sdr.views.drawing.markup import Title, static_text
 from sdr.views.feed import Taker
@@ -140,7 +140,7 @@ class _Moves(_Handler):
         self.answer("text/plain", slider.text)
 
 
-async def serve(orders: dict[str, Any]) -> None:
+async def serve(orders: dict[str, Any], line_in: BinaryIO) -> None:
     config = load_config(orders["config"])
     history = History(build.waveform(config), config.addresses, window_s=orders["window_s"], first_s=orders["first_s"])
     with closing(Taker()) as taker:
@@ -152,11 +152,11 @@ async def serve(orders: dict[str, Any]) -> None:
         httpserver.HTTPServer(application, max_body_size=1024).add_sockets(sockets)
         _tell(f"http://127.0.0.1:{sockets[0].getsockname()[1]}/ {taker.address}")
 
-        last_line = asyncio.create_task(asyncio.to_thread(sys.stdin.readline))
+        last_line = asyncio.create_task(asyncio.to_thread(line_in.readline))
         while not last_line.done():
             view.exchange()
             await asyncio.sleep(_TICK_S)
-        view.end(json.loads(last_line.result()) if last_line.result().endswith("\n") else None)
+        view.end(json.loads(last_line.result()) if last_line.result().endswith(b"\n") else None)
     site.forget_closed_pages()
     await _until(lambda: not site.watchers, _LAST_CALL_S)
     await asyncio.sleep(5 * _TICK_S)  # for the last answer to leave
@@ -175,13 +175,14 @@ def _tell(line: str) -> None:
 
 
 def main() -> None:
-    if not (line := sys.stdin.readline()):
+    line_in = take_input()
+    if not (line := line_in.readline()):
         return
     orders = json.loads(line)
     for name in ("tornado.access", "tornado.general"):  # a refused request is no news for the user's terminal
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        asyncio.new_event_loop().run_until_complete(serve(orders))
+        asyncio.new_event_loop().run_until_complete(serve(orders, line_in))
     except Exception as error:
         _tell(f"failed: {type(error).__name__}: {error}")
     os._exit(0)  # the thread that reads the input may still be waiting
