@@ -3,17 +3,17 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from heapq import heapify, heapreplace
 
 import numpy as np
 
-from bd_firmware_model.emulator.device import ModelledDevice
+from bd_firmware_model.emulator.crowd import Crowd
+from bd_firmware_model.emulator.device import Device, FirmwareDevice, IdealDevice
 from bd_firmware_model.emulator.image import ImageDevice
 from bd_firmware_model.emulator.links import echo_delays
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.protocol.codec import Symbols
-from dsp.channel.paths import Propagation
+from dsp.channel.paths import SPARE, Propagation
 from dsp.compiled.kernel import Flags, Samples
 from dsp.waveform.numerology import Waveform
 
@@ -35,13 +35,11 @@ class TagBank:
     ) -> None:
         self._waveform = waveform
         rngs = rng.spawn(len(specs))
-        self._tags = [
-            (ImageDevice if spec.microcontroller else ModelledDevice)(waveform, spec, propagation, own)
-            for spec, own in zip(specs, rngs, strict=True)
-        ]
+        self._tags = [_kind_of(spec)(waveform, spec, propagation, own) for spec, own in zip(specs, rngs, strict=True)]
         self._images = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, ImageDevice)}
-        self._queue = [(tag.due, index) for index, tag in enumerate(self._tags)]
-        heapify(self._queue)
+        self._ideals = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, IdealDevice)}
+        self._members = [(index, tag) for index, tag in enumerate(self._tags) if isinstance(tag, FirmwareDevice)]
+        self._crowd = Crowd([tag.timing for _, tag in self._members]) if self._members else None
         delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
@@ -54,20 +52,20 @@ class TagBank:
 
     def process(self, chunk: Samples) -> Samples:
         """The echoes of these transmitted samples, to be added to the direct path's output."""
-        out = np.empty(len(chunk), np.complex64)
+        out = np.empty(len(chunk) + len(SPARE), np.complex64)
         done = 0
         if len(chunk) and not self._renderer.sample:  # not sooner, so that `set_on_air` can come first
             self._begin_frame(0)
         while done < len(chunk):
             stop = min(len(chunk), done + self._truth_due - self._renderer.sample)
-            self._process_stretch(chunk[done:stop], out[done:stop])
+            self._process_stretch(chunk[done:stop], out[done : stop + len(SPARE)])
             if self._renderer.sample == self._truth_due:
                 self._unread.append(self._truth)
                 self._begin_truth(self._truth.frame_number + 1)
                 self._begin_frame(self._truth.frame_number)
             self._read_images()
             done = stop
-        return out
+        return out[: len(chunk)]
 
     def take_truth(self) -> list[TagTruth]:
         """The frames whose preamble has ended since the last call. With an image: whose last symbol has begun."""
@@ -104,13 +102,24 @@ class TagBank:
                 truth.symbols[:, index], truth.sending[index] = tag.read_frame(truth.frame_number)
 
     def _process_stretch(self, stretch: Samples, out: Samples) -> None:
-        incident = np.concatenate([self._history, stretch], dtype=np.complex64)
+        incident = np.concatenate([self._history, stretch, SPARE], dtype=np.complex64)
         origin, stop = self._renderer.sample - len(self._history), self._renderer.sample + len(stretch)
-        while self._queue and self._queue[0][0] < stop:
-            index = self._queue[0][1]
-            tag = self._tags[index]
-            if (symbols := tag.step(self._renderer, index, incident, origin, stop)) is not None:
-                self._truth.symbols[:, index], self._truth.sending[index] = symbols, True
-            heapreplace(self._queue, (tag.due, index))
-        self._renderer.render(incident, out)
-        self._history = incident[len(stretch) :]
+        renderer, symbols, sending = self._renderer, self._truth.symbols.T, self._truth.sending
+        for index, image in self._images.items():
+            if image.due < stop:
+                image.step(renderer, index, incident, origin, stop)
+        for index, ideal in self._ideals.items():
+            if ideal.due < stop:
+                symbols[index], sending[index] = ideal.step(renderer, index), True
+        for member, start_tick, burst in self._crowd.run(incident, origin, stop) if self._crowd else ():
+            index, tag = self._members[member]
+            tag.send(renderer, index, start_tick, burst)
+            symbols[index], sending[index] = burst.symbols, True
+        renderer.render(incident, out)
+        self._history = incident[len(stretch) : -len(SPARE)].copy()
+
+
+def _kind_of(spec: TagSpec) -> type[Device]:
+    if spec.microcontroller:
+        return ImageDevice
+    return IdealDevice if spec.timing == "ideal" else FirmwareDevice

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bd_firmware_model.emulator.render import Renderer
+from bd_firmware_model.emulator.render import Knots, Renderer
 from bd_firmware_model.hardware.switch import Switch
 from bd_firmware_model.protocol.codec import REFLECT
 from bd_firmware_model.protocol.schedule import Schedule
+from dsp.channel.paths import SPARE
 from dsp.compiled.kernel import Flags, Floats, Indices, Samples, expect_shape, kernel
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
@@ -22,10 +23,10 @@ def block_reflection(waveform: Waveform, switch: Switch, address: Address) -> Sa
     times = margin + schedule.to_samples(units) - switch.lead_turns * waveform.fft_samples
     renderer = Renderer(np.zeros(1, np.int64), 1, count)
     transition_samples = switch.transition_turns * waveform.fft_samples
-    renderer.add(0, times, states, switch.states, np.ones((1, 1), np.complex64), transition_samples)
-    out = np.empty(count, np.complex64)
-    renderer.render(np.ones(count, np.complex64), out)
-    return out[margin:-margin]
+    renderer.add(0, times, states, switch.states, Knots(np.ones((1, 1), np.complex64)), transition_samples)
+    out = np.empty(count + len(SPARE), np.complex64)
+    renderer.render(np.ones_like(out), out)
+    return out[margin : count - margin]
 
 
 class BlockEchoes:

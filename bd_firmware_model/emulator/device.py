@@ -8,14 +8,14 @@ from bd_firmware_model.emulator.links import TagLinks
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.sender import Sender, first_frame
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, NEVER, TagSpec
-from bd_firmware_model.emulator.timing import FirmwareTiming, IdealTiming, Timing
-from bd_firmware_model.firmware.program import State
+from bd_firmware_model.emulator.timing import FirmwareTiming, IdealTiming
+from bd_firmware_model.firmware.program import Burst, State
 from bd_firmware_model.hardware.energy import energy_budget
 from bd_firmware_model.hardware.switch import make_switch
 from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Propagation
-from dsp.compiled.kernel import Doubles, Indices, Samples
+from dsp.compiled.kernel import Doubles, Indices
 from dsp.waveform.numerology import Waveform
 
 
@@ -30,7 +30,9 @@ class Device(ABC):
         self.on_air = True  # while it is not, what the tag says only once must wait
         self._transitions = 0
         self._held = self._switch.steps  # the state after the last edge
-        self._still_gains = self._links.gains(np.zeros(1))
+        cycle_samples = waveform.fft_samples / spec.address.shift
+        self._lead_samples = self._switch.lead_turns * cycle_samples
+        self._transition_samples = self._switch.transition_turns * abs(cycle_samples)
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
@@ -44,71 +46,46 @@ class Device(ABC):
 
     def rest(self, renderer: Renderer, index: int) -> None:
         """A resting load that is not quite matched echoes from the first sample on."""
-        renderer.add(index, np.array([-0.5]), np.array([self._switch.steps]), self._reflections, self._still_gains)
-
-    @property
-    @abstractmethod
-    def due(self) -> int:
-        """It has nothing to do before this sample."""
+        renderer.add(
+            index, np.array([-0.5]), np.array([self._switch.steps]), self._reflections, self._links.knots(0, 0)
+        )
 
     @abstractmethod
     def begin_frame(self, number: int) -> None:
         """Called for each frame in turn, before its mark."""
 
     @abstractmethod
-    def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> Symbols | None:
-        """Go on from `due` to the next event, or to sample `stop`. Returns the symbols if it plans a frame."""
-
-    @abstractmethod
     def report(self, now: int) -> dict[str, object]: ...
 
     def _render(self, renderer: Renderer, index: int, times: Doubles, states: Indices) -> None:
         self._transitions += len(times)
-        gains, cycle_samples = self._still_gains, self._waveform.fft_samples / self._spec.address.shift
-        if self._links.knots_per_sample:
-            knots = 2 + int((times[-1] - times[0]) * self._links.knots_per_sample)
-            gains = self._links.gains(np.linspace(times[0], times[-1], knots))
-        if self._switch.lead_turns:
-            times = times - self._switch.lead_turns * cycle_samples
+        gains = self._links.knots(times.item(0), times.item(-1))
+        if self._lead_samples:
+            times = times - self._lead_samples
         reflections = self._reflections
         if self._held != self._switch.steps:  # a slow switch sets out from the last of them
             reflections = np.append(reflections, reflections[self._held])
-        renderer.add(index, times, states, reflections, gains, self._switch.transition_turns * abs(cycle_samples))
+        renderer.add(index, times, states, reflections, gains, self._transition_samples)
         self._held = states.item(-1)
 
 
 class ModelledDevice(Device):
-    """A tag that runs the model of the firmware, or has ideal timing."""
+    """A tag whose symbols come from the model's sender."""
+
+    timing: IdealTiming | FirmwareTiming
 
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         super().__init__(waveform, spec, propagation, rng)
         # The bits have a generator of their own, so that both timings send the same ones over the same links.
         self._sender = Sender(waveform, spec, rng.spawn(1)[0])
-        schedule = Schedule(waveform, spec.address, self._switch.steps)
-        self._timing: Timing = (
-            IdealTiming(waveform, schedule, self._sender.source, self._start, first_frame(waveform, spec))
-            if spec.timing == "ideal"
-            else FirmwareTiming(waveform, schedule, self._sender.source, spec, self._links.forward, rng)
-        )
-
-    @property
-    def due(self) -> int:
-        return self._timing.due if self._timing.due < self._stop else NEVER
+        self._schedule = Schedule(waveform, spec.address, self._switch.steps)
 
     def begin_frame(self, number: int) -> None:
         self._sender.begin_frame(number, on_air=self.on_air)
 
-    def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> Symbols | None:
-        edges = self._timing.step(incident, origin, min(stop, self._stop))
-        if edges is None:
-            return None
-        if len(edges.times):
-            self._render(renderer, index, edges.times, edges.states)
-        return edges.symbols
-
     def report(self, now: int) -> dict[str, object]:
         spec, rate_hz = self._spec, self._waveform.sample_rate_hz
-        activity = self._timing.activity(min(max(now, self._start), self._stop))
+        activity = self.timing.activity(min(max(now, self._start), self._stop))
         state_s = {str(state): samples / rate_hz for state, samples in activity.state_samples.items()}
         listening_s = activity.listening_samples / rate_hz
         return {
@@ -120,3 +97,39 @@ class ModelledDevice(Device):
             **self._sender.report(now),
             "energy": energy_budget(spec.components, state_s, listening_s, self._transitions),
         }
+
+
+class IdealDevice(ModelledDevice):
+    timing: IdealTiming
+
+    def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
+        super().__init__(waveform, spec, propagation, rng)
+        source, frame = self._sender.source, first_frame(waveform, spec)
+        self.timing = IdealTiming(waveform, self._schedule, source, self._start, frame)
+
+    @property
+    def due(self) -> int:
+        """It has nothing to do before this sample."""
+        return self.timing.due if self.timing.due < self._stop else NEVER
+
+    def step(self, renderer: Renderer, index: int) -> Symbols:
+        """Plan the frame that is due."""
+        symbols, times, states = self.timing.step()
+        if len(times):
+            self._render(renderer, index, times, states)
+        return symbols
+
+
+class FirmwareDevice(ModelledDevice):
+    """It runs the model of the firmware, in a `Crowd`."""
+
+    timing: FirmwareTiming
+
+    def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
+        super().__init__(waveform, spec, propagation, rng)
+        self.timing = FirmwareTiming(waveform, self._schedule, self._sender.source, spec, self._links.forward, rng)
+
+    def send(self, renderer: Renderer, index: int, start_tick: int, burst: Burst) -> None:
+        if np.count_nonzero(burst.symbols):
+            offsets, states = burst.edges()
+            self._render(renderer, index, self.timing.oscillator.times_of(offsets, start_tick), states)

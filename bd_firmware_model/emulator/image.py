@@ -49,6 +49,7 @@ class ImageDevice(Device):
 
     @property
     def due(self) -> int:
+        """It has nothing to do before this sample."""
         return self._sample if self._sample < self._stop else NEVER
 
     def begin_frame(self, number: int) -> None:

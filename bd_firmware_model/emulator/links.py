@@ -6,12 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from bd_firmware_model.emulator.link_budget import Place, Track, distance_m, path_gain_db, wavelength_m
+from bd_firmware_model.emulator.render import Knots
 from dsp.channel.paths import Paths, Propagation, draw_paths
 from dsp.channel.taps import tap_weights, taps_for
 from dsp.compiled.kernel import Doubles, Indices, Samples
 from dsp.waveform.numerology import Waveform
 
 _KNOTS_PER_DOPPLER_TURN = 32
+_KNOTS_AHEAD = 64  # worked out at a time, beyond those that are asked for
 
 
 def echo_delays(waveform: Waveform, propagation: Propagation) -> Indices:
@@ -26,7 +28,6 @@ class TagLinks:
 
     Attributes:
         forward: the link to the tag, which its envelope detector hears.
-        knots_per_sample: how often `gains` must be taken for straight lines between to do; 0 if nothing moves.
     """
 
     def __init__(
@@ -39,8 +40,18 @@ class TagLinks:
             self.forward = _on_track(self.forward, track, track.site.tx_position, waveform, rng)
             self._back = _on_track(self._back, track, track.site.rx_position, waveform, rng)
             doppler_hz += track.speed_m_s / wavelength_m(track.site.carrier_hz)
-        self.knots_per_sample = _KNOTS_PER_DOPPLER_TURN * doppler_hz / waveform.sample_rate_hz
+        knots_per_sample = _KNOTS_PER_DOPPLER_TURN * doppler_hz / waveform.sample_rate_hz
+        self._knot_samples = max(1, int(1 / max(knots_per_sample, 1 / waveform.frame_samples)))
         self._folding = _folding(waveform, propagation)
+        self._knots = Knots(self.gains(np.zeros(1)), 0, self._knot_samples if doppler_hz else np.inf)
+
+    def knots(self, start: float, stop: float) -> Knots:
+        """The gains from one sample to another, or for longer. Ask in the order of time."""
+        if stop > self._knots.last_sample:
+            apart = self._knot_samples
+            times = apart * np.arange(max(0, start // apart), stop // apart + _KNOTS_AHEAD, dtype=np.float64)
+            self._knots = Knots(self.gains(times), times[0], apart)
+        return self._knots
 
     def gains(self, times: Doubles) -> Samples:
         """[time, tap], there and back, on `echo_delays`."""

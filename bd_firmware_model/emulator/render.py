@@ -3,7 +3,7 @@
 echo[n] = sum_p w_p[n] x[n - d_p], where w_p[n] is the sum over tags of reflection times the gain of path p.
 w_p only changes at edges, so each edge goes into an array of differences, and one running sum serves all tags.
 The differences are integers: they add up to the same in any order, and to exactly 0 when every tag absorbs.
-Each is real + 2^32 imag in one int64, so that one addition serves both parts.
+One addition of eight lanes serves four paths.
 """
 
 import math
@@ -11,10 +11,31 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
+from dsp.channel.paths import SPARE
+from dsp.compiled.interleaved import tally, times_j, weigh
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect_shape, kernel
+from dsp.compiled.simd import WIDTH, load, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
-_TILE_SAMPLES = 1024
+
+Tallies = NDArray[np.int32]
+
+
+def _lanes(paths: int) -> int:
+    return math.ceil(2 * paths / WIDTH) * WIDTH
+
+
+class Knots:
+    """The gains of a tag's paths at even steps in time, with straight lines between."""
+
+    def __init__(self, gains: Samples, first_sample: float = 0.0, apart_samples: float = math.inf) -> None:
+        """`gains` is [knot, path]: one knot if they stand still."""
+        if gains.ndim != 2 or not gains.size:
+            raise ValueError(f"gains must have the shape [knot, path], not {gains.shape}")
+        self.paths, self.first_sample, self.per_sample = gains.shape[1], float(first_sample), 1 / apart_samples
+        self.last_sample = first_sample + (len(gains) - 1) * apart_samples if self.per_sample else math.inf
+        self.lanes = np.zeros((len(gains), _lanes(self.paths)), np.float32)
+        self.lanes.view(np.complex64)[:, : self.paths] = gains * _ONE
 
 
 class Renderer:
@@ -23,10 +44,12 @@ class Renderer:
     def __init__(self, delays: Indices, tags: int, horizon_samples: int) -> None:
         """`delays` is [path], in samples. An edge may lie up to `horizon_samples` past the next sample to render."""
         self.sample = 0
-        self._delays, self._longest_delay = delays, int(delays.max())
-        self._ring = np.zeros((len(delays), horizon_samples + 2), np.int64)
-        self._sums = np.zeros(len(delays), np.int64)
-        self._held = np.zeros((tags, len(delays), 2), np.int64)
+        self._longest_delay = int(delays.max())
+        self._lags = self._longest_delay - delays
+        self._ring = np.zeros((horizon_samples + 2, _lanes(len(delays))), np.int32)
+        self._touched = np.zeros(len(self._ring), np.bool_)  # there may be a difference at this sample
+        self._sums = np.zeros(self._ring.shape[1], np.int32)
+        self._held = np.zeros((tags, self._ring.shape[1]), np.float32)
 
     def add(
         self,
@@ -34,7 +57,7 @@ class Renderer:
         times: Doubles,
         states: Indices,
         reflections: NDArray[np.complex128],
-        gains: Samples,
+        gains: Knots,
         transition_samples: float = 0.0,
     ) -> None:
         """Add a tag's next edges. Before the first, it is in the last state of `reflections`.
@@ -42,23 +65,27 @@ class Renderer:
         Args:
             times: [edge], in samples, none before `sample - 1/2`.
             states: [edge], the index into `reflections` from that time on.
-            gains: [knot, path], at even steps from the first edge to the last; one knot if they stand still.
         """
-        expect_shape(times.shape, states=states)
-        expect_shape((len(gains) or 1, len(self._delays)), gains=gains)
+        if states.shape != times.shape or gains.paths != len(self._lags):
+            raise ValueError("states must have the shape of times, and gains that of the delays")
         if not len(times):
             return
         if transition_samples:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
-        if not _add_edges(times, states, reflections, gains, self.sample, self._held[tag], self._ring):
+        knots, ring = (gains.lanes, gains.first_sample, gains.per_sample), (self._ring, self._touched, self.sample)
+        if not _add_edges(times, states, reflections, *knots, self._held[tag], *ring):
             raise ValueError("a switch edge lies outside the samples that are still to be rendered, or has no state")
 
     def render(self, incident: Samples, out: Samples) -> None:
-        """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones."""
-        expect_shape((self._longest_delay + len(out),), incident=incident)
-        _render(incident.view(np.float32), self._delays, self.sample, self._ring, self._sums, out.view(np.float32))
-        self.sample += len(out)
+        """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones.
+
+        Both end with as many more as `SPARE` has, which count for nothing.
+        """
+        expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
+        ring = self._ring, self._touched, self.sample
+        _render(incident.view(np.float32), self._lags, *ring, self._sums, out.view(np.float32))
+        self.sample += len(out) - len(SPARE)
 
 
 def _in_small_steps(
@@ -77,59 +104,56 @@ def _add_edges(
     times: Doubles,
     states: Indices,
     reflections: NDArray[np.complex128],
-    gains: Samples,
+    gains: Floats,
+    first_knot_sample: float,
+    knots_per_sample: float,
+    held: Floats,
+    ring: Tallies,
+    touched: Flags,
     now: int,
-    held: Indices,
-    ring: Indices,
 ) -> bool:
-    size, last_knot = ring.shape[1], len(gains) - 1
-    knots_per_sample = last_knot / max(times[-1] - times[0], 1.0)
+    (size, lanes), last_knot = ring.shape, len(gains) - 1
     head = now % size
-    for path in range(len(ring)):
-        row, held_real, held_imag = ring[path], held[path, 0], held[path, 1]
-        gain = gains[0, path] * _ONE
+    for lane in range(0, lanes, WIDTH):
+        before, gain = load(held, lane), load(gains, lane)
         for edge in range(len(times)):
-            ahead = times[edge] - (now - 0.5)
-            if not 0 <= ahead < size - 1 or not 0 <= states[edge] < len(reflections):
+            ahead, state = times[edge] - (now - 0.5), np.uint64(states[edge])
+            if not (ahead >= 0 and ahead < size - 1 and state < np.uint64(len(reflections))):
                 return False
             if last_knot:
-                place = max(0.0, (times[edge] - times[0]) * knots_per_sample)
+                place = max(0.0, (times[edge] - first_knot_sample) * knots_per_sample)
                 knot = min(int(place), last_knot - 1)
-                gain = (gains[knot, path] + (place - knot) * (gains[knot + 1, path] - gains[knot, path])) * _ONE
-            weight = reflections[np.uint64(states[edge])] * gain
-            real, imag = int(weight.real) - held_real, int(weight.imag) - held_imag
-            held_real, held_imag = held_real + real, held_imag + imag
+                gain = load(gains, knot * lanes + lane)
+                gain += (load(gains, (knot + 1) * lanes + lane) - gain) * (place - knot)
+            after = gain * reflections[state].real + times_j(gain) * reflections[state].imag
             whole = int(ahead)
-            late = int((ahead - whole) * 2**24)
-            deferred = (real * late >> 24) + ((imag * late >> 24) << 32)
+            between = after + (before - after) * (ahead - whole)
             first = head + whole if head + whole < size else head + whole - size
-            row[np.uint64(first)] += real + (imag << 32) - deferred
-            row[np.uint64(first + 1 if first + 1 < size else 0)] += deferred
-        held[path, 0], held[path, 1] = held_real, held_imag
+            second = first + 1 if first + 1 < size else 0
+            tally(ring, first * lanes + lane, between, before)
+            tally(ring, second * lanes + lane, after, between)
+            touched[np.uint64(first)] = touched[np.uint64(second)] = True
+            before = after
+        store(held, lane, before)
     return True
 
 
 @kernel
-def _render(incident: Floats, delays: Indices, now: int, ring: Indices, sums: Indices, out: Floats) -> None:
-    count, size = len(out) // 2, ring.shape[1]
-    scale = np.float32(1 / _ONE)
-    weights = np.empty(_TILE_SAMPLES, np.int64)
-    done = 0
-    while done < count:
-        head = (now + done) % size
-        tile = min(_TILE_SAMPLES, count - done, size - head)
-        target = out[2 * done :]
-        target[: 2 * tile] = 0
-        for path in range(len(delays)):
-            differences, total = ring[path, head:], sums[path]
-            for n in range(tile):
-                total += differences[n]
-                weights[n], differences[n] = total, 0
-            sums[path] = total
-            source = incident[len(incident) - len(out) + 2 * (done - delays[path]) :]
-            for n in range(tile):
-                real = np.float32(np.int32(weights[n])) * scale
-                imag = np.float32(np.int32((weights[n] + 2**31) >> 32)) * scale
-                target[2 * n] += real * source[2 * n] - imag * source[2 * n + 1]
-                target[2 * n + 1] += real * source[2 * n + 1] + imag * source[2 * n]
-        done += tile
+def _render(
+    incident: Floats, lags: Indices, ring: Tallies, touched: Flags, now: int, sums: Tallies, out: Floats
+) -> None:
+    count, size = len(out) // 2 - WIDTH, len(ring)
+    weights = np.empty(len(sums), np.float32)
+    done, head = 0, now % size
+    while done < count:  # a run of samples with the same weights. What it writes past its end, the next writes again.
+        for lane in range(2 * len(lags)):
+            sums[lane] += ring[np.uint64(head), lane]
+            ring[np.uint64(head), lane], weights[lane] = 0, np.float32(sums[lane]) * np.float32(1 / _ONE)
+        touched[head], run, longest = False, 1, min(count - done, size - head)
+        while run < longest and not touched[np.uint64(head + run)]:
+            run += 1
+        for first in range(done, done + run, WIDTH):
+            low, high = weigh(incident, first, lags, weights)
+            store(out, 2 * first, low)
+            store(out, 2 * first + WIDTH, high)
+        done, head = done + run, head + run if head + run < size else 0

@@ -22,6 +22,8 @@ class Sender:
     def __init__(self, waveform: Waveform, spec: TagSpec, rng: np.random.Generator) -> None:
         self._waveform, self._spec = waveform, spec
         self._start, self._stop = spec.powered_samples(waveform)
+        self._frame_samples, self._blocks = waveform.frame_samples, waveform.blocks_per_frame
+        self._preamble_samples = waveform.preamble_symbols * waveform.symbol_samples
         codec = codec_for(spec.address, spec.modulation, spec.fec)
         repeated = spec.messages if spec.message is None else (spec.message,)
         self._has_messages = bool(repeated) or spec.readings is not None or spec.feed is not None
@@ -33,8 +35,9 @@ class Sender:
     def begin_frame(self, number: int, *, on_air: bool = True) -> None:
         """Readings and fed lines wait for a frame that is `on_air`."""
         waveform = self._waveform
-        first_block = number * waveform.frame_samples + waveform.preamble_symbols * waveform.symbol_samples
-        blocks = max(0, min(waveform.blocks_per_frame, (self._stop - first_block) // waveform.block_samples))
+        first_block, blocks = number * self._frame_samples + self._preamble_samples, self._blocks
+        if self._stop < first_block + self._frame_samples:
+            blocks = max(0, min(blocks, (self._stop - first_block) // waveform.block_samples))
         self.source.powered_blocks = blocks
         if on_air and blocks and first_block >= self._start:
             while self._readings and self._readings[0].time_s * waveform.sample_rate_hz <= first_block:
@@ -52,7 +55,7 @@ class Sender:
             "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
             "message_bits_sent": 8 * source.message_bytes_sent,
-            "packets_due": self._due.before(now // self._waveform.frame_samples) if self._has_messages else None,
+            "packets_due": self._due.before(now // self._frame_samples) if self._has_messages else None,
             "messages_waiting": len(self._outbox.waiting),
         }
 

@@ -1,19 +1,18 @@
-"""The two ways in which an emulated tag comes by its timing. Each turns the transmitted stream into switch edges."""
+"""The two ways in which an emulated tag comes by its timing."""
 
-import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from bd_firmware_model.emulator.tag import TagSpec
-from bd_firmware_model.firmware.program import TICK_MASK, Firmware, State, unwrap
+from bd_firmware_model.firmware.program import Burst, Firmware, State
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.envelope import EnvelopeDetector
 from bd_firmware_model.hardware.oscillator import Oscillator
 from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Paths
-from dsp.compiled.kernel import Doubles, Indices, Samples
+from dsp.compiled.kernel import Doubles, Indices
 from dsp.transmitter import TX_RMS
 from dsp.waveform.numerology import Waveform
 
@@ -33,16 +32,6 @@ class Activity(NamedTuple):
     trim_ppm: float | None
 
 
-class Timing(Protocol):
-    due: int  # it has nothing to do before this sample
-
-    def step(self, incident: Samples, origin: int, stop: int) -> Edges | None:
-        """Go on from `due` to the next event, or to sample `stop`. `incident` starts at sample `origin`."""
-        ...
-
-    def activity(self, now: int) -> Activity: ...
-
-
 class IdealTiming:
     """The paper's tag, which knows where each frame is and has a perfect clock."""
 
@@ -51,7 +40,7 @@ class IdealTiming:
         self._waveform, self._schedule, self._source, self._start = waveform, schedule, source, start
         self.due = frame * waveform.frame_samples + int(waveform.block_offsets[0]) - waveform.symbol_samples
 
-    def step(self, incident: Samples, origin: int, stop: int) -> Edges:
+    def step(self) -> Edges:
         start = self.due + self._waveform.symbol_samples
         self.due += self._waveform.frame_samples
         symbols = self._source.take(self._waveform.blocks_per_frame)
@@ -63,10 +52,7 @@ class IdealTiming:
 
 
 class FirmwareTiming:
-    """The hardware around the firmware: it turns the envelope into timer captures, and ticks into true times."""
-
-    due: int
-    _deadline: int  # the firmware's, as a sample
+    """The firmware, and the parts that a `Crowd` runs around it."""
 
     def __init__(
         self,
@@ -81,50 +67,25 @@ class FirmwareTiming:
         wake_up.check_against(1e6 * waveform.symbol_samples / waveform.sample_rate_hz)
         ticks_per_cycle = spec.clock.ticks_per_cycle(spacing_hz, spec.address.shift)
         correction_ticks = wake_up.correction_us(spacing_hz) * 1e-6 * spacing_hz * ticks_per_cycle
-        self._firmware = Firmware(waveform, schedule, source, ticks_per_cycle, correction_ticks)
-        start, _ = spec.powered_samples(waveform)
+        self.firmware = Firmware(waveform, schedule, source, ticks_per_cycle, correction_ticks)
+        self.powered = start, _ = spec.powered_samples(waveform)
         noise_seed = int(rng.integers(2**63))
-        self._envelope = EnvelopeDetector(waveform, wake_up, forward.delays, TX_RMS, spec.clock_ppm, noise_seed)
-        self._oscillator = Oscillator(waveform, spec.clock, spec.clock_ppm, rng, start)
-        self._delay_samples = wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
-        self._forward, self._fades = forward, not forward.still
-        self._gains = forward.gains(np.zeros(1, np.int64))[0]
-        self._state_samples = dict.fromkeys(State, 0)
-        self._listening_samples = 0
-        self._deadline_tick = 0  # the oscillator's count, which unlike the firmware's does not wrap
-        self._await_event(start)
+        self.envelope = EnvelopeDetector(waveform, wake_up, forward.delays, TX_RMS, spec.clock_ppm, noise_seed)
+        self.oscillator = Oscillator(waveform, spec.clock, spec.clock_ppm, rng, start)
+        self.delay_samples = wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
+        self.forward = forward
+        self._state_samples, self._state_since = dict.fromkeys(State, 0), start
 
-    def step(self, incident: Samples, origin: int, stop: int) -> Edges | None:
-        firmware, start = self._firmware, self.due
-        self.due, rise = self._envelope.listen(incident, origin, start, min(stop, self._deadline), self._gains)
-        self._listening_samples += self.due - start
-        if rise is None and self.due < self._deadline:
-            return None
-        self._state_samples[firmware.state] += self.due - self._last_event
-        if rise is None:
-            burst = firmware.on_deadline()
-        else:
-            burst = firmware.on_mark(self._oscillator.count_at(rise + self._delay_samples) & TICK_MASK)
-        edges = None
-        if burst:
-            times = self._oscillator.times_of(unwrap(burst.start, self._deadline_tick) + burst.offsets)
-            edges = Edges(burst.symbols, times, burst.states)
-        self._await_event(self.due)
-        return edges
+    def on_event(self, now: int, capture: int | None) -> Burst | None:
+        """At sample `now`, the timer has captured a mark, or else reached the deadline."""
+        firmware, state = self.firmware, self.firmware.state
+        burst = firmware.on_deadline() if capture is None else firmware.on_mark(capture)
+        if firmware.state is not state:
+            self._state_samples[state] += now - self._state_since
+            self._state_since = now
+        return burst
 
     def activity(self, now: int) -> Activity:
-        state = self._firmware.state
-        samples = self._state_samples | {state: self._state_samples[state] + now - self._last_event}
-        return Activity(state, samples, self._listening_samples, self._firmware.trim_ppm)
-
-    def _await_event(self, now: int) -> None:
-        self._last_event = now
-        self._deadline_tick = unwrap(self._firmware.deadline, self._deadline_tick)
-        self.due = max(now, self._sample_seen_at(unwrap(self._firmware.listen_from, self._deadline_tick)))
-        self._deadline = max(self.due, self._sample_seen_at(self._deadline_tick))
-        self._envelope.power_up(self.due)
-        if self._fades:
-            self._gains = self._forward.gains(np.array([self.due]))[0]
-
-    def _sample_seen_at(self, tick: int) -> int:
-        return math.ceil(self._oscillator.time_of(tick) - self._delay_samples)
+        state = self.firmware.state
+        samples = self._state_samples | {state: self._state_samples[state] + now - self._state_since}
+        return Activity(state, samples, self.envelope.listened_samples, self.firmware.trim_ppm)

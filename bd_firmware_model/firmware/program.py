@@ -9,7 +9,7 @@ that wraps. Those named `*_fine` have 32 more bits, of fraction.
 """
 
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ COASTED_FRAMES = 1  # sent by the clock alone, where a mark is missed
 SLEEP_FRAMES = 8
 CLOCK_TOLERANCE_PERCENT = 7
 
+Ticks = TypeVar("Ticks", int, Indices)
+
 
 class State(StrEnum):
     SLEEP = "sleep"
@@ -41,15 +43,25 @@ class Burst(NamedTuple):
 
     symbols: Symbols  # [block]
     start: int  # a tick
-    offsets: Indices  # [edge], in ticks from `start`
-    states: Indices  # [edge]
+    fraction_fine: int  # of a tick, after that
+    unit_fine: int  # the length of one of the schedule's units
+    schedule: Schedule
+
+    def edges(self) -> tuple[Indices, Indices]:
+        """(ticks from `start`, states), each [edge]."""
+        units, states = self.schedule.edges(self.symbols)
+        return round_to_ticks(units, self.schedule.symbol_units, self.unit_fine, self.fraction_fine), states
 
     @property
     def ticks(self) -> Indices:
-        return (self.start + self.offsets) & TICK_MASK
+        return (self.start + self.edges()[0]) & TICK_MASK
+
+    @property
+    def states(self) -> Indices:
+        return self.edges()[1]
 
 
-def unwrap(word: int, near: int, mask: int = TICK_MASK) -> int:
+def unwrap(word: Ticks, near: Ticks, mask: int = TICK_MASK) -> Ticks:
     """The number nearest to `near` whose low bits are `word`.
 
     >>> unwrap(5, 2**32 - 1) - 2**32, unwrap(2**32 - 1, 0)
@@ -89,7 +101,9 @@ class Firmware:
         now: int = 0,
     ) -> None:
         """`ticks_per_cycle` is nominal. `delay_ticks` is how late the hardware reports a mark."""
-        self._waveform, self._schedule, self._source = waveform, schedule, source
+        self._schedule, self._source, self._blocks = schedule, source, waveform.blocks_per_frame
+        self._frame_units = waveform.frame_symbols * schedule.symbol_units
+        self._lead_units = (waveform.preamble_symbols - GAP_SYMBOLS) * schedule.symbol_units
         self._symbol_ticks = round(ticks_per_symbol(waveform, ticks_per_cycle))
         self._nominal_period_fine = frame_period_fine(waveform, ticks_per_cycle)
         self._nominal_period = self._nominal_period_fine >> FINE_BITS
@@ -147,13 +161,10 @@ class Firmware:
         return burst
 
     def _plan_burst(self) -> Burst:
-        waveform, symbol_units = self._waveform, self._schedule.symbol_units
-        symbols = self._source.take(waveform.blocks_per_frame)
-        units, states = self._schedule.edges(symbols)
-        unit_fine = self._period_fine // (waveform.frame_symbols * symbol_units)
-        lead_fine = (waveform.preamble_symbols - GAP_SYMBOLS) * symbol_units * unit_fine
-        start, fraction_fine = divmod((self._mark_fine - self._delay_fine + lead_fine) & FINE_MASK, 1 << FINE_BITS)
-        return Burst(symbols, start, round_to_ticks(units, symbol_units, unit_fine, fraction_fine), states)
+        unit_fine = self._period_fine // self._frame_units
+        start_fine = (self._mark_fine - self._delay_fine + self._lead_units * unit_fine) & FINE_MASK
+        start, fraction_fine = start_fine >> FINE_BITS, start_fine & (1 << FINE_BITS) - 1
+        return Burst(self._source.take(self._blocks), start, fraction_fine, unit_fine, self._schedule)
 
 
 @kernel

@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 
-from bd_firmware_model.protocol.codec import ABSORB, Codec, Symbols
+from bd_firmware_model.protocol.codec import Codec, Symbols
 from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.patterns import PATTERNS
 
@@ -50,7 +50,7 @@ class SymbolSource:
         return self.symbols_sent * self._codec.bits_per_symbol
 
     def take(self, count: int) -> Symbols:
-        symbols = np.full(count, ABSORB, np.uint8)
+        symbols = np.zeros(count, np.uint8)  # ABSORB
         done, stop = 0, count if self.powered_blocks is None else min(count, self.powered_blocks)
         while done < stop:
             if (run := self._next_run() if self._run is None else self._run) is None:

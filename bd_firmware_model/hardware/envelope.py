@@ -1,7 +1,9 @@
 """All that a tag hears: a square-law detector, an RC filter, a comparator, and a timer that picks out the mark."""
 
 import math
+from collections.abc import Sequence
 
+import numba
 import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
@@ -12,7 +14,8 @@ QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for 
 HOLD_SYMBOLS = 0.5  # if it is then high for most of this time. Peaks of a signal that is too weak are shorter.
 
 _FIGURES = ("gain", "noise", "share", "filter_samples", "quiet_samples", "hold_samples")
-_STATE = np.dtype([(name, "f8") for name in (*_FIGURES, "level", "high", "last_high", "rise", "high_samples")])
+_LEVELS = ("level", "high", "last_high", "rise", "high_samples")
+_STATE = np.dtype([(name, "f8") for name in (*_FIGURES, *_LEVELS)] + [("seed", "i8"), ("listened_samples", "i8")])
 _NO_RISE = -1.0
 
 
@@ -38,38 +41,66 @@ class EnvelopeDetector:
             filter_samples=filter_samples,
             quiet_samples=QUIET_SYMBOLS * symbol_samples,
             hold_samples=HOLD_SYMBOLS * symbol_samples,
+            seed=seed,
         )
-        self._delays, self._longest_delay, self._seed = delays, int(delays.max()), seed
+        self._delays, self._longest_delay = delays, int(delays.max())
         self._overlaps = np.sinc(np.subtract.outer(delays, delays) / waveform.oversampling)
 
-    def power_up(self, sample: int) -> None:
-        state = self._state
-        state["level"], state["last_high"], state["rise"], state["high_samples"] = 0, sample, _NO_RISE, 0
+    @property
+    def listened_samples(self) -> int:
+        return int(self._state["listened_samples"])
 
-    def listen(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> tuple[int, float | None]:
-        """Listen from sample `start` until a mark or `stop`. Returns (the next sample, the time of the mark's rise).
+    def crossings(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> Doubles:
+        """The times at which the comparator toggles, from sample `start` to `stop`. It is low before the first call.
 
         Args:
             incident: the transmitted samples from sample `origin` on.
             gains: [path], of the forward link.
         """
-        self._check(incident, origin, start, stop, gains)
-        link = self._delays, gains, self._overlaps
-        reached, rise = _listen(incident, origin, start, stop, *link, self._seed, self._state)
-        return reached, None if rise == _NO_RISE else rise
-
-    def crossings(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> Doubles:
-        """In place of `listen`: the times at which the comparator toggles. It is low before the first call."""
-        self._check(incident, origin, start, stop, gains)
-        return _crossings(incident, origin, start, stop, self._delays, gains, self._overlaps, self._seed, self._state)
-
-    def _check(self, incident: Samples, origin: int, start: int, stop: int, gains: Samples) -> None:
         expect_shape(self._delays.shape, gains=gains)
+        self._check(incident, origin, start, stop)
+        return _crossings(incident, origin, start, stop, self._delays, gains, self._overlaps, self._state)
+
+    def _check(self, incident: Samples, origin: int, start: int, stop: int) -> None:
         if start - self._longest_delay < origin or stop > origin + len(incident):
             raise ValueError("incident must hold every sample that a path brings from start to stop")
 
 
-@kernel
+class EnvelopeDetectors:
+    """Detectors whose links have the same delays, listening for marks. `which` is [asked], their indices."""
+
+    def __init__(self, detectors: Sequence[EnvelopeDetector]) -> None:
+        self._first, self._states = detectors[0], np.zeros(len(detectors), _STATE)
+        for index, detector in enumerate(detectors):
+            self._states[index] = detector._state
+            detector._state = self._states[index]
+
+    def power_up(self, which: Indices, samples: Indices) -> None:
+        for name, value in (("level", 0), ("last_high", samples), ("rise", _NO_RISE), ("high_samples", 0)):
+            self._states[name][which] = value
+
+    def listen(
+        self, which: Indices, incident: Samples, origin: int, starts: Indices, stops: Indices, gains: Samples
+    ) -> tuple[Indices, Doubles]:
+        """Each listens from its start until a mark or its stop. Returns (the next samples, the marks' rises or NaN).
+
+        Args:
+            incident: the transmitted samples from sample `origin` on.
+            gains: [detector, path], of the forward links.
+        """
+        first = self._first
+        expect_shape(self._states[which].shape, starts=starts, stops=stops)
+        expect_shape((len(self._states), len(first._delays)), gains=gains)
+        first._check(incident, origin, starts.min(), stops.max())
+        reached, rises = stops.copy(), np.full(len(which), np.nan)
+        _listen(incident, origin, first._delays, gains, first._overlaps, self._states, which, starts, reached, rises)
+        return reached, rises
+
+
+_inner = numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+@_inner
 def _noise(seed: int, sample: int) -> float:
     """Nearly Gaussian, of unit power: the sum of the four quarters of a SplitMix64 hash."""
     bits = np.uint64(seed) + np.uint64(sample) * np.uint64(0x9E3779B97F4A7C15)
@@ -82,56 +113,60 @@ def _noise(seed: int, sample: int) -> float:
     return (total - 2 * 65535) * (math.sqrt(3) / 65536)
 
 
-@kernel
+@_inner
 def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
     """In units of the sensitivity. `overlaps` is [path, path], the signal's correlation between their delays."""
     power = 0.0
     for one in range(len(gains)):
         for other in range(len(gains)):
-            power += overlaps[one, other] * (gains[one] * np.conj(gains[other])).real
+            power += overlaps[one, other] * (gains[one].real * gains[other].real + gains[one].imag * gains[other].imag)
     return max(1.0, share * power)
 
 
-@kernel
+@_inner
 def _power(incident: Samples, index: int, delays: Indices, gains: Samples) -> float:
     field = np.complex64(0)
     for path in range(len(delays)):
-        field += gains[path] * incident[index - delays[path]]
-    return float(field.real**2 + field.imag**2)
+        field += gains[path] * incident[np.uint64(index - delays[path])]
+    return float(field.real * field.real + field.imag * field.imag)
 
 
 @kernel
 def _listen(
     incident: Samples,
     origin: int,
-    start: int,
-    stop: int,
     delays: Indices,
-    gains: Samples,
+    all_gains: Samples,
     overlaps: Doubles,
-    seed: int,
-    state: Record,
-) -> tuple[int, float]:
-    """Powers are in units of the sensitivity."""
-    gain, noise, filter_samples = state.gain, state.noise, state.filter_samples
-    threshold = _threshold(gains, overlaps, state.share)
-    quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
-    kept = np.exp(-1 / filter_samples)
-    level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
-    for sample in range(start, stop):
-        drive = gain * _power(incident, sample - origin, delays, gains) + noise * _noise(seed, sample)
-        before, level = level, drive + kept * (level - drive)
-        if level > threshold:
-            if before <= threshold and sample - last_high >= quiet_samples:
-                rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
-            last_high = sample + 1.0
-            high_samples += 1
-        if rise != _NO_RISE and sample + 1 >= rise + hold_samples:
-            if 2 * high_samples >= hold_samples:
-                return sample + 1, rise
-            rise = _NO_RISE
-    state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
-    return stop, _NO_RISE
+    states: Record,
+    which: Indices,
+    starts: Indices,
+    stops: Indices,
+    rises: Doubles,
+) -> None:
+    """Powers are in units of the sensitivity. A mark brings its stop forward."""
+    for asked in range(len(which)):
+        state, gains = states[which[asked]], all_gains[which[asked]]
+        gain, noise, seed, filter_samples = state.gain, state.noise, state.seed, state.filter_samples
+        threshold = _threshold(gains, overlaps, state.share)
+        quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
+        kept = np.exp(-1 / filter_samples)
+        level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
+        for sample in range(starts[asked], stops[asked]):
+            drive = gain * _power(incident, sample - origin, delays, gains) + noise * _noise(seed, sample)
+            before, level = level, drive + kept * (level - drive)
+            if level > threshold:
+                if sample - last_high >= quiet_samples and before <= threshold:
+                    rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
+                last_high = sample + 1.0
+                high_samples += 1
+            if rise != _NO_RISE and sample + 1 >= rise + hold_samples:
+                if 2 * high_samples >= hold_samples:
+                    stops[asked], rises[asked] = sample + 1, rise
+                    break
+                rise = _NO_RISE
+        state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
+        state.listened_samples += stops[asked] - starts[asked]
 
 
 @kernel
@@ -143,13 +178,12 @@ def _crossings(
     delays: Indices,
     gains: Samples,
     overlaps: Doubles,
-    seed: int,
     state: Record,
 ) -> Doubles:
     threshold, kept = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
     times, count, level, high = np.empty(max(stop - start, 0)), 0, state.level, state.high > 0
     for sample in range(start, stop):
-        drive = state.gain * _power(incident, sample - origin, delays, gains) + state.noise * _noise(seed, sample)
+        drive = state.gain * _power(incident, sample - origin, delays, gains) + state.noise * _noise(state.seed, sample)
         before, level = level, drive + kept * (level - drive)
         if (level > threshold) != high:
             times[count] = sample

@@ -1,15 +1,21 @@
 """A tag's cheap oscillator: the emulator's map between its ticks and true time."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 
 from bd_firmware_model.hardware.parts import Clock
-from dsp.compiled.kernel import Doubles, Indices, kernel
+from dsp.compiled.kernel import Doubles, Indices, Record, kernel, record
 from dsp.waveform.numerology import Waveform
 
 DRIFT_PERIOD_S = 60.0  # the drift is a sine of this period, so that the error stays bounded in a long run
 
 _KNOT_CYCLES = 8  # the rate is constant for this many cycles of the shift
 _BATCH_KNOTS = 1024  # longer than the firmware ever looks ahead
+_KEPT_KNOTS = 2 * _BATCH_KNOTS
+_FORGOTTEN = "a tick lies outside the time that the oscillator remembers"
+_STATE = np.dtype([("knot_ticks", "f8"), ("first_knot", "i8"), ("knot_times", "f8", _KEPT_KNOTS)])
 
 
 class Oscillator:
@@ -22,50 +28,99 @@ class Oscillator:
         self._sample_rate_hz = waveform.sample_rate_hz
         self._knot_ticks = _KNOT_CYCLES * clock.ticks_per_cycle(waveform.subcarrier_spacing_hz)
         self._knot_s = _KNOT_CYCLES / waveform.subcarrier_spacing_hz
-        self._first_knot = 0
-        self._knot_times = np.full(1, float(start))
+        before_start = np.arange(1 - _KEPT_KNOTS, 1) * self._knot_s * self._sample_rate_hz
+        self._first_knot = 1 - _KEPT_KNOTS
+        self._state = record(
+            _STATE, knot_ticks=self._knot_ticks, first_knot=self._first_knot, knot_times=start + before_start
+        )
 
-    def time_of(self, tick: int) -> float:
-        self._reach(tick)
-        knot, past = divmod(tick / self._knot_ticks - self._first_knot, 1)
-        before, after = self._knot_times.item(int(knot)), self._knot_times.item(int(knot) + 1)
-        return before + past * (after - before)
-
-    def times_of(self, ticks: Indices) -> Doubles:
+    def times_of(self, ticks: Indices, start: int = 0) -> Doubles:
+        """Of rising ticks, which count from the tick `start`."""
         if len(ticks):
-            self._reach(ticks.item(-1))
-        return _interpolate(ticks, 1 / self._knot_ticks, self._first_knot, self._knot_times)
+            self._reach(start + ticks.item(-1))
+        return _interpolate(ticks, start, self._state)
 
     def count_at(self, time: float) -> int:
         """What a timer's capture register reads at this time."""
-        while time >= self._knot_times.item(-1):
+        knot_times = self._state["knot_times"]
+        while time >= knot_times.item(-1):
             self._extend()
-        knot = int(self._knot_times.searchsorted(time, "right")) - 1
-        before, after = self._knot_times.item(knot), self._knot_times.item(knot + 1)
+        knot = int(knot_times.searchsorted(time, "right")) - 1
+        before, after = knot_times.item(knot), knot_times.item(knot + 1)
         return int((self._first_knot + knot + (time - before) / (after - before)) * self._knot_ticks)
 
     def _reach(self, tick: int) -> None:
-        while tick / self._knot_ticks + 2 >= self._first_knot + len(self._knot_times):
+        while tick / self._knot_ticks + 2 >= self._first_knot + _KEPT_KNOTS:
             self._extend()
 
     def _extend(self) -> None:
-        kept = self._knot_times[-_BATCH_KNOTS:]
-        self._first_knot += len(self._knot_times) - len(kept)
-        seconds = (self._first_knot + len(kept) + np.arange(_BATCH_KNOTS)) * self._knot_s
-        turn = 2 * np.pi / DRIFT_PERIOD_S
-        error_ppm = self._error_ppm + self._clock.drift_ppm_s / turn * np.sin(turn * seconds)
-        jitter_s = self._clock.jitter_ns * 1e-9 * np.sqrt(self._knot_s / 1e-3) * self._rng.standard_normal(_BATCH_KNOTS)
-        steps_s = self._knot_s / (1 + 1e-6 * error_ppm) + np.clip(jitter_s, -self._knot_s / 8, self._knot_s / 8)
-        self._knot_times = np.concatenate([kept, kept[-1] + np.cumsum(steps_s) * self._sample_rate_hz])
+        drift = _drift_shape(self._first_knot + _KEPT_KNOTS, self._knot_s)
+        error_ppm = self._error_ppm + self._clock.drift_ppm_s * drift
+        jitter_s = self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5 * self._rng.standard_normal(_BATCH_KNOTS)
+        steps_s = self._knot_s / (1 + 1e-6 * error_ppm) + jitter_s.clip(-self._knot_s / 8, self._knot_s / 8)
+        knot_times = self._state["knot_times"]
+        knot_times[:_BATCH_KNOTS] = knot_times[_BATCH_KNOTS:]
+        knot_times[_BATCH_KNOTS:] = knot_times[-1] + steps_s.cumsum() * self._sample_rate_hz
+        self._state["first_knot"] = self._first_knot = self._first_knot + _BATCH_KNOTS
+
+
+class Oscillators:
+    """Asks many at once. `which` is [asked], their indices. Each can still be asked by itself."""
+
+    def __init__(self, oscillators: Sequence[Oscillator]) -> None:
+        self._oscillators, states = oscillators, np.zeros(len(oscillators), _STATE)
+        for index, oscillator in enumerate(oscillators):
+            states[index] = oscillator._state
+            oscillator._state = states[index]
+        self._knot_ticks, self._first_knots, self._times = (
+            states["knot_ticks"],
+            states["first_knot"],
+            states["knot_times"],
+        )
+
+    def times_of(self, which: Indices, ticks: Indices) -> Doubles:
+        """`ticks` is [tick, asked], and rises along its first axis."""
+        knots = ticks / self._knot_ticks[which]
+        for asked in np.flatnonzero(knots[-1] + 2 >= self._first_knots[which] + _KEPT_KNOTS):
+            self._oscillators[which[asked]]._reach(ticks.item(-1, asked))
+        past, whole = np.modf(knots - self._first_knots[which])
+        before, after = self._around(which, whole.astype(np.int64))
+        return before + past * (after - before)
+
+    def counts_at(self, which: Indices, times: Doubles) -> Indices:
+        """At times up to a knot after one that `times_of` has given."""
+        newest, oldest = self._times[which, -1], self._times[which, _BATCH_KNOTS]
+        knots = (_KEPT_KNOTS - 1 - (newest - times) / (newest - oldest) * (_BATCH_KNOTS - 1)).astype(np.int64)
+        while True:  # the rate is nearly steady, so that guess is seldom a knot out
+            before, after = self._around(which, knots)
+            if not (off := (times >= after).astype(np.int64) - (times < before)).any():
+                break
+            knots += off
+        places = self._first_knots[which] + knots + (times - before) / (after - before)
+        return (places * self._knot_ticks[which]).astype(np.int64)
+
+    def _around(self, which: Indices, knots: Indices) -> tuple[Doubles, Doubles]:
+        if (knots < 0).any():
+            raise ValueError(_FORGOTTEN)
+        return self._times[which, knots], self._times[which, knots + 1]
+
+
+@lru_cache(maxsize=4)
+def _drift_shape(first_knot: int, knot_s: float) -> Doubles:
+    """[knot], in ppm for a drift of 1 ppm/s. A crowd's tags all want the same."""
+    turn = 2 * np.pi / DRIFT_PERIOD_S
+    return np.sin(turn * knot_s * (first_knot + np.arange(_BATCH_KNOTS))) / turn
 
 
 @kernel
-def _interpolate(ticks: Indices, knots_per_tick: float, first_knot: int, knot_times: Doubles) -> Doubles:
-    times = np.empty(len(ticks))
+def _interpolate(ticks: Indices, start: int, state: Record) -> Doubles:
+    times, knot_times = np.empty(len(ticks)), state.knot_times
+    knots_per_tick, first_knot = 1 / state.knot_ticks, state.first_knot
     for index in range(len(ticks)):
-        place = ticks[index] * knots_per_tick - first_knot
-        if not 0 <= place < len(knot_times) - 1:
-            raise ValueError("a tick lies outside the time that the oscillator remembers")
+        place = (start + ticks[index]) * knots_per_tick - first_knot
+        if not (place >= 0 and place < _KEPT_KNOTS - 1):
+            raise ValueError(_FORGOTTEN)
         knot = int(place)
-        times[index] = knot_times[knot] + (place - knot) * (knot_times[knot + 1] - knot_times[knot])
+        before = knot_times[np.uint64(knot)]
+        times[index] = before + (place - knot) * (knot_times[np.uint64(knot + 1)] - before)
     return times

@@ -35,11 +35,11 @@ class Schedule:
         self.symbol_units = (waveform.fft_size + waveform.cp_length) * steps * abs(address.shift)
         self._waveform = waveform
         self._inverted = hadamard(waveform.code_length)[address.code] < 0
+        self._shape = steps, address.shift, waveform.fft_size, waveform.cp_length, waveform.shift == "free"
 
     def edges(self, symbols: Symbols) -> tuple[Indices, Indices]:
         """(units, states), each [edge], for one symbol in each block. Unit 0 is the start of the first block's CP."""
-        waveform, free = self._waveform, self._waveform.shift == "free"
-        return _edges(symbols, self._inverted, self.steps, self.shift, waveform.fft_size, waveform.cp_length, free)
+        return _edges(symbols, self._inverted, *self._shape)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
@@ -59,15 +59,18 @@ def _edges(
         if symbols[block] == ABSORB:
             continue
         lead = (int(symbols[block]) - REFLECT) * fft_size * steps // 4
+        plain = into_step = 0
         for chip in range(chips):
             start = (block * chips + chip) * symbol_units
-            step, into_step = divmod((start if free else 0) + (lead if shift > 0 else -lead) - cp_units, fft_size)
-            state = ((step if shift > 0 else -1 - step) + (steps // 2 if inverted[chip] else 0)) % steps
+            if free or not chip:  # otherwise each symbol begins as the one before, and divisions are slow
+                step, into_step = divmod((start if free else 0) + (lead if shift > 0 else -lead) - cp_units, fft_size)
+                plain = (step if shift > 0 else -1 - step) % steps
+            state = plain + inverted[chip] * (steps // 2)
+            state -= steps if state >= steps else 0
             time = start - into_step
             while time < start + symbol_units:
-                if state != held:
-                    units[count], states[count], held = max(time, start), state, state
-                    count += 1
+                units[np.uint64(count)], states[np.uint64(count)] = max(time, start), state
+                count, held = count + (state != held), state  # no branch: the code's chips would defeat its prediction
                 time += fft_size
                 state += stride
                 state -= steps if state >= steps else 0

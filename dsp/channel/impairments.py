@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsp.channel.mixer import Mixer
+from dsp.channel.noise import WhiteNoise
 from dsp.channel.resampling import ClockResampler
 from dsp.compiled.kernel import Samples, kernel
 from dsp.transmitter import TX_RMS
@@ -12,6 +13,7 @@ from dsp.waveform.numerology import Waveform
 
 
 def complex_noise(rng: np.random.Generator, count: int, rms: float = 1.0) -> Samples:
+    """A single draw, which compiles nothing. A stream takes `WhiteNoise`."""
     pairs = rng.standard_normal(2 * count, np.float32)
     pairs *= np.float32(rms / np.sqrt(2))
     return pairs.view(np.complex64)
@@ -78,7 +80,8 @@ class RadioPair:
         self.impairments = impairments
         self.dropped_samples = 0
         self._waveform = waveform
-        self._noise_rng, phase_rng, self._burst_rng, angle_rng = rng.spawn(4)
+        noise_rng, phase_rng, burst_rng, angle_rng = rng.spawn(4)
+        self._noise, self._bursts = WhiteNoise(noise_rng), WhiteNoise(burst_rng)
         self._image_phase, self._dc_phase = np.exp(2j * np.pi * angle_rng.random(2))
         self._clock = ClockResampler()
         rate = waveform.sample_rate_hz
@@ -111,14 +114,14 @@ class RadioPair:
         samples = self._mixer.process(chunk)
         if impairments.snr_db is not None:
             spread = np.sqrt(waveform.fft_samples / waveform.active_carriers)
-            samples += complex_noise(self._noise_rng, count, TX_RMS * spread * amplitude(-impairments.snr_db))
+            self._noise.add_to(samples, TX_RMS * spread * amplitude(-impairments.snr_db))
         if impairments.tone_dbc is not None:
             samples += self._tone.process(np.full(count, TX_RMS * amplitude(impairments.tone_dbc), np.complex64))
         if impairments.burst_dbc is not None:
             hit = self._ends_period(
                 count, impairments.burst_period_s, impairments.burst_length_s * waveform.sample_rate_hz
             )
-            samples[hit] += complex_noise(self._burst_rng, int(hit.sum()), TX_RMS * amplitude(impairments.burst_dbc))
+            samples[hit] += self._bursts.take(int(hit.sum()), TX_RMS * amplitude(impairments.burst_dbc))
         if (
             impairments.gain_db
             or impairments.adc_bits

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dsp.channel.noise import WhiteNoise
 from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.trig import cos_sin
 
@@ -22,7 +23,7 @@ class Mixer:
             raise ValueError("phase noise needs a random generator")
         self.frequency_hz, self.drift_hz_s, self.phase_turns = frequency_hz, drift_hz_s, 0.0
         self._sample_rate_hz = sample_rate_hz
-        self._rng = rng if phase_noise_deg else None
+        self._noise = WhiteNoise(rng) if rng and phase_noise_deg else None
         # A synthesiser's noise is flat inside its loop and falls outside: white noise through one pole.
         self._pole = float(np.exp(-2 * np.pi * loop_bandwidth_hz / sample_rate_hz))
         self._kick_turns = phase_noise_deg / 360 * float(np.sqrt(1 - self._pole**2))
@@ -30,11 +31,10 @@ class Mixer:
 
     def process(self, chunk: Samples) -> Samples:
         count, rate = len(chunk), self._sample_rate_hz
-        if self._rng is None:
-            wander = np.zeros(count, np.float32)
-        else:
-            wander = self._rng.standard_normal(count, np.float32)
-            self._wander_turns = _one_pole(wander, self._kick_turns, self._pole, self._wander_turns)
+        wander = np.zeros(count, np.float32)
+        if self._noise:
+            kicks = self._noise.take(count, np.sqrt(2) * self._kick_turns)
+            self._wander_turns = _one_pole(kicks, self._pole, self._wander_turns, wander)
         out = np.empty(count, np.complex64)
         step, bend = self.frequency_hz / rate, 0.5 * self.drift_hz_s / rate**2
         pairs = np.ascontiguousarray(chunk, np.complex64).view(np.float32)
@@ -45,10 +45,10 @@ class Mixer:
 
 
 @kernel
-def _one_pole(values: Floats, gain: float, pole: float, state: float) -> float:
-    for n in range(len(values)):
-        state = pole * state + gain * values[n]
-        values[n] = state
+def _one_pole(kicks: Samples, pole: float, state: float, out: Floats) -> float:
+    for n in range(len(out)):
+        state = pole * state + kicks[n].real
+        out[n] = state
     return state
 
 

@@ -1,5 +1,6 @@
 """Emulated propagation: links of several paths, whose gains stand still or fade. See docs/channel.md."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -7,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.channel.taps import response, tap_weights, taps_for
+from dsp.compiled.interleaved import weigh
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
+from dsp.compiled.simd import WIDTH, load, store
 from dsp.compiled.trig import cos_sin
 from dsp.waveform.numerology import Waveform
 
@@ -15,7 +18,9 @@ FADINGS = ("none", "rayleigh")
 _PATH_RAYS = 16  # sinusoids in a Rayleigh path
 _LINK_RAYS = 31  # in a Rician link, beside its line of sight
 _KNOTS_PER_TURN, _LONGEST_KNOT_SAMPLES = 64, 1024
+_LANE_TIMES = np.arange(2 * WIDTH, dtype=np.float32) // 2
 
+SPARE = np.zeros(WIDTH, np.complex64)  # after a stream's samples, so that a kernel can take them eight at a time
 Rays = NDArray[np.complex128]
 
 
@@ -80,12 +85,32 @@ class Paths:
         """[time, tap], with the rays turned by `turns` [time, ray]."""
         expect_shape((len(turns), len(self.turns_per_sample)), turns=turns)
         out = np.empty((len(turns), len(self.delays)), np.complex64)
-        _sum_rays(self._parts, turns, out)
+        _sum_rays(self._parts[None], np.zeros(len(turns), np.int64), turns, out)
         return out
 
     @cached_property
     def _parts(self) -> Floats:
         return np.array([self.rays.real, self.rays.imag], np.float32, order="C")
+
+
+class ManyPaths:
+    """Links that were drawn from one `Propagation`, to be asked for their gains together."""
+
+    def __init__(self, links: Sequence[Paths]) -> None:
+        self.still = all(link.still for link in links)
+        self._links = links
+        self._parts = np.array([link._parts for link in links])
+        self._turns_per_sample = np.array([link.turns_per_sample for link in links])
+        self._has_own_law = np.array([type(link).gains is not Paths.gains for link in links])
+
+    def gains(self, links: Indices, samples: Indices) -> Samples:
+        """[link, tap]: each of these links at a sample of its own."""
+        expect_shape(links.shape, samples=samples)
+        out = np.empty((len(links), self._parts.shape[2]), np.complex64)
+        _sum_rays(self._parts, links, samples[:, None] * self._turns_per_sample[links], out)
+        for row in np.flatnonzero(self._has_own_law[links]):
+            out[row] = self._links[links[row]].gains(samples[row : row + 1])[0]
+        return out
 
 
 def draw_paths(waveform: Waveform, propagation: Propagation, rng: np.random.Generator) -> Paths:
@@ -130,17 +155,19 @@ def _rician_rays(waveform: Waveform, propagation: Propagation, rng: np.random.Ge
 
 
 @kernel
-def _sum_rays(parts: Floats, turns: Doubles, out: Samples) -> None:
+def _sum_rays(parts: Floats, links: Indices, turns: Doubles, out: Samples) -> None:
+    """`parts` is [link, real or imaginary, tap, ray], and `links` is [time]."""
     count = turns.shape[1]
     cosines, sines = np.empty(count, np.float32), np.empty(count, np.float32)
     for time in range(len(out)):
+        link = links[time]
         for ray in range(count):
             cosines[ray], sines[ray] = cos_sin(np.float32(turns[time, ray] - np.floor(turns[time, ray])))
         for tap in range(out.shape[1]):
             real, imag = np.float32(0), np.float32(0)
             for ray in range(count):
-                real += parts[0, tap, ray] * cosines[ray] - parts[1, tap, ray] * sines[ray]
-                imag += parts[0, tap, ray] * sines[ray] + parts[1, tap, ray] * cosines[ray]
+                real += parts[link, 0, tap, ray] * cosines[ray] - parts[link, 1, tap, ray] * sines[ray]
+                imag += parts[link, 0, tap, ray] * sines[ray] + parts[link, 1, tap, ray] * cosines[ray]
             out[time, tap] = complex(real, imag)
 
 
@@ -153,33 +180,36 @@ class Multipath:
         fastest = _KNOTS_PER_TURN * float(np.abs(paths.turns_per_sample).max())
         self._knot_samples = max(1, int(1 / max(fastest, 1 / _LONGEST_KNOT_SAMPLES)))
         self._history = np.zeros(int(paths.delays.max()), np.complex64)
+        self._lags = len(self._history) - paths.delays
         self._sample = 0
 
     def process(self, chunk: Samples) -> Samples:
-        held = np.concatenate([self._history, chunk], dtype=np.complex64)
+        held = np.concatenate([self._history, chunk, SPARE], dtype=np.complex64)
         first_knot, skipped = divmod(self._sample, self._knot_samples)
         knots = first_knot + np.arange((skipped + len(chunk)) // self._knot_samples + 2)
-        gains = self._paths.gains(knots * self._knot_samples)
-        out = np.zeros(len(chunk), np.complex64)
-        lags = len(self._history) - self._paths.delays
-        _add_paths(held.view(np.float32), lags, gains, self._knot_samples, skipped, out.view(np.float32))
-        self._history = held[len(chunk) :]
+        gains = self._paths.gains(knots * self._knot_samples).view(np.float32)
+        slopes = (gains[1:] - gains[:-1]) / np.float32(self._knot_samples)
+        out = np.empty(len(chunk) + len(SPARE), np.complex64)
+        _add_paths(held.view(np.float32), self._lags, gains, slopes, self._knot_samples, skipped, out.view(np.float32))
+        self._history = held[len(chunk) : -len(SPARE)].copy()
         self._sample += len(chunk)
-        return out
+        return out[: len(chunk)]
 
 
 @kernel
-def _add_paths(held: Floats, lags: Indices, gains: Samples, knot_samples: int, skipped: int, out: Floats) -> None:
-    for knot in range(len(gains) - 1):
-        origin = knot * knot_samples - skipped
-        start, stop = max(origin, 0), min(origin + knot_samples, len(out) // 2)
-        target = out[2 * start : 2 * stop]
-        for path in range(len(lags)):
-            source = held[2 * (start + lags[path]) :]
-            slope = np.complex64((gains[knot + 1, path] - gains[knot, path]) / knot_samples)
-            gain = np.complex64(gains[knot, path] + slope * (start - origin))
-            for n in range(stop - start):
-                time = np.float32(np.int32(n))
-                real, imag = gain.real + slope.real * time, gain.imag + slope.imag * time
-                target[2 * n] += real * source[2 * n] - imag * source[2 * n + 1]
-                target[2 * n + 1] += real * source[2 * n + 1] + imag * source[2 * n]
+def _add_paths(
+    held: Floats, lags: Indices, gains: Floats, slopes: Floats, knot_samples: int, skipped: int, out: Floats
+) -> None:
+    for knot in range(len(slopes)):
+        origin, gain, slope, moves = knot * knot_samples - skipped, gains[knot], slopes[knot], False
+        for part in range(len(slope)):
+            moves |= slope[part] != 0
+        # What it writes past a knot, the next writes again.
+        for first in range(max(origin, 0), min(origin + knot_samples, len(out) // 2 - WIDTH), WIDTH):
+            low, high = weigh(held, first, lags, gain)
+            if moves:
+                low_slope, high_slope = weigh(held, first, lags, slope)
+                low += low_slope * (load(_LANE_TIMES, 0) + (first - origin))
+                high += high_slope * (load(_LANE_TIMES, WIDTH) + (first - origin))
+            store(out, 2 * first, low)
+            store(out, 2 * first + WIDTH, high)

@@ -13,7 +13,6 @@ from dsp.compiled.kernel import Samples
 from sdr.radio.virtual.chip import Chip
 from sdr.radio.virtual.device import VirtualPluto
 from sdr.radio.virtual.front_end import BURST_DBM, FrontEnd
-from sdr.radio.virtual.noise import PooledGenerator
 
 _PHASE_NOISE_DEG = 0.3  # rms, of a path's two oscillators together
 _WARM_UP_PPM = (0.25, -0.15)  # how much farther each crystal is off while it is cold
@@ -90,7 +89,7 @@ class Air:
     """Two radios and the four paths between them. Nothing is computed for a receiver that is not open."""
 
     def __init__(self, bench: Bench) -> None:
-        rng = PooledGenerator(bench.seed)
+        rng = np.random.default_rng(bench.seed)
         self.radios = [
             VirtualPluto(
                 f"virtual-{name}-{bench.seed}",

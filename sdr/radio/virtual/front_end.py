@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from dsp.channel.impairments import amplitude, complex_noise, convert
+from dsp.channel.impairments import amplitude, convert
+from dsp.channel.noise import WhiteNoise
 from dsp.compiled.kernel import Samples
 from sdr.radio.pluto.hardware import ADC, DAC, RX_FULL_SCALE, TRACKING, TX_FULL_SCALE
 from sdr.radio.virtual.chip import CRYSTAL_HZ, Transmitter
@@ -42,12 +43,13 @@ class FrontEnd:
 
     def __init__(self, radio: VirtualPluto, ppm: float, warm_up_ppm: float, rng: np.random.Generator) -> None:
         self.radio, self.chip = radio, radio.chip
-        self.ppm, self._warm_up_ppm, self._rng = ppm, warm_up_ppm, rng
+        self.ppm, self._warm_up_ppm = ppm, warm_up_ppm
         self.tx_delay, self.rx_delay = _PIPELINE_SAMPLES + 20 * rng.random(2)
         self._tx_image, self._rx_image, self._leak, self._rx_dc = np.exp(2j * np.pi * rng.random(4)).tolist()
         self._tx_filter, self._rx_filter, self._dc_tracker = FirStage(), FirStage(), DcTracker()
         self._interpolator, self._decimator = Interpolator(), Decimator()
         self._next_fraction = rng.random()
+        self._noise = WhiteNoise(rng)
         self._converted = np.zeros(0, np.complex64)
         self.tick(0.0, 0.0)
 
@@ -116,7 +118,7 @@ class FrontEnd:
         chip = self.chip
         gain = amplitude(chip.rx_gain_db - _RX_FULL_SCALE_DBM)
         thermal = amplitude(_NOISE_DBM_HZ) * math.sqrt(self.rate_hz)
-        samples = complex_noise(self._rng, self.count, math.hypot(thermal, amplitude(_CONVERTER_NOISE_DBFS) / gain))
+        samples = self._noise.take(self.count, math.hypot(thermal, amplitude(_CONVERTER_NOISE_DBFS) / gain))
         for arrival in arrivals:
             samples += arrival
         if chip.gain_mode != "manual":

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bd_firmware_model.emulator.blocks import BlockEchoes, block_reflection
-from bd_firmware_model.emulator.render import Renderer
+from bd_firmware_model.emulator.render import Knots, Renderer
 from bd_firmware_model.hardware.switch import Circuit, make_switch
+from dsp.channel.paths import SPARE
 from dsp.waveform.address import Address
 from dsp.waveform.codes import hadamard
 from dsp.waveform.numerology import Waveform
@@ -38,35 +39,39 @@ def test_the_rendered_switch_has_the_harmonics_that_it_claims(circuit, order):
 
 
 @pytest.mark.parametrize("knots", [1, 3])
-def test_the_renderer_equals_its_plain_twin(knots):
+@pytest.mark.parametrize("delays", [[0, 1, 5], [0, 1, 2, 3, 4, 5]])
+def test_the_renderer_equals_its_plain_twin(knots, delays):
     rng = np.random.default_rng(knots)
-    delays, count = np.array([0, 1, 5]), 3000
-    incident, reflections = gaussian(rng, count + 5), np.r_[gaussian(rng, 3), 0j]
-    renderer, out, wanted = Renderer(delays, 2, 1700), np.empty(count, np.complex64), np.zeros(count, complex)
+    delays, count = np.array(delays), 3000
+    incident, reflections = gaussian(rng, count + 5 + len(SPARE)), np.r_[gaussian(rng, 3), 0j]
+    renderer, out, wanted = Renderer(delays, 2, 1700), np.empty_like(incident[5:]), np.zeros(count, complex)
     for start, stop in ((0, 1301), (1301, count)):  # the second part wraps round the ring
         for tag in range(2):
             times, states = np.sort(rng.uniform(start, stop - 2, 200)), np.r_[rng.integers(0, 4, 199), 3]
-            gains = gaussian(rng, knots, 3)
-            renderer.add(tag, times, states, reflections, gains)
+            gains = gaussian(rng, knots, len(delays))
+            renderer.add(tag, times, states, reflections, Knots(gains, start, 900))
             share_after = np.clip(np.arange(count)[:, None] + 0.5 - times, 0, 1)
             for path, delay in enumerate(delays):
-                gain = np.interp(times, np.linspace(times[0], times[-1], knots), gains[:, path])
+                gain = np.interp(times, start + 900 * np.arange(knots), gains[:, path])
                 wanted += share_after @ np.diff(reflections[states] * gain, prepend=0) * incident[5 - delay :][:count]
-        renderer.render(incident[start : stop + 5], out[start:stop])
-    assert out == pytest.approx(wanted, abs=2e-5)
-    assert out[-1] == 0
+        renderer.render(incident[start : stop + 5 + len(SPARE)], out[start : stop + len(SPARE)])
+    assert out[:count] == pytest.approx(wanted, abs=2e-5)
+    assert out[count - 1] == 0
 
 
 @pytest.mark.parametrize("time", [-0.6, 101.0, np.nan])
 def test_an_edge_that_cannot_be_rendered_is_refused(time):
+    gains = Knots(np.complex64([[1]]))
     with pytest.raises(ValueError, match="outside"):
-        Renderer(np.array([0]), 1, 100).add(0, np.array([time]), np.array([0]), np.array([1, 0j]), np.complex64([[1]]))
+        Renderer(np.array([0]), 1, 100).add(0, np.array([time]), np.array([0]), np.array([1, 0j]), gains)
 
 
 @pytest.mark.parametrize(("states", "gains"), [([0, 1], [[1]]), ([2], [[1]]), ([0], [[1, 1]]), ([0], np.ones((0, 1)))])
 def test_arrays_that_the_renderer_would_overrun_are_refused(states, gains):
     with pytest.raises(ValueError, match=r"shape|no state"):
-        Renderer(np.array([0]), 1, 100).add(0, np.ones(1), np.array(states), np.array([1, 0j]), np.complex64(gains))
+        Renderer(np.array([0]), 1, 100).add(
+            0, np.ones(1), np.array(states), np.array([1, 0j]), Knots(np.complex64(gains))
+        )
 
 
 def test_block_echoes_equal_their_equation():

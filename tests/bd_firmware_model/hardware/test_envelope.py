@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bd_firmware_model.hardware.envelope import EnvelopeDetector
+from bd_firmware_model.hardware.envelope import EnvelopeDetector, EnvelopeDetectors
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.transmitter import TX_RMS
 from dsp.waveform.numerology import Waveform
@@ -9,17 +9,22 @@ from dsp.waveform.numerology import Waveform
 DEFAULT = Waveform()
 
 
+def listen(detectors, samples, start, stop):
+    everyone, each = np.arange(len(detectors)), np.ones(len(detectors), np.int64)
+    together = EnvelopeDetectors(detectors)
+    together.power_up(everyone, start * each)
+    return together.listen(everyone, samples, 0, start * each, stop * each, np.complex64(each[:, None]))[1]
+
+
 def rises(wake_up, samples, seeds):
-    for seed in seeds:
-        detector = EnvelopeDetector(DEFAULT, wake_up, np.array([0]), TX_RMS, 0, seed)
-        detector.power_up(0)
-        yield detector.listen(samples, 0, 0, len(samples), np.complex64([1]))[1]
+    detectors = [EnvelopeDetector(DEFAULT, wake_up, np.array([0]), TX_RMS, 0, seed) for seed in seeds]
+    return listen(detectors, samples, 0, len(samples))
 
 
 def test_a_step_crosses_the_threshold_when_an_rc_filter_says_and_with_its_noise():
     step = np.complex64(TX_RMS * (np.arange(600) >= 300))
     wake_up = WakeUp(incident_dbm=-37, sensitivity_dbm=-40, noise_dbm=-57, filter_us=5)
-    times, tau, excess = np.array(list(rises(wake_up, step, range(500)))), 5 * 1.92, 10**0.3 - 1
+    times, tau, excess = rises(wake_up, step, range(500)), 5 * 1.92, 10**0.3 - 1
     assert times.mean() == pytest.approx(300 + tau * np.log((excess + 1) / excess), abs=0.05)
     assert times.std() == pytest.approx(10**-1.7 * tau / excess, rel=0.15)
 
@@ -28,13 +33,13 @@ def test_a_step_crosses_the_threshold_when_an_rc_filter_says_and_with_its_noise(
 def test_the_envelope_detector_reads_no_sample_that_it_was_not_given(start, stop):
     detector = EnvelopeDetector(DEFAULT, WakeUp(), np.array([2]), TX_RMS, 0, 1)
     with pytest.raises(ValueError, match="must hold"):
-        detector.listen(np.zeros(10, np.complex64), 0, start, stop, np.complex64([1]))
+        listen([detector], np.zeros(10, np.complex64), start, stop)
 
 
 def test_neither_a_short_gap_nor_a_short_pulse_is_a_mark():
     samples = np.arange(1000)
     for high in ((samples < 100) | (samples >= 250), (samples >= 300) & (samples < 325)):
-        assert list(rises(WakeUp(), np.complex64(TX_RMS * high), [1])) == [None]
+        assert np.isnan(rises(WakeUp(), np.complex64(TX_RMS * high), [1])).all()
 
 
 def test_the_comparator_first_toggles_where_a_mark_is_heard_and_then_follows_the_signal():

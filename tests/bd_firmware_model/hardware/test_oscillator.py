@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bd_firmware_model.hardware.oscillator import Oscillator
+from bd_firmware_model.hardware.oscillator import Oscillator, Oscillators
 from bd_firmware_model.hardware.parts import Clock
 from dsp.waveform.numerology import Waveform
 
@@ -23,4 +23,20 @@ def test_the_oscillator_has_the_error_drift_and_jitter_that_it_was_given():
 def test_a_capture_reads_the_tick_that_is_under_way():
     oscillator = Oscillator(DEFAULT, Clock(jitter_ns=100), -7000, np.random.default_rng(1))
     for tick in range(0, 10**8, 999_983):
-        assert oscillator.count_at(oscillator.time_of(tick) + 0.1) == tick
+        assert oscillator.count_at(oscillator.times_of(np.array([tick]))[0] + 0.1) == tick
+
+
+def test_oscillators_that_are_asked_together_answer_as_each_alone():
+    def three():
+        clocks = Clock(), Clock(1e6, 5000, 100), Clock(jitter_ns=1e5)
+        return [Oscillator(DEFAULT, clock, 3e4 * n, np.random.default_rng(n), 99 * n) for n, clock in enumerate(clocks)]
+
+    alone, together, which = three(), Oscillators(three()), np.array([2, 1])
+    for tick in range(0, 10**7, 99_991):
+        ticks = tick + np.array([[0, 7], [5000, 900]])
+        times = together.times_of(which, ticks)
+        for asked, index in enumerate(which):
+            assert times[:, asked] == pytest.approx(alone[index].times_of(ticks[:, asked].copy()), abs=1e-6)
+        assert together.counts_at(which, times[0] + 0.01).tolist() == ticks[0].tolist()
+    with pytest.raises(ValueError, match="remembers"):
+        together.times_of(which, np.zeros((1, 2), np.int64))

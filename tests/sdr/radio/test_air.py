@@ -12,7 +12,6 @@ from sdr.radio.pluto.streams import to_counts
 from sdr.radio.virtual.air import Bench
 from sdr.radio.virtual.buffers import ReceiveBuffer, TransmitBuffer
 from sdr.radio.virtual.link import Link
-from sdr.radio.virtual.noise import PooledGenerator
 from tests.sdr.radio.stepped import RATE_HZ, SteppedPair
 
 TONE_HZ = 120e3
@@ -211,15 +210,6 @@ def test_an_underflow_inserts_zeros_and_loses_nothing():
     second, clear = buffer.play(4)
     assert np.r_[first, second][:, 0].tolist() == [1, 2, 3, 4, 0, 0, 5, 6, 7, 8]
     assert (flagged, clear) == (UNDERFLOW, 0)
-
-
-def test_pooled_noise_is_white_and_gaussian():
-    rng = PooledGenerator(1)
-    values = np.concatenate([rng.standard_normal(30_000) for _ in range(30)])
-    correlation = np.fft.irfft(abs(np.fft.rfft(values)) ** 2) / len(values)
-    assert correlation[0] == pytest.approx(1, abs=0.01)
-    assert abs(correlation[1:2000]).max() < 0.01
-    assert np.mean(abs(values) > 3) == pytest.approx(2.7e-3, rel=0.15)
 
 
 @given(st.lists(st.complex_numbers(max_magnitude=1e6, width=64) | st.just(complex("nan")), max_size=20))

@@ -1,0 +1,48 @@
+"""More for `dsp.compiled.simd`: `Lanes` as four complex values in memory's order, I then Q, which need no sorting."""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from dsp.compiled.kernel import Floats, Indices
+from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, Lanes, _address, _shuffle, fill, load
+
+
+@intrinsic
+def times_j(_: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        swapped = _shuffle(builder, given[0], given[0], [lane ^ 1 for lane in range(WIDTH)])
+        return builder.fmul(swapped, _VECTOR([-1.0, 1.0] * (WIDTH // 2)))
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def tally(_: Any, array: Any, index: Any, plus: Any, minus: Any) -> Any:
+    """Add int(plus) - int(minus) to eight elements of an int32 array. Such sums are exact, in any order."""
+    if array.layout != "C" or array.dtype != types.int32:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(32), WIDTH)
+        address = _address(context, builder, array, given, whole)
+        change = builder.sub(builder.fptosi(given[2], whole), builder.fptosi(given[3], whole))
+        builder.store(builder.add(builder.load(address, align=4), change), address, align=4)
+
+    return types.void(array, types.intp, _LANES, _LANES), generate
+
+
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+def weigh(samples: Floats, first: int, lags: Indices, gains: Floats) -> tuple[Lanes, Lanes]:
+    """sum_p gains[p] samples[n + lags[p]], for the eight n from `first`. Both arrays are I, Q, I, Q."""
+    low = high = low_across = high_across = fill(0.0)
+    for path in range(len(lags)):
+        index = 2 * (first + lags[path])
+        early, late = load(samples, index), load(samples, index + WIDTH)
+        real, imag = gains[numba.uint64(2 * path)], gains[numba.uint64(2 * path + 1)]
+        low, high = low + early * real, high + late * real
+        low_across, high_across = low_across + early * imag, high_across + late * imag
+    return low + times_j(low_across), high + times_j(high_across)
