@@ -23,7 +23,8 @@ def block_reflection(waveform: Waveform, switch: Switch, address: Address) -> Sa
     times = margin + schedule.to_samples(units) - switch.lead_turns * waveform.fft_samples
     renderer = Renderer(np.zeros(1, np.int64), 1, count)
     transition_samples = switch.transition_turns * waveform.fft_samples
-    renderer.add(0, times, states, switch.states, Knots(np.ones((1, 1), np.complex64)), transition_samples)
+    unit_gain = Knots(np.ones((1, 1), np.complex64))
+    renderer.add(0, times, states, switch.states.astype(np.complex64), unit_gain, transition_samples)
     out = np.empty(count + len(SPARE), np.complex64)
     renderer.render(np.ones_like(out), out)
     return out[margin : count - margin]

@@ -36,13 +36,14 @@ class Device(ABC):
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
-            self._reflections = spec.alpha * self._switch.states
+            self._reflections = (spec.alpha * self._switch.states).astype(np.complex64)
 
     def set_level_db(self, level_db: float) -> None:
         # Each sample is the mean over its own time, which weakens a fast cycle.
         fft_samples = self._waveform.fft_samples
         droop = np.sinc(self._spec.address.shift / fft_samples) / np.sinc(1 / fft_samples)
-        self._reflections = 10 ** (level_db / 20) / abs(droop * self._switch.harmonic(1)) * self._switch.states
+        alpha = 10 ** (level_db / 20) / abs(droop * self._switch.harmonic(1))
+        self._reflections = (alpha * self._switch.states).astype(np.complex64)
 
     def rest(self, renderer: Renderer, index: int) -> None:
         """A resting load that is not quite matched echoes from the first sample on."""

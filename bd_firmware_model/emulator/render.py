@@ -25,6 +25,12 @@ def _lanes(paths: int) -> int:
     return math.ceil(2 * paths / WIDTH) * WIDTH
 
 
+def _aligned_zeros(rows: int, lanes: int) -> Tallies:
+    """No eight lanes straddle two lines of the cache."""
+    memory = np.zeros(rows * lanes + WIDTH, np.int32)
+    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][: rows * lanes].reshape(rows, lanes)
+
+
 class Knots:
     """The gains of a tag's paths at even steps in time, with straight lines between."""
 
@@ -46,7 +52,8 @@ class Renderer:
         self.sample = 0
         self._longest_delay = int(delays.max())
         self._lags = self._longest_delay - delays
-        self._ring = np.zeros((horizon_samples + 2, _lanes(len(delays))), np.int32)
+        self._horizon_samples = horizon_samples
+        self._ring = _aligned_zeros(1 << (horizon_samples + 1).bit_length(), _lanes(len(delays)))
         self._touched = np.zeros(len(self._ring), np.bool_)  # there may be a difference at this sample
         self._sums = np.zeros(self._ring.shape[1], np.int32)
         self._held = np.zeros((tags, self._ring.shape[1]), np.float32)
@@ -56,7 +63,7 @@ class Renderer:
         tag: int,
         times: Doubles,
         states: Indices,
-        reflections: NDArray[np.complex128],
+        reflections: Samples,
         gains: Knots,
         transition_samples: float = 0.0,
     ) -> None:
@@ -74,7 +81,7 @@ class Renderer:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
         knots, ring = (gains.lanes, gains.first_sample, gains.per_sample), (self._ring, self._touched, self.sample)
-        if not _add_edges(times, states, reflections, *knots, self._held[tag], *ring):
+        if not _add_edges(times, states, reflections, *knots, self._held[tag], *ring, self._horizon_samples):
             raise ValueError("a switch edge lies outside the samples that are still to be rendered, or has no state")
 
     def render(self, incident: Samples, out: Samples) -> None:
@@ -89,21 +96,21 @@ class Renderer:
 
 
 def _in_small_steps(
-    times: Doubles, values: NDArray[np.complex128], first: complex, transition_samples: float
-) -> tuple[Doubles, NDArray[np.complex128]]:
+    times: Doubles, values: Samples, first: complex, transition_samples: float
+) -> tuple[Doubles, Samples]:
     """A slow switch moves from each value to the next in a straight line: here, in at least two steps a sample."""
     parts = math.ceil(2 * transition_samples)
     changes = np.diff(values, prepend=first)
     part_times = times[:, None] + transition_samples * (np.arange(parts) + 0.5) / parts
     part_values = values[:, None] - changes[:, None] * np.arange(parts)[::-1] / parts
-    return part_times.ravel(), part_values.ravel()
+    return part_times.ravel(), part_values.astype(np.complex64).ravel()
 
 
 @kernel
 def _add_edges(
     times: Doubles,
     states: Indices,
-    reflections: NDArray[np.complex128],
+    reflections: Samples,
     gains: Floats,
     first_knot_sample: float,
     knots_per_sample: float,
@@ -111,14 +118,15 @@ def _add_edges(
     ring: Tallies,
     touched: Flags,
     now: int,
+    horizon_samples: int,
 ) -> bool:
     (size, lanes), last_knot = ring.shape, len(gains) - 1
-    head = now % size
+    wrap, earliest, latest = size - 1, float(now), float(now + horizon_samples + 1)
     for lane in range(0, lanes, WIDTH):
         before, gain = load(held, lane), load(gains, lane)
         for edge in range(len(times)):
-            ahead, state = times[edge] - (now - 0.5), np.uint64(states[edge])
-            if not (ahead >= 0 and ahead < size - 1 and state < np.uint64(len(reflections))):
+            time, state = times[edge] + 0.5, np.uint64(states[edge])
+            if not (time >= earliest and time < latest and state < np.uint64(len(reflections))):
                 return False
             if last_knot:
                 place = max(0.0, (times[edge] - first_knot_sample) * knots_per_sample)
@@ -126,10 +134,9 @@ def _add_edges(
                 gain = load(gains, knot * lanes + lane)
                 gain += (load(gains, (knot + 1) * lanes + lane) - gain) * (place - knot)
             after = gain * reflections[state].real + times_j(gain) * reflections[state].imag
-            whole = int(ahead)
-            between = after + (before - after) * (ahead - whole)
-            first = head + whole if head + whole < size else head + whole - size
-            second = first + 1 if first + 1 < size else 0
+            whole = np.floor(time)
+            between = after + (before - after) * (time - whole)
+            first, second = int(whole) & wrap, (int(whole) + 1) & wrap
             tally(ring, first * lanes + lane, between, before)
             tally(ring, second * lanes + lane, after, between)
             touched[np.uint64(first)] = touched[np.uint64(second)] = True

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bd_firmware_model.hardware.parts import Clock
-from dsp.compiled.kernel import Doubles, Indices, Record, kernel, record
+from dsp.compiled.kernel import Doubles, Indices, kernel
 from dsp.waveform.numerology import Waveform
 
 DRIFT_PERIOD_S = 60.0  # the drift is a sine of this period, so that the error stays bounded in a long run
@@ -15,7 +15,6 @@ _KNOT_CYCLES = 8  # the rate is constant for this many cycles of the shift
 _BATCH_KNOTS = 1024  # longer than the firmware ever looks ahead
 _KEPT_KNOTS = 2 * _BATCH_KNOTS
 _FORGOTTEN = "a tick lies outside the time that the oscillator remembers"
-_STATE = np.dtype([("knot_ticks", "f8"), ("first_knot", "i8"), ("knot_times", "f8", _KEPT_KNOTS)])
 
 
 class Oscillator:
@@ -28,55 +27,49 @@ class Oscillator:
         self._sample_rate_hz = waveform.sample_rate_hz
         self._knot_ticks = _KNOT_CYCLES * clock.ticks_per_cycle(waveform.subcarrier_spacing_hz)
         self._knot_s = _KNOT_CYCLES / waveform.subcarrier_spacing_hz
-        before_start = np.arange(1 - _KEPT_KNOTS, 1) * self._knot_s * self._sample_rate_hz
-        self._first_knot = 1 - _KEPT_KNOTS
-        self._state = record(
-            _STATE, knot_ticks=self._knot_ticks, first_knot=self._first_knot, knot_times=start + before_start
-        )
+        self._first_knot = np.array(1 - _KEPT_KNOTS)  # this and the next change in place, for `Oscillators` to see
+        self._knot_times = start + np.arange(1 - _KEPT_KNOTS, 1) * self._knot_s * self._sample_rate_hz
 
     def times_of(self, ticks: Indices, start: int = 0) -> Doubles:
         """Of rising ticks, which count from the tick `start`."""
         if len(ticks):
             self._reach(start + ticks.item(-1))
-        return _interpolate(ticks, start, self._state)
+        return _interpolate(ticks, start, 1 / self._knot_ticks, self._first_knot.item(), self._knot_times)
 
     def count_at(self, time: float) -> int:
         """What a timer's capture register reads at this time."""
-        knot_times = self._state["knot_times"]
+        knot_times = self._knot_times
         while time >= knot_times.item(-1):
             self._extend()
         knot = int(knot_times.searchsorted(time, "right")) - 1
         before, after = knot_times.item(knot), knot_times.item(knot + 1)
-        return int((self._first_knot + knot + (time - before) / (after - before)) * self._knot_ticks)
+        return int((self._first_knot.item() + knot + (time - before) / (after - before)) * self._knot_ticks)
 
     def _reach(self, tick: int) -> None:
-        while tick / self._knot_ticks + 2 >= self._first_knot + _KEPT_KNOTS:
+        while tick / self._knot_ticks + 2 >= self._first_knot.item() + _KEPT_KNOTS:
             self._extend()
 
     def _extend(self) -> None:
-        drift = _drift_shape(self._first_knot + _KEPT_KNOTS, self._knot_s)
-        error_ppm = self._error_ppm + self._clock.drift_ppm_s * drift
-        jitter_s = self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5 * self._rng.standard_normal(_BATCH_KNOTS)
-        steps_s = self._knot_s / (1 + 1e-6 * error_ppm) + jitter_s.clip(-self._knot_s / 8, self._knot_s / 8)
-        knot_times = self._state["knot_times"]
+        drift = _drift_shape(self._first_knot.item() + _KEPT_KNOTS, self._knot_s)
+        rates = 1 + 1e-6 * self._error_ppm + 1e-6 * self._clock.drift_ppm_s * drift
+        jitter_s = self._rng.normal(0, self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5, _BATCH_KNOTS)
+        steps_s = self._knot_s / rates + np.minimum(np.maximum(jitter_s, -self._knot_s / 8), self._knot_s / 8)
+        knot_times = self._knot_times
         knot_times[:_BATCH_KNOTS] = knot_times[_BATCH_KNOTS:]
         knot_times[_BATCH_KNOTS:] = knot_times[-1] + steps_s.cumsum() * self._sample_rate_hz
-        self._state["first_knot"] = self._first_knot = self._first_knot + _BATCH_KNOTS
+        self._first_knot += _BATCH_KNOTS
 
 
 class Oscillators:
     """Asks many at once. `which` is [asked], their indices. Each can still be asked by itself."""
 
     def __init__(self, oscillators: Sequence[Oscillator]) -> None:
-        self._oscillators, states = oscillators, np.zeros(len(oscillators), _STATE)
-        for index, oscillator in enumerate(oscillators):
-            states[index] = oscillator._state
-            oscillator._state = states[index]
-        self._knot_ticks, self._first_knots, self._times = (
-            states["knot_ticks"],
-            states["first_knot"],
-            states["knot_times"],
-        )
+        self._oscillators = oscillators
+        self._knot_ticks = np.array([each._knot_ticks for each in oscillators])
+        self._first_knots = np.array([each._first_knot for each in oscillators])
+        self._times = np.array([each._knot_times for each in oscillators])
+        for index, each in enumerate(oscillators):
+            each._first_knot, each._knot_times = self._first_knots[index, ...], self._times[index]
 
     def times_of(self, which: Indices, ticks: Indices) -> Doubles:
         """`ticks` is [tick, asked], and rises along its first axis."""
@@ -113,12 +106,11 @@ def _drift_shape(first_knot: int, knot_s: float) -> Doubles:
 
 
 @kernel
-def _interpolate(ticks: Indices, start: int, state: Record) -> Doubles:
-    times, knot_times = np.empty(len(ticks)), state.knot_times
-    knots_per_tick, first_knot = 1 / state.knot_ticks, state.first_knot
+def _interpolate(ticks: Indices, start: int, knots_per_tick: float, first_knot: int, knot_times: Doubles) -> Doubles:
+    times = np.empty(len(ticks))
     for index in range(len(ticks)):
         place = (start + ticks[index]) * knots_per_tick - first_knot
-        if not (place >= 0 and place < _KEPT_KNOTS - 1):
+        if not (place >= 0 and place < len(knot_times) - 1):
             raise ValueError(_FORGOTTEN)
         knot = int(place)
         before = knot_times[np.uint64(knot)]

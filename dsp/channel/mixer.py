@@ -4,7 +4,9 @@ import numpy as np
 
 from dsp.channel.noise import WhiteNoise
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.trig import cos_sin
+from dsp.compiled.simd import WIDTH, load, phasors, store
+
+_LANES = np.arange(WIDTH, dtype=np.float32)
 
 
 class Mixer:
@@ -31,32 +33,36 @@ class Mixer:
 
     def process(self, chunk: Samples) -> Samples:
         count, rate = len(chunk), self._sample_rate_hz
-        wander = np.zeros(count, np.float32)
+        samples = np.ascontiguousarray(chunk, np.complex64)
+        if count < WIDTH:
+            samples = np.pad(samples, (0, WIDTH - count))
+        out, wander = np.empty_like(samples), np.zeros(len(samples) if self._noise else 0, np.float32)
         if self._noise:
             kicks = self._noise.take(count, np.sqrt(2) * self._kick_turns)
             self._wander_turns = _one_pole(kicks, self._pole, self._wander_turns, wander)
-        out = np.empty(count, np.complex64)
         step, bend = self.frequency_hz / rate, 0.5 * self.drift_hz_s / rate**2
-        pairs = np.ascontiguousarray(chunk, np.complex64).view(np.float32)
-        _rotate(pairs, self.phase_turns, step, bend, wander, out.view(np.float32))
+        _rotate(samples, self.phase_turns, step, bend, wander, out)
         self.phase_turns = (self.phase_turns + count * (step + bend * count)) % 1
         self.frequency_hz += self.drift_hz_s * count / rate
-        return out
+        return out[:count]
 
 
 @kernel
 def _one_pole(kicks: Samples, pole: float, state: float, out: Floats) -> float:
-    for n in range(len(out)):
+    for n in range(len(kicks)):
         state = pole * state + kicks[n].real
         out[n] = state
     return state
 
 
 @kernel
-def _rotate(pairs: Floats, start: float, step: float, bend: float, wander: Floats, out: Floats) -> None:
-    for n in range(len(wander)):
-        time = np.float64(np.int32(n))  # AVX2 converts only 32-bit integers
-        turns = start + time * (step + bend * time)
-        cos, sin = cos_sin(np.float32(turns - np.floor(turns)) + wander[n])
-        i, q = pairs[2 * n], pairs[2 * n + 1]
-        out[2 * n], out[2 * n + 1] = i * cos - q * sin, i * sin + q * cos
+def _rotate(samples: Samples, start: float, step: float, bend: float, wander: Floats, out: Samples) -> None:
+    """`wander` is in turns, or empty."""
+    lanes = load(_LANES, 0)
+    for group in range(0, len(out), WIDTH):
+        first = min(group, len(out) - WIDTH)  # the last eight may overlap those before
+        whole = start + first * (step + bend * first)
+        turns = lanes * (lanes * bend + (step + 2 * bend * first)) + (whole - np.floor(whole))
+        if len(wander):
+            turns += load(wander, first)
+        store(out, first, load(samples, first) * phasors(turns))

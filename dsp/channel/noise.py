@@ -1,32 +1,58 @@
 """White Gaussian noise for streams, several times faster than NumPy's own.
 
-Each sample is the Box-Muller transform of one 64-bit word from a NumPy generator, so no cut of the stream changes it
-and nothing repeats. 40 bits give the power, which reaches 28 times its mean: beyond that lies a chance of 5e-13.
+Each sample is the Box-Muller transform of one 64-bit word, so no cut of the stream changes it. 40 bits give the power,
+which reaches 28 times its mean: beyond that lies a chance of 5e-13. The words come in turn from many SFC64 generators,
+which run side by side in vectors. Each holds a counter, and so cannot repeat within 2^64 words.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsp.compiled.kernel import Floats, Samples, kernel
+from dsp.compiled.kernel import Floats, Record, Samples, kernel, record
 from dsp.compiled.trig import cos_sin
 
 _ROOT_HALF_BITS = int(np.float32(np.sqrt(0.5)).view(np.int32))
+_GENERATORS = 64
+_STATE = np.dtype([(name, "u8", _GENERATORS) for name in "abc"] + [("counter", "u8")])
 
 
 class WhiteNoise:
     def __init__(self, rng: np.random.Generator) -> None:
-        self._words = np.random.SFC64(rng.integers(2**63, size=4))
+        a, b, c = rng.integers(2**64, size=(3, _GENERATORS), dtype=np.uint64)
+        self._state = record(_STATE, a=a, b=b, c=c)
+        self._left = np.empty(0, np.uint64)
 
     def add_to(self, samples: Samples, rms: float) -> None:
         """In place."""
         if samples.dtype != np.complex64 or samples.ndim != 1:
             raise ValueError("noise is added to a row of complex64 samples")
-        _add_noise(self._words.random_raw(len(samples)).view(np.uint32), rms, samples.view(np.float32))
+        _add_noise(self._words(len(samples)).view(np.uint32), rms, samples.view(np.float32))
 
     def take(self, count: int, rms: float = 1.0) -> Samples:
         samples = np.zeros(count, np.complex64)
         self.add_to(samples, rms)
         return samples
+
+    def _words(self, count: int) -> NDArray[np.uint64]:
+        left = len(self._left)
+        words = np.empty(count + (left - count) % _GENERATORS, np.uint64)
+        words[:left] = self._left
+        _draw_words(self._state, words[left:])
+        self._left = words[count:].copy()
+        return words[:count]
+
+
+@kernel
+def _draw_words(state: Record, words: NDArray[np.uint64]) -> None:
+    u = np.uint64
+    for first in range(0, len(words) - _GENERATORS + 1, _GENERATORS):
+        counter = state.counter
+        for lane in range(_GENERATORS):
+            a, b, c = state.a[lane], state.b[lane], state.c[lane]
+            words[u(first) + u(lane)] = word = a + b + counter
+            state.a[lane], state.b[lane] = b ^ (b >> u(11)), c + (c << u(3))
+            state.c[lane] = (c << u(24) | c >> u(40)) + word
+        state.counter = counter + u(1)
 
 
 @kernel

@@ -9,9 +9,10 @@ from functools import cache
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples, kernel
+from dsp.compiled.simd import WIDTH, fill, load, store
 
 _TAPS, _PHASES = 12, 2048
-_RUN = 8  # outputs that share one set of taps: at 50 ppm the error is about -80 dB
+_RUN = WIDTH  # outputs that share one set of taps: at 50 ppm the error is about -80 dB
 
 
 @cache
@@ -66,9 +67,9 @@ def _interpolate(held: Floats, offset: float, step: float, table: Floats, out: F
         time = offset + (run * _RUN + (_RUN - 1) / 2) * step - (_RUN - 1) / 2
         whole = int(time)
         phase = np.uint64((time - whole) * _PHASES + 0.5)
-        first, target = np.uint64(2 * (whole - _TAPS // 2 + 1)), np.uint64(2 * _RUN * run)
-        for value in range(2 * _RUN):
-            total = np.float32(0)
-            for tap in range(_TAPS):
-                total += table[phase, tap] * held[first + np.uint64(value + 2 * tap)]
-            out[target + np.uint64(value)] = total
+        first, low, high = 2 * (whole - _TAPS // 2 + 1), fill(0.0), fill(0.0)
+        for tap in range(_TAPS):
+            low += load(held, first + 2 * tap) * table[phase, tap]
+            high += load(held, first + 2 * tap + WIDTH) * table[phase, tap]
+        store(out, 2 * _RUN * run, low)
+        store(out, 2 * _RUN * run + WIDTH, high)

@@ -129,10 +129,16 @@ class Summary(Outcome, LinkFigures):
     alignment: NotRequired[Report]
 
 
+_PLAIN = frozenset((int, bool, str, type(None)))
+
+
 def finite(value: Any) -> Any:
     """A copy that strict JSON can hold: NumPy's values become Python's, and NaN and infinity become None."""
     if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
+        return {  # a crowd's summary has tens of thousands of plain values, which are not worth a call each
+            key: item if (kind := type(item)) in _PLAIN or (kind is float and item - item == 0) else finite(item)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
         return [finite(item) for item in value]
     if isinstance(value, float):

@@ -12,6 +12,7 @@ from sdr.nodes.core.node import Node, sent_summary
 from sdr.pipeline.scene import Scene
 
 _WARM_UP_FRAMES = 4  # a tag wakes, trims its clock, and then reflects
+_HEAP_BYTES = 16 << 20
 
 
 def run(node: Node) -> None:
@@ -58,6 +59,8 @@ def _obey(outlet: Outlet, scene: Scene) -> None:
 
 
 def _warm_up(node: Node) -> None:
+    # Once glibc has freed a block this large, it keeps smaller ones, rather than have each chunk's pages faulted in.
+    np.empty(_HEAP_BYTES, np.uint8)
     scene, transmitter, count = Scene(node.config), Transmitter(node.waveform), chunk_samples(node.waveform)
     for _ in range(0, _WARM_UP_FRAMES * node.waveform.frame_samples, count):
         scene.process(transmitter.read(count))

@@ -6,6 +6,7 @@ import os
 import sys
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, cast
@@ -24,7 +25,8 @@ from sdr.nodes.core.messages import Compiling, Done, Failure, FailureKind, Liste
 from sdr.nodes.core.parent import Parent
 from sdr.views.terminal_text import summary_lines
 
-_STATUS_S = 0.5
+_STATUS_S, _SLOWEST_STATUS_S = 0.5, 10.0
+_STATUS_SHARE = 0.01  # of the time, at most, for making summaries. Passing them on costs about twice as much again.
 _MAX_WARNINGS = 20
 
 
@@ -54,6 +56,7 @@ class Node:
         self.conclude: Callable[[Outcome], None] = lambda _: None
         self._warnings: list[str] = []
         self._status_due_s = 0.0
+        self._status_costs_s = deque([0.0], maxlen=2)
 
     @property
     def wanted_samples(self) -> int:
@@ -98,8 +101,11 @@ class Node:
         """Send the summary so far to the supervisor, and return it, if that is due."""
         if self.summarise is None or not (now or time.monotonic() >= self._status_due_s):
             return None
-        self._status_due_s = time.monotonic() + _STATUS_S
+        began_s = time.thread_time()
         summary = self.summarise()
+        self._status_costs_s.append(time.thread_time() - began_s)  # one slow summary, as with a diagnosis, sets no pace
+        pause_s = min(max(_STATUS_S, min(self._status_costs_s) / _STATUS_SHARE), _SLOWEST_STATUS_S)
+        self._status_due_s = time.monotonic() + pause_s
         summary["links"] = {self.role: self.hub.counters()}
         self.parent.tell(Status(summary))
         return summary

@@ -43,7 +43,7 @@ def test_the_rendered_switch_has_the_harmonics_that_it_claims(circuit, order):
 def test_the_renderer_equals_its_plain_twin(knots, delays):
     rng = np.random.default_rng(knots)
     delays, count = np.array(delays), 3000
-    incident, reflections = gaussian(rng, count + 5 + len(SPARE)), np.r_[gaussian(rng, 3), 0j]
+    incident, reflections = gaussian(rng, count + 5 + len(SPARE)), np.pad(gaussian(rng, 3), (0, 1))
     renderer, out, wanted = Renderer(delays, 2, 1700), np.empty_like(incident[5:]), np.zeros(count, complex)
     for start, stop in ((0, 1301), (1301, count)):  # the second part wraps round the ring
         for tag in range(2):
@@ -63,14 +63,14 @@ def test_the_renderer_equals_its_plain_twin(knots, delays):
 def test_an_edge_that_cannot_be_rendered_is_refused(time):
     gains = Knots(np.complex64([[1]]))
     with pytest.raises(ValueError, match="outside"):
-        Renderer(np.array([0]), 1, 100).add(0, np.array([time]), np.array([0]), np.array([1, 0j]), gains)
+        Renderer(np.array([0]), 1, 100).add(0, np.array([time]), np.array([0]), np.complex64([1, 0]), gains)
 
 
 @pytest.mark.parametrize(("states", "gains"), [([0, 1], [[1]]), ([2], [[1]]), ([0], [[1, 1]]), ([0], np.ones((0, 1)))])
 def test_arrays_that_the_renderer_would_overrun_are_refused(states, gains):
     with pytest.raises(ValueError, match=r"shape|no state"):
         Renderer(np.array([0]), 1, 100).add(
-            0, np.ones(1), np.array(states), np.array([1, 0j]), Knots(np.complex64(gains))
+            0, np.ones(1), np.array(states), np.complex64([1, 0]), Knots(np.complex64(gains))
         )
 
 

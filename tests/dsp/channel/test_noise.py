@@ -17,6 +17,14 @@ def assert_as_likely(counts, trials, chances):
     assert np.all(abs(counts - trials * chances) < SIGMAS * np.sqrt(trials * chances))
 
 
+def test_its_words_are_those_of_numpy_s_sfc64():
+    noise, twin = white(), np.random.SFC64()
+    seeds = np.column_stack([noise._state[name] for name in "abc"])
+    for seed, words in zip(seeds, noise._words(50 * len(seeds)).reshape(50, -1).T, strict=True):
+        twin.state = twin.state | {"state": {"state": np.append(seed, np.uint64(0))}}
+        assert np.array_equal(words, twin.random_raw(50))
+
+
 def test_it_is_the_box_muller_transform_out_to_the_last_word():
     words = np.random.default_rng(1).integers(2**64, size=4100, dtype=np.uint64)
     words = np.r_[words >> (np.arange(len(words), dtype=np.uint64) % 41), np.uint64([0, 2**64 - 1])]
