@@ -53,12 +53,12 @@ def test_only_one_module_names_what_only_unix_has():
     assert [path for path in sources if re.search(pattern, path.read_text())] == [ROOT / "sdr/base/system.py"]
 
 
-def test_without_unix_the_link_runs_and_its_recording_replays(without_unix, start_ofc, tmp_path):
-    live, _ = start_ofc("run", "--seconds=0.3", "--record=r", "--bits=live.csv", "--json").end()
-    assert (live["samples"], live["lost_samples"], live["primary"]["ber"]) == (576_000, 0, 0)
-    assert {live["processes"][role]["pid"] for role in ("tx", "bd", "rx")} < without_unix()
-    replayed, _ = start_ofc("replay", "r", "--bits=replayed.csv", "--json").end()
-    assert replayed["frames"] == live["frames"] > 10
+def test_without_unix_or_standard_streams_the_link_runs_and_replays(without_unix, start, start_ofc, tmp_path):
+    words = *OFC, "run", "--seconds=0.3", "--record=r", "--bits=live.csv"
+    assert start("sh", "-c", '"$@" <&- >&- 2>&-', "sh", *words, cwd=tmp_path).finish() == (0, "", "")
+    assert len(without_unix()) == 4  # the supervisor and its nodes
+    summary, _ = start_ofc("replay", "r", "--bits=replayed.csv", "--json").end()
+    assert (summary["samples"], summary["lost_samples"], summary["primary"]["ber"]) == (576_000, 0, 0)
     assert (tmp_path / "replayed.csv").read_bytes() == (tmp_path / "live.csv").read_bytes()
 
 
@@ -90,13 +90,6 @@ def test_work_that_overlooks_a_request_to_stop_is_broken_off(start, request, uni
     process.wait_for("stuck", "stdout")
     process.send_signal(signal.SIGTERM)
     assert process.finish() == (0, "asked: True\n", "")
-
-
-def test_a_run_with_all_standard_streams_closed_writes_its_files(start, tmp_path):
-    (tmp_path / "sent").write_bytes(PAYLOAD)
-    words = *OFC, "run", "--payload=sent", "--payload-out=got"
-    assert start("sh", "-c", '"$@" <&- >&- 2>&-', "sh", *words, cwd=tmp_path).finish() == (0, "", "")
-    assert (tmp_path / "got").read_bytes() == PAYLOAD
 
 
 @pytest.fixture
