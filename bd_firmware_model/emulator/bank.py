@@ -37,8 +37,10 @@ class TagBank:
         rngs = rng.spawn(len(specs))
         self._tags = [_kind_of(spec)(waveform, spec, propagation, own) for spec, own in zip(specs, rngs, strict=True)]
         self._images = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, ImageDevice)}
+        self._unsteady = [tag for tag in self._tags if not tag.steady]
         self._ideals = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, IdealDevice)}
         self._members = [(index, tag) for index, tag in enumerate(self._tags) if isinstance(tag, FirmwareDevice)]
+        self._member_indices = np.array([index for index, _ in self._members], np.int64)
         self._crowd = Crowd([tag.timing for _, tag in self._members]) if self._members else None
         delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
@@ -91,7 +93,7 @@ class TagBank:
         self._truth_due = number * waveform.frame_samples + int(waveform.block_offsets[0])
 
     def _begin_frame(self, number: int) -> None:
-        for tag in self._tags:
+        for tag in self._unsteady:
             tag.begin_frame(number)
 
     def _read_images(self) -> None:
@@ -111,10 +113,12 @@ class TagBank:
         for index, ideal in self._ideals.items():
             if ideal.due < stop:
                 symbols[index], sending[index] = ideal.step(renderer, index), True
-        for member, start_tick, burst in self._crowd.run(incident, origin, stop) if self._crowd else ():
-            index, tag = self._members[member]
-            tag.send(renderer, index, start_tick, burst)
-            symbols[index], sending[index] = burst.symbols, True
+        for plans in self._crowd.run(incident, origin, stop) if self._crowd else ():
+            indices = self._member_indices[plans.tags]
+            symbols[indices], sending[indices] = plans.symbols, True
+            for member, start_tick, burst in plans.bursts:
+                index, tag = self._members[member]
+                tag.send(renderer, index, start_tick, burst)
         renderer.render(incident, out)
         self._history = incident[len(stretch) : -len(SPARE)].copy()
 

@@ -1,19 +1,30 @@
 """Runs all the tags that have the firmware's timing, a round of events at a time.
 
-They hear the same mark at nearly the same sample. So their hardware is worked out for all of them at once, and only
-the program runs tag by tag.
+They hear the same mark at nearly the same sample. So their hardware and their programs are run for all at once.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bd_firmware_model.emulator.timing import FirmwareTiming
-from bd_firmware_model.firmware.program import TICK_MASK, Burst, unwrap
+from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Burst, Firmwares, unwrap
 from bd_firmware_model.hardware.envelope import EnvelopeDetectors
 from bd_firmware_model.hardware.oscillator import Oscillators
+from bd_firmware_model.protocol.codec import Symbols
 from dsp.channel.paths import ManyPaths
 from dsp.compiled.kernel import Doubles, Indices, Samples
+
+
+class Plans(NamedTuple):
+    """The frames that tags have planned in one round."""
+
+    tags: Indices
+    symbols: Symbols  # [tag, block]
+    bursts: list[
+        tuple[int, int, Burst]
+    ]  # of those that reflect at all: (tag, its oscillator's count at the start, burst)
 
 
 class Crowd:
@@ -21,6 +32,7 @@ class Crowd:
 
     def __init__(self, timings: Sequence[FirmwareTiming]) -> None:
         self._timings = timings
+        self._firmwares = Firmwares([timing.firmware for timing in timings])
         self._envelopes = EnvelopeDetectors([timing.envelope for timing in timings])
         self._oscillators = Oscillators([timing.oscillator for timing in timings])
         self._forward = ManyPaths([timing.forward for timing in timings])
@@ -33,11 +45,8 @@ class Crowd:
         self._gains = self._forward.gains(everyone, np.zeros_like(everyone))
         self._await_events(everyone)
 
-    def run(self, incident: Samples, origin: int, stop: int) -> Iterator[tuple[int, int, Burst]]:
-        """Go on to sample `stop`. `incident` starts at sample `origin`.
-
-        Yields (the tag, the oscillator's count at the burst's start, the burst) for each frame that a tag plans.
-        """
+    def run(self, incident: Samples, origin: int, stop: int) -> Iterator[Plans]:
+        """Go on to sample `stop`. `incident` starts at sample `origin`."""
         stops = np.minimum(stop, self._off)
         while len(tags := np.flatnonzero(self._due < stops)):
             deadlines = self._deadlines[tags]
@@ -46,25 +55,27 @@ class Crowd:
             )
             self._due[tags] = reached
             if (has_event := ~np.isnan(rises) | (reached >= deadlines)).any():
-                yield from self._take_events(tags[has_event], rises[has_event])
+                yield self._take_events(tags[has_event], rises[has_event])
                 self._await_events(tags[has_event])
 
-    def _take_events(self, tags: Indices, rises: Doubles) -> list[tuple[int, int, Burst]]:
+    def _take_events(self, tags: Indices, rises: Doubles) -> Plans:
         """A tag whose rise is NaN has reached its deadline."""
-        heard, captures = ~np.isnan(rises), np.full(len(tags), -1)
+        heard, captures = ~np.isnan(rises), np.full(len(tags), NO_MARK)
         times = (rises + self._delay_samples[tags])[heard]
         captures[heard] = self._oscillators.counts_at(tags[heard], times) & TICK_MASK
-        columns = tags, self._due[tags], captures, self._deadline_ticks[tags]
-        return [
-            (tag, unwrap(burst.start, near), burst)
-            for tag, now, capture, near in zip(*(column.tolist() for column in columns), strict=True)
-            if (burst := self._timings[tag].on_event(now, None if capture < 0 else capture))
-        ]
+        firmwares, states_before = self._firmwares, self._firmwares.states.copy()
+        sending, symbols = firmwares.on_events(tags, captures)
+        for tag in np.flatnonzero(firmwares.states != states_before).tolist():
+            self._timings[tag].leave(STATES[states_before[tag]], self._due.item(tag))
+        reflects = symbols.any(1)
+        reflecting = sending[reflects]
+        bursts = firmwares.bursts(reflecting, symbols[reflects])
+        starts = unwrap(np.array([burst.start for burst in bursts], np.int64), self._deadline_ticks[reflecting])
+        return Plans(sending, symbols, list(zip(reflecting.tolist(), starts.tolist(), bursts, strict=True)))
 
     def _await_events(self, tags: Indices) -> None:
-        firmwares = [self._timings[tag].firmware for tag in tags.tolist()]
-        deadlines = unwrap(np.array([each.deadline for each in firmwares]), self._deadline_ticks[tags])
-        listen_from = unwrap(np.array([each.listen_from for each in firmwares]), deadlines)
+        deadlines = unwrap(self._firmwares.deadlines[tags], self._deadline_ticks[tags])
+        listen_from = unwrap(self._firmwares.listen_from[tags], deadlines)
         times = self._oscillators.times_of(tags, np.array([listen_from, deadlines]))
         first, last = np.ceil(times - self._delay_samples[tags]).astype(np.int64)
         self._due[tags] = due = np.maximum(self._due[tags], first)

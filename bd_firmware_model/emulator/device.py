@@ -22,6 +22,8 @@ from dsp.waveform.numerology import Waveform
 class Device(ABC):
     """A switch between two links. A subclass says what drives it."""
 
+    steady = False  # it needs no `begin_frame`
+
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         self._waveform, self._spec = waveform, spec
         self._start, self._stop = spec.powered_samples(waveform)
@@ -79,6 +81,7 @@ class ModelledDevice(Device):
         super().__init__(waveform, spec, propagation, rng)
         # The bits have a generator of their own, so that both timings send the same ones over the same links.
         self._sender = Sender(waveform, spec, rng.spawn(1)[0])
+        self.steady = self._sender.steady
         self._schedule = Schedule(waveform, spec.address, self._switch.steps)
 
     def begin_frame(self, number: int) -> None:
@@ -131,6 +134,5 @@ class FirmwareDevice(ModelledDevice):
         self.timing = FirmwareTiming(waveform, self._schedule, self._sender.source, spec, self._links.forward, rng)
 
     def send(self, renderer: Renderer, index: int, start_tick: int, burst: Burst) -> None:
-        if np.count_nonzero(burst.symbols):
-            offsets, states = burst.edges()
-            self._render(renderer, index, self.timing.oscillator.times_of(offsets, start_tick), states)
+        offsets, states = burst.edges()
+        self._render(renderer, index, self.timing.oscillator.times_of(offsets, start_tick), states)

@@ -53,7 +53,7 @@ class Renderer:
         self._longest_delay = int(delays.max())
         self._lags = self._longest_delay - delays
         self._horizon_samples = horizon_samples
-        self._ring = _aligned_zeros(1 << (horizon_samples + 1).bit_length(), _lanes(len(delays)))
+        self._ring = _aligned_zeros(1 << (horizon_samples + 8).bit_length(), _lanes(len(delays)))
         self._touched = np.zeros(len(self._ring), np.bool_)  # there may be a difference at this sample
         self._sums = np.zeros(self._ring.shape[1], np.int32)
         self._held = np.zeros((tags, self._ring.shape[1]), np.float32)
@@ -90,7 +90,7 @@ class Renderer:
         Both end with as many more as `SPARE` has, which count for nothing.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
-        ring = self._ring, self._touched, self.sample
+        ring = self._ring, self._touched, self._touched.view(np.int64), self.sample
         _render(incident.view(np.float32), self._lags, *ring, self._sums, out.view(np.float32))
         self.sample += len(out) - len(SPARE)
 
@@ -147,8 +147,16 @@ def _add_edges(
 
 @kernel
 def _render(
-    incident: Floats, lags: Indices, ring: Tallies, touched: Flags, now: int, sums: Tallies, out: Floats
+    incident: Floats,
+    lags: Indices,
+    ring: Tallies,
+    touched: Flags,
+    eights: Indices,
+    now: int,
+    sums: Tallies,
+    out: Floats,
 ) -> None:
+    """`eights` is `touched`, eight to a word."""
     count, size = len(out) // 2 - WIDTH, len(ring)
     weights = np.empty(len(sums), np.float32)
     done, head = 0, now % size
@@ -159,6 +167,8 @@ def _render(
         touched[head], run, longest = False, 1, min(count - done, size - head)
         while run < longest and not touched[np.uint64(head + run)]:
             run += 1
+            while (head + run) & 7 == 0 and run + 8 <= longest and not eights[np.uint64(head + run) >> np.uint64(3)]:
+                run += 8
         for first in range(done, done + run, WIDTH):
             low, high = weigh(incident, first, lags, weights)
             store(out, 2 * first, low)

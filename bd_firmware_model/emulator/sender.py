@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from bd_firmware_model.emulator.tag import TagSpec
+from bd_firmware_model.emulator.tag import NEVER, TagSpec
 from bd_firmware_model.firmware.program import MARKS_TO_SEND
 from bd_firmware_model.firmware.source import Outbox, SymbolSource
 from bd_firmware_model.hardware.envelope import QUIET_SYMBOLS
@@ -17,7 +17,11 @@ _FED_AHEAD = 4  # more messages than end in one frame; the rest wait outside the
 
 
 class Sender:
-    """Call `begin_frame` for each frame in turn, before the tag takes that frame's symbols from `source`."""
+    """Call `begin_frame` for each frame in turn, before the tag takes that frame's symbols from `source`.
+
+    Attributes:
+        steady: every frame is alike to it, so those calls may be left out. In a crowd they would add up.
+    """
 
     def __init__(self, waveform: Waveform, spec: TagSpec, rng: np.random.Generator) -> None:
         self._waveform, self._spec = waveform, spec
@@ -30,10 +34,14 @@ class Sender:
         self._outbox, self._due = Outbox(repeated), _DueCount(codec, Outbox(repeated))
         self.source = SymbolSource(codec, self._outbox if self._has_messages else None, spec.pattern, rng)
         self._readings = deque(reading for reading in spec.readings or () if reading.time_s >= spec.on_s[0])
-        self._first_frame = first_frame(waveform, spec)
+        self._first_frame = self._uncounted_frame = first_frame(waveform, spec)
+        self.steady = spec.readings is None and spec.feed is None and self._stop == NEVER
+        self.source.powered_blocks = self._blocks
 
     def begin_frame(self, number: int, *, on_air: bool = True) -> None:
         """Readings and fed lines wait for a frame that is `on_air`."""
+        if self.steady:
+            return
         waveform = self._waveform
         first_block, blocks = number * self._frame_samples + self._preamble_samples, self._blocks
         if self._stop < first_block + self._frame_samples:
@@ -55,9 +63,17 @@ class Sender:
             "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
             "message_bits_sent": 8 * source.message_bytes_sent,
-            "packets_due": self._due.before(now // self._frame_samples) if self._has_messages else None,
+            "packets_due": self._packets_due(now // self._frame_samples) if self._has_messages else None,
             "messages_waiting": len(self._outbox.waiting),
         }
+
+    def _packets_due(self, frame: int) -> int:
+        if not self.steady:
+            return self._due.before(frame)
+        frames = max(0, frame - self._uncounted_frame)
+        self._uncounted_frame += frames
+        self._due.count_blocks(frames * self._blocks)
+        return self._due.packets
 
     def _post(self, message: bytes) -> None:
         self._outbox.waiting.append(message)
@@ -76,11 +92,14 @@ class _DueCount:
 
     def __init__(self, codec: Codec, outbox: Outbox) -> None:
         self.outbox, self._codec = outbox, codec
-        self._packets = self._blocks_left = 0
+        self.packets = self._blocks_left = 0
         self._before: deque[tuple[int, int]] = deque([(0, 0)], maxlen=3)  # (frame, the packets that ended before it)
 
     def count_frame(self, number: int, blocks: int) -> None:
-        self._before.append((number, self._packets))
+        self._before.append((number, self.packets))
+        self.count_blocks(blocks)
+
+    def count_blocks(self, blocks: int) -> None:
         while blocks:
             if not self._blocks_left:
                 if (message := self.outbox.take()) is None:
@@ -88,7 +107,7 @@ class _DueCount:
                 self._blocks_left = self._codec.packet_symbols(len(message))
             used = min(blocks, self._blocks_left)
             blocks, self._blocks_left = blocks - used, self._blocks_left - used
-            self._packets += not self._blocks_left
+            self.packets += not self._blocks_left
 
     def before(self, frame: int) -> int:
         """`frame` is one of the last to have begun."""

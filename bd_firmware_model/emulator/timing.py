@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.emulator.tag import TagSpec
-from bd_firmware_model.firmware.program import Burst, Firmware, State
+from bd_firmware_model.firmware.program import Firmware, State
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.hardware.envelope import EnvelopeDetector
 from bd_firmware_model.hardware.oscillator import Oscillator
@@ -76,14 +76,10 @@ class FirmwareTiming:
         self.forward = forward
         self._state_samples, self._state_since = dict.fromkeys(State, 0), start
 
-    def on_event(self, now: int, capture: int | None) -> Burst | None:
-        """At sample `now`, the timer has captured a mark, or else reached the deadline."""
-        firmware, state = self.firmware, self.firmware.state
-        burst = firmware.on_deadline() if capture is None else firmware.on_mark(capture)
-        if firmware.state is not state:
-            self._state_samples[state] += now - self._state_since
-            self._state_since = now
-        return burst
+    def leave(self, state: State, now: int) -> None:
+        """At sample `now`, the firmware has left this state."""
+        self._state_samples[state] += now - self._state_since
+        self._state_since = now
 
     def activity(self, now: int) -> Activity:
         state = self.firmware.state

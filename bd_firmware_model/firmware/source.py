@@ -50,6 +50,9 @@ class SymbolSource:
         return self.symbols_sent * self._codec.bits_per_symbol
 
     def take(self, count: int) -> Symbols:
+        if self._run is not None and (end := self._place + count) < len(self._run) and self.powered_blocks == count:
+            self._place, self.symbols_sent = end, self.symbols_sent + count
+            return self._run[end - count : end]  # as for most frames of a long code
         symbols = np.zeros(count, np.uint8)  # ABSORB
         done, stop = 0, count if self.powered_blocks is None else min(count, self.powered_blocks)
         while done < stop:
