@@ -1,9 +1,14 @@
 import os
+import signal
 
 from hypothesis import HealthCheck, settings
 
 # The matrices are small: BLAS threads only fight the other test processes for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A shell ignores Ctrl-C in what it starts with `&`, and the tests' children would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
