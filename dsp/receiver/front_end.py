@@ -24,7 +24,7 @@ from dsp.receiver.sync.tracker import Tracker
 from dsp.waveform.modulation import pack_labels
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
-_MOST_POINTS = 1 << 16  # in a run, so that the later stages find it in the processor's cache
+_MOST_POINTS = 1 << 17  # in a run, so that the later stages find it in the processor's cache
 
 
 class Run(NamedTuple):

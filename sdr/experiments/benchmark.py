@@ -20,12 +20,12 @@ from dsp.transmitter import Transmitter
 from sdr.base.errors import OfcError
 from sdr.base.usage import process_usage
 from sdr.config import Config, build, load_config
+from sdr.offline.replay import CHUNK_SAMPLES
 from sdr.pipeline.scene import Scene
 from sdr.pipeline.session import Session
 
 _FRAMES, _SETTLING_FRAMES = 100, 20
 _MOST_SAMPLES = 4_000_000  # held at once, so that a wide waveform is measured on fewer frames
-_CHUNK_SAMPLES = 1 << 18
 
 
 class Meter:
@@ -143,8 +143,8 @@ class Benchmark:
         settled = min(_SETTLING_FRAMES * self.waveform.frame_samples, len(samples) // 3)
         session.process(samples[:settled])
         with self._whole.timing(name, len(samples) - settled):
-            for start in range(settled, len(samples), _CHUNK_SAMPLES):
-                session.process(samples[start : start + _CHUNK_SAMPLES])
+            for start in range(settled, len(samples), CHUNK_SAMPLES):
+                session.process(samples[start : start + CHUNK_SAMPLES])
 
     def _latency_ms(self) -> dict[str, float] | None:
         """From a block's last sample to its decision, for samples that come each millisecond: waiting plus work."""

@@ -25,7 +25,7 @@ from sdr.pipeline.records import Clock
 from sdr.pipeline.scoring.truth_file import TruthReader
 from sdr.pipeline.session import Listener, Session
 
-_CHUNK_SAMPLES = 1 << 18
+CHUNK_SAMPLES = 1 << 20  # each cut costs the receiver about as much as a frame
 
 
 def config_for(
@@ -127,7 +127,7 @@ class Replay:
         events = deque(
             sorted((each for each in gaps + notes if each[0] > self._first or not self._first), key=itemgetter(0))
         )
-        for chunk in capture.chunks(self._first, self._count, _CHUNK_SAMPLES, counts=self._untouched):
+        for chunk in capture.chunks(self._first, self._count, CHUNK_SAMPLES, counts=self._untouched):
             while len(chunk):
                 while events and events[0][0] <= self._first + self.read:
                     events.popleft()[1]()

@@ -3,10 +3,13 @@
 import os
 import zlib
 from array import array
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import cast
+
+import numpy as np
 
 from dsp.waveform.packets import Packet
 from sdr.base.errors import InputError, OfcError
@@ -61,35 +64,35 @@ class PayloadTracker:
         self.received_bytes = 0
         self.foreign_packets = 0
         self._packet_bytes = packet_bytes
-        self._pages: dict[int, int] = {}  # a bit for each packet
-        self._checks: dict[int, array[int]] = {}  # and its CRC
+        # Each packet's CRC, or 0 until it has come.
+        self._pages: dict[int, array[int]] = defaultdict(lambda: array("I", [0]) * _PAGE_PACKETS)
+        self._full_pages: set[int] = set()
         self._pieces, self._mixed = 0, False
         self._used_piece: int | None = None
         self._foreign_piece: int | None = None
 
     def accept(self, packets: list[Packet], piece: int = 0) -> list[Packet]:
         """Return those that are new. `piece` changes wherever the stream broke."""
-        new = []
+        new: list[Packet] = []
+        if self.total_bytes is None and packets:
+            self.total_bytes = packets[0].total_bytes
         for packet in packets:
-            if self.total_bytes is None:
-                self.total_bytes = packet.total_bytes
-            elif packet.total_bytes != self.total_bytes or piece == self._foreign_piece:
+            offset, total_bytes, data = packet
+            if total_bytes != self.total_bytes or piece == self._foreign_piece:
                 self.foreign_packets += 1
                 continue
-            page, place = divmod(packet.offset // self._packet_bytes, _PAGE_PACKETS)
-            marks, check = self._pages.get(page, 0), zlib.crc32(packet.data)
-            if not marks:
-                self._checks[page] = array("I", [0]) * _PAGE_PACKETS
-            if not marks >> place & 1:
-                self._pages[page], self._checks[page][place] = marks | 1 << place, check
-                self.received_bytes += len(packet.data)
-                if piece != self._used_piece:
-                    self._pieces, self._used_piece = self._pieces + 1, piece
+            number, check = offset // self._packet_bytes, zlib.crc32(data) or 1
+            checks, place = self._pages[number // _PAGE_PACKETS], number % _PAGE_PACKETS
+            if not checks[place]:
+                checks[place] = check
+                self.received_bytes += len(data)
                 new.append(packet)
-            elif check != self._checks[page][place]:
+            elif check != checks[place]:
                 self.foreign_packets += 1
                 self._foreign_piece = piece
-                self._mixed |= piece == self._used_piece
+                self._mixed |= piece == self._used_piece or bool(new)
+        if new and piece != self._used_piece:
+            self._pieces, self._used_piece = self._pieces + 1, piece
         return new
 
     def summary(self) -> PayloadSummary | None:
@@ -109,17 +112,21 @@ class PayloadTracker:
     def _missing(self, total_bytes: int) -> Iterator[list[int]]:
         """Each [first byte, byte after the last] that has not arrived."""
         expected = 0
-        for page, marks in sorted(self._pages.items()):
-            packet = page * _PAGE_PACKETS
-            while marks:
-                absent = (marks & -marks).bit_length() - 1
-                marks >>= absent
-                present = (~marks & (marks + 1)).bit_length() - 1
-                marks >>= present
-                start = (packet + absent) * self._packet_bytes
+        for page in sorted(self._pages):
+            for first, stop in self._arrived(page):
+                start = (page * _PAGE_PACKETS + first) * self._packet_bytes
                 if start > expected:
                     yield [expected, start]
-                packet += absent + present
-                expected = packet * self._packet_bytes
+                expected = (page * _PAGE_PACKETS + stop) * self._packet_bytes
         if expected < total_bytes:
             yield [expected, total_bytes]
+
+    def _arrived(self, page: int) -> list[list[int]]:
+        """Each [first place, place after the last] of a page's packets."""
+        if page not in self._full_pages:
+            arrived = np.frombuffer(self._pages[page], np.uint32) != 0
+            if not arrived.all():
+                edges = np.flatnonzero(np.diff(arrived, prepend=False, append=False))
+                return list(edges.reshape(-1, 2).tolist())
+            self._full_pages.add(page)
+        return [[0, _PAGE_PACKETS]]

@@ -24,8 +24,9 @@ def loaded():
 name, *settings = sys.argv[1:]
 config, streams = load_config(name, settings), []
 waveform = build.waveform(config)
-for faults in ([], ["channel.doppler_hz=30", "channel.leak_dbc=-14"], ["channel.drop_period_s=0.1", "channel.snr_db=3"]):
-    scene, transmitter = Scene(load_config(name, settings + faults)), Transmitter(waveform, bytes(9000))
+for faults in ([], ["doppler_hz=30", "leak_dbc=-14"], ["drop_period_s=0.1", "snr_db=3"]):
+    scene = Scene(load_config(name, settings + [f"channel.{fault}" for fault in faults]))
+    transmitter = Transmitter(waveform, bytes(9000))
     streams += [scene.process(transmitter.read(waveform.frame_samples)) for _ in range(40)]
 warm_up(config, with_bits=True)
 before, session = loaded(), Session(config, [BitsWriter(os.devnull)], full_scale=1.0)
