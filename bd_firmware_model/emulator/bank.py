@@ -11,6 +11,7 @@ from bd_firmware_model.emulator.device import Device, FirmwareDevice, IdealDevic
 from bd_firmware_model.emulator.image import ImageDevice
 from bd_firmware_model.emulator.links import echo_delays
 from bd_firmware_model.emulator.render import Renderer
+from bd_firmware_model.emulator.switches import Switches
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.protocol.codec import Symbols
 from dsp.channel.paths import SPARE, Propagation
@@ -39,12 +40,14 @@ class TagBank:
         self._images = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, ImageDevice)}
         self._unsteady = [tag for tag in self._tags if not tag.steady]
         self._ideals = {index: tag for index, tag in enumerate(self._tags) if isinstance(tag, IdealDevice)}
-        self._members = [(index, tag) for index, tag in enumerate(self._tags) if isinstance(tag, FirmwareDevice)]
-        self._member_indices = np.array([index for index, _ in self._members], np.int64)
-        self._crowd = Crowd([tag.timing for _, tag in self._members]) if self._members else None
+        members = [(index, tag) for index, tag in enumerate(self._tags) if isinstance(tag, FirmwareDevice)]
+        self._member_indices = np.array([index for index, _ in members], np.int64)
+        self._crowd = Crowd([tag.timing for _, tag in members]) if members else None
         delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
+        if self._crowd:
+            self._switches = Switches(members, self._crowd, self._renderer)
         self._history = np.zeros(int(delays.max()), np.complex64)
         self._unread: deque[TagTruth] = deque()  # all but what the images sent
         self._truths: list[TagTruth] = []
@@ -116,9 +119,7 @@ class TagBank:
         for plans in self._crowd.run(incident, origin, stop) if self._crowd else ():
             indices = self._member_indices[plans.tags]
             symbols[indices], sending[indices] = plans.symbols, True
-            for member, start_tick, burst in plans.bursts:
-                index, tag = self._members[member]
-                tag.send(renderer, index, start_tick, burst)
+            self._switches.send(plans)
         renderer.render(incident, out)
         self._history = incident[len(stretch) : -len(SPARE)].copy()
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.emulator.timing import FirmwareTiming
-from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Burst, Firmwares, unwrap
+from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Firmwares, unwrap
 from bd_firmware_model.hardware.envelope import EnvelopeDetectors
 from bd_firmware_model.hardware.oscillator import Oscillators
 from bd_firmware_model.protocol.codec import Symbols
@@ -22,9 +22,7 @@ class Plans(NamedTuple):
 
     tags: Indices
     symbols: Symbols  # [tag, block]
-    bursts: list[
-        tuple[int, int, Burst]
-    ]  # of those that reflect at all: (tag, its oscillator's count at the start, burst)
+    timings: Indices  # [tag, (start, fraction_fine, unit_fine)]: as in a `Burst`, but by a count that does not wrap
 
 
 class Crowd:
@@ -34,7 +32,7 @@ class Crowd:
         self._timings = timings
         self._firmwares = Firmwares([timing.firmware for timing in timings])
         self._envelopes = EnvelopeDetectors([timing.envelope for timing in timings])
-        self._oscillators = Oscillators([timing.oscillator for timing in timings])
+        self.oscillators = Oscillators([timing.oscillator for timing in timings])
         self._forward = ManyPaths([timing.forward for timing in timings])
         self._delay_samples = np.array([timing.delay_samples for timing in timings])
         # A tag has nothing to do before it is due, or once it is off. Those and its deadline are samples.
@@ -55,28 +53,27 @@ class Crowd:
             )
             self._due[tags] = reached
             if (has_event := ~np.isnan(rises) | (reached >= deadlines)).any():
-                yield self._take_events(tags[has_event], rises[has_event])
-                self._await_events(tags[has_event])
+                plans = self._take_events(tags[has_event], rises[has_event])
+                self._await_events(tags[has_event])  # which takes the oscillators past the plans' ends
+                yield plans
 
     def _take_events(self, tags: Indices, rises: Doubles) -> Plans:
         """A tag whose rise is NaN has reached its deadline."""
         heard, captures = ~np.isnan(rises), np.full(len(tags), NO_MARK)
         times = (rises + self._delay_samples[tags])[heard]
-        captures[heard] = self._oscillators.counts_at(tags[heard], times) & TICK_MASK
+        captures[heard] = self.oscillators.counts_at(tags[heard], times) & TICK_MASK
         firmwares, states_before = self._firmwares, self._firmwares.states.copy()
         sending, symbols = firmwares.on_events(tags, captures)
         for tag in np.flatnonzero(firmwares.states != states_before).tolist():
             self._timings[tag].leave(STATES[states_before[tag]], self._due.item(tag))
-        reflects = symbols.any(1)
-        reflecting = sending[reflects]
-        bursts = firmwares.bursts(reflecting, symbols[reflects])
-        starts = unwrap(np.array([burst.start for burst in bursts], np.int64), self._deadline_ticks[reflecting])
-        return Plans(sending, symbols, list(zip(reflecting.tolist(), starts.tolist(), bursts, strict=True)))
+        timings = firmwares.timings(sending)
+        timings[:, 0] = unwrap(timings[:, 0], self._deadline_ticks[sending])
+        return Plans(sending, symbols, timings)
 
     def _await_events(self, tags: Indices) -> None:
         deadlines = unwrap(self._firmwares.deadlines[tags], self._deadline_ticks[tags])
         listen_from = unwrap(self._firmwares.listen_from[tags], deadlines)
-        times = self._oscillators.times_of(tags, np.array([listen_from, deadlines]))
+        times = self.oscillators.times_of(tags, np.array([listen_from, deadlines]))
         first, last = np.ceil(times - self._delay_samples[tags]).astype(np.int64)
         self._due[tags] = due = np.maximum(self._due[tags], first)
         self._deadlines[tags], self._deadline_ticks[tags] = np.maximum(due, last), deadlines

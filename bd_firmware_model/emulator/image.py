@@ -33,7 +33,7 @@ class ImageDevice(Device):
         super().__init__(waveform, spec, propagation, rng)
         assert spec.microcontroller
         self._chip = spec.microcontroller()
-        delays, seed = self._links.forward.delays, int(rng.integers(2**63))
+        delays, seed = self.links.forward.delays, int(rng.integers(2**63))
         self._envelope = EnvelopeDetector(waveform, spec.wake_up, delays, TX_RMS, spec.clock_ppm, seed)
         self._oscillator = Oscillator(waveform, replace(spec.clock, tick_hz=None), spec.clock_ppm, rng, self._start)
         self._delay_samples = spec.wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
@@ -64,7 +64,7 @@ class ImageDevice(Device):
 
     def step(self, renderer: Renderer, index: int, incident: Samples, origin: int, stop: int) -> None:
         start, stop = self._sample, min(stop, self._stop)
-        gains = self._links.forward.gains(np.array([start]))[0]
+        gains = self.links.forward.gains(np.array([start]))[0]
         toggles = self._envelope.crossings(incident, origin, start, stop, gains) + self._delay_samples
         samples, seconds = self._clock(start, stop + self._delay_samples)
         done = self._chip.run(

@@ -28,6 +28,7 @@ class TagLinks:
 
     Attributes:
         forward: the link to the tag, which its envelope detector hears.
+        still: the gains never change.
     """
 
     def __init__(
@@ -43,7 +44,8 @@ class TagLinks:
         knots_per_sample = _KNOTS_PER_DOPPLER_TURN * doppler_hz / waveform.sample_rate_hz
         self._knot_samples = max(1, int(1 / max(knots_per_sample, 1 / waveform.frame_samples)))
         self._folding = _folding(waveform, propagation)
-        self._knots = Knots(self.gains(np.zeros(1)), 0, self._knot_samples if doppler_hz else np.inf)
+        self.still = not doppler_hz
+        self._knots = Knots(self.gains(np.zeros(1)), 0, np.inf if self.still else self._knot_samples)
 
     def knots(self, start: float, stop: float) -> Knots:
         """The gains from one sample to another, or for longer. Ask in the order of time."""

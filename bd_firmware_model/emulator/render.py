@@ -17,6 +17,7 @@ from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect
 from dsp.compiled.simd import WIDTH, load, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
+OUTSIDE = "a switch edge lies outside the samples that are still to be rendered, or has no state"
 
 Tallies = NDArray[np.int32]
 
@@ -56,7 +57,12 @@ class Renderer:
         self._ring = _aligned_zeros(1 << (horizon_samples + 8).bit_length(), _lanes(len(delays)))
         self._touched = np.zeros(len(self._ring), np.bool_)  # there may be a difference at this sample
         self._sums = np.zeros(self._ring.shape[1], np.int32)
-        self._held = np.zeros((tags, self._ring.shape[1]), np.float32)
+        self.held = np.zeros((tags, self._ring.shape[1]), np.float32)  # each tag's part of w_p after its last edge
+
+    @property
+    def window(self) -> tuple[Tallies, Flags, int, int]:
+        """The last arguments of `add_edges`."""
+        return self._ring, self._touched, self.sample, self._horizon_samples
 
     def add(
         self,
@@ -80,9 +86,9 @@ class Renderer:
         if transition_samples:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
-        knots, ring = (gains.lanes, gains.first_sample, gains.per_sample), (self._ring, self._touched, self.sample)
-        if not _add_edges(times, states, reflections, *knots, self._held[tag], *ring, self._horizon_samples):
-            raise ValueError("a switch edge lies outside the samples that are still to be rendered, or has no state")
+        rest = gains.lanes, gains.first_sample, gains.per_sample, self.held[tag], *self.window
+        if not add_edges(times, states, reflections, *rest):
+            raise ValueError(OUTSIDE)
 
     def render(self, incident: Samples, out: Samples) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones.
@@ -107,7 +113,7 @@ def _in_small_steps(
 
 
 @kernel
-def _add_edges(
+def add_edges(
     times: Doubles,
     states: Indices,
     reflections: Samples,

@@ -48,10 +48,10 @@ _VARIABLES = (
     *("state", "listen_from", "deadline", "period_fine"),
     "marks",  # heard since the search, up to MEMORY_MARKS
     "missed",  # in a row
-    *("start", "fraction_fine", "unit_fine"),  # of the last `Burst`
 )
 # `mark_fine` is where the next mark is expected. It is unsigned, so that it wraps with the timer.
-_MEMORY = np.dtype([(name, "i8") for name in (*_SETTINGS, *_VARIABLES)] + [("mark_fine", "u8")])
+# `burst` is the start, fraction_fine and unit_fine of the last `Burst`.
+_MEMORY = np.dtype([(name, "i8") for name in (*_SETTINGS, *_VARIABLES)] + [("mark_fine", "u8"), ("burst", "i8", 3)])
 
 
 class Burst(NamedTuple):
@@ -153,8 +153,8 @@ class Firmware:
             self._source.rewind()
         if self.state is not State.SEND:
             return None
-        timing = self._read("start"), self._read("fraction_fine"), self._read("unit_fine")
-        return Burst(self._source.take(self._blocks), *timing, self._schedule)
+        start, fraction_fine, unit_fine = self._memory["burst"][0].tolist()
+        return Burst(self._source.take(self._blocks), start, fraction_fine, unit_fine, self._schedule)
 
     def on_deadline(self) -> Burst | None:
         return self.on_mark(NO_MARK)
@@ -171,7 +171,7 @@ class Firmwares:
     """
 
     def __init__(self, firmwares: Sequence[Firmware]) -> None:
-        self._firmwares, self._memory = firmwares, np.zeros(len(firmwares), _MEMORY)
+        self._memory = np.zeros(len(firmwares), _MEMORY)
         for index, firmware in enumerate(firmwares):
             self._memory[index] = firmware._memory[0]
             firmware._memory = self._memory[index : index + 1]
@@ -194,15 +194,9 @@ class Firmwares:
         symbols = b"".join([sources[tag].take(blocks).tobytes() for tag in sending.tolist()])
         return sending, np.frombuffer(symbols, np.uint8).reshape(len(sending), blocks).copy()
 
-    def bursts(self, which: Indices, symbols: Symbols) -> list[Burst]:
-        """Those that these tags have just planned."""
-        timings = zip(
-            *(self._memory[name][which].tolist() for name in ("start", "fraction_fine", "unit_fine")), strict=True
-        )
-        return [
-            Burst(row, start, fraction_fine, unit_fine, self._firmwares[tag]._schedule)
-            for tag, row, (start, fraction_fine, unit_fine) in zip(which.tolist(), symbols, timings, strict=True)
-        ]
+    def timings(self, which: Indices) -> Indices:
+        """[asked, (start, fraction_fine, unit_fine)], of the `Burst` that each has just planned."""
+        return self._memory["burst"][which]
 
 
 @kernel
@@ -245,9 +239,9 @@ def _follow_mark(tag: Record, tick: int) -> None:
 
 @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _begin_frame(tag: Record, doubt_ticks: int) -> None:
-    tag.unit_fine = tag.period_fine // tag.frame_units
-    start_fine = tag.mark_fine + np.uint64(tag.lead_units * tag.unit_fine - tag.delay_fine)
-    tag.start, tag.fraction_fine = start_fine >> np.uint64(FINE_BITS), np.uint32(start_fine)
+    unit_fine = tag.period_fine // tag.frame_units
+    start_fine = tag.mark_fine + np.uint64(tag.lead_units * unit_fine - tag.delay_fine)
+    tag.burst[0], tag.burst[1], tag.burst[2] = start_fine >> np.uint64(FINE_BITS), np.uint32(start_fine), unit_fine
     tag.mark_fine += np.uint64(tag.period_fine)
     # The mark needs 1.25 symbols of quiet before it and 0.5 after, so this takes it a quarter symbol either way.
     expected = np.int64(tag.mark_fine >> np.uint64(FINE_BITS))

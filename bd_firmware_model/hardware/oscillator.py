@@ -34,7 +34,7 @@ class Oscillator:
         """Of rising ticks, which count from the tick `start`."""
         if len(ticks):
             self._reach(start + ticks.item(-1))
-        return _interpolate(ticks, start, 1 / self._knot_ticks, self._first_knot.item(), self._knot_times)
+        return interpolate(ticks, start, 1 / self._knot_ticks, self._first_knot.item(), self._knot_times)
 
     def count_at(self, time: float) -> int:
         """What a timer's capture register reads at this time."""
@@ -65,37 +65,37 @@ class Oscillators:
 
     def __init__(self, oscillators: Sequence[Oscillator]) -> None:
         self._oscillators = oscillators
-        self._knot_ticks = np.array([each._knot_ticks for each in oscillators])
-        self._first_knots = np.array([each._first_knot for each in oscillators])
-        self._times = np.array([each._knot_times for each in oscillators])
+        self.knot_ticks = np.array([each._knot_ticks for each in oscillators])
+        self.first_knots = np.array([each._first_knot for each in oscillators])
+        self.knot_times = np.array([each._knot_times for each in oscillators])
         for index, each in enumerate(oscillators):
-            each._first_knot, each._knot_times = self._first_knots[index, ...], self._times[index]
+            each._first_knot, each._knot_times = self.first_knots[index, ...], self.knot_times[index]
 
     def times_of(self, which: Indices, ticks: Indices) -> Doubles:
         """`ticks` is [tick, asked], and rises along its first axis."""
-        knots = ticks / self._knot_ticks[which]
-        for asked in np.flatnonzero(knots[-1] + 2 >= self._first_knots[which] + _KEPT_KNOTS):
+        knots = ticks / self.knot_ticks[which]
+        for asked in np.flatnonzero(knots[-1] + 2 >= self.first_knots[which] + _KEPT_KNOTS):
             self._oscillators[which[asked]]._reach(ticks.item(-1, asked))
-        past, whole = np.modf(knots - self._first_knots[which])
+        past, whole = np.modf(knots - self.first_knots[which])
         before, after = self._around(which, whole.astype(np.int64))
         return before + past * (after - before)
 
     def counts_at(self, which: Indices, times: Doubles) -> Indices:
         """At times up to a knot after one that `times_of` has given."""
-        newest, oldest = self._times[which, -1], self._times[which, _BATCH_KNOTS]
+        newest, oldest = self.knot_times[which, -1], self.knot_times[which, _BATCH_KNOTS]
         knots = (_KEPT_KNOTS - 1 - (newest - times) / (newest - oldest) * (_BATCH_KNOTS - 1)).astype(np.int64)
         while True:  # the rate is nearly steady, so that guess is seldom a knot out
             before, after = self._around(which, knots)
             if not (off := (times >= after).astype(np.int64) - (times < before)).any():
                 break
             knots += off
-        places = self._first_knots[which] + knots + (times - before) / (after - before)
-        return (places * self._knot_ticks[which]).astype(np.int64)
+        places = self.first_knots[which] + knots + (times - before) / (after - before)
+        return (places * self.knot_ticks[which]).astype(np.int64)
 
     def _around(self, which: Indices, knots: Indices) -> tuple[Doubles, Doubles]:
         if (knots < 0).any():
             raise ValueError(_FORGOTTEN)
-        return self._times[which, knots], self._times[which, knots + 1]
+        return self.knot_times[which, knots], self.knot_times[which, knots + 1]
 
 
 @lru_cache(maxsize=4)
@@ -106,7 +106,7 @@ def _drift_shape(first_knot: int, knot_s: float) -> Doubles:
 
 
 @kernel
-def _interpolate(ticks: Indices, start: int, knots_per_tick: float, first_knot: int, knot_times: Doubles) -> Doubles:
+def interpolate(ticks: Indices, start: int, knots_per_tick: float, first_knot: int, knot_times: Doubles) -> Doubles:
     times = np.empty(len(ticks))
     for index in range(len(ticks)):
         place = (start + ticks[index]) * knots_per_tick - first_knot

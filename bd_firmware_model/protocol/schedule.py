@@ -34,12 +34,12 @@ class Schedule:
         self.steps, self.shift = steps, address.shift
         self.symbol_units = (waveform.fft_size + waveform.cp_length) * steps * abs(address.shift)
         self._waveform = waveform
-        self._inverted = hadamard(waveform.code_length)[address.code] < 0
-        self._shape = steps, address.shift, waveform.fft_size, waveform.cp_length, waveform.shift == "free"
+        self.inverted = hadamard(waveform.code_length)[address.code] < 0
+        self.framing: tuple[int, int, bool] = waveform.fft_size, waveform.cp_length, waveform.shift == "free"
 
     def edges(self, symbols: Symbols) -> tuple[Indices, Indices]:
         """(units, states), each [edge], for one symbol in each block. Unit 0 is the start of the first block's CP."""
-        return _edges(symbols, self._inverted, *self._shape)
+        return find_edges(symbols, self.inverted, self.steps, self.shift, *self.framing)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
@@ -47,7 +47,7 @@ class Schedule:
 
 
 @kernel
-def _edges(
+def find_edges(
     symbols: Symbols, inverted: Flags, steps: int, shift: int, fft_size: int, cp_length: int, free: bool
 ) -> tuple[Indices, Indices]:
     chips, cp_units = len(inverted), cp_length * steps * abs(shift)

@@ -179,18 +179,22 @@ class Multipath:
         # Moving gains are exact this far apart, and straight between.
         fastest = _KNOTS_PER_TURN * float(np.abs(paths.turns_per_sample).max())
         self._knot_samples = max(1, int(1 / max(fastest, 1 / _LONGEST_KNOT_SAMPLES)))
+        self._still_gains = paths.gains(np.zeros(2, np.int64)) if paths.still else None
         self._history = np.zeros(int(paths.delays.max()), np.complex64)
         self._lags = len(self._history) - paths.delays
         self._sample = 0
 
     def process(self, chunk: Samples) -> Samples:
         held = np.concatenate([self._history, chunk, SPARE], dtype=np.complex64)
-        first_knot, skipped = divmod(self._sample, self._knot_samples)
-        knots = first_knot + np.arange((skipped + len(chunk)) // self._knot_samples + 2)
-        gains = self._paths.gains(knots * self._knot_samples).view(np.float32)
-        slopes = (gains[1:] - gains[:-1]) / np.float32(self._knot_samples)
-        out = np.empty(len(chunk) + len(SPARE), np.complex64)
-        _add_paths(held.view(np.float32), self._lags, gains, slopes, self._knot_samples, skipped, out.view(np.float32))
+        if (gains := self._still_gains) is None:
+            apart = self._knot_samples
+            first_knot, skipped = divmod(self._sample, apart)
+            gains = self._paths.gains(apart * (first_knot + np.arange((skipped + len(chunk)) // apart + 2)))
+        else:
+            apart, skipped = len(chunk) + 1, 0
+        parts, out = gains.view(np.float32), np.empty(len(chunk) + len(SPARE), np.complex64)
+        slopes = (parts[1:] - parts[:-1]) / np.float32(apart)
+        _add_paths(held.view(np.float32), self._lags, parts, slopes, apart, skipped, out.view(np.float32))
         self._history = held[len(chunk) : -len(SPARE)].copy()
         self._sample += len(chunk)
         return out[: len(chunk)]

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bd_firmware_model.emulator import switches
 from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.hardware.energy import Components
@@ -55,6 +56,19 @@ def test_tags_add_up():
     )
     assert first.any() and second.any()
     assert both == pytest.approx(first + second, abs=1e-7)
+
+
+def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch):
+    kinds = {}, {"switch": "ideal"}, {"modulation": "qpsk"}, {"circuit": Circuit(transition_us=3)}, {"timing": "ideal"}
+    specs = [TagSpec(Address(1 + n, (1, -3)[n % 2]), clock_ppm=900 * n, **kinds[n % 5]) for n in range(15)]
+    results = []
+    for fewest in (1, 99):
+        monkeypatch.setattr(switches, "FEWEST_TAGS", fewest)
+        bank, incident, echoes, _ = run_tags(Waveform(), specs, 4)
+        bank.set_level_db(2, -10)
+        results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
+    assert results[0][0].any() and results[0][1] == results[1][1]
+    assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
 
 
 @settings(max_examples=15)
