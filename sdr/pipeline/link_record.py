@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from functools import reduce
+from operator import add
 from statistics import fmean
 
 from dsp.receiver.results import Diagnosis, ReceivedFrame
@@ -116,7 +118,7 @@ class LinkRecord:
 
     def _add_up(self) -> None:
         for place, values in enumerate(map(_known, zip(*self._rows, strict=True))):
-            self._sums[place] += sum(values)
+            self._sums[place] = reduce(add, values, self._sums[place])  # in order, so that no cut moves its rounding
             self._counts[place] += len(values)
         self._recent += self._rows[-_RECENT_FRAMES:]
         self._rows.clear()

@@ -136,7 +136,8 @@ class Session:
     def process(self, samples: Samples | Counts, known_finite: bool = False) -> list[ReceivedFrame]:
         """Take a chunk of any size, and return the frames that it completes."""
         for listener in self.listeners:
-            if type(listener).on_samples is not Listener.on_samples:  # counts are converted only for those who look
+            # Counts are converted only for those who look.
+            if getattr(listener.on_samples, "__func__", None) is not Listener.on_samples:
                 listener.on_samples(samples := to_samples(samples))
         self._samples += len(samples)
         if self._spur:  # after the listeners, so that a recording is raw

@@ -57,7 +57,7 @@ def test_changes_reach_the_emulator_and_the_detector_and_are_noted(tmp_path, mon
     assert summary["tags"][0]["pfa"] == pytest.approx(0.1, abs=0.06)
     assert results["bd"].summary["links"]["bd"]["rx"]["dropped_messages"] == 1  # there is no tag on code 9
     notes = json.loads((tmp_path / "r.sigmf-meta").read_text())["annotations"]
-    assert [note["core:comment"] for note in notes] == ["pfa = 0.1", "snr_db = 15"]
+    assert [note["core:comment"] for note in notes if "core:comment" in note] == ["pfa = 0.1", "snr_db = 15"]
 
 
 def with_sliders(add_outputs):

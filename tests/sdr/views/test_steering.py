@@ -114,7 +114,7 @@ def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_
     )
     assert places() == before and live.input_value("#snr_db") == "-10"
     live.mouse.up()
-    assert live.inner_text("#tile-heard") == f"0 of {len(TAGS)}"
+    wait_for(live, lambda: live.inner_text("#tile-heard") == f"0 of {len(TAGS)}")  # once the next frame is overdue
     assert {tag["Level dB"] for tag in tag_cells(live).values()} == {"silent"}
     live.fill("#snr_db", "30")
     wait_for(live, lambda: live.inner_text("#tile-heard") == ALL_HEARD)
