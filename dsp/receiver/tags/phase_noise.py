@@ -60,9 +60,13 @@ class PhaseNoiseWhitener:
             return
         middle = [(len(sums) - 1) // 2, len(sums) // 2]
         in_upper = float(np.sort(sums["excess"] / sums["excess_weight"])[middle].mean())
-        in_both = float(np.sort(sums["shared"] / sums["shared_weight"])[middle].mean())
-        # Weak four-state tags on most codes raise the first, but never the second.
-        significant = in_both**2 * sums["shared_weight"].sum() > _SIGNIFICANT
+        shared = np.sort(sums["shared"] / sums["shared_weight"])
+        in_both, variance = float(shared[middle].mean()), 1 / sums["shared_weight"].sum()
+        # Weak four-state tags on most codes raise the first, but never the second. They do scatter it, though.
+        if len(shared) >= _GROUPS // 2:
+            spread = 1.48 * np.sort(np.abs(shared - in_both))[middle].mean()  # a robust standard deviation
+            variance = max(variance, np.pi / 2 * spread**2 / len(shared))
+        significant = in_both**2 > _SIGNIFICANT * variance
         noise = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
         self.whitening = noise, min(max(in_both, -noise), noise)
 

@@ -52,11 +52,12 @@ def test_false_alarm_rate_beside_strong_tags(waveform, switch, cancel):
     assert_near_target(heard.alarms, heard.zeros, 1e-2)
 
 
-@pytest.mark.parametrize("code_length", [16, 64])
-def test_energy_detector_is_within_half_a_db_of_theory(code_length):
+@pytest.mark.parametrize(("code_length", "seed"), [(16, 1), (16, 3), (16, 10), (16, 15), (64, 1)])
+def test_energy_detector_is_within_half_a_db_of_theory(code_length, seed):
     snr_db, level_db = 30, -30 + 10 * np.log10(0.95 / code_length)  # misses about one in five
     specs = tags(level_db, range(1, code_length), "ideal")
-    air = make_air(40, specs, Impairments(snr_db=snr_db), Waveform(code_length=code_length), Propagation((0.0,)))
+    waveform = Waveform(code_length=code_length)
+    air = make_air(40, specs, Impairments(snr_db=snr_db), waveform, Propagation((0.0,)), seed)
     heard = hear(air)
 
     def theory(loss_db):
