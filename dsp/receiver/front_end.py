@@ -25,6 +25,7 @@ from dsp.waveform.modulation import pack_labels
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
 _MOST_POINTS = 1 << 17  # in a run, so that the later stages find it in the processor's cache
+_KEPT_BYTES = 16 << 20
 
 
 class Run(NamedTuple):
@@ -38,6 +39,9 @@ class Run(NamedTuple):
 
 class FrontEnd:
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, tracker: Tracker) -> None:
+        # Once glibc has freed a block this large, it stops giving a run's arrays back to the system. Fetching their
+        # pages again would take a fifth of the time.
+        np.empty(_KEPT_BYTES, np.uint8)
         self._waveform, self._buffer, self._tracker = waveform, buffer, tracker
         self._still, self._fading = Equaliser(waveform), FadingEqualiser(waveform)
         self._judge, self._echo = new_judge(), no_echo()
