@@ -30,7 +30,7 @@ def kernel(function: Function) -> Function:
 
     from dsp.compiled.cache import KernelCache
 
-    compiled = numba.njit(nogil=True, fastmath=set(_FAST_MATH), error_model="numpy")(function)
+    compiled = numba.njit(function, nogil=True, fastmath=set(_FAST_MATH), error_model="numpy", no_cfunc_wrapper=True)
     if not numba.config.DISABLE_JIT:
         compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
