@@ -90,7 +90,8 @@ def test_a_part_of_endless_chunks_is_counted_from_their_start(air):
     assert timed(ofc.stream(chunks, MIXED, **part)) == expected
 
 
-def test_memory_is_the_same_for_a_recording_ten_times_as_long(tmp_path):
+def test_memory_is_the_same_for_a_recording_ten_times_as_long(tmp_path, monkeypatch):
+    monkeypatch.setattr("sdr.offline.replay.CHUNK_SAMPLES", 1 << 18)  # so that the short one has several chunks too
     config = {"waveform": {"subcarrier_spacing": 7500}, "tags": [{"code": 1, "message": "a", "timing": "ideal"}]}
     samples, _ = ofc.emulate(ofc.transmit(config, seconds=8), config)
     samples.tofile(tmp_path / "long.cf32")
@@ -99,6 +100,8 @@ def test_memory_is_the_same_for_a_recording_ten_times_as_long(tmp_path):
         tracemalloc.start()
         try:
             stream = ofc.stream(tmp_path / "long.cf32", config, rate_hz=0.96e6, seconds=seconds)
+            next(stream)
+            tracemalloc.reset_peak()  # the start's own peak would hide any growth
             assert sum(len(frame.messages[1]) for frame in stream) > 3 * seconds
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -133,7 +133,7 @@ def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_
 def test_a_code_that_is_not_plotted_gets_a_reason(live, typed, plotted, reason):
     live.fill("#chosen-codes", typed)
     wait_for_plotted(live, plotted)
-    assert live.inner_text("#choice") == reason
+    wait_for(live, lambda: live.inner_text("#choice") == reason)  # the plot may have held those tags before
 
 
 def test_a_click_on_a_row_or_the_map_picks_the_tag(live):
