@@ -6,12 +6,14 @@ import numpy as np
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, expect_shape, kernel
 from dsp.receiver.results import ReceivedFrame
+from sdr.base.summary import Summary
 from sdr.base.truth import papers_tags_only
 from sdr.outputs.file import FileWriter, OutputFile
 from sdr.outputs.paths import BITS_COLUMNS
 from sdr.pipeline.session import Session
 
 _DECIMALS = 4
+_BATCH_FRAMES = 32
 _LARGEST = 1e14  # for the kernel, whose integers hold a value with its decimals
 _ROW_BYTES, _NUMBER_BYTES = 80, 21
 _NO_MORE = np.empty((0, 0), np.int64)
@@ -22,6 +24,7 @@ class BitsWriter(FileWriter):
 
     def __init__(self, path: str | Path) -> None:
         self.file = OutputFile(path, lines=True)
+        self._waiting: list[tuple[Indices, Flags, Floats, Floats, np.ndarray]] = []
 
     def start(self, session: Session) -> None:
         self._clock, self._plain = session.clock, papers_tags_only(session.codecs)
@@ -29,9 +32,25 @@ class BitsWriter(FileWriter):
         self.file.write(BITS_COLUMNS + (b"\n" if self._plain else b",subcarrier_shift,symbol\n"))
 
     def on_frame(self, frame: ReceivedFrame) -> None:
-        more = None if self._plain else np.stack(np.broadcast_arrays(self._shifts, frame.tags.symbols), axis=2)
-        samples = self._clock.samples(frame.block_starts)
-        self.file.write(format_rows(samples, self._codes, frame.bits, frame.statistic, frame.threshold, more))
+        self._waiting.append((frame.block_starts, frame.bits, frame.statistic, frame.threshold, frame.tags.symbols))
+        if len(self._waiting) >= _BATCH_FRAMES:
+            self._write_waiting()
+
+    def on_summary(self, summary: Summary) -> None:
+        self._write_waiting()
+        super().on_summary(summary)
+
+    def close(self, summary: Summary) -> None:
+        self._write_waiting()
+        super().close(summary)
+
+    def _write_waiting(self) -> None:
+        if not self._waiting:
+            return
+        starts, bits, statistic, threshold, symbols = map(np.concatenate, zip(*self._waiting, strict=True))
+        self._waiting = []
+        more = None if self._plain else np.stack(np.broadcast_arrays(self._shifts, symbols), axis=2)
+        self.file.write(format_rows(self._clock.samples(starts), self._codes, bits, statistic, threshold, more))
 
 
 def format_rows(

@@ -149,21 +149,25 @@ def _neighbour_likeness(bins: Samples, references: Samples) -> Floats:
     """
     shifts, symbols, carriers = references.shape
     likeness = np.empty((len(bins) - symbols + 1, shifts), np.float32)
-    channel, zero = np.zeros(carriers + 1, np.complex64), fill(0.0)
+    width = carriers + WIDTH
+    channels, zero = np.zeros(shifts * width, np.complex64), fill(0.0)
     for place in range(len(likeness)):
         for shift in range(shifts):
-            energy, neighbours = zero, pairs(zero, zero)
+            energy = zero
             for vector in range(carriers // WIDTH):
                 k, estimate = vector * WIDTH, pairs(zero, zero)
                 for symbol in range(symbols):
                     seen = load(bins, (2 * (place + symbol) + shift % 2) * bins.shape[2] + shift // 2 + k)
                     estimate += seen * load(references, (shift * symbols + symbol) * carriers + k)
                     energy += powers(seen)
-                store(channel, k, estimate)
+                store(channels, shift * width + k, estimate)
+            likeness[place, shift] = 1 / (total(energy) + 1e-30)
+        for shift in range(shifts):  # apart, since a load across two fresh stores would wait for both
+            neighbours = pairs(zero, zero)
             for vector in range(carriers // WIDTH):
-                neighbours += load(channel, vector * WIDTH + 1) * conj(load(channel, vector * WIDTH))
-            size = np.sqrt(total(neighbours.real) ** 2 + total(neighbours.imag) ** 2)
-            likeness[place, shift] = size / (total(energy) + 1e-30)
+                at = shift * width + vector * WIDTH
+                neighbours += load(channels, at + 1) * conj(load(channels, at))
+            likeness[place, shift] *= np.sqrt(total(neighbours.real) ** 2 + total(neighbours.imag) ** 2)
     return likeness
 
 

@@ -35,8 +35,8 @@ def observed_part(whole: Despread, rows: Indices | slice, columns: Indices | sli
 
 
 def _checked(result: Floats, shape: tuple[int, int]) -> Floats:
-    """A user's detector may return other types, or one threshold for a whole block."""
-    result = np.asarray(result, np.float32)
+    """A user's detector may return other types, one threshold for a whole block, or an array that it reuses."""
+    result = np.array(result, np.float32)
     if result.shape == shape:
         return result
     if result.ndim == 0 or (
