@@ -8,7 +8,23 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, phasors, powers, store, total
+from dsp.compiled.simd import (
+    WIDTH,
+    Lanes,
+    Pairs,
+    clip,
+    conj,
+    fetch,
+    fill,
+    floor,
+    keep,
+    load,
+    pairs,
+    phasors,
+    powers,
+    store,
+    total,
+)
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.kalman import advance, observe
 from dsp.receiver.sync.leak import leak_point
@@ -100,6 +116,15 @@ def _decision_gain(levels: int, step: float, noise: float) -> float:
 
 
 @kernel
+def slice_points(point: Pairs, bits: int, levels: int, step: float) -> tuple[Pairs, Lanes]:
+    """The nearest points of the constellation, and their ranks as `gray_labels` takes them."""
+    top, step_q = levels - 1.0, step if bits > 1 else 0.0
+    rank_i = clip(floor(point.real * (0.5 / step) + levels / 2), 0.0, top)
+    rank_q = clip(floor(point.imag * (0.5 / step) + levels / 2), 0.0, top)
+    return pairs(rank_i * (2 * step) - top * step, rank_q * (2 * step_q) - top * step_q), rank_i * 8.0 + rank_q
+
+
+@kernel
 def equalise(
     data: Samples,
     nulls: Samples,
@@ -129,7 +154,7 @@ def equalise(
     # Sums of (point - decided) conj(decided) and of |decided|^2, over a group and over a segment.
     along, sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
     drift, drift_sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
-    zero, top, step_q = fill(0.0), levels - 1.0, step if bits > 1 else 0.0
+    zero = fill(0.0)
     offsets, leaks = np.zeros(2 * carriers, np.float32), leak_point(leak) != 0
     dc_real = dc + dc // WIDTH * WIDTH  # where `fetch` has subcarrier 0
     offsets[dc_real], offsets[dc_real + WIDTH] = leak_point(leak).real, leak_point(leak).imag
@@ -168,12 +193,10 @@ def equalise(
                     for vector in range(vectors):
                         at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
                         point = load(data, at) * fetch(turns, slot) * fetch(inverse, vector) - fetch(offsets, vector)
-                        rank_i = clip(floor(point.real * (0.5 / step) + levels / 2), 0.0, top)
-                        rank_q = clip(floor(point.imag * (0.5 / step) + levels / 2), 0.0, top)
-                        nearest = pairs(rank_i * (2 * step) - top * step, rank_q * (2 * step_q) - top * step_q)
+                        nearest, rank = slice_points(point, bits, levels, step)
                         keep(points, slot, point)
                         store(decided, at, nearest)
-                        store(ranks, at, rank_i * 8.0 + rank_q)
+                        store(ranks, at, rank)
                         miss, weight = point - nearest, load(weights, vector * WIDTH)
                         keep(along, vector, fetch(along, vector) + miss * conj(nearest))
                         store(sent, vector * WIDTH, load(sent, vector * WIDTH) + powers(nearest))

@@ -12,9 +12,9 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, floor, keep, load, pairs, powers, store, total
+from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.primary.equaliser import LEAK_GAIN, Equalised, Slicer, gray_labels, slicer_of
+from dsp.receiver.primary.equaliser import LEAK_GAIN, Equalised, Slicer, gray_labels, slice_points, slicer_of
 from dsp.receiver.sync.delays import smooth_shapes
 from dsp.receiver.sync.kalman import OUTLIER, advance, observe, start_track
 from dsp.receiver.sync.leak import leak_point
@@ -175,7 +175,7 @@ def _follow(
     (symbols, carriers), count = data.shape, len(shapes)
     guard(carriers % WIDTH == 0 and carriers == shapes.shape[1] == len(channel) == len(first_slope) > centre)
     guard(len(wander) == count < active)
-    vectors, zero, top, step_q = carriers // WIDTH, fill(0.0), levels - 1.0, step if bits > 1 else 0.0
+    vectors, zero = carriers // WIDTH, fill(0.0)
     points, decided, path = np.empty_like(data), np.empty_like(data), np.empty_like(data)
     ranks = np.empty((symbols, carriers), np.uint8)
     errors, trusts = np.empty(symbols, np.float32), np.empty(symbols, np.float32)
@@ -215,12 +215,10 @@ def _follow(
                 gain += load(shapes, shape * carriers + vector * WIDTH) * weight[shape]
             strength = powers(gain)
             point = load(data, at) * conj(gain) * (1.0 / (strength + 1e-12)) - load(offsets, vector * WIDTH)
-            rank_i = clip(floor(point.real * (0.5 / step) + levels / 2), 0.0, top)
-            rank_q = clip(floor(point.imag * (0.5 / step) + levels / 2), 0.0, top)
-            nearest = pairs(rank_i * (2 * step) - top * step, rank_q * (2 * step_q) - top * step_q)
+            nearest, rank = slice_points(point, bits, levels, step)
             store(points, at, point)
             store(decided, at, nearest)
-            store(ranks, at, rank_i * 8.0 + rank_q)
+            store(ranks, at, rank)
             store(path, at, gain)
             # The share of an error of the channel that shows against decisions: wrong ones hide the rest.
             margin = clip(strength * (step * step / noise), 0.0, 1e6)
