@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple, TypeVar
 
-import numba
 import numpy as np
 
 from bd_firmware_model.firmware.source import SymbolSource
@@ -222,7 +221,7 @@ def _run(memories: Record, which: Indices, ticks: Indices) -> None:
             _begin_frame(tag, tolerance if tag.marks == 1 else 0)
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel
 def _follow_mark(tag: Record, tick: int) -> None:
     heard_fine = np.uint64(2 * tick + 1) << np.uint64(FINE_BITS - 1)
     tag.marks = count = tag.marks + (tag.marks < MEMORY_MARKS)
@@ -237,7 +236,7 @@ def _follow_mark(tag: Record, tick: int) -> None:
     tag.state = _SEND if count >= MARKS_TO_SEND else _TRIM
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel
 def _begin_frame(tag: Record, doubt_ticks: int) -> None:
     unit_fine = tag.period_fine // tag.frame_units
     start_fine = tag.mark_fine + np.uint64(tag.lead_units * unit_fine - tag.delay_fine)

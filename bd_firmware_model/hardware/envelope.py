@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
-import numba
 import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
@@ -97,7 +97,7 @@ class EnvelopeDetectors:
         return reached, rises
 
 
-_inner = numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+_inner = partial(kernel, fastmath={"contract"}, forceinline=True)
 
 
 @_inner

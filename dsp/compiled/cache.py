@@ -17,6 +17,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 _PACKAGES = ("dsp", "bd_firmware_model", "sdr")
@@ -37,7 +38,12 @@ class KernelCache(caching.NullCache):
         return caching.NullCache()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        return self._files.load_overload(sig, target_context)
+        if isinstance(self._files, caching.NullCache):
+            return None
+        # Numba's own method would first import all that compiling needs, which is a fifth of a start.
+        rtsys.initialize(target_context)
+        with self._files._guard_against_spurious_io_errors():
+            return self._files._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         with suppress(OSError):  # a full disk costs the next start its time, and nothing else
@@ -53,7 +59,8 @@ def digest(compiled: Any) -> str:
     reached = {name: _describe(value, names) for name in named if (value := function.__globals__[name]) is not compiled}
     options = {key: sorted(value) if isinstance(value, set) else value for key, value in compiled.targetoptions.items()}
     fields = [getattr(kind, "_fields", ()) for kind in function.__annotations__.values()]  # of its named tuples
-    parts = function.__module__, code, fields, _describe(function.__defaults__, names), options, reached
+    linker = _source_digest(type(compiled).__module__) if type(compiled).__module__.startswith(_PACKAGES) else ""
+    parts = function.__module__, linker, code, fields, _describe(function.__defaults__, names), options, reached
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from dsp.compiled.kernel import Floats, Indices
+from dsp.compiled.kernel import Floats, Indices, inlined
 from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, Lanes, _address, _shuffle, fill, load
 
 
@@ -35,14 +35,14 @@ def tally(_: Any, array: Any, index: Any, plus: Any, minus: Any) -> Any:
     return types.void(array, types.intp, _LANES, _LANES), generate
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+@inlined
 def weigh(samples: Floats, first: int, lags: Indices, gains: Floats) -> tuple[Lanes, Lanes]:
     """sum_p gains[p] samples[n + lags[p]], for the eight n from `first`. Both arrays are I, Q, I, Q."""
     low = high = low_across = high_across = fill(0.0)
     for path in range(len(lags)):
         index = 2 * (first + lags[path])
         early, late = load(samples, index), load(samples, index + WIDTH)
-        real, imag = gains[numba.uint64(2 * path)], gains[numba.uint64(2 * path + 1)]
+        real, imag = gains[np.uint64(2 * path)], gains[np.uint64(2 * path + 1)]
         low, high = low + early * real, high + late * real
         low_across, high_across = low_across + early * imag, high_across + late * imag
     return low + times_j(low_across), high + times_j(high_across)

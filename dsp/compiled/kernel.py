@@ -21,19 +21,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = ("reassoc", "contract", "arcp", "nsz", "afn")
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` with Numba on first use, and cache it on disk.
 
     A kernel checks no index. So check its arrays' shapes first, with `expect_shape` or `guard`.
     """
-    import numba  # here, so that the types above cost a config's validation no half second
-
+    # Here, so that the types above cost a config's validation no half second.
     from dsp.compiled.cache import KernelCache
+    from dsp.compiled.linker import Kernel
 
-    compiled = numba.njit(function, nogil=True, fastmath=set(_FAST_MATH), error_model="numpy", no_cfunc_wrapper=True)
-    if not numba.config.DISABLE_JIT:
-        compiled._cache = KernelCache(compiled)
+    compiled = Kernel(function, {"fastmath": set(_FAST_MATH), "error_model": "numpy"} | options)
+    compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that always becomes part of its caller's loop, which can then be vectorised."""
+    return kernel(function, forceinline=True)
 
 
 def record(fields: np.dtype, **values: Any) -> Record:

@@ -10,16 +10,17 @@ shape, and nothing checks it.
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.types.containers import UniTuple
-from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
+from dsp.compiled.kernel import inlined
 from dsp.compiled.trig import HALF_TURN_COS, HALF_TURN_SIN
 
 WIDTH = 8
@@ -100,19 +101,21 @@ def _emit_arithmetic(name: str, builder: Any, left: tuple[Any, Any], right: tupl
 
 
 def _define_operator(name: str, *symbols: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        is_complex = any(kind == _PAIRS or isinstance(kind, types.Complex) for kind in (left, right))
-        if is_complex and name == "fdiv":
+    """Typed and emitted in place: an overload would be compiled apart for each pair of types."""
+
+    def result(left: Any, right: Any) -> Any:
+        if not {left, right} & {_LANES, _PAIRS}:
             return None
-        return _lanewise(_PAIRS if is_complex else _LANES, (left, right), lambda *args: _emit_arithmetic(name, *args))
+        is_complex = any(kind == _PAIRS or isinstance(kind, types.Complex) for kind in (left, right))
+        return _LANES if not is_complex else None if name == "fdiv" else _PAIRS
 
-    def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if {left, right} & {_LANES, _PAIRS} else None
-
-    choose.__annotations__ = {}  # Numba compares its signature with the implementation's
+    _, generate = _lanewise(_LANES, (), lambda *args: _emit_arithmetic(name, *args))
+    vectors = _LanesType, _PairsType
     for symbol in symbols:
-        overload(symbol)(choose)
+        type_callable(symbol)(lambda _: result)
+        for left, right in product((*vectors, types.Number), repeat=2):
+            if left in vectors or right in vectors:
+                lower_builtin(symbol, left, right)(generate)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -265,30 +268,29 @@ def transpose(_: Any, rows: Any) -> Any:
     return UniTuple(_PAIRS, WIDTH)(UniTuple(_PAIRS, WIDTH)), generate
 
 
-# LLVM inlines these by itself.
-@numba.njit
+@inlined
 def fetch(scratch: np.ndarray, slot: int) -> Pairs:
     """`Pairs` from a float32 array that holds sixteen floats for each: no shuffling, unlike `load`."""
     return pairs(load(scratch, 2 * WIDTH * slot), load(scratch, 2 * WIDTH * slot + WIDTH))
 
 
-@numba.njit
+@inlined
 def keep(scratch: np.ndarray, slot: int, value: Pairs) -> None:
     store(scratch, 2 * WIDTH * slot, value.real)
     store(scratch, 2 * WIDTH * slot + WIDTH, value.imag)
 
 
-@numba.njit
+@inlined
 def conj(value: Pairs) -> Pairs:
     return pairs(value.real, 0.0 - value.imag)
 
 
-@numba.njit
+@inlined
 def powers(value: Pairs) -> Lanes:
     return value.real * value.real + value.imag * value.imag
 
 
-@numba.njit
+@inlined
 def phasors(turns: Lanes) -> Pairs:
     """exp(j 2 pi turns), as `dsp.compiled.trig.phasor`."""
     half = (turns - floor(turns + 0.5)) * np.pi
