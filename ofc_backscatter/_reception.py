@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dsp.receiver.tags.detectors import Despread
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import PayloadPart
 from ofc_backscatter._link import ConfigSource
 from ofc_backscatter._sources import Source, open_replay, replayed_frames, truth_finder
 from sdr.config import Config, build
@@ -127,7 +127,7 @@ class _Payload(Listener):
     def __init__(self) -> None:
         self.written = io.BytesIO()
 
-    def on_payload(self, packets: list[Packet]) -> None:
-        for packet in packets:
-            self.written.seek(packet.offset)
-            self.written.write(packet.data)
+    def on_payload(self, parts: list[PayloadPart]) -> None:
+        for part in parts:
+            self.written.seek(part.offset)
+            self.written.write(part.data)

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple, Protocol
 
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.tags.results import TagDecisions
 
 LONGEST_GAP_BLOCKS = 64  # no packet survives a longer one
-LATEST_BLOCKS = 512  # a frame that comes again can still be put in its place, so far back
+LATEST_BLOCKS = 512  # a frame that comes again can still be put in its place, so far back. No run is longer.
 
 
 class Span(NamedTuple):
-    """Where a frame goes, in blocks since the start, lost ones too."""
+    """Where some frames go, in blocks since the start, lost ones too."""
 
     stored: int  # the end of what came before
-    first: int  # the frame's; before `stored` if it comes again
+    first: int  # theirs; before `stored` if a frame comes again
     stop: int  # the end of all that has come
 
 
@@ -27,8 +27,8 @@ class Candidate(NamedTuple):
 
 
 class Finder(Protocol):
-    def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
-        """Store a frame's soft values, and return the headers that end in or after it."""
+    def push(self, tags: TagDecisions, span: Span) -> list[Candidate]:
+        """Store some frames' soft values, and return the headers that end in or after them."""
 
     def read(self, candidate: Candidate) -> bytes | None:
         """The message of a packet that has been stored to its end, if its CRC holds."""

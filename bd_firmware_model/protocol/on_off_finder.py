@@ -9,7 +9,7 @@ from bd_firmware_model.protocol.finder import LATEST_BLOCKS, Candidate, Span
 from bd_firmware_model.protocol.on_off import OnOffCodec
 from bd_firmware_model.protocol.packet import HEAD_BITS, SYNC_BITS
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, kernel
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.tags.results import TagDecisions
 
 _RING_BLOCKS = 2048  # the longest packet, and the frames that end it
 _SYNC = packet.to_bits(packet.SYNC_WORD)
@@ -27,10 +27,10 @@ class OnOffFinder:
         self._soft = np.full((len(codecs), 2 * _RING_BLOCKS), np.nan, np.float32)
         self._found = np.empty((len(codecs) * LATEST_BLOCKS, 3))
 
-    def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
-        llr = frame.tags.llr
-        answer = frame.statistic if llr is None else llr, frame.threshold, llr is not None
-        found = _store_and_search(*answer, self._columns, frame.blocks, *span, _SYNC, self._soft, self._found)
+    def push(self, tags: TagDecisions, span: Span) -> list[Candidate]:
+        llr = tags.llr
+        answer = tags.statistic if llr is None else llr, tags.threshold, llr is not None
+        found = _store_and_search(*answer, self._columns, tags.blocks, *span, _SYNC, self._soft, self._found)
         candidates = []
         for index in range(found):
             row, place, level = self._found[index].tolist()

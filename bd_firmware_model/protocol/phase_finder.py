@@ -13,7 +13,7 @@ from bd_firmware_model.protocol.mending import BODY_FLIPS, mend_body, mend_heade
 from bd_firmware_model.protocol.phase_keyed import SYNC_SYMBOLS, PhaseCodec, air_order
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.tags.results import TagDecisions
 from dsp.waveform import fec
 
 _RING_BLOCKS = 3072  # the longest packet, and the frames that end it
@@ -33,12 +33,12 @@ class PhaseFinder:
         for codec in {codec.coded: codec for codec in codecs.values()}.values():  # loads the kernels ahead of a stream
             _read_header(codec, _soft_bits(np.zeros(codec.header_symbols, np.complex64), 0.0, codec.bits_per_symbol))
 
-    def push(self, frame: ReceivedFrame, span: Span) -> list[Candidate]:
-        soft = frame.tags.soft
+    def push(self, tags: TagDecisions, span: Span) -> list[Candidate]:
+        soft = tags.soft
         if soft is None:
             raise ValueError("the receiver was not told that some of the tags are phase-keyed")
-        expect_shape(frame.statistic.shape, soft=soft)
-        _store(soft, self._columns, frame.blocks, *span, self._soft)
+        expect_shape(tags.statistic.shape, soft=soft)
+        _store(soft, self._columns, tags.blocks, *span, self._soft)
         found = _search(self._soft, self._syncs, self._heads, min(span.stored, span.first), span.stop, self._found)
         candidates = []
         for row, place, phase in self._found[:found].tolist():

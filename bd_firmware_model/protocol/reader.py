@@ -12,7 +12,7 @@ from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.phase_finder import PhaseFinder
 from bd_firmware_model.protocol.phase_keyed import PhaseCodec
 from dsp.compiled.kernel import expect_shape
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.results import ReceivedRun
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
 from dsp.waveform.numerology import Waveform
@@ -59,17 +59,21 @@ class MessageReader:
         self._failed: list[Candidate] = []  # in the newest frame, whose missing blocks may yet come
         self._latest: dict[int, Candidate] = {}  # each tag's last delivered packet
 
-    def push(self, frame: ReceivedFrame) -> list[TagMessage]:
-        """Take the next frame, and return the messages that end in it."""
-        expect_shape((len(frame.blocks), len(self._codecs)), statistic=frame.statistic, threshold=frame.threshold)
-        span = self._place(frame.number)
+    def push(self, run: ReceivedRun) -> list[TagMessage]:
+        """Take the next frames, and return the messages that end in them."""
+        number, tags = run.locks[0].number, run.tags
+        most = 1 if self._is_repeat(number) else LATEST_BLOCKS // self._frame_blocks
+        if len(run.locks) > most:
+            return self.push(run.part(0, most)) + self.push(run.part(most, len(run.locks)))
+        expect_shape((len(tags.blocks), len(self._codecs)), statistic=tags.statistic, threshold=tags.threshold)
+        span = self._place(number, len(run.locks))
         if span is None:
             return []
         for candidate in self._failed if span.first < span.stored else ():
             heappush(self._candidates, candidate)
         self._blocks, self._failed = span.stop, []
         for finder in self._finders:
-            for candidate in finder.push(frame, span):
+            for candidate in finder.push(tags, span):
                 heappush(self._candidates, candidate)
         messages = []
         while self._candidates and self._candidates[0].stop <= span.stop:
@@ -79,29 +83,32 @@ class MessageReader:
             if (data := self._finder_of[candidate.tag].read(candidate)) is not None:
                 self._count(candidate)
                 address, block = self._codecs[candidate.tag].address, candidate.stop - 1 - span.first
-                end_block = frame.number * self._frame_blocks + block
-                messages.append(TagMessage(address, candidate.sequence, data, _sample(frame, block), end_block))
-            else:
+                end_block = number * self._frame_blocks + block
+                messages.append(TagMessage(address, candidate.sequence, data, _sample(run, block), end_block))
+            elif candidate.stop > span.stop - self._frame_blocks:
                 self._failed.append(candidate)
         return messages
 
-    def _place(self, number: int) -> Span | None:
+    def _is_repeat(self, number: int) -> bool:
+        return self._frame_number is not None and number > 0 and 0 <= self._frame_number - number <= _REPEATED_FRAMES
+
+    def _place(self, number: int, frames: int) -> Span | None:
         """None for a repeat that is too old to use. A long gap, or a restart, ends every packet under way."""
         previous = number - 1 if self._frame_number is None else self._frame_number
-        if number and 0 <= previous - number <= _REPEATED_FRAMES:
+        if self._is_repeat(number):
             back = (previous - number + 1) * self._frame_blocks
             return Span(self._blocks, self._blocks - back, self._blocks) if back <= LATEST_BLOCKS else None
-        self._frame_number = number
+        self._frame_number = (number + frames - 1) % FRAME_NUMBERS
         skipped = (number - previous - 1) % FRAME_NUMBERS
         first = self._blocks + skipped * self._frame_blocks
         if first - self._blocks <= LONGEST_GAP_BLOCKS:
-            return Span(self._blocks, first, first + self._frame_blocks)
+            return Span(self._blocks, first, first + frames * self._frame_blocks)
         for finder in self._finders:
             finder.clear()
         self._candidates.clear()
         if skipped > FRAME_NUMBERS // 2:
             self._latest.clear()
-        return Span(first, first, first + self._frame_blocks)
+        return Span(first, first, first + frames * self._frame_blocks)
 
     def _count(self, delivered: Candidate) -> None:
         tag = delivered.tag
@@ -114,8 +121,9 @@ class MessageReader:
         self._latest[tag] = delivered
 
 
-def _sample(frame: ReceivedFrame, block: int) -> int:
+def _sample(run: ReceivedRun, block: int) -> int:
     """Where a block starts; for one that was not decided, where the nearest decided one does."""
-    if not len(frame.blocks):
-        return round(frame.start)
-    return int(frame.block_starts[min(int(frame.blocks.searchsorted(block)), len(frame.blocks) - 1)])
+    blocks = run.tags.blocks
+    if not len(blocks):
+        return round(run.locks[0].start)
+    return int(run.block_starts[min(int(blocks.searchsorted(block)), len(blocks) - 1)])

@@ -35,7 +35,7 @@ def kernel(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel that always becomes part of its caller's loop, which can then be vectorised."""
     return kernel(function, forceinline=True)
 

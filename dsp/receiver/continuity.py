@@ -1,11 +1,10 @@
 """The book-keeping of a stream that may have gaps, repeated buffers and restarts."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from dsp.compiled.kernel import Flags
-from dsp.receiver.results import Counters
+from dsp.receiver.results import Counters, Held
 from dsp.receiver.sync.lock import Lock
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
@@ -14,21 +13,11 @@ from dsp.waveform.packets import PacketFormat
 _REMEMBERED_FRAMES = 16  # a repeated buffer reaches back no further
 
 
-class Held(NamedTuple):
-    """How much of a frame the input held."""
-
-    blocks: int
-    slots: int
-    sure_slots: int  # the first of those, which surely lie before any break
-
-
-@dataclass(slots=True)
-class _Seen:
+class _Seen(NamedTuple):
     """What is kept of a frame, to know it again if a buffer repeats."""
 
     fingerprint: bytes  # a few of its samples
-    decided: Flags  # [block]
-    whole: bool
+    decided: Flags | None  # [block]; None if the frame was whole
 
 
 class Continuity:
@@ -40,30 +29,34 @@ class Continuity:
 
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, counters: Counters) -> None:
         self._buffer, self._mark = buffer, GAP_SYMBOLS * waveform.symbol_samples
+        self._after_mark = self._mark + waveform.symbol_samples
         self.stream_end = math.inf
         self._waveform, self._packets, self._counters = waveform, PacketFormat(waveform), counters
         self._whole = Held(waveform.blocks_per_frame, self._packets.per_frame, self._packets.per_frame)
         self._seen: dict[int, _Seen] = {}
         self._latest: Lock | None = None
 
-    def admit(self, frame: Lock, trusted: Flags, good_slots: list[int]) -> Held | None:
-        """Clear `trusted`, [block], for the blocks that are in doubt or were decided before. None if all were."""
-        held = self._whole if frame.follows_on else self._cut_short(frame, trusted, good_slots)
-        earlier = self._account(frame)
-        if earlier is None:
-            self._counters.frames += 1
-            self._counters.withheld_blocks += held.blocks
-        elif earlier.whole:
-            return None
-        else:
-            trusted &= ~earlier.decided
-        first = int(frame.start) + self._mark + self._waveform.symbol_samples
-        fingerprint = self._buffer.stored(first, first + 8)[:8].tobytes()
-        decided = trusted if earlier is None else trusted | earlier.decided
-        self._seen[frame.number] = _Seen(fingerprint, decided, frame.follows_on)
-        if len(self._seen) > _REMEMBERED_FRAMES:
-            del self._seen[next(iter(self._seen))]
-        return held
+    def admit(self, frames: list[Lock], trusted: Flags, good_slots: Flags) -> list[Held | None]:
+        """Clear `trusted`, [frame, block], where it is in doubt or was decided before. None for a repeat."""
+        admitted, seen, counters = list[Held | None](), self._seen, self._counters
+        for place, frame in enumerate(frames):
+            held = self._whole if frame.follows_on else self._cut_short(frame, trusted[place], good_slots[place])
+            earlier = self._account(frame)
+            if earlier is None:
+                counters.frames += 1
+                counters.withheld_blocks += held.blocks
+            elif earlier.decided is None:
+                admitted.append(None)
+                continue
+            else:
+                trusted[place] &= ~earlier.decided
+            decided = None if frame.follows_on else trusted[place] | (earlier is not None and earlier.decided)
+            first = int(frame.start) + self._after_mark
+            seen[frame.number] = tuple.__new__(_Seen, (self._buffer.stored(first, first + 8)[:8].tobytes(), decided))
+            if len(seen) > _REMEMBERED_FRAMES:
+                del seen[next(iter(seen))]
+            admitted.append(held)
+        return admitted
 
     def count_decided(self, blocks: int) -> None:
         self._counters.blocks += blocks
@@ -73,7 +66,7 @@ class Continuity:
         mark, count = int(frame.start) + self._mark, self._waveform.preamble_symbols * self._waveform.symbol_samples
         return self._buffer.stored(mark, mark + count)[:count].tobytes()
 
-    def _cut_short(self, frame: Lock, trusted: Flags, good_slots: list[int]) -> Held:
+    def _cut_short(self, frame: Lock, trusted: Flags, good_slots: Flags) -> Held:
         """Withhold what is in doubt in a frame that no preamble follows."""
         waveform, packets = self._waveform, self._packets
         span = waveform.symbol_samples * (1 + frame.sfo)
@@ -84,7 +77,7 @@ class Continuity:
         slots = sure_slots = min(int(symbols / slot_symbols + 1e-6), packets.per_frame)
         if not stream_just_ended:
             # A slip by whole symbols leaves no trace but shifts the codes. Only a good packet proves what precedes it.
-            sure_slots = good_slots[-1] + 1 if good_slots else 0
+            sure_slots = int(good_slots.nonzero()[0][-1]) + 1 if good_slots.any() else 0
             trusted[int(sure_slots * slot_symbols / waveform.code_length + 1e-6) :] = False
         trusted[blocks:] = False
         return Held(blocks, slots, sure_slots)

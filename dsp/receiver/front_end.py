@@ -24,7 +24,7 @@ from dsp.receiver.sync.tracker import Tracker
 from dsp.waveform.modulation import pack_labels
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
-_MOST_POINTS = 1 << 17  # in a run, so that the later stages find it in the processor's cache
+_MOST_POINTS = 1 << 18  # in a run, so that the later stages find it in the processor's cache
 _KEPT_BYTES = 16 << 20
 
 
@@ -53,10 +53,8 @@ class FrontEnd:
 
     def read(self, last_start: float) -> Run:
         """The next frame, which the buffer must hold, and perhaps more that start no later than `last_start`."""
-        tracker = self._tracker
-        run = self._read_many(last_start) if self.compiled and not tracker.link.motion["moving"] else self._read_one()
-        tracker.recentre_if_due()
-        return run
+        still = self.compiled and not self._tracker.link.motion["moving"]
+        return self._read_many(min(last_start, self._buffer.end - self.reach)) if still else self._read_one()
 
     def _read_one(self) -> Run:
         waveform, tracker, link = self._waveform, self._tracker, self._tracker.link
@@ -75,31 +73,36 @@ class FrontEnd:
         )
         if not waveform.empty_dc:
             add_echoed_leak(equalised.decided, equalised.nulls, waveform.fft_size // 4, link.leak, self._echo)
+        tracker.recentre_if_due()
         return Run([Lock(*lock.item())], equalised[None], air_bytes, trusted)
 
     def _read_many(self, last_start: float) -> Run:
         waveform, tracker = self._waveform, self._tracker
         assert tracker.demodulator.plan is not None
-        origin = int(tracker.link.placement["start"])
-        samples = self._buffer.stored(origin, origin + self.reach)
-        last_start = min(last_start, origin + len(samples) - self.reach)
-        frames = min(
-            int(last_start - origin) // (waveform.frame_samples - tracker.margin_samples) + 1, self._most_frames
-        )
+        link, count = tracker.link, 0
+        room = int(last_start - link.placement["start"]) // (waveform.frame_samples - tracker.margin_samples) + 1
+        frames = min(max(room, 1), self._most_frames)
         locks, equalised = np.empty(frames, LOCK), self._still.blank(frames)
         air_bytes = np.empty((frames, waveform.frame_bits // 8), np.uint8)
         trusted = np.empty((frames, waveform.blocks_per_frame), bool)
-        count = _read_still(
-            samples,
-            (origin, int(last_start), self.reach),
-            tracker.link,
-            tracker.layout,
-            tracker.demodulator.plan,
-            self._still.plan,
-            (self._judge, self._echo),
-            (locks, equalised.points, equalised.nulls, equalised.decided, equalised.labels, equalised.channel),
-            (equalised.symbol_error, equalised.segment_noise, air_bytes, trusted),
-        )
+        while True:  # the kernel stops where the samples lie in another piece, and to have the timing re-centred
+            origin = int(link.placement["start"])
+            samples = self._buffer.stored(origin, origin + self.reach)
+            count = _read_still(
+                samples,
+                (count, origin, int(min(last_start, origin + len(samples) - self.reach)), self.reach),
+                link,
+                tracker.layout,
+                tracker.demodulator.plan,
+                self._still.plan,
+                (self._judge, self._echo),
+                (locks, equalised.points, equalised.nulls, equalised.decided, equalised.labels, equalised.channel),
+                (equalised.symbol_error, equalised.segment_noise, air_bytes, trusted),
+            )
+            tracker.recentre_if_due()
+            at_end = count == frames or int(link.placement["start"]) > last_start
+            if at_end or link.motion["moving"] or not locks[count - 1]["follows_on"]:
+                break
         if count < frames:
             locks, equalised, air_bytes, trusted = locks[:count], equalised[:count], air_bytes[:count], trusted[:count]
         return Run([tuple.__new__(Lock, lock) for lock in locks.tolist()], equalised, air_bytes, trusted)
@@ -108,7 +111,7 @@ class FrontEnd:
 @kernel
 def _read_still(
     samples: np.ndarray,
-    extent: tuple[int, int, int],
+    extent: tuple[int, int, int, int],
     link: Link,
     layout: Layout,
     transform: demodulator.Plan,
@@ -117,11 +120,11 @@ def _read_still(
     symbols: tuple[np.ndarray, ...],
     results: tuple[np.ndarray, ...],
 ) -> int:
-    """Fill `symbols` and `results` until a frame needs Python, or the samples end. Return how many frames that was."""
-    (origin, last_start, reach), (judge, echo), placement = extent, judges, link.placement
+    """Fill `symbols` and `results` further, until a frame needs Python or the samples end. Return their count."""
+    (done, origin, last_start, reach), (judge, echo), placement = extent, judges, link.placement
     (locks, points, nulls, decided, labels, channels), (errors, noises, air_bytes, trusted) = symbols, results
     (size, cp, known_symbols), heard, unused = layout.geometry, np.empty_like(link.known), np.empty_like(link.known)
-    for frame in range(len(locks)):
+    for frame in range(done, len(locks)):
         lock, start = locks[frame], int(placement.start)
         describe(link, layout, lock)
         # Indices are kept small and the same however the stream was cut, so that rounding is too.

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.special
 
 from dsp.compiled.kernel import Floats, Samples
-from dsp.receiver.continuity import Held
 from dsp.receiver.primary.equaliser import Equalised
-from dsp.receiver.results import Diagnosis
+from dsp.receiver.results import Diagnosis, Held
 from dsp.receiver.sync.lock import Lock
 from dsp.receiver.sync.placement import MAX_SFO
 from dsp.waveform.modulation import axis_levels, half_spacing

@@ -8,12 +8,12 @@ from enum import Enum, auto
 import numpy as np
 
 from dsp.compiled.kernel import Counts, Samples
-from dsp.receiver.continuity import Continuity, Held
+from dsp.receiver.continuity import Continuity
 from dsp.receiver.diagnosis import Symptoms
 from dsp.receiver.front_end import FrontEnd, Run
 from dsp.receiver.poor_link import Evidence
 from dsp.receiver.primary.packets import PacketReader
-from dsp.receiver.results import Counters, Diagnosis, ReceivedFrame
+from dsp.receiver.results import Counters, Diagnosis, Held, ReceivedFrame, ReceivedRun
 from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.tracker import Tracker
@@ -23,7 +23,7 @@ from dsp.receiver.tags.results import TagDecisions, TagStatus
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import Slots
 
 
 class State(Enum):
@@ -71,7 +71,15 @@ class Receiver:
     def _ended(self) -> bool:
         return self._continuity.stream_end < math.inf
 
-    def process(self, chunk: Samples | Counts, known_finite: bool = False) -> list[ReceivedFrame]:
+    def process(self, chunk: Samples | Counts) -> list[ReceivedFrame]:
+        """As `read`, frame by frame."""
+        return [frame for run in self.read(chunk) for frame in run.frames()]
+
+    def flush(self) -> list[ReceivedFrame]:
+        """As `finish`, frame by frame."""
+        return [frame for run in self.finish() for frame in run.frames()]
+
+    def read(self, chunk: Samples | Counts, known_finite: bool = False) -> list[ReceivedRun]:
         """Return the frames that this chunk completes. Samples that came from integers are `known_finite`."""
         if self._ended:
             raise ValueError("this receiver has been flushed: make a new one for a new stream")
@@ -79,11 +87,11 @@ class Receiver:
         chunk = np.require(chunk, np.int32 if chunk.dtype == np.int32 else np.complex64, ["C", "W", "A", "E"])
         self.counters.samples += len(chunk)
         self.counters.invalid_samples += self._buffer.append(chunk, known_finite)
-        frames = self._run()
+        runs = self._run()
         self._buffer.own()
-        return frames
+        return runs
 
-    def flush(self) -> list[ReceivedFrame]:
+    def finish(self) -> list[ReceivedRun]:
         """End the stream, and return the frames that were still waiting."""
         if self._ended:
             return []
@@ -109,11 +117,11 @@ class Receiver:
         """What is wrong, if the link is down or poor. It can take tens of milliseconds while the link is down."""
         return self._symptoms.diagnose(self.locked, self._ended)
 
-    def _run(self) -> list[ReceivedFrame]:
+    def _run(self) -> list[ReceivedRun]:
         """Step through the states for as long as the samples last."""
         waveform, buffer, margin = self.waveform, self._buffer, self._tracker.margin_samples
         preamble = waveform.preamble_symbols * waveform.symbol_samples
-        frames: list[ReceivedFrame] = []
+        runs: list[ReceivedRun] = []
         while True:
             locked = self.state is State.LOCKED
             position = int(self._tracker.link.placement["start"]) if locked else self._search_from
@@ -123,9 +131,9 @@ class Receiver:
                 position + (self._front_end.reach if locked else waveform.frame_samples) > buffer.end
                 or position > last_start
             ):
-                return frames
+                return runs
             if locked:
-                frames += self._read_frames(last_start)
+                runs += self._read_frames(last_start)
             else:
                 self._search()
 
@@ -143,11 +151,11 @@ class Receiver:
         elif start >= 0 and not self._ended:  # padding is no symptom
             self._symptoms.note_search(window)
 
-    def _read_frames(self, last_start: float) -> list[ReceivedFrame]:
+    def _read_frames(self, last_start: float) -> list[ReceivedRun]:
         """The block diagram, a stage a line, for a run of frames. One that has come out before is left out."""
         run = self._front_end.read(last_start)
         packets = self._packets.read([lock.number for lock in run.locks], run.air_bytes, run.equalised)
-        held = list(map(self._continuity.admit, run.locks, run.trusted, [good_slots for _, good_slots in packets]))
+        held = self._continuity.admit(run.locks, run.trusted, packets.good)
         tags = self._tags.decide(run.locks, run.equalised, run.trusted, [part is not None for part in held])
         if not (last := run.locks[-1]).in_place:
             self.state = State.SEARCHING
@@ -157,55 +165,29 @@ class Receiver:
         return self._report(run, packets, held, tags)
 
     def _report(
-        self,
-        run: Run,
-        packets: list[tuple[list[Packet], list[int]]],
-        held: list[Held | None],
-        decisions: list[TagDecisions | None],
-    ) -> list[ReceivedFrame]:
-        waveform, equalised, rate_hz = self.waveform, run.equalised, self.waveform.sample_rate_hz
+        self, run: Run, packets: Slots, held: list[Held | None], decisions: list[tuple[slice, TagDecisions]]
+    ) -> list[ReceivedRun]:
+        waveform, equalised, good_slots = self.waveform, run.equalised, packets.good.sum(1).tolist()
         start, sfo, gain = np.array([(lock.start, lock.sfo, lock.gain) for lock in run.locks]).T[:, :, None]
         starts = (start + waveform.block_offsets * (1 + sfo) + 0.5).astype(np.int64)
         channels = equalised.channel * (1 / waveform.fft_samples / gain).astype(np.float32)
         errors = equalised.channels, equalised.symbol_error, equalised.segment_noise
-        frames, evidence, broken = [], [], self.counters.lost_samples + self.counters.inserted_samples
-        for place, (lock, (payload, good_slots), part, tags) in enumerate(
-            zip(run.locks, packets, held, decisions, strict=True)
-        ):
-            if part is None or tags is None:
-                continue
-            blocks, good = len(tags.blocks), len(good_slots)
-            frame = ReceivedFrame(
-                lock.number,
-                lock.start,
-                lock.filler,
-                10 * math.log10(lock.level / lock.noise),
-                lock.cfo * rate_hz,
-                lock.sfo * 1e6,
-                run.air_bytes[place],
-                payload,
-                good,
-                max(good, part.slots),
-                channels[place],
-                equalised.points[place],
-                tags.blocks,
-                starts[place] if blocks == waveform.blocks_per_frame else starts[place, tags.blocks],
-                tags,
-                tags.raw,
-                tags.observation.floor,
-                tags.statistic,
-                tags.threshold,
-                tags.bits,
-                part.sure_slots,
-                10 * math.log10(lock.level),
-                None if math.isnan(lock.leak_dbc) else lock.leak_dbc,
-                None if math.isnan(lock.doppler_spread) else lock.doppler_spread * rate_hz,
+        runs, evidence, broken = [], [], self.counters.lost_samples + self.counters.inserted_samples
+        for frames, tags in decisions:
+            locks, part, good = run.locks[frames], held[frames.start], good_slots[frames]
+            assert part is not None
+            primary = run.air_bytes[frames], packets.of(frames), good, channels[frames], equalised.points[frames]
+            runs.append(
+                ReceivedRun(waveform.sample_rate_hz, locks, part, *primary, starts[frames].take(tags.blocks), tags)
             )
-            frames.append(frame)
-            evidence.append(tuple.__new__(Evidence, (lock, part, good, blocks, broken, errors, place)))
-            self._continuity.count_decided(blocks)
-        if frames:
+            blocks = len(tags.blocks) // len(locks)
+            evidence += [
+                tuple.__new__(Evidence, (lock, part, count, blocks, broken, errors, place))
+                for place, (lock, count) in enumerate(zip(locks, good, strict=True), frames.start)
+            ]
+            self._continuity.count_decided(len(tags.blocks))
+        if runs:
             mark, span = int(run.locks[-1].start) + GAP_SYMBOLS * waveform.symbol_samples, waveform.symbol_samples
             preamble = self._buffer.view(mark, mark + waveform.preamble_symbols * span).copy()
             self._symptoms.note_frames(evidence, equalised, preamble)
-        return frames
+        return runs

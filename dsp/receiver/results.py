@@ -1,10 +1,21 @@
 """What the receiver reports."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, Samples
+from dsp.receiver.sync.lock import Lock
 from dsp.receiver.tags.results import TagDecisions
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import Slots
+
+
+class Held(NamedTuple):
+    """How much of a frame the input held."""
+
+    blocks: int
+    slots: int
+    sure_slots: int  # the first of those, which surely lie before any break
 
 
 @dataclass(slots=True)
@@ -14,12 +25,16 @@ class ReceivedFrame:
     number: int  # from the header; it starts again at 0 when the transmitter does
     start: float  # the first sample of the frame's gap, in the receiver's input
     filler: bool  # it holds no payload, so all its bits are known
+
     snr_db: float  # of the direct link, per data subcarrier, with the radios' faults counted as noise
     cfo_hz: float
     clock_ppm: float  # the SFO: positive when the receiver's clock is the faster
+    leak_dbc: float | None  # the transmitter's carrier against its whole signal, if it stands out
+    doppler_spread_hz: float | None  # rms, of the direct link, if it can be told from the noise
+    fade_db: float  # the direct link against its mean, where it moves
 
     air_bytes: Bytes  # hard decisions on the data symbols, still coded and scrambled
-    packets: list[Packet]  # the payload's packets whose CRC holds
+    packets: Slots
     good_slots: int  # packets whose CRC holds, filler too
     slots: int  # packets that the input held in this frame
     channel: Samples  # [active carrier], the direct link, in the input's units
@@ -34,10 +49,89 @@ class ReceivedFrame:
     threshold: Floats  # [block, tag]
     bits: Flags  # [block, tag], statistic > threshold
 
-    sure_slots: int | None = None  # the first of `slots`, which surely lie before any break in the stream; None: all
-    fade_db: float = 0.0  # the direct link against its mean, where it moves: `snr_db` less this is the mean SNR
-    leak_dbc: float | None = None  # the transmitter's carrier against its whole signal, if it stands out
-    doppler_spread_hz: float | None = None  # rms, of the direct link, if it can be told from the noise
+
+@dataclass(slots=True)
+class ReceivedRun:
+    """One verified frame, or several in a row that are whole and have every block decided.
+
+    The fields are those of `ReceivedFrame`, with a first axis for the frame. Blocks count on from frame to frame.
+    """
+
+    sample_rate_hz: float
+    locks: list[Lock]
+    held: Held  # of each frame
+    air_bytes: Bytes
+    packets: Slots
+    good_slots: list[int]
+    channels: Samples
+    points: Samples
+    block_starts: Indices
+    tags: TagDecisions
+
+    def __len__(self) -> int:
+        return len(self.locks)
+
+    def part(self, first: int, stop: int) -> "ReceivedRun":
+        if (first, stop) == (0, len(self)):
+            return self
+        frames, size = slice(first, stop), self.held.blocks
+        return ReceivedRun(
+            self.sample_rate_hz,
+            self.locks[frames],
+            self.held,
+            self.air_bytes[frames],
+            self.packets.of(frames),
+            self.good_slots[frames],
+            self.channels[frames],
+            self.points[frames],
+            self.block_starts[first * size : stop * size],
+            self.tags.whole_frames(first * size, stop * size),
+        )
+
+    def frames(self) -> list[ReceivedFrame]:
+        frames, size = [], self.held.blocks
+        for place, lock in enumerate(self.locks):
+            tags, starts, good = self.tags, self.block_starts, self.good_slots[place]
+            if len(self) > 1:
+                first, stop = place * size, (place + 1) * size
+                tags, starts = tags.whole_frames(first, stop), starts[first:stop]
+            frames.append(
+                ReceivedFrame(
+                    lock.number,
+                    lock.start,
+                    lock.filler,
+                    *link_figures(lock, self.sample_rate_hz, lock.level),
+                    10 * math.log10(lock.level),
+                    self.air_bytes[place],
+                    self.packets.of(slice(place, place + 1)),
+                    good,
+                    max(good, self.held.slots),
+                    self.channels[place],
+                    self.points[place],
+                    tags.blocks,
+                    starts,
+                    tags,
+                    tags.raw,
+                    tags.observation.floor,
+                    tags.statistic,
+                    tags.threshold,
+                    tags.bits,
+                )
+            )
+        return frames
+
+
+def link_figures(
+    lock: Lock, rate_hz: float, level: float = 1.0
+) -> tuple[float, float, float, float | None, float | None]:
+    """The five of `ReceivedFrame` from `snr_db` on. A link that fades has its mean SNR at the `level` 1."""
+    return (
+        10 * math.log10(level / lock.noise),
+        lock.cfo * rate_hz,
+        lock.sfo * 1e6,
+        None if math.isnan(lock.leak_dbc) else lock.leak_dbc,
+        None if math.isnan(lock.doppler_spread) else lock.doppler_spread * rate_hz,
+    )
 
 
 @dataclass(slots=True)

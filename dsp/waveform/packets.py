@@ -4,11 +4,12 @@ import hashlib
 import math
 import struct
 import zlib
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Bytes, Floats
+from dsp.compiled.kernel import Bytes, Flags, Floats
 from dsp.waveform import fec
 from dsp.waveform.numerology import Waveform
 
@@ -18,12 +19,38 @@ _SLOT_BYTES = 256
 _CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 
-class Packet(NamedTuple):
-    """A piece of the payload."""
+class PayloadPart(NamedTuple):
+    """What one packet held, or several in a row."""
 
     offset: int  # where `data` lies in the payload
     total_bytes: int  # the whole payload's length
     data: bytes
+    crcs: list[int]  # each packet's
+
+
+class Slots(NamedTuple):
+    """Some frames' packets, descrambled and decoded."""
+
+    fields: np.ndarray  # [frame, slot]
+    good: Flags  # [frame, slot], its CRC holds
+
+    def of(self, frames: slice) -> "Slots":
+        return Slots(self.fields[frames], self.good[frames])
+
+    def payload(self) -> list[PayloadPart]:
+        """What the good ones hold of it. Filler holds nothing."""
+        fields, size = self.fields, self.fields.dtype["data"].itemsize
+        totals = fields["total_high"].astype(np.int64) << 32 | fields["total_low"]
+        offsets = fields["number"].astype(np.int64) * size
+        if not (held := self.good & (offsets < totals)).any():
+            return []
+        offsets, totals, data, crcs = offsets[held], totals[held], fields["data"][held], fields["crc"][held].tolist()
+        apart = (offsets[1:] - offsets[:-1] != size) | (totals[1:] != totals[:-1])
+        parts = []
+        for first, stop in pairwise([0, *(apart.nonzero()[0] + 1).tolist(), len(crcs)]):
+            offset, total = offsets.item(first), totals.item(first)
+            parts.append(PayloadPart(offset, total, data[first:stop].tobytes()[: total - offset], crcs[first:stop]))
+        return parts
 
 
 class PacketFormat:
@@ -48,8 +75,8 @@ class PacketFormat:
         while math.gcd(stride, slot_bits) > 1:
             stride += 2
         self._places = np.arange(2 * (8 * self._packet_bytes + fec.TAIL_BITS)) * stride % slot_bits
-        self._cut = struct.Struct(f"{self.slot_bytes}s" * self.per_frame + f"{self.frame_bytes % self.per_frame}x")
-        self._fields = struct.Struct(f"{_HEAD.format}{self.data_bytes}s").unpack_from
+        head = [("number", ">u4"), ("total_high", ">u2"), ("total_low", ">u4")]
+        self._fields = np.dtype([*head, ("data", f"V{self.data_bytes}"), ("crc", "<u4")])
         self._filler_slot = self._slot(bytes(self._packet_bytes - _CRC_BYTES))
 
     def frames_for(self, payload_bytes: int) -> int:
@@ -71,8 +98,8 @@ class PacketFormat:
         plain = np.frombuffer(b"".join(slots).ljust(self.frame_bytes, b"\0"), np.uint8)
         return plain ^ np.frombuffer(self._scrambler(frame_number), np.uint8)
 
-    def parse(self, numbers: list[int], air_bytes: Bytes, llrs: Floats | None) -> list[tuple[list[Packet], list[int]]]:
-        """For each of these frames, the payload's packets, and the slots (filler too) whose CRC holds.
+    def parse(self, numbers: list[int], air_bytes: Bytes, llrs: Floats | None) -> Slots:
+        """The slots of the frames with these numbers.
 
         Args:
             air_bytes: [frame, byte].
@@ -80,24 +107,16 @@ class PacketFormat:
         """
         scramblers = np.frombuffer(b"".join(map(self._scrambler, numbers)), np.uint8).reshape(air_bytes.shape)
         if llrs is None:
-            frames = self._cut.iter_unpack((air_bytes ^ scramblers).data.cast("B"))
+            plain = (air_bytes ^ scramblers)[:, : self.per_frame * self.slot_bytes].tobytes()
         else:
-            frames = map(self._decode, np.where(np.unpackbits(scramblers, axis=1), -llrs, llrs))
-        return [self._unpack(slots) for slots in frames]
+            plain = b"".join(map(self._decode, np.where(np.unpackbits(scramblers, axis=1), -llrs, llrs)))
+        packets, shape = np.frombuffer(plain, f"V{self._packet_bytes}"), (len(numbers), self.per_frame)
+        crcs = np.fromiter(map(zlib.crc32, packets.tolist()), np.uint32, len(packets))
+        return Slots(np.frombuffer(plain, self._fields).reshape(shape), (crcs == _CRC_RESIDUE).reshape(shape))
 
-    def _decode(self, llrs: Floats) -> tuple[bytes, ...]:
+    def _decode(self, llrs: Floats) -> bytes:
         coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
-        return tuple(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
-
-    def _unpack(self, slots: tuple[bytes, ...]) -> tuple[list[Packet], list[int]]:
-        good = [index for index, crc in enumerate(map(zlib.crc32, slots)) if crc == _CRC_RESIDUE]
-        packets, data_bytes, fields, new = [], self.data_bytes, self._fields, tuple.__new__
-        for index in good:
-            number, total_high, total, data = fields(slots[index])
-            offset, total = number * data_bytes, total_high << 32 | total
-            if offset < total:  # `tuple.__new__` takes half the time of a named tuple's own
-                packets.append(new(Packet, (offset, total, data[: total - offset])))
-        return packets, good
+        return b"".join(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
 
     def _slot(self, body: bytes) -> bytes:
         packet = body + zlib.crc32(body).to_bytes(_CRC_BYTES, "little")

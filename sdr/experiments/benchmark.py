@@ -152,10 +152,10 @@ class Benchmark:
         step = max(1, round(waveform.sample_rate_hz / 1000))
         for start in range(0, len(self._samples), step):
             began_s = time.perf_counter()
-            frames = session.process(self._samples[start : start + step])
+            runs = session.process(self._samples[start : start + step])
             work_s = time.perf_counter() - began_s
-            for frame in frames:
-                waited = start + step - frame.block_starts - waveform.block_samples
+            for run in runs:
+                waited = start + step - run.block_starts - waveform.block_samples
                 delays_s += (waited / waveform.sample_rate_hz + work_s).tolist()
         return {f"p{rank}": 1e3 * float(np.percentile(delays_s, rank)) for rank in (50, 99)} if delays_s else None
 

@@ -70,11 +70,11 @@ class _Feeder:
             session.skip(chunk.lost_samples)
         chunk_end = self._received + len(chunk.samples)
         self._received += min(most, len(chunk.samples))
-        frames = session.process(chunk.samples[:most])
+        runs = session.process(chunk.samples[:most])
         lag_s = time.monotonic() - chunk.arrived_s
         self._pace.add_lag(lag_s)
-        for frame in frames:
-            waited = chunk_end - waveform.block_samples - frame.block_starts
+        for run in runs:
+            waited = chunk_end - waveform.block_samples - run.block_starts
             self._pace.add_latencies(lag_s + waited / waveform.sample_rate_hz)
 
     def _exchange(self) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, expect_shape, kernel
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.results import ReceivedRun
 from sdr.base.summary import Summary
 from sdr.base.truth import papers_tags_only
 from sdr.outputs.file import FileWriter, OutputFile
@@ -25,15 +25,18 @@ class BitsWriter(FileWriter):
     def __init__(self, path: str | Path) -> None:
         self.file = OutputFile(path, lines=True)
         self._waiting: list[tuple[Indices, Flags, Floats, Floats, np.ndarray]] = []
+        self._frames = 0
 
     def start(self, session: Session) -> None:
         self._clock, self._plain = session.clock, papers_tags_only(session.codecs)
         self._codes, self._shifts = np.array(session.addresses, np.int64).reshape(-1, 2).T.copy()
         self.file.write(BITS_COLUMNS + (b"\n" if self._plain else b",subcarrier_shift,symbol\n"))
 
-    def on_frame(self, frame: ReceivedFrame) -> None:
-        self._waiting.append((frame.block_starts, frame.bits, frame.statistic, frame.threshold, frame.tags.symbols))
-        if len(self._waiting) >= _BATCH_FRAMES:
+    def on_run(self, run: ReceivedRun) -> None:
+        tags = run.tags
+        self._waiting.append((run.block_starts, tags.bits, tags.statistic, tags.threshold, tags.symbols))
+        self._frames += len(run)
+        if self._frames >= _BATCH_FRAMES:
             self._write_waiting()
 
     def on_summary(self, summary: Summary) -> None:
@@ -48,7 +51,7 @@ class BitsWriter(FileWriter):
         if not self._waiting:
             return
         starts, bits, statistic, threshold, symbols = map(np.concatenate, zip(*self._waiting, strict=True))
-        self._waiting = []
+        self._waiting, self._frames = [], 0
         more = None if self._plain else np.stack(np.broadcast_arrays(self._shifts, symbols), axis=2)
         self.file.write(format_rows(self._clock.samples(starts), self._codes, bits, statistic, threshold, more))
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import PayloadPart
 from sdr.base.job import Job
 from sdr.base.summary import NO_PAYLOAD, Summary
 from sdr.outputs.bits import BitsWriter
@@ -68,9 +68,9 @@ class PayloadWriter(FileWriter):
         self._earlier = None if overwrite else set_aside(Path(path))
         self.file = OutputFile(path)
 
-    def on_payload(self, packets: list[Packet]) -> None:
-        for packet in packets:
-            self.file.write(packet.data, packet.offset)
+    def on_payload(self, parts: list[PayloadPart]) -> None:
+        for part in parts:
+            self.file.write(part.data, part.offset)
 
     def files_cut_short(self, summary: Summary) -> list[str | Path]:
         return [] if summary["payload"] and summary["payload"]["complete"] else [self.file.path]

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import add
 from statistics import fmean
 
-from dsp.receiver.results import Diagnosis, ReceivedFrame
+from dsp.receiver.results import Diagnosis, ReceivedRun, link_figures
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import LinkFigures, Outage
 from sdr.pipeline.records import Clock
@@ -36,6 +36,7 @@ class LinkRecord:
         self._clock, self._frame_samples, self._frame_blocks = clock, waveform.frame_samples, waveform.blocks_per_frame
         self._slack = waveform.cp_samples / 4 + waveform.frame_samples * 1e-3  # a change of paths, and any clock error
         self._next_number = self._poor_frames = 0
+        self._followed = False  # the last frame was, by a preamble in its place
         self._rows: list[_Row] = []
         self._recent: deque[_Row] = deque(maxlen=_RECENT_FRAMES)
         self._sums, self._counts = [0.0] * len(_NAMES), [0] * len(_NAMES)
@@ -43,17 +44,18 @@ class LinkRecord:
         self._unlisted_outages, self._unlisted_samples = 0, 0.0
         self._faults: dict[str, tuple[float, str]] = {}  # by cause: when it was first seen, and its message
 
-    def push(self, frame: ReceivedFrame) -> None:
-        self.frames += 1
-        self.payload_frames += not frame.filler
-        self._poor_frames += frame.good_slots < frame.slots or len(frame.blocks) < self._frame_blocks
-        mean_snr_db = frame.snr_db - frame.fade_db
-        self._rows.append((mean_snr_db, frame.cfo_hz, frame.clock_ppm, frame.leak_dbc, frame.doppler_spread_hz))
-        if len(self._rows) == _BATCH_FRAMES:
+    def push(self, run: ReceivedRun) -> None:
+        first, last, rate_hz = run.locks[0], run.locks[-1], run.sample_rate_hz
+        self.frames += len(run)
+        self.payload_frames += sum([not lock.filler for lock in run.locks])
+        withheld = len(run.tags.blocks) < self._frame_blocks
+        self._poor_frames += withheld or sum([good < run.held.slots for good in run.good_slots])
+        self._rows += [link_figures(lock, rate_hz) for lock in run.locks]
+        if len(self._rows) >= _BATCH_FRAMES:
             self._add_up()
-        if frame.number != self._next_number or abs(frame.start - self.end) > self._slack:
-            self._note_break(frame.start)
-        self.end, self._next_number = frame.start + self._frame_samples, frame.number + 1
+        if first.number != self._next_number or not (self._followed or abs(first.start - self.end) <= self._slack):
+            self._note_break(first.start)
+        self.end, self._next_number, self._followed = last.start + self._frame_samples, last.number + 1, last.follows_on
 
     def was_poor(self, frames: int) -> bool:
         """Whether enough was lost since the last call, so many frames ago, to be worth a diagnosis."""

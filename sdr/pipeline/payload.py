@@ -1,17 +1,16 @@
 """The primary payload: reading it for the transmitter, and keeping track of it at the receiver."""
 
 import os
-import zlib
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import PayloadPart
 from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import PayloadSummary
 
@@ -71,28 +70,41 @@ class PayloadTracker:
         self._used_piece: int | None = None
         self._foreign_piece: int | None = None
 
-    def accept(self, packets: list[Packet], piece: int = 0) -> list[Packet]:
-        """Return those that are new. `piece` changes wherever the stream broke."""
-        new: list[Packet] = []
-        if self.total_bytes is None and packets:
-            self.total_bytes = packets[0].total_bytes
-        for packet in packets:
-            offset, total_bytes, data = packet
-            if total_bytes != self.total_bytes or piece == self._foreign_piece:
-                self.foreign_packets += 1
+    def accept(self, parts: list[PayloadPart], piece: int = 0) -> list[PayloadPart]:
+        """Return what is new of them. `piece` changes wherever the stream broke."""
+        new: list[PayloadPart] = []
+        size = self._packet_bytes
+        if self.total_bytes is None and parts:
+            self.total_bytes = parts[0].total_bytes
+        for offset, total_bytes, data, crcs in parts:
+            if total_bytes != self.total_bytes:
+                self.foreign_packets += len(crcs)
                 continue
-            number, check = offset // self._packet_bytes, zlib.crc32(data) or 1
-            checks, place = self._pages[number // _PAGE_PACKETS], number % _PAGE_PACKETS
-            if not checks[place]:
-                checks[place] = check
-                self.received_bytes += len(data)
-                new.append(packet)
-            elif check != checks[place]:
+            first = 0
+            for is_new, alike in groupby(self._arrive(offset // size, crcs, piece)):
+                stop = first + len(list(alike))
+                if is_new:
+                    own = data[first * size : stop * size]
+                    new.append(PayloadPart(offset + first * size, total_bytes, own, crcs[first:stop]))
+                    self.received_bytes += len(own)
+                first = stop
+        return new
+
+    def _arrive(self, first: int, crcs: list[int], piece: int) -> list[bool]:
+        """Note the packets from the number `first` on, and say of each whether it is new."""
+        new, pages = [False] * len(crcs), self._pages
+        for number, crc in enumerate(crcs, first):
+            page, place = pages[number // _PAGE_PACKETS], number % _PAGE_PACKETS
+            if piece == self._foreign_piece:
+                self.foreign_packets += 1
+            elif not page[place]:
+                page[place], new[number - first] = crc or 1, True
+                if piece != self._used_piece:
+                    self._pieces, self._used_piece = self._pieces + 1, piece
+            elif page[place] != (crc or 1):
                 self.foreign_packets += 1
                 self._foreign_piece = piece
-                self._mixed |= piece == self._used_piece or bool(new)
-        if new and piece != self._used_piece:
-            self._pieces, self._used_piece = self._pieces + 1, piece
+                self._mixed |= piece == self._used_piece
         return new
 
     def summary(self) -> PayloadSummary | None:

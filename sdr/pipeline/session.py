@@ -13,10 +13,10 @@ from bd_firmware_model.protocol.reader import MessageReader, TagMessage
 from dsp.alignment.spur import SpurCanceller
 from dsp.compiled.kernel import Counts, Samples
 from dsp.receiver.receiver import Receiver
-from dsp.receiver.results import Diagnosis, ReceivedFrame
+from dsp.receiver.results import Diagnosis, ReceivedFrame, ReceivedRun
 from dsp.receiver.sync.sample_buffer import to_samples
 from dsp.waveform.address import Address
-from dsp.waveform.packets import Packet, PacketFormat
+from dsp.waveform.packets import PacketFormat, PayloadPart
 from sdr.base.changes import Change
 from sdr.base.errors import OfcError
 from sdr.base.summary import NO_PAYLOAD, Summary, finite, payload_warnings, stream_warnings, unlisted_warnings
@@ -47,12 +47,16 @@ class Listener:
 
     def on_truth(self, truth: Truth) -> None: ...
 
+    def on_run(self, run: ReceivedRun) -> None:
+        """Some frames at once, which costs less than taking each."""
+
     def on_frame(self, frame: ReceivedFrame) -> None: ...
 
-    def on_payload(self, packets: list[Packet]) -> None:
-        """Packets of the payload that had not arrived before."""
+    def on_payload(self, parts: list[PayloadPart]) -> None:
+        """What had not arrived before."""
 
-    def on_message(self, message: TagMessage) -> None: ...
+    def on_message(self, message: TagMessage) -> None:
+        """Right after the frame in which it ends."""
 
     def on_note(self, text: str) -> None:
         """Something changed before the next chunk."""
@@ -133,19 +137,17 @@ class Session:
         self.listeners.append(listener)
         listener.start(self)
 
-    def process(self, samples: Samples | Counts, known_finite: bool = False) -> list[ReceivedFrame]:
+    def process(self, samples: Samples | Counts, known_finite: bool = False) -> list[ReceivedRun]:
         """Take a chunk of any size, and return the frames that it completes."""
-        for listener in self.listeners:
-            # Counts are converted only for those who look.
-            if getattr(listener.on_samples, "__func__", None) is not Listener.on_samples:
-                listener.on_samples(samples := to_samples(samples))
+        for on_samples in self._overriders(Listener.on_samples):
+            on_samples(samples := to_samples(samples))
         self._samples += len(samples)
         if self._spur:  # after the listeners, so that a recording is raw
             samples = self._spur.process(to_samples(samples))
-        frames = self._take(self.receiver.process(samples, known_finite))
+        runs = self._take(self.receiver.read(samples, known_finite))
         if not self.receiver.locked:
             self._diagnose_outage()
-        return frames
+        return runs
 
     def skip(self, lost_samples: int) -> None:
         """Count samples that the source knows it lost. The receiver finds the gap by itself."""
@@ -173,14 +175,14 @@ class Session:
         """The transmitter has stopped in good order, at most so long ago. What follows is no outage."""
         self._signal_end = min(self._signal_end, self._samples - ago_s * self.waveform.sample_rate_hz)
 
-    def flush(self) -> list[ReceivedFrame]:
+    def flush(self) -> list[ReceivedRun]:
         """End the stream, and return its last frames."""
         if self._flushed:
             return []
         self._flushed, self._locked_at_end, self._diagnose_at = True, self.receiver.locked, 0
-        frames = self._take(self.receiver.flush())
+        runs = self._take(self.receiver.finish())
         self._scorer.flush()
-        return frames
+        return runs
 
     def close(self, summary: Summary) -> None:
         """Close every listener. The first that fails becomes the summary's `error`, unless it has one."""
@@ -233,27 +235,53 @@ class Session:
             result["warnings"] += self._last_warnings(result, now)
         return result
 
-    def _take(self, frames: list[ReceivedFrame]) -> list[ReceivedFrame]:
-        for frame in frames:
-            self._link.push(frame)
-            if self._link.frames == 1:  # whatever was wrong before the first lock no longer is
-                self._diagnosis = None
-            if self._find_truth:
-                self.add_truth(self._find_truth(frame.number))
-            self._scorer.push(frame)
-            self._tags.push(frame)
-            packets, messages = self.payload.accept(frame.packets, self._link.piece), self._reader.push(frame)
-            for message in messages:
-                self._tags.add_message(message)
-            for listener in self.listeners:
-                listener.on_frame(frame)
-                if packets:
-                    listener.on_payload(packets)
-                for message in messages:
+    def _overriders(self, hook: Callable[..., None]) -> list[Callable[..., None]]:
+        """The listeners' own versions of it. What it is given need not be made if there are none."""
+        hooks = (getattr(listener, hook.__name__) for listener in self.listeners)
+        return [each for each in hooks if getattr(each, "__func__", None) is not hook]
+
+    def _take(self, runs: list[ReceivedRun]) -> list[ReceivedRun]:
+        for run in runs:
+            first = 0
+            while first < len(run):  # in parts, so that no cut of the stream moves a review
+                stop = min(len(run), first + _REVIEW_FRAMES - self._link.frames % _REVIEW_FRAMES)
+                self._take_run(run.part(first, stop))
+                if not self._link.frames % _REVIEW_FRAMES:
+                    self._review()
+                first = stop
+        return runs
+
+    def _take_run(self, run: ReceivedRun) -> None:
+        if not self._link.frames:  # whatever was wrong before the first lock no longer is
+            self._diagnosis = None
+        self._link.push(run)
+        if self._find_truth:
+            for lock in run.locks:
+                self.add_truth(self._find_truth(lock.number))
+        self._scorer.push(run)
+        self._tags.push(run)
+        parts, messages = self.payload.accept(run.packets.payload(), self._link.piece), self._reader.push(run)
+        for message in messages:
+            self._tags.add_message(message)
+        for listener in self.listeners:
+            listener.on_run(run)
+            if parts:
+                listener.on_payload(parts)
+        self._tell_in_order(run, deque(messages))
+
+    def _tell_in_order(self, run: ReceivedRun, messages: deque[TagMessage]) -> None:
+        def tell_messages(before_block: float) -> None:
+            while messages and messages[0].end_block < before_block:
+                message = messages.popleft()
+                for listener in self.listeners:
                     listener.on_message(message)
-            if not self._link.frames % _REVIEW_FRAMES:
-                self._review()
-        return frames
+
+        if hooks := self._overriders(Listener.on_frame):
+            for frame in run.frames():
+                for on_frame in hooks:
+                    on_frame(frame)
+                tell_messages((frame.number + 1) * self.waveform.blocks_per_frame)
+        tell_messages(math.inf)
 
     def _review(self) -> None:
         """All that is too slow to be done in every frame."""

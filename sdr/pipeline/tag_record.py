@@ -12,7 +12,7 @@ from bd_firmware_model.protocol.codec import Codec
 from bd_firmware_model.protocol.packet import SEQUENCE_NUMBERS
 from bd_firmware_model.protocol.reader import TagMessage
 from dsp.compiled.kernel import Doubles, Flags, Indices, kernel
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.results import ReceivedRun
 from dsp.receiver.tags.results import TagStatus
 from dsp.waveform.numerology import Waveform
 from sdr.config.sections.tags import Tag
@@ -86,9 +86,9 @@ class TagRecord:
         self._sure_at, self._heard_at = np.full((2, len(codecs)), -math.inf)
         self._powers, self._weights = np.zeros((2, len(codecs)))
 
-    def push(self, frame: ReceivedFrame) -> None:
-        self._bits.append(frame.bits)
-        self._starts.append(frame.block_starts)
+    def push(self, run: ReceivedRun) -> None:
+        self._bits.append(run.tags.bits)
+        self._starts.append(run.block_starts)
 
     def add_message(self, message: TagMessage) -> None:
         column = self._columns[message.address]

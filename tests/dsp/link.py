@@ -95,7 +95,7 @@ class Heard:
 
     @property
     def payload(self):
-        return b"".join(packet.data for frame in self.frames for packet in frame.packets)
+        return b"".join(part.data for frame in self.frames for part in frame.packets.payload())
 
 
 def hear(air, detector=None, codes=None, settle_blocks=0, **options):

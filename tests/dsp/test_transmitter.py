@@ -72,16 +72,19 @@ def test_a_wrong_bit_costs_one_packet_and_no_more(payload, bit):
     for number in range(packets.frames_for(len(payload))):
         air_bytes = packets.air_bytes(number, payload)
         air_bytes[bit // 8] ^= (number == 0) << bit % 8
-        ((found, good),) = packets.parse([number], air_bytes[None], None)
-        assert set(range(8)) - set(good) == ({bit // 2048} if number == 0 else set())
-        received |= {packet.offset: packet.data for packet in found if packet.total_bytes == len(payload)}
+        slots = packets.parse([number], air_bytes[None], None)
+        assert np.flatnonzero(~slots.good).tolist() == ([bit // 2048] if number == 0 else [])
+        for offset, total_bytes, data, crcs in slots.payload():
+            assert (total_bytes, len(crcs)) == (len(payload), -(-len(data) // 242))
+            received |= {offset + at: data[at : at + 242] for at in range(0, len(data), 242)}
     offsets = set(range(0, len(payload), 242)) - {bit // 2048 * 242}
     assert received == {offset: payload[offset : offset + 242] for offset in offsets}
 
 
 def test_packets_of_another_frame_fail_their_crc():
     packets = PacketFormat(DEFAULT)
-    assert packets.parse([4], packets.air_bytes(3)[None], None) == [([], [])]
+    slots = packets.parse([4], packets.air_bytes(3, bytes(9000))[None], None)
+    assert (slots.good.any(), slots.payload()) == (False, [])
 
 
 @pytest.mark.parametrize(

@@ -46,16 +46,22 @@ class TagDecoder:
 
     def decide(
         self, locks: Sequence[Lock], run: Equalised, trusted: Flags, wanted: Sequence[bool]
-    ) -> list[TagDecisions | None]:
-        """For each frame of a run; None for one that is not `wanted`. `trusted` is [frame, block]."""
-        tags, decisions = self._tags, list[TagDecisions | None]()
-        while (frame := len(decisions)) < len(locks):
-            if not wanted[frame]:
-                decisions.append(None)
-            elif isinstance(tags, PaperTags) and (steady := tags.decide_steady(locks, run, trusted, wanted, frame)):
-                decisions += steady
+    ) -> list[tuple[slice, TagDecisions]]:
+        """The `wanted` frames of a run, several together where they are steady. `trusted` is [frame, block]."""
+        tags, decisions, first = self._tags, [], 0
+        # A frame that no other follows may be cut short, and so goes alone.
+        joins = [is_wanted and lock.follows_on for lock, is_wanted in zip(locks, wanted, strict=True)] + [False]
+        while first < len(locks):
+            frames = slice(first, max(first + 1, joins.index(False, first)))
+            if not wanted[first]:
+                pass
+            elif isinstance(tags, PaperTags) and (steady := tags.decide_steady(locks, run, trusted, frames)):
+                frames = slice(first, first + len(steady.blocks) // trusted.shape[1])
+                decisions.append((frames, steady))
             else:
-                decisions.append(tags.decide(locks[frame].number, run[frame], locks[frame].noise, trusted[frame]))
+                frames, lock = slice(first, first + 1), locks[first]
+                decisions.append((frames, tags.decide(lock.number, run[first], lock.noise, trusted[first])))
+            first = frames.stop
         return decisions
 
     def status(self) -> list[TagStatus]:

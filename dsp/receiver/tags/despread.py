@@ -47,12 +47,11 @@ class Plan(NamedTuple):
     code_length: int
     step_turns: float  # of a free shift
     even_size: bool  # all points have one size
-    with_lower: bool
 
 
-def plan(waveform: Waveform, with_lower: bool) -> Plan:
+def plan(waveform: Waveform) -> Plan:
     skipped, step_turns = waveform.fft_size // 4 - 1 if waveform.empty_dc else -1, waveform.shift_step_rad / (2 * np.pi)
-    return Plan(skipped, waveform.code_length, step_turns, waveform.bits_per_carrier <= 2, with_lower)
+    return Plan(skipped, waveform.code_length, step_turns, waveform.bits_per_carrier <= 2)
 
 
 def as_rows(channel: Samples) -> Samples:
@@ -73,15 +72,15 @@ def despread_sidebands(
         channel: the direct link: [block, active carrier], or one row for all blocks.
         with_lower: if not, `lower` is left 0, which saves a third of the time.
     """
-    return Sidebands(*sidebands(nulls, decided, weights, as_rows(channel), plan(waveform, with_lower)))
+    return Sidebands(*sidebands(nulls, decided, weights, as_rows(channel), plan(waveform), with_lower))
 
 
 @kernel
 def sidebands(
-    nulls: Samples, decided: Samples, weights: Floats, channel: Samples, plan: Plan
+    nulls: Samples, decided: Samples, weights: Floats, channel: Samples, plan: Plan, with_lower: bool
 ) -> tuple[Samples, Floats, Samples, Floats]:
     """The fields of `Sidebands`."""
-    skipped, code_length, step_turns, even_size, with_lower = plan
+    skipped, code_length, step_turns, even_size = plan
     symbols, count = nulls.shape
     guard(symbols == DATA_SYMBOLS and decided.shape == nulls.shape and len(weights) == channel.shape[1] == count)
     blocks, share = symbols // code_length, np.float32(1 / code_length)

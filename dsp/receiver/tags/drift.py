@@ -24,7 +24,7 @@ _CONCENTRATION = 0.5  # an error that all nulls share counts as this share of th
 
 class DriftCanceller:
     def __init__(self, waveform: Waveform) -> None:
-        self._sums = np.zeros(waveform.code_length, _SUMS)
+        self.sums = np.zeros(waveform.code_length, _SUMS)
         self._paces = np.zeros((waveform.code_length, 3))  # [code]: power, slope's power, unsteady power
         self.active = False
         self._lags = np.subtract.outer(*2 * [np.arange(waveform.blocks_per_frame, dtype=float)])
@@ -34,7 +34,7 @@ class DriftCanceller:
         """Change `upper`, [block, code, null], and the floor's level, in place."""
         if not (studying or self.active):
             return
-        self.active = _study(self._sums, upper, floor.snr, floor.usable, self._paces)
+        self.active = _study(self.sums, upper, floor.snr, floor.usable, self._paces)
         if not self.active:
             return
         codes = np.flatnonzero(self._paces[:, 1])
@@ -60,6 +60,17 @@ class DriftCanceller:
         weights = np.linalg.solve(covariance, crossed.mT).mT
         doubt = (slope[:, 0] - np.sum(weights * crossed, axis=2)) * ones
         return weights.astype(np.float32), _CONCENTRATION * nulls * np.maximum(doubt, 0)
+
+
+@kernel
+def study_if_still(sums: Record, upper: Samples, snr: Floats, usable: Flags) -> bool:
+    """Add a frame to the sums, unless that would show a code that moves."""
+    trial, paces = sums.copy(), np.empty((len(sums), 3))
+    if _study(trial, upper, snr, usable, paces):
+        return False
+    for code in range(len(sums)):
+        sums[code] = trial[code]
+    return True
 
 
 @kernel

@@ -34,7 +34,15 @@ _SPREAD_PRIOR, _SPREAD_PRIOR_CELLS = 0.2, 500  # start from what one four-state 
 # That excess varies from block to block, and the worst blocks make the false alarms. This margin, and counting the
 # excess twice in the floor's own spread, were set by measurement with uncancelled four-state and on/off tags.
 _TAIL_MARGIN = 0.05
-_SPREAD = np.dtype([("excess", "f8"), ("weight", "f8")])  # running sums
+_PROGRESS = np.dtype(
+    [
+        ("frames", "i8"),  # since the shape last changed
+        ("cells", "f8"),  # independent ones, behind the learnt shape
+        ("cells_unused", "f8"),  # of those, since it was last put to use
+        ("excess", "f8"),  # these two are the running sums of `widen`
+        ("weight", "f8"),
+    ]
+)
 
 Limits = tuple[float, float, int]  # how far a code's far power and a null's share may stand out; the far dimensions
 
@@ -57,6 +65,18 @@ class Learnt(NamedTuple):
     leverage: Floats  # [null], each one's share in what is kept
     limits: Limits
     qam_spread: float
+    quiet_limit: float  # of a tag-free cell's power, over its block's level
+    independence: float  # what a cell counts for
+    own_shape: Doubles  # [null], as it is being learnt
+    progress: Record
+
+
+class Lesson(NamedTuple):
+    """What one frame's tag-free cells show of the shape."""
+
+    ratio: Doubles  # [null], against the shape in use
+    cells: float  # independent ones; 0 if they are too few to learn from
+    changed: bool
 
 
 class FloorEstimator:
@@ -74,49 +94,43 @@ class FloorEstimator:
         lump_limit = max(3.0, float(scipy.special.gammainccinv(length, 3e-4 / nulls)) / length)
         self._limits = leak_limit, lump_limit, self._far_dimensions
         self._quiet_limit = float(scipy.special.gammainccinv(nulls, 1e-5)) / nulls
-        self._own_shape, self._cells, self._cells_unused = np.ones(nulls), 0.0, 0.0
-        self._unevenness, self._frames = 0.0, 0
-        self._pools = self._far_dimensions * (waveform.code_length - 1) < _WANTED_DOF
-        self.spread = record(_SPREAD)
+        self._own_shape, self._progress, self._unevenness = np.ones(nulls), record(_PROGRESS), 0.0
+        self.pools = self._far_dimensions * (waveform.code_length - 1) < _WANTED_DOF
         self._use_shape(np.ones(nulls))
 
     @property
     def studies_next_frame(self) -> bool:
-        """The slow statistics of a settled link need only some of the frames."""
-        return self._frames < _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0
+        return studies(self.learnt)
 
-    @property
-    def steady_frames(self) -> int:
-        """How many of the next frames need only the kernels, unless one of their blocks is lumpy."""
-        return 0 if self._pools or self._frames < _SETTLING_FRAMES else -self._frames % _STUDIED_FRAMES
-
-    def skip(self, frames: int) -> None:
-        """So many were measured by the kernels alone."""
-        self._frames += frames
+    def apply_if_due(self) -> bool:
+        """Use the learnt shape, if enough is new in it."""
+        if due := is_due(self.learnt):
+            self._apply_learnt()
+        return due
 
     def measure(self, sidebands: Sidebands, trusted: Flags) -> Floor:
         """The floor of a frame's blocks. Only the `trusted` ones are learnt from, and only they can be usable."""
         upper, boost, studying = sidebands.upper, sidebands.boost, self.studies_next_frame
-        self._frames += 1
+        self._progress["frames"] += 1
         for last_try in (False, False, True):
             profile, far = far_powers(upper, boost, self.learnt)
             level, snr, block_level, dof, lumpy, lumps = assess(upper, profile, far, trusted, self._limits)
             if last_try or not (studying or lumps):
                 break
-            if not self._learn(sidebands, profile, snr * level, block_level, trusted, lumpy):
+            if not self._learn(sidebands, profile, (snr, level, block_level), trusted, lumpy):
                 break
-            self._frames = 0
+            self._progress["frames"] = 0
         usable = trusted
         if lumps:
             usable = trusted.copy()
             for block in np.flatnonzero(lumpy):
                 usable[block] = self._refit(upper[block], profile[block], far[block])
             level, snr, block_level, dof, *_ = assess(upper, profile, far, trusted, self._limits)
-        if self._pools and usable.sum() > 2:
+        if self.pools and usable.sum() > 2:
             snr *= level
             self._pool(level, block_level, dof, usable)
             snr /= level
-        widen(dof, self.spread, far, snr, usable, self._limits, len(self.shape), self._qam_spread)
+        widen(dof, self._progress, far, snr, usable, self._limits, len(self.shape), self._qam_spread)
         return Floor(level, profile, dof, snr, usable)
 
     def _use_shape(self, shape: Doubles) -> None:
@@ -127,8 +141,9 @@ class FloorEstimator:
         padded = np.zeros((len(far), vectors * WIDTH), np.float32)
         padded[:, : far.shape[1]] = far
         basis = padded.reshape(-1, vectors, WIDTH).transpose(1, 0, 2).copy()
-        self.learnt = Learnt(self.shape, self.weights, basis, leverage, self._limits, self._qam_spread)
-        self._cells_unused = 0.0
+        learning = self._quiet_limit, self._independence, self._own_shape, self._progress
+        self.learnt = Learnt(self.shape, self.weights, basis, leverage, self._limits, self._qam_spread, *learning)
+        self._progress["cells_unused"] = 0
 
     def _complement(self, profile: Floats) -> tuple[Floats, Floats]:
         """[null, dimension]: whitens, then keeps the far delays; and each null's share in what is kept."""
@@ -137,34 +152,27 @@ class FloorEstimator:
         return (far * whitening).astype(np.float32), np.sum(far**2, axis=1).astype(np.float32)
 
     def _learn(
-        self, sidebands: Sidebands, profile: Floats, energy: Floats, level: Floats, trusted: Flags, lumpy: Flags
+        self, sidebands: Sidebands, profile: Floats, levels: tuple[Floats, Floats, Floats], trusted: Flags, lumpy: Flags
     ) -> bool:
         """Learn the shape from a frame. Return whether it changed so much that the frame must be measured again."""
         if 3 * np.count_nonzero(lumpy) > np.count_nonzero(trusted):
             # A tone came or went. It may have lifted every cell, so none need look quiet.
             ratios = [_null_ratios(sidebands.upper[block], profile[block]) for block in np.flatnonzero(lumpy)]
             self._own_shape = self.shape * np.mean([ratio for ratio, _ in ratios], axis=0, dtype=np.float64)
-            self._cells = sum(cells for _, cells in ratios) * self._independence
+            self._progress["cells"] = sum(cells for _, cells in ratios) * self._independence
             self._apply_learnt()
             return True
-        ratio, quiet, worst = _quiet_powers(sidebands.upper, profile, energy, level, trusted ^ lumpy, self._quiet_limit)
-        if quiet < _FEWEST_CELLS:
-            return False
-        cells = quiet * self._independence
-        changed = worst > 0.3 + 5 / cells**0.5 or not self._cells
-        self._cells = cells if changed else min(self._cells + cells, _SHAPE_MEMORY_CELLS)
-        self._own_shape += (self.shape * ratio - self._own_shape) * (cells / self._cells)
-        self._cells_unused += cells
-        if changed or self._cells_unused >= self._cells / 2:
-            self._apply_learnt()
-        return changed
+        lesson = quiet_shape(self.learnt, sidebands.upper, profile, *levels, trusted ^ lumpy)
+        learn(self.learnt, lesson)
+        self.apply_if_due()
+        return lesson.changed
 
     def _apply_learnt(self) -> None:
         """Use the learnt shape, flattened by as much as chance alone would have roughened it."""
         log_shape = np.log(self._own_shape + _LEAST_FLOOR)
         log_shape -= log_shape.mean()
         self._own_shape = np.exp(log_shape)
-        real = max(0.0, 1 - 1 / (self._cells * float(np.mean(log_shape**2)) + 1e-9))
+        real = max(0.0, 1 - 1 / (self._progress["cells"] * float(np.mean(log_shape**2)) + 1e-9))
         self._use_shape(np.exp(real * log_shape))
 
     def _refit(self, cells: Samples, profile: Floats, far: Floats) -> bool:
@@ -322,10 +330,31 @@ def widen(
 
 
 @kernel
-def _quiet_powers(
-    upper: Samples, profile: Floats, energy: Floats, level: Floats, wanted: Flags, quiet_limit: float
-) -> tuple[Doubles, int, float]:
-    """Each null's mean power over its floor in the cells that look tag-free; their number; the largest |log| of it."""
+def studies(learnt: Learnt) -> bool:
+    """Whether the next frame is one to learn from. The slow statistics of a settled link need only some."""
+    return bool(learnt.progress.frames < _SETTLING_FRAMES or learnt.progress.frames % _STUDIED_FRAMES == 0)
+
+
+@kernel
+def is_due(learnt: Learnt) -> bool:
+    return bool(learnt.progress.cells_unused >= learnt.progress.cells / 2 > 0)
+
+
+@kernel
+def learn(learnt: Learnt, lesson: Lesson) -> None:
+    (ratio, cells, changed), progress, own = lesson, learnt.progress, learnt.own_shape
+    if cells:
+        progress.cells = cells if changed else min(progress.cells + cells, _SHAPE_MEMORY_CELLS)
+        progress.cells_unused += cells
+        for k in range(len(own)):
+            own[k] += (learnt.shape[k] * ratio[k] - own[k]) * (cells / progress.cells)
+
+
+@kernel
+def quiet_shape(
+    learnt: Learnt, upper: Samples, profile: Floats, snr: Floats, level: Floats, block_level: Floats, wanted: Flags
+) -> Lesson:
+    """Each null's mean power over its floor, in the cells of the `wanted` blocks that look tag-free."""
     blocks, codes, nulls = upper.shape
     ratio, sums, cells = np.zeros(nulls), np.empty(nulls, np.float32), 0
     for block in range(blocks):
@@ -333,16 +362,19 @@ def _quiet_powers(
             continue
         sums[:] = 0
         for code in range(1, codes):  # the direct signal leaks into code 0
-            if energy[block, code] < quiet_limit * level[block]:
+            if snr[block, code] * level[block, code] < learnt.quiet_limit * block_level[block]:
                 cells += 1
                 for k in range(nulls):
                     sums[k] += power(upper[block, code, k])
         for k in range(nulls):
-            ratio[k] += sums[k] / (level[block] * profile[block, k])
+            ratio[k] += sums[k] / (block_level[block] * profile[block, k])
     summed, largest, smallest = 0.0, 0.0, np.inf
     for k in range(nulls):
         ratio[k] += _LEAST_FLOOR
         summed, largest, smallest = summed + ratio[k], max(largest, ratio[k]), min(smallest, ratio[k])
     for k in range(nulls):
         ratio[k] *= nulls / summed
-    return ratio, cells, np.log(max(largest * nulls / summed, summed / (nulls * smallest)))
+    if cells < _FEWEST_CELLS:
+        return Lesson(ratio, 0.0, False)
+    worst, count = np.log(max(largest * nulls / summed, summed / (nulls * smallest))), cells * learnt.independence
+    return Lesson(ratio, count, worst > 0.3 + 5 / np.sqrt(count) or not learnt.progress.cells)

@@ -1,5 +1,7 @@
 """Each listened tag's level, timing error and frequency error, for someone who is bringing one up."""
 
+import math
+
 import numpy as np
 
 from dsp.compiled.guard import guard
@@ -32,7 +34,7 @@ _SUMS = np.dtype(
 
 class TagMonitor:
     def __init__(self, waveform: Waveform, codes: Indices) -> None:
-        self._waveform, self._codes = waveform, codes
+        self._waveform, self._addresses = waveform, [Address(code) for code in codes.tolist()]
         self._sums = np.zeros(len(codes), _SUMS)
         self._as_floats = self._sums.view(np.float64)
         self._chips = hadamard(waveform.code_length)[codes]
@@ -61,31 +63,45 @@ class TagMonitor:
         self._next_tag = _add_frames(*sums, numbers, raw, floor, bits, nulls, decided, *tables, self._next_tag)
 
     def status(self, pfa: float) -> list[TagStatus]:
-        return [self._status(int(code), sums, pfa) for code, sums in zip(self._codes, self._sums, strict=True)]
-
-    def _status(self, code: int, sums: Record, pfa: float) -> TagStatus:
-        chance = 1.5 * pfa * sums["blocks"]
-        if sums["ones"] < chance + 4 * np.sqrt(chance) + 3 or sums["power"] <= 0:
-            return TagStatus(Address(code), False, None, None, None)
-        waveform = self._waveform
-        level = sums["power"] / sums["ones"]
-        if level < _SURE_DEVIATIONS * sums["floor"] / sums["ones"] / waveform.active_carriers**0.5:
-            # Of so weak a tag, only the ones that noise lifted are heard. All blocks, half of them ones, say more.
-            level = 2 * sums["all_power"] / sums["blocks"]
-        lateness = _turns(sums["lateness"], sums["lateness_variance"])
-        turning = _turns(sums["turning"], sums["turning_variance"])
-        return TagStatus(
-            Address(code),
-            True,
-            float(10 * np.log10(level)) if level > 0 else None,
-            None if lateness is None else lateness / (4 * waveform.subcarrier_spacing_hz) * 1e6,
-            None if turning is None else turning * waveform.sample_rate_hz / waveform.block_samples,
+        waveform, figures = self._waveform, _figures(self._sums, pfa, self._waveform.active_carriers).tolist()
+        us_per_turn, hz_per_turn = (
+            1e6 / (4 * waveform.subcarrier_spacing_hz),
+            waveform.sample_rate_hz / waveform.block_samples,
         )
+        return [
+            TagStatus(
+                address,
+                bool(present),
+                10 * math.log10(level) if level > 0 else None,
+                None if math.isnan(lateness) else lateness * us_per_turn,
+                None if math.isnan(turning) else turning * hz_per_turn,
+            )
+            for address, (present, level, lateness, turning) in zip(self._addresses, figures, strict=True)
+        ]
 
 
-def _turns(total: complex, variance: float) -> float | None:
+@kernel
+def _figures(all_sums: Record, pfa: float, nulls: int) -> Doubles:
+    """[tag, (it is present, its level, its lateness and its turning)]. The last two are in turns, or NaN."""
+    figures = np.empty((len(all_sums), 4))
+    for tag in range(len(all_sums)):
+        sums, row = all_sums[tag], figures[tag]
+        chance = 1.5 * pfa * sums.blocks
+        row[0], row[1], row[2], row[3] = 0, 0, np.nan, np.nan
+        if sums.ones < chance + 4 * np.sqrt(chance) + 3 or sums.power <= 0:
+            continue
+        # Of a weak tag, only the ones that noise lifted are heard. All blocks, half of them ones, say more.
+        weak = sums.power < _SURE_DEVIATIONS * sums.floor / np.sqrt(nulls)
+        row[0], row[1] = 1, 2 * sums.all_power / sums.blocks if weak else sums.power / sums.ones
+        row[2], row[3] = _turns(sums.lateness, sums.lateness_variance), _turns(sums.turning, sums.turning_variance)
+    return figures
+
+
+@kernel
+def _turns(total: complex, variance: float) -> float:
     """The angle of a sum, unless it is lost in its own noise."""
-    return float(np.angle(total) / (2 * np.pi)) if abs(total) ** 2 > _SIGNIFICANT * variance else None
+    stands_out = total.real**2 + total.imag**2 > _SIGNIFICANT * variance
+    return math.atan2(total.imag, total.real) / (2 * np.pi) if stands_out else np.nan
 
 
 @kernel

@@ -24,6 +24,18 @@ class Incident(NamedTuple):
     channels: Samples  # [block or 1, active carrier], the direct link
 
 
+class SteadyState(NamedTuple):
+    """All that the kernels of `OnOffStages.observe` need for a frame in which nothing is refitted or cancelled."""
+
+    plan: Plan
+    needs_mirror: bool
+    learnt: Learnt
+    watch: Watch
+    drift: Record
+    census: Record
+    whitener: Record
+
+
 class OnOffStages:
     """Despreads, measures the floor, and cancels what it can."""
 
@@ -34,7 +46,7 @@ class OnOffStages:
         # Cancelling changes the floor's shape, so what is left has an estimator of its own.
         self._cancelled_floor = FloorEstimator(waveform)
         self._canceller = HarmonicCanceller(waveform, codes, cancel_harmonics)
-        self._plans, self._cancelling = (plan(waveform, False), plan(waveform, True)), False
+        self._plan, self._cancelling = plan(waveform), False
         self._drift = DriftCanceller(waveform)
         self._whitener = PhaseNoiseWhitener()
         self.census = Census(waveform)
@@ -68,19 +80,13 @@ class OnOffStages:
         return getattr(self._detector, "needs_mirror", True)
 
     @property
-    def steady_frames(self) -> int:
-        """How many of the next frames are likely to need nothing learnt, refitted or cancelled."""
-        return 0 if self._cancelling or self._drift.active else self.floor.steady_frames
+    def steady(self) -> bool:
+        """Whether the next frame is likely to need nothing refitted or cancelled."""
+        return not (self._cancelling or self._drift.active or self.floor.pools)
 
-    def steady_state(self) -> tuple[Plan, Learnt, Record, Watch, tuple[float, float]]:
-        """All that the kernels of `observe` need for such frames."""
-        return (
-            self._plans[self._needs_mirror],
-            self.floor.learnt,
-            self.floor.spread,
-            self._canceller.watch,
-            self._whitener.whitening,
-        )
+    def steady_state(self) -> SteadyState:
+        studied = self._drift.sums, self.census.state, self._whitener.state
+        return SteadyState(self._plan, self._needs_mirror, self.floor.learnt, self._canceller.watch, *studied)
 
     def status(self) -> list[TagStatus]:
         return self.monitor.status(getattr(self._detector, "pfa", 1e-2))

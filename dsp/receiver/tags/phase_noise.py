@@ -8,7 +8,7 @@ one direction of the despread values until it is no noisier than the others.
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel, record
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.despread import Sidebands, as_rows
 from dsp.receiver.tags.detectors import Despread
@@ -19,8 +19,15 @@ _MEMORY = 0.95  # for each frame that is studied
 _QUIET_SNR = 3.0
 _SETTLING_FRAMES, _REFRESH_FRAMES = 8, 4
 _SIGNIFICANT = 9.0  # three standard deviations, squared
-# For each group, two weighted estimates: the upper sideband's excess, and what both sidebands share.
-_SUMS = np.dtype([(name, "f8") for name in ("excess", "excess_weight", "shared", "shared_weight")])
+_STATE = np.dtype(
+    [
+        # For each group, two weighted estimates: the upper sideband's excess, and what both sidebands share.
+        *((name, "f8", _GROUPS) for name in ("excess", "excess_weight", "shared", "shared_weight")),
+        ("frames", "i8"),
+        ("power", "f8"),  # of `a` in a cell
+        ("covariance", "f8"),  # between the sidebands: the same for phase noise, and minus that for amplitude noise
+    ]
+)
 
 Cells = tuple[Samples, Samples, Floats, Floats, Floats, Samples]  # upper, lower, its noise; level, profile; channel
 Whitened = tuple[Samples, Samples, Floats, Doubles, Samples]  # the values as they were; then as in a `Despread`
@@ -28,19 +35,10 @@ Whitened = tuple[Samples, Samples, Floats, Doubles, Samples]  # the values as th
 
 class PhaseNoiseWhitener:
     def __init__(self) -> None:
-        self._sums = np.zeros(_GROUPS, _SUMS)
-        self._frames = 0
-        # The power of `a` in a cell, and its covariance between the sidebands: the same for phase noise, and minus that
-        # for amplitude noise.
-        self.whitening = 0.0, 0.0
+        self.state = record(_STATE)
 
     def study(self, sidebands: Sidebands, floor: Floor, channel: Samples) -> None:
-        """Measure the phase noise in a frame's tag-free cells."""
-        cells = _cells(sidebands, floor, channel)
-        _accumulate(self._sums, *cells, floor.snr, floor.usable)
-        if self._frames < _SETTLING_FRAMES or self._frames % _REFRESH_FRAMES == 0:
-            self._refresh()
-        self._frames += 1
+        study(self.state, _cells(sidebands, floor, channel), floor.snr, floor.usable)
 
     def whiten(
         self, sidebands: Sidebands, floor: Floor, channel: Samples, codes: Indices
@@ -48,27 +46,15 @@ class PhaseNoiseWhitener:
         """Return the usable blocks, their values on `codes` as they were, and the detector's input."""
         cells = _cells(sidebands, floor, channel)
         blocks = np.flatnonzero(floor.usable)
-        shape = len(blocks), len(codes), sidebands.upper.shape[2]
-        raw, values, noise = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
-        dof, mirror = np.empty(shape[0]), np.empty(shape[:2], np.complex64)
-        shrink(cells, floor.dof, floor.usable, codes, self.whitening, (raw, values, noise, dof, mirror))
-        return blocks, raw, Despread(values, noise, dof, mirror)
+        out = blank((len(blocks), len(codes), sidebands.upper.shape[2]))
+        shrink(cells, floor.dof, floor.usable, codes, self.state, out)
+        return blocks, out[0], Despread(*out[1:])
 
-    def _refresh(self) -> None:
-        sums = self._sums[self._sums["excess_weight"] > 0]
-        if not len(sums):
-            return
-        middle = [(len(sums) - 1) // 2, len(sums) // 2]
-        in_upper = float(np.sort(sums["excess"] / sums["excess_weight"])[middle].mean())
-        shared = np.sort(sums["shared"] / sums["shared_weight"])
-        in_both, variance = float(shared[middle].mean()), 1 / sums["shared_weight"].sum()
-        # Weak four-state tags on most codes raise the first, but never the second. They do scatter it, though.
-        if len(shared) >= _GROUPS // 2:
-            spread = 1.48 * np.sort(np.abs(shared - in_both))[middle].mean()  # a robust standard deviation
-            variance = max(variance, np.pi / 2 * spread**2 / len(shared))
-        significant = in_both**2 > _SIGNIFICANT * variance
-        noise = max(0.0, min(in_upper, abs(in_both))) if significant else 0.0
-        self.whitening = noise, min(max(in_both, -noise), noise)
+
+def blank(shape: tuple[int, int, int]) -> Whitened:
+    """Room for [block, tag, null]."""
+    raw, values, noise = np.empty(shape, np.complex64), np.empty(shape, np.complex64), np.empty(shape, np.float32)
+    return raw, values, noise, np.empty(shape[0]), np.empty(shape[:2], np.complex64)
 
 
 def _cells(sidebands: Sidebands, floor: Floor, channel: Samples) -> Cells:
@@ -105,44 +91,67 @@ def _along(upper: Samples, block: int, code: int, matched: Samples) -> np.comple
 
 
 @kernel
-def _accumulate(
-    sums: Record,
-    upper: Samples,
-    lower: Samples,
-    lower_noise: Floats,
-    level: Floats,
-    profile: Floats,
-    channel: Samples,
-    snr: Floats,
-    usable: Flags,
-) -> None:
-    """Add the quiet cells to both estimates of the phase noise, each weighted by the inverse of its variance."""
+def study(state: Record, cells: Cells, snr: Floats, usable: Flags) -> None:
+    """Measure the phase noise in a frame's tag-free cells. Each is weighted by the inverse of its variance."""
+    upper, lower, lower_noise, level, profile, channel = cells
     _check(upper, lower, lower_noise, level, profile, channel)
     guard(snr.shape == level.shape and len(usable) == len(upper))
-    for group in sums:
-        group.excess, group.excess_weight = _MEMORY * group.excess, _MEMORY * group.excess_weight
-        group.shared, group.shared_weight = _MEMORY * group.shared, _MEMORY * group.shared_weight
+    excess, excess_weight, shared, shared_weight = state.excess, state.excess_weight, state.shared, state.shared_weight
+    for group in range(_GROUPS):
+        excess[group], excess_weight[group] = _MEMORY * excess[group], _MEMORY * excess_weight[group]
+        shared[group], shared_weight[group] = _MEMORY * shared[group], _MEMORY * shared_weight[group]
     matched = np.empty_like(channel[0])
     for block in range(len(upper)):
         unit_noise = _matched_filter(profile[block], channel[block % len(channel)], matched)
         for code in range(1, upper.shape[1]):  # the direct signal leaks into code 0
             if usable[block] and snr[block, code] < _QUIET_SNR:
                 along = _along(upper, block, code, matched)
-                noise, group = np.float64(level[block, code] * unit_noise), sums[code % _GROUPS]
+                noise, group = np.float64(level[block, code] * unit_noise), code % _GROUPS
                 weight = 2 / (noise * (lower_noise[block] + 1e-3 * noise))
-                group.excess += (power(along) - noise) / noise**2
-                group.excess_weight += 1 / noise**2
-                group.shared += (along * lower[block, code].conjugate()).real * weight
-                group.shared_weight += weight
+                excess[group] += (power(along) - noise) / noise**2
+                excess_weight[group] += 1 / noise**2
+                shared[group] += (along * lower[block, code].conjugate()).real * weight
+                shared_weight[group] += weight
+    if state.frames < _SETTLING_FRAMES or state.frames % _REFRESH_FRAMES == 0:
+        _refresh(state)
+    state.frames += 1
 
 
 @kernel
-def shrink(
-    cells: Cells, dof: Doubles, usable: Flags, codes: Indices, whitening: tuple[float, float], out: Whitened
-) -> None:
+def _refresh(state: Record) -> None:
+    excess, shared, count, weight = np.empty(_GROUPS), np.empty(_GROUPS), 0, 0.0
+    for group in range(_GROUPS):
+        if state.excess_weight[group] > 0:
+            excess[count] = state.excess[group] / state.excess_weight[group]
+            shared[count] = state.shared[group] / state.shared_weight[group]
+            count, weight = count + 1, weight + state.shared_weight[group]
+    if not count:
+        return
+    in_upper, in_both, variance = _median(excess[:count]), _median(shared[:count]), 1 / weight
+    # Weak four-state tags on most codes raise the first, but never the second. They do scatter it, though.
+    if count >= _GROUPS // 2:
+        for group in range(count):
+            shared[group] = abs(shared[group] - in_both)
+        spread = 1.48 * _median(shared[:count])  # a robust standard deviation
+        variance = max(variance, np.pi / 2 * spread**2 / count)
+    state.power = max(0.0, min(in_upper, abs(in_both))) if in_both**2 > _SIGNIFICANT * variance else 0.0
+    state.covariance = min(max(in_both, -state.power), state.power)
+
+
+@kernel
+def _median(values: Doubles) -> float:
+    """Sorts them in place, by insertion: Numba's own median takes seconds to compile."""
+    for last in range(1, len(values)):
+        while last and values[last - 1] > values[last]:
+            values[last - 1], values[last], last = values[last], values[last - 1], last - 1
+    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+
+
+@kernel
+def shrink(cells: Cells, dof: Doubles, usable: Flags, codes: Indices, state: Record, out: Whitened) -> None:
     """Fill `out` with a row for each usable block."""
     (upper, lower, lower_noise, level, profile, channel), (raw, values, floor, floor_dof, mirror) = cells, out
-    (phase_noise, shared), shape = whitening, raw.shape
+    phase_noise, shared, shape = state.power, state.covariance, raw.shape
     _check(upper, lower, lower_noise, level, profile, channel)
     guard(len(dof) == len(usable) == len(upper) and shape == (usable.sum(), len(codes), upper.shape[2]))
     guard(values.shape == floor.shape == shape and mirror.shape == shape[:2] and len(floor_dof) == shape[0])

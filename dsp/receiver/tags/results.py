@@ -11,9 +11,9 @@ from dsp.waveform.address import Address
 
 @dataclass(slots=True)
 class TagDecisions:
-    """One frame's decided blocks."""
+    """The decided blocks of one frame, or of several whole ones."""
 
-    blocks: Indices  # [block], each one's place in the frame
+    blocks: Indices  # [block], each one's place, from the first frame's start
     observation: Despread
     raw: Samples  # [block, tag, null], before phase noise was whitened
     statistic: Floats  # [block, tag]
@@ -28,6 +28,14 @@ class TagDecisions:
     def symbols(self) -> Bytes:
         """[block, tag]: 0 absorbs, and 1 + q leads by q quarter turns, counted from a turn that is not known."""
         return self.bits.view(np.uint8) if self.phases is None else self.phases
+
+    def whole_frames(self, first: int, stop: int) -> "TagDecisions":
+        """A view of the blocks from one frame's start to another's. Only the built-in on/off detectors give several."""
+        rows, seen = slice(first, stop), self.observation
+        assert seen.mirror is not None and seen.channel is not None and self.soft is None and self.llr is None
+        cells = seen.values[rows], seen.floor[rows], seen.floor_dof[rows], seen.mirror[rows], seen.channel[rows]
+        answers = self.raw[rows], self.statistic[rows], self.threshold[rows], self.bits[rows]
+        return TagDecisions(self.blocks[: stop - first], Despread(*cells, seen.codes, seen.shifts), *answers)
 
 
 @dataclass(frozen=True, slots=True)

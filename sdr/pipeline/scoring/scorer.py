@@ -9,7 +9,8 @@ import numpy as np
 
 from bd_firmware_model.protocol.codec import Codec, Symbols
 from dsp.compiled.kernel import Flags, Indices
-from dsp.receiver.results import ReceivedFrame
+from dsp.receiver.results import ReceivedRun
+from dsp.receiver.sync.lock import Lock
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import PacketFormat
@@ -29,13 +30,24 @@ Held = TypeVar("Held", TagBits, PrimaryBits)
 
 
 class _Decided(NamedTuple):
-    """What is kept of a frame until it is scored."""
+    """What is kept of a frame until it is scored. The arrays are its run's."""
 
-    number: int
-    start: float
-    blocks: Indices
-    starts: Indices
-    symbols: Symbols
+    lock: Lock
+    place: int  # in the run
+    size: int  # its decided blocks
+    arrays: tuple[Indices, Indices, Symbols]
+
+    @property
+    def blocks(self) -> Indices:
+        return self.arrays[0][: self.size]
+
+    @property
+    def starts(self) -> Indices:
+        return self.arrays[1][self.place * self.size : (self.place + 1) * self.size]
+
+    @property
+    def symbols(self) -> Symbols:
+        return self.arrays[2][self.place * self.size : (self.place + 1) * self.size]
 
 
 class _Batch(NamedTuple):
@@ -89,13 +101,15 @@ class Scorer:
         elif truth.fits(self._waveform):
             _hold(self._tag_truth, truth)
 
-    def push(self, frame: ReceivedFrame) -> None:
-        self._score_primary(frame)
-        self._end = frame.start
-        self._waiting.append(_Decided(frame.number, frame.start, frame.blocks, frame.block_starts, frame.tags.symbols))
-        self._admit(self._late_frames)
-        if len(self._frames) >= _BATCH_FRAMES:
-            self._score_batch()
+    def push(self, run: ReceivedRun) -> None:
+        arrays, count = (run.tags.blocks, run.block_starts, run.tags.symbols), len(run.tags.blocks) // len(run.locks)
+        for place, lock in enumerate(run.locks):
+            self._score_primary(run, place)
+            self._end = lock.start
+            self._waiting.append(tuple.__new__(_Decided, (lock, place, count, arrays)))
+            self._admit(self._late_frames)
+            if len(self._frames) >= _BATCH_FRAMES:
+                self._score_batch()
 
     def flush(self) -> None:
         """Wait for no more truth."""
@@ -158,23 +172,24 @@ class Scorer:
     def _since(self, now: float) -> list[_Batch]:
         return [batch for batch in self._recent if batch.end >= now - self._recent_samples]
 
-    def _score_primary(self, frame: ReceivedFrame) -> None:
-        self._slots += frame.slots
-        self._good_slots += frame.good_slots
-        truth = self._primary_truth.pop(frame.number, None)
-        if not frame.filler and truth is None:
+    def _score_primary(self, run: ReceivedRun, place: int) -> None:
+        lock, good_slots, (_, slots, sure_slots) = run.locks[place], run.good_slots[place], run.held
+        self._slots += max(slots, good_slots)
+        self._good_slots += good_slots
+        truth = self._primary_truth.pop(lock.number, None)
+        if not lock.filler and truth is None:
             return
-        held = (frame.slots if frame.sure_slots is None else frame.sure_slots) * self._packets.slot_bytes
+        held = sure_slots * self._packets.slot_bytes
         self._bits += 8 * held
-        if frame.filler and frame.good_slots == frame.slots and not self._packets.coded:
+        if lock.filler and good_slots >= slots and not self._packets.coded:
             return  # every CRC holds
-        sent = self._packets.air_bytes(frame.number) if frame.filler or truth is None else truth.air_bytes
-        self._bit_errors += int(np.bitwise_count(sent[:held] ^ frame.air_bytes[:held]).sum())
+        sent = self._packets.air_bytes(lock.number) if lock.filler or truth is None else truth.air_bytes
+        self._bit_errors += int(np.bitwise_count(sent[:held] ^ run.air_bytes[place, :held]).sum())
 
     def _admit(self, still_waiting: int) -> None:
         while len(self._waiting) > still_waiting:
             frame = self._waiting.popleft()
-            self._frames.append((frame, self._tag_truth.pop(frame.number, None)))
+            self._frames.append((frame, self._tag_truth.pop(frame.lock.number, None)))
 
     def _score_batch(self) -> None:
         if not self._frames and not self._slots:
@@ -188,7 +203,7 @@ class Scorer:
         self._frames = []
         self._primary += primary
         self._counts += counts
-        self._blocks += sum(len(frame.blocks) for frame in frames)
+        self._blocks += sum([frame.size for frame in frames])
         if frames and self._untold().any():
             self._follow_pattern(frames)
         self._recent.append(_Batch(self._end, primary, counts))
@@ -203,11 +218,13 @@ class Scorer:
         if truth.unsent:
             self._unsent[told] += len(decided)
         elif self.first_sent is None:
-            self.first_sent = first.start
+            self.first_sent = first.lock.start
         return self._counter.count(decided, sent)
 
     def _follow_pattern(self, frames: list[_Decided]) -> None:
-        places = np.concatenate([frame.number * self._waveform.blocks_per_frame + frame.blocks for frame in frames])
+        places = np.concatenate(
+            [frame.lock.number * self._waveform.blocks_per_frame + frame.blocks for frame in frames]
+        )
         starts = np.concatenate([frame.starts for frame in frames])
         decided = np.concatenate([frame.symbols for frame in frames])[:, self._pattern_columns]
         self._pattern.extend(places, starts, decided, self._end - self._recent_samples)

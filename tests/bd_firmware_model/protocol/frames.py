@@ -1,4 +1,4 @@
-"""Frames as the message reader sees them, made from given detector outputs."""
+"""Runs of one frame as the message reader sees them, made from given detector outputs."""
 
 from types import SimpleNamespace
 
@@ -23,12 +23,9 @@ def frames_of(waveform, ratios, first_number=0):
         rows = ratios[first : first + waveform.blocks_per_frame]
         blocks = np.flatnonzero(~np.isnan(rows).any(1))
         start = index * waveform.frame_samples
+        statistic, threshold = 100 * rows[blocks], np.full_like(rows[blocks], 100)
         yield SimpleNamespace(
-            number=first_number + index,
-            start=float(start),
-            blocks=blocks,
+            locks=[SimpleNamespace(number=first_number + index, start=float(start))],
             block_starts=start + waveform.block_offsets[blocks],
-            statistic=100 * rows[blocks],
-            threshold=np.full_like(rows[blocks], 100),
-            tags=SimpleNamespace(llr=None),
+            tags=SimpleNamespace(blocks=blocks, statistic=statistic, threshold=threshold, llr=None),
         )

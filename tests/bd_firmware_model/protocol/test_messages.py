@@ -26,7 +26,7 @@ def clean(bits):
 
 def read(ratios, waveform=DEFAULT, codes=(1,), dropped=()):
     reader = MessageReader(waveform, [OnOffCodec(Address(code)) for code in codes])
-    frames = [frame for frame in frames_of(waveform, ratios) if frame.number not in dropped]
+    frames = [frame for number, frame in enumerate(frames_of(waveform, ratios)) if number not in dropped]
     return reader, [message for frame in frames for message in reader.push(frame)]
 
 
@@ -147,7 +147,7 @@ def test_a_restart_of_the_transmitter_or_the_tag_is_no_loss():
 def test_a_packet_crosses_the_wrap_of_the_frame_numbers():
     reader = MessageReader(DEFAULT, [OnOffCodec(Address(1))])
     for frame in frames_of(DEFAULT, clean(packets(b"ab", [0])), 2**32 - 3):
-        frame.number %= 2**32
+        frame.locks[0].number %= 2**32
         reader.push(frame)
     assert reader.delivered == [1]
 

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -26,9 +25,9 @@ def points(codec, messages):
 def read(codec, soft, lost_frames=()):
     soft = np.complex64(np.r_[np.zeros(5), soft, np.zeros(16)])[:, None]
     reader, messages = MessageReader(Waveform(), [codec]), []
-    for frame in frames_of(Waveform(), np.ones(len(soft))):
-        frame.tags = SimpleNamespace(soft=soft[16 * frame.number :][:16])
-        messages += [] if frame.number in lost_frames else reader.push(frame)
+    for number, frame in enumerate(frames_of(Waveform(), np.ones(len(soft)))):
+        frame.tags.soft = soft[16 * number :][:16]
+        messages += [] if number in lost_frames else reader.push(frame)
     return reader, messages
 
 

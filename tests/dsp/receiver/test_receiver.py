@@ -200,7 +200,10 @@ def test_the_compiled_loops_agree_with_the_stages_run_one_by_one(detector):
     fast, plain = (receiver.process(air.samples) + receiver.flush() for receiver in receivers)
     assert receivers[0].counters == receivers[1].counters
     for one, other in zip(fast, plain, strict=True):
-        assert (one.packets, one.block_starts.tolist()) == (other.packets, other.block_starts.tolist())
+        assert (one.packets.payload(), one.block_starts.tolist()) == (
+            other.packets.payload(),
+            other.block_starts.tolist(),
+        )
         np.testing.assert_allclose(one.statistic / one.threshold, other.statistic / other.threshold, 1e-2, 1e-2)
     for one, other in zip(*(receiver.tag_status() for receiver in receivers), strict=True):
         assert astuple(one)[1:5] == pytest.approx(astuple(other)[1:5], abs=1e-2)
@@ -214,5 +217,5 @@ def test_sixteen_bit_counts_give_what_their_floats_give():
     chunks = counts[:70_000], counts[70_000:400_000], samples[400_000:]  # a stream may turn to floats
     frames = [frame for chunk in chunks for frame in receiver.process(chunk)] + receiver.flush()
     for one, other in zip(frames, whole, strict=True):
-        assert one.packets == other.packets
+        assert one.packets.payload() == other.packets.payload()
         np.testing.assert_allclose(one.statistic, other.statistic, rtol=1e-2)

@@ -30,7 +30,7 @@ def assert_recovers(air, start, stop, detector=None):
     assert at_most(heard.alarms, heard.zeros, 1.5e-3)
     assert heard.misses == 0 < heard.ones
     for frame in heard.frames:
-        assert all(packet.data == air.payload[packet.offset :][: len(packet.data)] for packet in frame.packets)
+        assert all(part.data == air.payload[part.offset :][: len(part.data)] for part in frame.packets.payload())
     return heard
 
 

@@ -1,5 +1,7 @@
 import csv
 import io
+import zlib
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from dsp.waveform.packets import Packet
+from dsp.waveform.packets import PayloadPart
 from sdr.base.errors import OfcError
 from sdr.base.summary import finite, payload_warnings
 from sdr.outputs.bits import format_rows
@@ -20,7 +22,13 @@ SIZE = 3  # bytes in a packet
 
 
 def packets_of(payload, numbers):
-    return [Packet(SIZE * n, len(payload), payload[SIZE * n : SIZE * (n + 1)]) for n in numbers]
+    """Packets in a row come as one part, as from the receiver."""
+    parts = []
+    for _, row in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        offsets = [SIZE * number for _, number in row]
+        packets = [payload[offset : offset + SIZE] for offset in offsets]
+        parts.append(PayloadPart(offsets[0], len(payload), b"".join(packets), list(map(zlib.crc32, packets))))
+    return parts
 
 
 def plain_rows(samples, codes, bits, statistic, threshold):
@@ -66,6 +74,12 @@ def test_a_long_payload_names_a_hole_across_pages_once():
     tracker.accept(packets_of(payload, range(20_000)))
     assert tracker.summary()["complete"]
     assert payload_warnings(tracker.summary()) == []
+
+
+def test_only_what_is_new_of_a_part_is_passed_on():
+    payload, tracker = bytes(range(20)), PayloadTracker(SIZE)
+    tracker.accept(packets_of(payload, [2, 3, 5]))
+    assert tracker.accept(packets_of(payload, range(7))) == packets_of(payload, [0, 1, 4, 6])
 
 
 def test_a_second_payload_does_not_mix_with_the_first():

@@ -11,7 +11,7 @@ from dsp.compiled.kernel import record
 from dsp.receiver.sync.delays import path_basis
 from dsp.receiver.tags.despread import Sidebands, despread, despread_sidebands
 from dsp.receiver.tags.detectors import Despread, EnergyDetector
-from dsp.receiver.tags.floor import _SPREAD, Floor, FloorEstimator, widen
+from dsp.receiver.tags.floor import _PROGRESS, Floor, FloorEstimator, widen
 from dsp.receiver.tags.harmonics import _mixing
 from dsp.receiver.tags.matched import MatchedDetector
 from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
@@ -106,7 +106,7 @@ def test_busy_blocks_get_fewer_degrees_of_freedom():
     rng, dimensions, nulls, allowed = np.random.default_rng(1), 20, 32, 0.02
     far, snr = rng.gamma(12, 1 / 12, (16, 16)).astype("f4"), np.ones((16, 16), "f4")
     snr[::2, 3], far[4, 7], usable = 9, 30, np.arange(16) != 2
-    dof, spread = np.full(16, 300.0), record(_SPREAD, excess=50, weight=100)
+    dof, spread = np.full(16, 300.0), record(_PROGRESS, excess=50, weight=100)
     widen(dof, spread, far, snr, usable, (2.0, 3.0, dimensions), nulls, allowed)
     busy = snr.max(1) > 3
     counted = far[busy & usable & (far.max(1) < 3 * far.mean(1))]
@@ -114,7 +114,7 @@ def test_busy_blocks_get_fewer_degrees_of_freedom():
     sums = 0.99 * 50 + excesses.sum(), 0.99 * 100 + 15 * len(counted)
     excess = (sums[0] + 100) / (sums[1] + 500) - allowed + 0.05
     assert len(counted) == 6
-    assert spread.item() == pytest.approx(sums, rel=1e-4)
+    assert (spread["excess"], spread["weight"]) == pytest.approx(sums, rel=1e-4)
     assert_close(dof, np.where(busy, 2 / ((1 + 2 * excess) / 300 + excess / nulls), 600))
 
 

@@ -20,14 +20,17 @@ PACKETS = PacketFormat(WAVEFORM)
 BLOCKS = WAVEFORM.blocks_per_frame
 
 
-def frame(number, bits=None, blocks=None, **fields):
+def frame(number, bits=None, blocks=None, filler=True, air_bytes=None, slots=8, good_slots=8, sure_slots=None):
+    """A run of one."""
     bits = np.zeros((BLOCKS, 1), bool) if bits is None else bits
-    blocks = np.arange(BLOCKS) if blocks is None else blocks
-    primary = {"filler": True, "air_bytes": PACKETS.air_bytes(number), "slots": 8, "good_slots": 8, "sure_slots": None}
-    start, tags = number * WAVEFORM.frame_samples, SimpleNamespace(symbols=np.uint8(bits[blocks]))
-    starts = start + WAVEFORM.block_offsets[blocks]
+    blocks, start = np.arange(BLOCKS) if blocks is None else blocks, number * WAVEFORM.frame_samples
     return SimpleNamespace(
-        number=number, start=start, blocks=blocks, block_starts=starts, tags=tags, **primary | fields
+        locks=[SimpleNamespace(number=number, start=start, filler=filler)],
+        held=(BLOCKS, slots, slots if sure_slots is None else sure_slots),
+        air_bytes=(PACKETS.air_bytes(number) if air_bytes is None else air_bytes)[None],
+        good_slots=[good_slots],
+        block_starts=start + WAVEFORM.block_offsets[blocks],
+        tags=SimpleNamespace(blocks=blocks, symbols=np.uint8(bits[blocks])),
     )
 
 

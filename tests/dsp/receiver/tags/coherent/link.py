@@ -52,10 +52,11 @@ def link(frames, specs, silent=(), waveform=DEFAULT, faults=BENCH, paths=MULTIPA
     codecs = [codec_for(spec.address, spec.modulation, spec.fec) for spec in listened]
     addresses, modulations = [spec.address for spec in listened], [spec.modulation for spec in listened]
     receiver = Receiver(waveform, addresses, detector or MatchedDetector(1e-3), modulations=modulations)
-    received = receiver.process(change(samples) if change else samples)
+    runs = receiver.read(change(samples) if change else samples)
+    received = [frame for run in runs for frame in run.frames()]
     statuses = receiver.tag_status()
     reader = MessageReader(waveform, codecs)
-    messages = [message for frame in received for message in reader.push(frame)]
+    messages = [message for run in runs for message in reader.push(run)]
     texts = {spec.address: spec.message for spec in specs}
     assert all(message.data == texts.get(message.address) for message in messages)
 
