@@ -24,6 +24,7 @@ from dsp.compiled.kernel import inlined
 from dsp.compiled.trig import HALF_TURN_COS, HALF_TURN_SIN
 
 WIDTH = 8
+MIXED = 0, 1, 4, 5, 2, 3, 6, 7  # its own inverse
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _MATH = ("contract", "arcp", "nsz")
 
@@ -131,46 +132,62 @@ def _address(context: Any, builder: Any, kind: Any, values: Any, element: Any) -
     )
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """`Lanes` from a float32 array, `Pairs` from a complex64 one, or from `Counts`."""
-    if array.layout != "C" or array.dtype not in (types.float32, types.complex64, types.int32):
-        return None
+def _loader(samples: list[int]) -> Any:
+    """`samples` says which of eight complex values goes into each lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if array.dtype == types.float32:
-            return builder.load(_address(context, builder, array, values, _VECTOR), align=4)
-        if array.dtype == types.int32:
-            whole = ir.VectorType(ir.IntType(32), WIDTH)
-            words, half = builder.load(_address(context, builder, array, values, whole), align=1), whole([16] * WIDTH)
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        if array.layout != "C" or array.dtype not in (types.float32, types.complex64, types.int32):
+            return None
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if array.dtype == types.complex64:
+                address = _address(context, builder, array, values, ir.VectorType(ir.FloatType(), 2 * WIDTH))
+                both = builder.load(address, align=4)
+                return _join(builder, *(_shuffle(builder, both, both, [2 * n + q for n in samples]) for q in (0, 1)))
+            kind = _VECTOR if array.dtype == types.float32 else ir.VectorType(ir.IntType(32), WIDTH)
+            words = builder.load(_address(context, builder, array, values, kind), align=1)
+            words = _shuffle(builder, words, words, samples)
+            if array.dtype == types.float32:
+                return words
+            half = kind([16] * WIDTH)
             parts = (builder.sitofp(builder.ashr(part, half), _VECTOR) for part in (builder.shl(words, half), words))
             return _join(builder, *(builder.fmul(part, _VECTOR([2.0**-15] * WIDTH)) for part in parts))
-        both = builder.load(
-            _address(context, builder, array, values, ir.VectorType(ir.FloatType(), 2 * WIDTH)), align=4
-        )
-        return _join(builder, *(_shuffle(builder, both, both, list(range(part, 2 * WIDTH, 2))) for part in (0, 1)))
 
-    return (_LANES if array.dtype == types.float32 else _PAIRS)(array, types.intp), generate
+        return (_LANES if array.dtype == types.float32 else _PAIRS)(array, types.intp), generate
+
+    return load
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`Lanes` into a float32 or uint8 array, `Pairs` into a complex64 one."""
-    if array.layout != "C" or array.dtype not in (
-        (types.complex64,) if value == _PAIRS else (types.float32, types.uint8)
-    ):
-        return None
+def _storer(lanes: list[int]) -> Any:
+    """`lanes` says which lane each of eight elements comes from."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, imag = _split(context, builder, values[2], value)
-        if imag is not None:
-            vector = _shuffle(builder, vector, imag, [lane // 2 + lane % 2 * WIDTH for lane in range(2 * WIDTH)])
-        elif array.dtype == types.uint8:
-            whole = builder.fptosi(vector, ir.VectorType(ir.IntType(32), WIDTH))
-            vector = builder.trunc(whole, ir.VectorType(ir.IntType(8), WIDTH))
-        builder.store(vector, _address(context, builder, array, values, vector.type), align=1)
+    @intrinsic
+    def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+        fitting = (types.complex64,) if value == _PAIRS else (types.float32, types.uint8)
+        if array.layout != "C" or array.dtype not in fitting:
+            return None
 
-    return types.void(array, types.intp, value), generate
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            vector, imag = _split(context, builder, values[2], value)
+            if imag is None:
+                vector = _shuffle(builder, vector, vector, lanes)
+            else:
+                vector = _shuffle(builder, vector, imag, [lane + part * WIDTH for lane in lanes for part in (0, 1)])
+            if array.dtype == types.uint8:
+                whole = builder.fptosi(vector, ir.VectorType(ir.IntType(32), WIDTH))
+                vector = builder.trunc(whole, ir.VectorType(ir.IntType(8), WIDTH))
+            builder.store(vector, _address(context, builder, array, values, vector.type), align=1)
+
+        return types.void(array, types.intp, value), generate
+
+    return store
+
+
+# `Lanes` go with a float32 array, or into a uint8 one. `Pairs` go with a complex64 one, or come from `Counts`.
+load, store = _loader(list(range(WIDTH))), _storer(list(range(WIDTH)))
+# The same with the lanes in the order MIXED, which halves the work of parting I from Q and of joining them.
+load_mixed, store_mixed = _loader(list(MIXED)), _storer(list(MIXED))
 
 
 @intrinsic

@@ -124,14 +124,22 @@ def _read_still(
     (done, origin, last_start, reach), (judge, echo), placement = extent, judges, link.placement
     (locks, points, nulls, decided, labels, channels), (errors, noises, air_bytes, trusted) = symbols, results
     (size, cp, known_symbols), heard, unused = layout.geometry, np.empty_like(link.known), np.empty_like(link.known)
+    data = np.empty_like(points[0])
     for frame in range(done, len(locks)):
         lock, start = locks[frame], int(placement.start)
         describe(link, layout, lock)
         # Indices are kept small and the same however the stream was cut, so that rounding is too.
         held, first = samples[start - origin : start - origin + reach], GAP_SYMBOLS + known_symbols
-        demodulator.demodulate(held, placement, (start, first), transform, lock.noise, points[frame], nulls[frame])
+        demodulator.demodulate(held, placement, (start, first), transform, lock.noise, data, nulls[frame])
         equaliser.equalise(
-            points[frame], nulls[frame], link, slicing, decided[frame], labels[frame], errors[frame], noises[frame]
+            data,
+            nulls[frame],
+            link,
+            slicing,
+            points[frame],
+            decided[frame],
+            labels[frame],
+            (errors[frame], noises[frame]),
         )
         for k in range(channels.shape[1]):
             channels[frame, k] = link.channels[0, k]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Floats, Samples, kernel
+from dsp.compiled.kernel import Bytes, Floats, Samples, inlined, kernel
 from dsp.compiled.simd import (
+    MIXED,
     WIDTH,
     Lanes,
     Pairs,
@@ -19,10 +20,12 @@ from dsp.compiled.simd import (
     floor,
     keep,
     load,
+    load_mixed,
     pairs,
     phasors,
     powers,
     store,
+    store_mixed,
     total,
 )
 from dsp.compiled.trig import phasor
@@ -96,10 +99,11 @@ class Equaliser:
 
     def equalise(self, data: Samples, nulls: Samples, link: Link) -> Equalised:
         """Decide `data`, [symbol, carrier]. The link's channel and tracks move on to the frame's end."""
-        out, carriers = self.blank(1)[0], data.shape[1]
-        out.points[:, carriers:] = out.nulls[:, carriers:] = 0
-        out.points[:, :carriers], out.nulls[:, :carriers] = data, nulls
-        equalise(out.points, out.nulls, link, self.plan, out.decided, out.labels, out.symbol_error, out.segment_noise)
+        out = self.blank(1)[0]
+        data, out.nulls = (np.pad(each, ((0, 0), (0, self._padding))) for each in (data, nulls))
+        equalise(
+            data, out.nulls, link, self.plan, out.points, out.decided, out.labels, (out.symbol_error, out.segment_noise)
+        )
         arrays: list[np.ndarray] = [out.points, out.nulls, out.decided, out.labels, link.channels[0].copy()]
         points, nulls, decided, labels, channel = (np.ascontiguousarray(array[..., self._active]) for array in arrays)
         return Equalised(
@@ -115,7 +119,7 @@ def _decision_gain(levels: int, step: float, noise: float) -> float:
     return max(0.0, 1 - 2 * (1 - 1 / levels) * hidden)
 
 
-@kernel
+@inlined
 def slice_points(point: Pairs, bits: int, levels: int, step: float) -> tuple[Pairs, Lanes]:
     """The nearest points of the constellation, and their ranks as `gray_labels` takes them."""
     top, step_q = levels - 1.0, step if bits > 1 else 0.0
@@ -130,15 +134,16 @@ def equalise(
     nulls: Samples,
     link: Link,
     plan: Plan,
+    points: Samples,
     decided: Samples,
     ranks: Bytes,
-    symbol_error: Floats,
-    segment_noise: Floats,
+    errors: tuple[Floats, Floats],
 ) -> None:
-    """Turn `data` into points and `nulls` back, in place, and fill the last four as in an `Equalised`."""
+    """Turn `nulls` back, in place, and fill the last four as in an `Equalised`. Lanes are in the order MIXED."""
+    symbol_error, segment_noise = errors
     bins, (bits, levels, step), active, dc, segment, lead_symbols = plan
     phase, tilt, leak, noise = link.phase, link.tilt, link.leak, link.status.noise
-    guard(data.shape == nulls.shape == decided.shape == ranks.shape == (DATA_SYMBOLS, len(bins)))
+    guard(data.shape == nulls.shape == points.shape == decided.shape == ranks.shape == (DATA_SYMBOLS, len(bins)))
     guard(len(symbol_error) == len(segment_noise) * segment == DATA_SYMBOLS and link.channels.shape[1] <= len(bins))
     channel = np.zeros(len(bins), np.complex64)
     for k in range(link.channels.shape[1]):
@@ -149,27 +154,33 @@ def equalise(
     symbols, carriers = data.shape
     vectors, reliable = carriers // WIDTH, gain > 0.98
     wild_error = 1 + 4 * noise  # no error of phase or timing could cause it
-    weights, inverse = np.empty(carriers, np.float32), np.empty(2 * carriers, np.float32)
-    points, turns = np.empty(2 * carriers * _GROUP, np.float32), np.empty(2 * carriers * _GROUP, np.float32)
+    places, weights, inverse = (
+        np.empty(carriers, np.float32),
+        np.empty(carriers, np.float32),
+        np.empty(2 * carriers, np.float32),
+    )
+    turns = np.empty(4 * carriers, np.float32)  # at a group's first symbol, and from one symbol to the next
+    powers_by_row = np.empty(2 * WIDTH * _GROUP, np.float32)  # of the errors, and of the points
     # Sums of (point - decided) conj(decided) and of |decided|^2, over a group and over a segment.
     along, sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
     drift, drift_sent = np.empty(2 * carriers, np.float32), np.empty(carriers, np.float32)
     zero = fill(0.0)
     offsets, leaks = np.zeros(2 * carriers, np.float32), leak_point(leak) != 0
-    dc_real = dc + dc // WIDTH * WIDTH  # where `fetch` has subcarrier 0
+    dc_real = 2 * WIDTH * (dc // WIDTH) + MIXED[dc % WIDTH]  # where `fetch` has subcarrier 0
     offsets[dc_real], offsets[dc_real + WIDTH] = leak_point(leak).real, leak_point(leak).imag
 
     for first in range(0, symbols, segment):
         sums, moments, squares = zero, zero, zero
         for vector in range(vectors):
             at = vector * WIDTH
-            weight = powers(load(channel, at))
+            place, gains = load_mixed(bins, at), load_mixed(channel, at)
+            weight = powers(gains)
+            store(places, at, place)
             store(weights, at, weight)
-            keep(inverse, vector, conj(load(channel, at)) * (1.0 / (weight + 1e-12)))
+            keep(inverse, vector, conj(gains) * (1.0 / (weight + 1e-12)))
             keep(drift, vector, pairs(zero, zero))
             store(drift_sent, at, zero)
-            sums, moments = sums + weight, moments + weight * load(bins, at)
-            squares += weight * load(bins, at) * load(bins, at)
+            sums, moments, squares = sums + weight, moments + weight * place, squares + weight * place * place
         level = np.float64(total(sums))
         centre = total(moments) / level  # about this bin, errors of phase and of tilt are independent
         spread = total(squares) - centre * centre * level
@@ -178,35 +189,36 @@ def equalise(
         for group in range(first, first + segment, _GROUP):
             for attempt in range(2):
                 for vector in range(vectors):
-                    place = load(bins, vector * WIDTH)
-                    turn = phasors(place * (tilt.value * _TURNS) + phase.value * _TURNS)
+                    place = load(places, vector * WIDTH)
                     small = place * -tilt.rate - phase.rate
-                    onward = pairs(1.0 - small * small * 0.5, small)
-                    for row in range(_GROUP):
-                        keep(turns, row * vectors + vector, turn)
-                        turn *= onward
-                    keep(along, vector, pairs(zero, zero))
-                    store(sent, vector * WIDTH, zero)
-                group_error, leads, tilted_leads = 0.0, zero, zero
+                    keep(turns, 2 * vector, phasors(place * (tilt.value * _TURNS) + phase.value * _TURNS))
+                    keep(turns, 2 * vector + 1, pairs(1.0 - small * small * 0.5, small))
                 for row in range(_GROUP):
-                    errors, heard = zero, zero
-                    for vector in range(vectors):
-                        at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
-                        point = load(data, at) * fetch(turns, slot) * fetch(inverse, vector) - fetch(offsets, vector)
-                        nearest, rank = slice_points(point, bits, levels, step)
-                        keep(points, slot, point)
-                        store(decided, at, nearest)
-                        store(ranks, at, rank)
-                        miss, weight = point - nearest, load(weights, vector * WIDTH)
-                        keep(along, vector, fetch(along, vector) + miss * conj(nearest))
-                        store(sent, vector * WIDTH, load(sent, vector * WIDTH) + powers(nearest))
-                        errors, heard = errors + weight * powers(miss), heard + weight * powers(point)
-                    error = total(errors) / active
-                    symbol_error[group + row] = np.inf if total(heard) < 0.02 * (level + noise * active) else error
-                    group_error += error / _GROUP
+                    keep(powers_by_row, row, pairs(zero, zero))
+                group_error, leads, tilted_leads = 0.0, zero, zero
                 for vector in range(vectors):
-                    lead = load(weights, vector * WIDTH) * fetch(along, vector).imag
-                    leads, tilted_leads = leads + lead, tilted_leads + lead * (load(bins, vector * WIDTH) - centre)
+                    undo, weight = fetch(turns, 2 * vector) * fetch(inverse, vector), load(weights, vector * WIDTH)
+                    own_along, own_sent = pairs(zero, zero), zero
+                    for row in range(_GROUP):
+                        at = (group + row) * carriers + vector * WIDTH
+                        point = load_mixed(data, at) * undo - fetch(offsets, vector)
+                        nearest, rank = slice_points(point, bits, levels, step)
+                        store_mixed(points, at, point)
+                        store_mixed(decided, at, nearest)
+                        store_mixed(ranks, at, rank)
+                        miss, undo = point - nearest, undo * fetch(turns, 2 * vector + 1)
+                        own_along, own_sent = own_along + miss * conj(nearest), own_sent + powers(nearest)
+                        keep(
+                            powers_by_row, row, fetch(powers_by_row, row) + pairs(powers(miss), powers(point)) * weight
+                        )
+                    keep(along, vector, own_along)
+                    store(sent, vector * WIDTH, own_sent)
+                    lead = weight * own_along.imag
+                    leads, tilted_leads = leads + lead, tilted_leads + lead * (load(places, vector * WIDTH) - centre)
+                for row in range(_GROUP):
+                    error, heard = total(fetch(powers_by_row, row).real) / active, total(fetch(powers_by_row, row).imag)
+                    symbol_error[np.uint64(group + row)] = np.inf if heard < 0.02 * (level + noise * active) else error
+                    group_error += error / _GROUP
                 centre_error, tilt_error = total(leads) / (_GROUP * level), total(tilted_leads) / (_GROUP * spread)
                 phase_error = centre_error - centre * tilt_error
                 # An on/off tag's mean steps the data's phase at a block's edge. Followed slowly, the step would turn
@@ -220,15 +232,16 @@ def equalise(
 
             to_null = phasor(np.float32((tilt.value + tilt.rate * (_GROUP - 1) / 2) * _TURNS))
             for vector in range(vectors):
+                turn, onward = fetch(turns, 2 * vector) * to_null, fetch(turns, 2 * vector + 1)
                 for row in range(_GROUP):
-                    at, slot = (group + row) * carriers + vector * WIDTH, row * vectors + vector
-                    store(data, at, fetch(points, slot))
-                    store(nulls, at, load(nulls, at) * (fetch(turns, slot) * to_null))
+                    at = (group + row) * carriers + vector * WIDTH
+                    store_mixed(nulls, at, load_mixed(nulls, at) * turn)
+                    turn *= onward
                 keep(drift, vector, fetch(drift, vector) + fetch(along, vector))
                 store(drift_sent, vector * WIDTH, load(drift_sent, vector * WIDTH) + load(sent, vector * WIDTH))
             for symbol in range(group, group + _GROUP * (leaks and reliable and group_error < _BELIEVABLE_ERROR)):
-                offsets[dc_real] += LEAK_GAIN * (data[symbol, dc] - decided[symbol, dc]).real
-                offsets[dc_real + WIDTH] += LEAK_GAIN * (data[symbol, dc] - decided[symbol, dc]).imag
+                offsets[dc_real] += LEAK_GAIN * (points[symbol, dc] - decided[symbol, dc]).real
+                offsets[dc_real + WIDTH] += LEAK_GAIN * (points[symbol, dc] - decided[symbol, dc]).imag
             segment_error += group_error * _GROUP * active
             # A burst weighs as little as its own noise allows. So do poor decisions, which may not be in lock at all.
             variance = max(noise, group_error) / (2 * _GROUP * max(gain, 0.01))
@@ -248,7 +261,7 @@ def equalise(
         if reliable and believable and segment_noise[first // segment] < 4 * noise + 1e-3:
             for vector in range(vectors):
                 change = fetch(drift, vector) * (segment / _CHANNEL_MEMORY / load(drift_sent, vector * WIDTH))
-                store(channel, vector * WIDTH, load(channel, vector * WIDTH) * (change + 1.0))
+                store_mixed(channel, vector * WIDTH, load_mixed(channel, vector * WIDTH) * (change + 1.0))
 
     for k in range(link.channels.shape[1]):
         link.channels[0, k] = channel[k]
@@ -257,10 +270,11 @@ def equalise(
 
 @kernel
 def gray_labels(ranks: Bytes, bits: int) -> Bytes:
-    """In place, from two ranks of three bits each."""
-    labels = ranks.reshape(-1)
-    shift, q_mask = np.uint8(bits // 2), np.uint8(7 if bits > 1 else 0)
-    for n in range(len(labels)):
-        gray = np.uint8(labels[n] ^ ((labels[n] >> 1) & 0o33))
-        labels[n] = (np.uint8(gray >> 3) << (shift & 3)) | (gray & q_mask)
+    """In place, from two ranks of three bits each. A word holds eight labels."""
+    words, each = ranks.reshape(-1).view(np.uint64), np.uint64(0x0101010101010101)
+    three_bits, two_bits = each * np.uint64(7), each * np.uint64(0o33)
+    shift, q_mask = np.uint64(bits // 2), three_bits if bits > 1 else np.uint64(0)
+    for n in range(len(words)):
+        gray = words[n] ^ (words[n] >> np.uint64(1) & two_bits)
+        words[n] = (gray >> np.uint64(3) & three_bits) << shift | gray & q_mask
     return ranks

@@ -5,15 +5,30 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from dsp.compiled.fft import plan, transform
+from dsp.compiled.fft import Eight, halves_plan, plan, transform, transform_128
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Counts, Doubles, Floats, Indices, Samples, kernel
-from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
+from dsp.compiled.kernel import Counts, Doubles, Floats, Indices, Samples, inlined, kernel
+from dsp.compiled.simd import (
+    WIDTH,
+    Pairs,
+    clip,
+    fetch,
+    keep,
+    load,
+    load_mixed,
+    pairs,
+    phasors,
+    prefetch,
+    store,
+    store_mixed,
+    unzip,
+)
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.placement import Placement
 from dsp.waveform.numerology import Waveform
 
 _REACH = WIDTH // 2  # samples on each side of a window that are read with it
+_LANES = np.arange(WIDTH, dtype=np.float32)
 _SLOPE_TAPS = 0.755, -0.135  # a derivative, within 4% up to a quarter of the sample rate
 _CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
 
@@ -28,6 +43,7 @@ class Plan(NamedTuple):
     row_twiddles: Samples
     lane_twiddles: Floats
     order: Indices
+    halves_twiddles: Floats
 
 
 class Demodulator:
@@ -43,7 +59,11 @@ class Demodulator:
         # The leak's power at the band's edge is this times the SFO squared. Part of it adds up over a block, on code 0,
         # or on others where a free shift is undone.
         leak = (np.pi * waveform.fft_size / 4) ** 2 * (waveform.code_length if waveform.shift == "free" else 1)
-        self.plan = Plan(size, waveform.cp_samples, waveform.fft_size, 0.05 / leak, *plan(size)) if fits else None
+        self.plan = (
+            Plan(size, waveform.cp_samples, waveform.fft_size, 0.05 / leak, *plan(size), halves_plan())
+            if fits
+            else None
+        )
 
     def demodulate(
         self, samples: Samples, placement: Placement, extent: Extent, symbols: int, noise: float = 0.0
@@ -94,7 +114,7 @@ def _windows(
     return firsts, turns
 
 
-@kernel
+@inlined
 def _tamed(value: Pairs) -> Pairs:
     return pairs(clip(value.real, -_CEILING, _CEILING), clip(value.imag, -_CEILING, _CEILING))
 
@@ -110,18 +130,80 @@ def demodulate(
     nulls: Samples,
 ) -> None:
     """Fill `data` and `nulls`."""
-    size, cp, fft_size, harmless, row_twiddles, lane_twiddles, order = plan
-    rows, carriers = size // WIDTH, fft_size // 2
-    guard(data.shape == nulls.shape and data.shape[1] == carriers)
+    guard(data.shape == nulls.shape and data.shape[1] == plan.fft_size // 2)
+    firsts, turns = _windows(placement, extent, len(data), plan.size, plan.cp, len(samples))
+    reach = 0 if placement.sfo**2 < plan.harmless * noise else _REACH
+    if plan.size == 128 and plan.fft_size == 64 and not reach:
+        _demodulate_default(samples, placement, plan, firsts, turns, data, nulls)
+    else:
+        _demodulate_any(samples, placement, plan, firsts, turns, reach, data, nulls)
+
+
+@kernel
+def _demodulate_default(
+    samples: Samples | Counts,
+    placement: Placement,
+    plan: Plan,
+    firsts: Indices,
+    turns: Doubles,
+    data: Samples,
+    nulls: Samples,
+) -> None:
+    """At twice the rate of FFT size 64, the data and the nulls are each a transform that fits the registers."""
+    cfo, dc, lanes, ahead = placement.cfo, np.complex64(placement.dc), load_mixed(_LANES, 0), 2 * (128 + plan.cp)
+    mixer, window, steps = (
+        np.empty(256, np.float32),
+        np.empty(256, np.float32),
+        np.empty((len(firsts), 2), np.complex64),
+    )
+    for row in range(2 * WIDTH):
+        keep(mixer, row, phasors(lanes * -cfo + -cfo * (row * WIDTH) % 1) * placement.gain)
+    for symbol in range(len(firsts)):
+        step = turns[symbol, 1]
+        steps[symbol, 0], steps[symbol, 1] = phasor(np.float32(step)), phasor(np.float32(2 * WIDTH * step))
+
+    for symbol in range(len(firsts)):
+        for row in range(WIDTH):
+            at = firsts[symbol] + row * WIDTH
+            prefetch(samples, at + ahead)
+            prefetch(samples, at + ahead + 64)
+            early = (load_mixed(samples, at) - dc) * fetch(mixer, row)
+            late = (load_mixed(samples, at + 64) - dc) * fetch(mixer, row + WIDTH)
+            keep(window, row, early + late)
+            keep(window, row + WIDTH, early - late)
+        step, to_null, onward = turns[symbol, 1], steps[symbol, 0], steps[symbol, 1]
+        lowest = turns[symbol, 0] - 32 * step
+        turn = phasors(lanes * (2 * step) + (lowest - np.floor(lowest)))
+        _put_band(data, symbol, transform_128(window, plan.halves_twiddles, False), turn, onward)
+        _put_band(nulls, symbol, transform_128(window, plan.halves_twiddles, True), turn * to_null, onward)
+
+
+@inlined
+def _put_band(out: Samples, symbol: int, bins: Eight, turn: Pairs, onward: complex) -> None:
+    """The lowest quarter of the bins and the highest are the signal's band."""
+    band = bins[6], bins[7], bins[0], bins[1]
+    for group in range(4):
+        store_mixed(out, 32 * symbol + group * WIDTH, _tamed(band[group] * turn))
+        turn *= onward
+
+
+@kernel
+def _demodulate_any(
+    samples: Samples | Counts,
+    placement: Placement,
+    plan: Plan,
+    firsts: Indices,
+    turns: Doubles,
+    reach: int,
+    data: Samples,
+    nulls: Samples,
+) -> None:
+    size, cp, fft_size, _, row_twiddles, lane_twiddles, order, _ = plan
+    rows, carriers, lanes = size // WIDTH, fft_size // 2, load(_LANES, 0)
     cfo, sfo, dc = placement.cfo, placement.sfo, np.complex64(placement.dc)
-    firsts, turns = _windows(placement, extent, len(data), size, cp, len(samples))
-    reach = 0 if sfo**2 < harmless * noise else _REACH
     mixer, window = np.empty(2 * (size + WIDTH), np.float32), np.empty(2 * size, np.float32)
     real, imag = np.empty(size + WIDTH, np.float32), np.empty(size + WIDTH, np.float32)
     spectrum = np.empty(2 * size, np.float32)
-    for lane in range(WIDTH):
-        real[lane] = lane
-    lanes = load(real, 0)
     for row in range(rows + 1):
         keep(mixer, row, phasors(lanes * -cfo + -cfo * (row * WIDTH - reach) % 1) * placement.gain)
 

@@ -8,7 +8,7 @@ import numpy as np
 from dsp.compiled.guard import guard
 from dsp.compiled.hadamard import butterflies
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
+from dsp.compiled.simd import WIDTH, conj, fill, load_mixed, pairs, powers, store_mixed, total
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
@@ -102,14 +102,14 @@ def sidebands(
         sums, norms, variances = pairs(zero, zero), zero, zero
         for k in range(0, count - 1, WIDTH):
             if symbol < symbols - 1:
-                null, next_up = load(nulls, symbol * count + k), load(decided, symbol * count + k + 1)
+                null, next_up = load_mixed(nulls, symbol * count + k), load_mixed(decided, symbol * count + k + 1)
             else:
-                null, next_up = load(last_nulls, k), load(last_decided, k + 1)
-            term = conj(null) * next_up * load(above, k)
+                null, next_up = load_mixed(last_nulls, k), load_mixed(last_decided, k + 1)
+            term = conj(null) * next_up * load_mixed(above, k)
             sums, variances, norms = (
                 sums + term,
                 variances + powers(term),
-                norms + powers(next_up) * load(above_power, k),
+                norms + powers(next_up) * load_mixed(above_power, k),
             )
         scale = -share / (total(norms) + np.float32(1e-20))
         lower[symbol] = complex(total(sums.real) * scale, total(sums.imag) * scale)
@@ -117,8 +117,8 @@ def sidebands(
 
     chips = upper.reshape(-1)
     for n in range(0, len(chips), WIDTH):  # a whole number of vectors, since the symbols are
-        point = load(all_decided, n)
-        store(chips, n, load(all_nulls, n) * conj(point) * (share / powers(point)))
+        point = load_mixed(all_decided, n)
+        store_mixed(chips, n, load_mixed(all_nulls, n) * conj(point) * (share / powers(point)))
     boost[:] = 1 if even_size else 0
     for symbol in range(0 if even_size else symbols):
         for k in range(count):
