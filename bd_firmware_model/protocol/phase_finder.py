@@ -63,7 +63,9 @@ class PhaseFinder:
         self._soft.fill(0)
 
     def _slice(self, tag: int, start: int, stop: int) -> Samples:
-        return self._soft[self._rows[tag]].take(np.arange(start, stop) % _RING_BLOCKS)
+        ring, first = self._soft[self._rows[tag]], start % _RING_BLOCKS
+        last = first + stop - start
+        return ring[first:last] if last <= _RING_BLOCKS else np.concatenate([ring[first:], ring[: last - _RING_BLOCKS]])
 
 
 def _read_header(codec: PhaseCodec, soft: Floats) -> set[tuple[int, int]]:

@@ -5,7 +5,7 @@ and each of the two may be protected by the convolutional code of the frame's he
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class PhaseCodec:
     modulation: str  # bpsk or qpsk
     coded: bool
 
-    @property
+    @cached_property
     def bits_per_symbol(self) -> int:
         return TAG_BITS_PER_SYMBOL[self.modulation]
 
@@ -41,7 +41,7 @@ class PhaseCodec:
         """Sent as BPSK, whatever the modulation."""
         return packet.to_bits(packet.address_word(self.address, VERSION, SYNC_SYMBOLS // 8))
 
-    @property
+    @cached_property
     def header_symbols(self) -> int:
         return self._symbols(packet.HEADER_BITS)
 

@@ -12,7 +12,7 @@ def butterflies(values: Floats, row: int, code_length: int) -> None:
     span = row
     while span < row * code_length:
         if span % WIDTH == 0 and 4 * span <= row * code_length:
-            for start in range(0, len(values), 4 * span):
+            for start in range(0, values.size, 4 * span):
                 for at in range(start, start + span, WIDTH):
                     a, b = load(values, at), load(values, at + span)
                     c, d = load(values, at + 2 * span), load(values, at + 3 * span)
@@ -22,8 +22,9 @@ def butterflies(values: Floats, row: int, code_length: int) -> None:
                     store(values, at + 3 * span, (a - b) - (c - d))
             span *= 4
         else:
-            for start in range(0, len(values), 2 * span):
+            flat = values.reshape(-1)
+            for start in range(0, len(flat), 2 * span):
                 for offset in range(span):
                     first, second = np.uint64(start + offset), np.uint64(start + offset + span)
-                    values[first], values[second] = values[first] + values[second], values[first] - values[second]
+                    flat[first], flat[second] = flat[first] + flat[second], flat[first] - flat[second]
             span *= 2

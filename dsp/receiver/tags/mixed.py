@@ -7,15 +7,13 @@ stages, one shift at a time, with the other shifts cancelled and the data moved 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats, Indices, Samples
+from dsp.compiled.kernel import Flags, Indices, Samples
 from dsp.receiver.primary.equaliser import Equalised
 from dsp.receiver.tags.coherent.cells import in_band
-from dsp.receiver.tags.coherent.group import ShiftGroup
-from dsp.receiver.tags.coherent.separator import Separator
+from dsp.receiver.tags.coherent.separator import Parted, Separator
 from dsp.receiver.tags.coherent.tracker import PhaseTracker
 from dsp.receiver.tags.detection import detect, observed_part
 from dsp.receiver.tags.detectors import Despread, Detector
@@ -27,15 +25,6 @@ from dsp.waveform.numerology import Waveform
 
 _HEARD = math.log(1e3)  # noise alone lifts the matched filter's power so far over its mean in one block of 1000
 _CENSUS_FRAMES = 4  # with no on/off tag at shift 1, those stages run in one frame of so many, to count the codes
-
-
-class _Frame(NamedTuple):
-    """The trusted blocks, on every even subcarrier, as if the tags' shifts restarted in each symbol."""
-
-    number: int
-    blocks: Indices
-    rest: Samples  # [symbol, null], less all the tags
-    data: Samples  # [symbol, carrier]
 
 
 class MixedTags:
@@ -55,15 +44,11 @@ class MixedTags:
         self._codes, self._shifts = codes, shifts
         keyed = np.array([name != "ook" for name in modulations])
         self._keyed, self._on_off = np.flatnonzero(keyed), np.flatnonzero(~keyed)
-        # Tags are named by their columns in a frame's arrays.
-        self._columns = {shift: np.flatnonzero(shifts == shift) for shift in dict.fromkeys(shifts.tolist())}
-        self._groups = {
-            shift: ShiftGroup(waveform, shift, codes[own], ~keyed[own]) for shift, own in self._columns.items()
-        }
-        self._separator = Separator(waveform, list(self._groups.values()), cancel_harmonics)
+        self._separator = Separator(waveform, codes, shifts, ~keyed, cancel_harmonics)
         bits = np.array([TAG_BITS_PER_SYMBOL[name] for name in modulations], np.int64)
         self._tracker = PhaseTracker(waveform, bits[keyed])
         restarted = replace(waveform, shift="restart")
+        # Tags are named by their columns in a frame's arrays.
         self._on_off_columns = {
             shift: np.flatnonzero(~keyed & (shifts == shift)) for shift in {1, *shifts[~keyed].tolist()}
         }
@@ -81,23 +66,21 @@ class MixedTags:
         blocks, symbols = np.flatnonzero(trusted), trusted.repeat(self._waveform.code_length)
         if not len(blocks):
             return self._blank(blocks)
-        frame = _Frame(frame_number, blocks, self._widen(nulls[symbols]), self._widen(decided[symbols]))
-        direct = equalised.channels
-        self._separator.fit(frame.rest, frame.data)
+        direct, whole = equalised.channels, trusted.all()
+        self._separator.fit(*((nulls, decided) if whole else (nulls[symbols], decided[symbols])))
 
         observed = {}
         for shift, stages in self._stages.items():
             if len(self._on_off_columns[shift]) or frame_number % _CENSUS_FRAMES == 0:
                 alone = nulls.copy()
-                alone[symbols] = self._separator.alone(shift, frame.rest, frame.data)[:, self._waveform.active]
+                alone[symbols] = self._separator.alone(shift)
                 incident, mirrored = (self._moved(decided, direct, offset) for offset in (shift, 2 - shift))
                 observation = stages.observe(alone, incident, noise, trusted, mirrored if shift != 1 else None)
                 if len(self._on_off_columns[shift]):
                     observed[shift] = observation, alone, incident
 
-        weights = self._separator.null_weights[self._waveform.active]
-        self._separator.learn(frame.rest, frame.data, self._widen(direct if len(direct) == 1 else direct[blocks]))
-        decisions = self._demodulate(frame, weights)
+        parted = self._separator.finish(direct if len(direct) == 1 else direct[blocks])
+        decisions = self._demodulate(frame_number, blocks, parted)
         decisions.observation.channel = direct.take(blocks, axis=0, mode="clip")
         if observed:
             decisions = self._detect(decisions, {shift: seen[0] for shift, seen in observed.items()})
@@ -107,7 +90,7 @@ class MixedTags:
         return decisions
 
     def status(self) -> list[TagStatus]:
-        statuses = {}
+        statuses, groups = {}, self._separator.groups
         for index, column in enumerate(self._keyed.tolist()):
             address = self._addresses[column]
             if measured := self._tracker.measured(index):
@@ -118,39 +101,30 @@ class MixedTags:
         for shift, stages in self._stages.items():
             for column, status in zip(self._on_off_columns[shift].tolist(), stages.status(), strict=True):
                 if status.level_db is not None:  # it is a mean over all the nulls, and some hold no echo
-                    share = self._groups[shift].heard.sum() / self._waveform.active_carriers
+                    share = groups.heard[groups.shifts == shift].sum() / self._waveform.active_carriers
                     status = replace(status, level_db=status.level_db - 10 * math.log10(share))
                 statuses[column] = status
-        for shift, columns in self._columns.items():
-            for index, column in enumerate(columns.tolist()):
-                status = statuses[column]
-                late_us = self._separator.overtones.timing_error_us(shift, index) if status.present else None
-                error_hz = status.frequency_error_hz and status.frequency_error_hz * math.copysign(1, shift)
-                statuses[column] = replace(
-                    status, address=self._addresses[column], timing_error_us=late_us, frequency_error_hz=error_hz
-                )
+        for column, address in enumerate(self._addresses):
+            status = statuses[column]
+            late_us = self._separator.overtones.timing_error_us(column) if status.present else None
+            error_hz = status.frequency_error_hz and status.frequency_error_hz * math.copysign(1, address.shift)
+            statuses[column] = replace(status, address=address, timing_error_us=late_us, frequency_error_hz=error_hz)
         return [statuses[column] for column in range(len(statuses))]
 
-    def _demodulate(self, frame: _Frame, null_weights: Floats) -> TagDecisions:
+    def _demodulate(self, frame_number: int, blocks: Indices, parted: Parted) -> TagDecisions:
         """Every tag as the separator left it, and the phase-keyed ones decided."""
-        shape = len(frame.blocks), len(self._addresses)
-        matched, noise, level = np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape, np.float32)
-        cells = np.zeros((*shape, frame.rest.shape[1]), np.complex64)
-        for shift, group in self._groups.items():
-            own, (lane, first, stop) = self._columns[shift], in_band(shift, cells.shape[2])
-            matched[:, own], noise[:, own], level[:, own] = group.matched, group.noise, group.level[:, None]
-            cells[:, own, first + lane : stop + lane] = (group.cells * group.heard)[:, :, first:stop]
-        if self._waveform.empty_dc:
-            cells = cells.compress(self._waveform.active, axis=2)
+        (matched, noise, cells, floor), shape = parted, parted.matched.shape
         statistic, threshold = (matched.real**2 + matched.imag**2) / noise, np.full(shape, _HEARD, np.float32)
         floor_dof = np.full(shape[0], 2.0 * self._waveform.code_length * (cells.shape[2] - 1))
-        observation = Despread(cells, level[:, :, None] / null_weights, floor_dof, np.zeros(shape, np.complex64))
+        observation = Despread(cells, floor, floor_dof, np.zeros(shape, np.complex64))
         observation.codes, observation.shifts = self._codes, self._shifts
-        decisions = TagDecisions(frame.blocks, observation, cells, statistic, threshold, statistic > threshold)
-        if len(keyed := self._keyed):
+        decisions = TagDecisions(blocks, observation, cells, statistic, threshold, statistic > threshold)
+        if not len(self._on_off):
+            decisions.soft, decisions.phases = self._tracker.follow(frame_number, blocks, matched, noise)
+        elif len(keyed := self._keyed):
             decisions.soft, decisions.phases = np.zeros(shape, np.complex64), np.zeros(shape, np.uint8)
             decisions.soft[:, keyed], decisions.phases[:, keyed] = self._tracker.follow(
-                frame.number, frame.blocks, matched.take(keyed, axis=1), noise.take(keyed, axis=1)
+                frame_number, blocks, matched.take(keyed, axis=1), noise.take(keyed, axis=1)
             )
         return decisions
 
@@ -186,10 +160,6 @@ class MixedTags:
         decisions = detect(self._detector, blocks, cells, observation)
         decisions.soft = cells[:, :, 0] if len(self._keyed) else None
         return decisions
-
-    def _widen(self, values: Samples) -> Samples:
-        """[row, active carrier] to [row, carrier]."""
-        return np.insert(values, self._waveform.fft_size // 4, 0, axis=1) if self._waveform.empty_dc else values
 
     def _moved(self, decided: Samples, direct: Samples, offset: int) -> Incident:
         """A null on which no echo lands is given other data, so that it holds plain noise, and no direct link."""

@@ -4,14 +4,25 @@ Each shift is fitted in turn to what the others have left of the nulls, and the 
 rounds. That is the Gauss-Seidel way to the joint least-squares fit, in which T tags cost T of a block's M K dimensions.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Samples
-from dsp.receiver.tags.coherent.cells import carrier_weights, gather, in_band, matched_filters
-from dsp.receiver.tags.coherent.group import ShiftGroup
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.receiver.tags.coherent.cells import carrier_weights, gather, inner, match_filter
+from dsp.receiver.tags.coherent.fit import (
+    Fit,
+    Groups,
+    fit_round,
+    members_of,
+    new_fit,
+    new_groups,
+    place_on_nulls,
+    restore,
+)
 from dsp.receiver.tags.coherent.overtones import OvertoneCanceller
+from dsp.receiver.tags.coherent.shapes import ShapeLearner
 from dsp.waveform.numerology import Waveform
 
 _MOST_ROUNDS = 6
@@ -23,92 +34,145 @@ _PHASE_NOISE_MEMORY = 0.95  # for each frame that is studied
 _SIGNIFICANT = 9.0  # three standard deviations, squared
 
 
-class Separator:
-    """All its arrays hold every even subcarrier, also an empty one at DC, and only the blocks that can be trusted.
+class Parted(NamedTuple):
+    """Each tag with the others taken out. All are [block, tag], and the last two have the active nulls as a third."""
 
-    Attributes:
-        null_weights: [null], in inverse proportion to each one's noise; 1 for a typical null, and 0 for one not kept.
+    matched: Samples  # its cell's multiple of its shape
+    noise: Floats  # the power of the error in that
+    cells: Samples
+    floor: Floats
+
+
+class Separator:
+    """For each frame, call `fit`, then perhaps `alone`, then `finish`. They take and give the active carriers only.
+
+    Args:
+        codes, shifts, on_off: [tag].
     """
 
-    def __init__(self, waveform: Waveform, groups: Sequence[ShiftGroup], cancel_harmonics: bool) -> None:
-        self._waveform, self._groups = waveform, {group.shift: group for group in groups}
-        self.overtones = OvertoneCanceller(waveform, self._groups, cancel_harmonics)
-        self._active = waveform.active.astype(np.float32)
-        self.null_weights = self._active.copy()
-        self._null_noise, self._null_cells = np.ones(len(self._active)), np.ones(len(self._active))
-        self._phase_noise = {abs(shift): _PhaseNoise(waveform.code_length) for shift in self._groups}
+    def __init__(
+        self, waveform: Waveform, codes: Indices, shifts: Indices, on_off: Flags, cancel_harmonics: bool
+    ) -> None:
+        self._waveform, self.groups = waveform, new_groups(waveform, codes, shifts, on_off)
+        self.overtones = OvertoneCanceller(waveform, self.groups, cancel_harmonics)
+        self._shapes = ShapeLearner(waveform, self.groups)
+        self._group_at = {shift: group for group, shift in enumerate(self.groups.shifts.tolist())}
+        self._group_of = np.array([self._group_at[shift] for shift in shifts.tolist()])  # [tag]
+        self._active = active = self.groups.active
+        self._kept = slice(None) if active.all() else np.flatnonzero(active)
+        lanes = (self.groups.shifts[:, None] - 1) // 2
+        self._lands_on = ((np.arange(len(active)) + lanes) % len(active)).ravel()  # each group's carriers' nulls
+        # In inverse proportion to each null's noise: 1 for a typical one, and 0 for one that is not active.
+        self._null_weights = active.copy()
+        self._null_noise, self._null_cells = np.ones(len(active)), np.ones(len(active))
+        self._phase_noise = {abs(shift): _PhaseNoise(waveform.code_length) for shift in self._group_at}
         self._frames = 0
 
-    def fit(self, rest: Samples, data: Samples) -> None:
-        """Fill in the groups' amplitudes, and take their echoes from `rest`. Both are [symbol, carrier]."""
-        code_length = self._waveform.code_length
-        self._scratch = scratch = np.empty((len(rest) // code_length, code_length, rest.shape[1]), np.complex64)
-        for group in self._groups.values():
-            group.begin(len(scratch), self.null_weights)
-        change = self._round(rest, data)
-        self.overtones.begin()
-        self._settle(rest, data, change)
-        if self.overtones.learn(rest, data, self.null_weights, scratch):
-            self._settle(rest, data, 0.0)
+    def fit(self, nulls: Samples, data: Samples) -> None:
+        """Both are [symbol, carrier], of the blocks that can be trusted."""
+        rest = np.zeros((len(nulls) + 2, len(self._active)), np.complex64)
+        rest[1:-1, self._kept] = nulls
+        self._fit = fit = new_fit(self.groups, rest, self._widen(data), self._waveform.code_length, self._null_weights)
+        self._dimensions = len(nulls) * len(self._waveform.carriers)
+        change = self._round()
+        self.overtones.begin(fit)
+        self._settle(change)
+        if self.overtones.learn(fit, self._null_weights):
+            self._settle(0.0)
+        fitted = np.bincount(self._group_of, (fit.amplitudes != 0).sum(0))
+        self._crowding: Doubles = 1 / (1 - np.minimum((fitted.sum() - fitted) / self._dimensions, 0.9))
 
     def crowding(self, shift: int) -> float:
         """By how much fitting the other shifts' tags has lowered the floor under the noise in this shift's tags."""
-        others = sum(np.count_nonzero(group.amplitudes) for group in self._groups.values() if group.shift != shift)
-        return 1 / (1 - min(int(others) / self._scratch.size, 0.9))
+        return self._crowding.item(self._group_at[shift])
 
-    def alone(self, shift: int, rest: Samples, data: Samples) -> Samples:
+    def alone(self, shift: int) -> Samples:
         """The nulls with no other shift's tags, and no harmonics."""
-        nulls = rest.copy()
-        if shift in self._groups:
-            self._groups[shift].restore(nulls, data, self._scratch)
-        return nulls
+        nulls = self._fit.rest.copy()
+        if shift in self._group_at:
+            restore(self.groups, self._fit, self._group_at[shift], nulls)
+        return nulls[1:-1, self._kept]
 
-    def learn(self, rest: Samples, data: Samples, direct: Samples) -> None:
-        """End the frame. `direct` is the direct link, [block or 1, carrier]."""
+    def finish(self, direct: Samples) -> Parted:
+        """Learn from the frame. `direct` is the direct link, [block or 1, carrier]."""
+        fit, direct = self._fit, self._widen(direct)
         if self._frames < _SETTLING_FRAMES or self._frames % _STUDIED_FRAMES == 0:
             for offset, phase_noise in self._phase_noise.items():
-                (upper, gain), (lower, _) = (self._along_direct(side, rest, data, direct) for side in (offset, -offset))
-                group = self._groups.get(offset) or self._groups[-offset]
-                phase_noise.study(upper, lower, group.level * gain)
+                (upper, gain), (lower, _) = (self._along_direct(side, direct) for side in (offset, -offset))
+                phase_noise.study(
+                    upper, lower, fit.level[self._group_at.get(offset, self._group_at.get(-offset))] * gain
+                )
         self._frames += 1
-        for shift, group in self._groups.items():
-            group.learn(direct, self._phase_noise[abs(shift)].power, self.crowding(shift))
-        self.overtones.add_left_overs()
+        phase_noises = np.array([self._phase_noise[abs(shift)].power for shift in self._group_at])
+        noise = self._shapes.learn(fit, direct, phase_noises, self._crowding)
+        self.overtones.add_left_overs(noise)
+        cells = np.zeros(fit.cells.shape, np.complex64)
+        place_on_nulls(self.groups, fit, cells)
+        floors = fit.level.T[:, :, None] / self._null_weights[self._kept]
         self._weigh_nulls()
+        return Parted(fit.matched, noise, np.ascontiguousarray(cells[..., self._kept]), floors.take(self._group_of, 1))
 
-    def _round(self, rest: Samples, data: Samples) -> float:
-        return sum(group.fit(rest, data, self._scratch) for group in self._groups.values())
+    def _widen(self, values: Samples) -> Samples:
+        if isinstance(self._kept, slice):
+            return np.ascontiguousarray(values)
+        wide = np.zeros((len(values), len(self._active)), np.complex64)
+        wide[:, self._kept] = values
+        return wide
 
-    def _settle(self, rest: Samples, data: Samples, change: float) -> None:
+    def _round(self) -> float:
+        """The power of its change, over the noise on a null."""
+        return fit_round(self.groups, self._fit) / self._dimensions
+
+    def _settle(self, change: float) -> None:
         """Go on from a round that made this `change`."""
         for _ in range(_MOST_ROUNDS):
-            if not self.overtones.cancel(rest, data, self._scratch) and change < _SETTLED:
+            if not self.overtones.cancel(self._fit) and change < _SETTLED:
                 return
-            if (change := self._round(rest, data)) < _SETTLED:
+            if (change := self._round()) < _SETTLED:
                 return
 
-    def _along_direct(self, offset: int, rest: Samples, data: Samples, direct: Samples) -> tuple[Samples, Floats]:
+    def _along_direct(self, offset: int, direct: Samples) -> tuple[Samples, Floats]:
         """Each cell's multiple of the direct link with its own tag still in, [block, code]; and the noise gain."""
-        gather(rest, data, offset, self._scratch)
-        filters, gain = matched_filters(direct, carrier_weights(self.null_weights, self._active, offset))
-        along = (self._scratch @ filters[:, :, None])[:, :, 0]
-        if group := self._groups.get(offset):
-            along[:, group.codes] += group.amplitudes * (filters @ group.shapes.T)
-        return along, gain
+        blocks = len(self._fit.matched)
+        along, gains = np.empty((blocks, self._waveform.code_length), np.complex64), np.empty(blocks, np.float32)
+        _along(self.groups, self._fit, offset, self._group_at.get(offset, -1), direct, self._null_weights, along, gains)
+        return along, gains
 
     def _weigh_nulls(self) -> None:
         """A spur, the converter's DC or the echo of a leaking carrier makes a few nulls far noisier than the rest."""
-        noise, cells = np.zeros((2, len(self._active)))
-        for group in self._groups.values():
-            lane, first, stop = in_band(group.shift, len(noise))
-            noise[first + lane : stop + lane] += (group.null_noise * group.heard)[first:stop]
-            cells[first + lane : stop + lane] += group.quiet_cells * group.heard[first:stop]
+        fit, heard = self._fit, self.groups.heard
+        noise = np.bincount(self._lands_on, (fit.null_noise * heard).ravel())
+        cells = np.bincount(self._lands_on, (fit.quiet_cells[:, None] * heard).ravel())
         kept = np.minimum(self._null_cells, _NOISE_MEMORY_CELLS)
         self._null_cells = kept + cells
         self._null_noise = (kept * self._null_noise + noise) / self._null_cells + 1e-6
         self._null_noise /= np.sort(self._null_noise[cells > 0])[np.count_nonzero(cells) // 2] if cells.any() else 1
         # A crowd's fit takes most from the nulls that weigh most, so without a limit their weights would run away.
-        self.null_weights = (self._active * np.minimum(1 / self._null_noise, _MOST_WEIGHT)).astype(np.float32)
+        self._null_weights = (self._active * np.minimum(1 / self._null_noise, _MOST_WEIGHT)).astype(np.float32)
+
+
+@kernel
+def _along(
+    groups: Groups,
+    fit: Fit,
+    offset: int,
+    group: int,
+    direct: Samples,
+    null_weights: Floats,
+    along: Samples,
+    gains: Floats,
+) -> None:
+    guard(direct.shape[1] == len(null_weights) and (len(direct) == 1 or len(direct) == len(along)))
+    weights, filters = carrier_weights(null_weights, groups.active, offset), np.empty_like(direct)
+    for block in range(len(along)):
+        link = min(block, len(direct) - 1)
+        gains[block] = match_filter(direct, link, weights, filters)
+        gather(fit.rest, fit.data, block, offset, fit.scratch)
+        for code in range(len(fit.scratch)):
+            along[block, code] = inner(fit.scratch, code, filters, link)
+        if group >= 0:
+            for tag in members_of(groups, group):
+                along[block, groups.codes[tag]] += fit.amplitudes[block, tag] * inner(groups.shapes, tag, filters, link)
 
 
 class _PhaseNoise:
