@@ -1,7 +1,8 @@
 """The transmitter: payload in, CP-OFDM samples out."""
 
+import math
+
 import numpy as np
-import scipy.fft
 
 from dsp.compiled.fft import plan, transform
 from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, kernel
@@ -16,7 +17,7 @@ TX_RMS = 0.125  # 18 dB under full scale, which leaves room for OFDM's peaks and
 
 def carrier_amplitude(waveform: Waveform) -> float:
     """The amplitude, in the transmitted samples, of one subcarrier that holds a unit-size point."""
-    return TX_RMS / float(np.sqrt(waveform.active_carriers))
+    return TX_RMS / math.sqrt(waveform.active_carriers)
 
 
 def modulate(waveform: Waveform, points: Samples) -> Samples:
@@ -42,7 +43,7 @@ def modulate_any_size(waveform: Waveform, points: Samples) -> Samples:
     bins = np.zeros((len(points), half), np.complex64)
     bins[:, -below:], bins[:, : points.shape[1] - below] = points[:, :below], points[:, below:]
     bins.view(np.float32)[:] *= np.float32(carrier_amplitude(waveform))
-    period = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
+    period = np.fft.ifft(bins, norm="forward")
     return np.concatenate([period[:, -cp:], period, period], axis=1)
 
 

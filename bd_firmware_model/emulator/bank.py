@@ -43,7 +43,7 @@ class TagBank:
         members = [(index, tag) for index, tag in enumerate(self._tags) if isinstance(tag, FirmwareDevice)]
         self._member_indices = np.array([index for index, _ in members], np.int64)
         self._crowd = Crowd([tag.timing for _, tag in members]) if members else None
-        delays = echo_delays(waveform, propagation)
+        self.delays = delays = echo_delays(waveform, propagation)
         # A stretch is at most a frame, and a tag that wakes at its end plans one more, by a clock that may be slow.
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
         if self._crowd:
@@ -55,15 +55,15 @@ class TagBank:
         for index, tag in enumerate(self._tags):
             tag.rest(self._renderer, index)
 
-    def process(self, chunk: Samples) -> Samples:
-        """The echoes of these transmitted samples, to be added to the direct path's output."""
+    def process(self, chunk: Samples, direct: Samples | None = None) -> Samples:
+        """The echoes of these transmitted samples. A `direct` link, as gains on `delays`, is added at no cost."""
         out = np.empty(len(chunk) + len(SPARE), np.complex64)
         done = 0
         if len(chunk) and not self._renderer.sample:  # not sooner, so that `set_on_air` can come first
             self._begin_frame(0)
         while done < len(chunk):
             stop = min(len(chunk), done + self._truth_due - self._renderer.sample)
-            self._process_stretch(chunk[done:stop], out[done : stop + len(SPARE)])
+            self._process_stretch(chunk[done:stop], out[done : stop + len(SPARE)], direct)
             if self._renderer.sample == self._truth_due:
                 self._unread.append(self._truth)
                 self._begin_truth(self._truth.frame_number + 1)
@@ -106,7 +106,7 @@ class TagBank:
             for index, tag in self._images.items():
                 truth.symbols[:, index], truth.sending[index] = tag.read_frame(truth.frame_number)
 
-    def _process_stretch(self, stretch: Samples, out: Samples) -> None:
+    def _process_stretch(self, stretch: Samples, out: Samples, direct: Samples | None) -> None:
         incident = np.concatenate([self._history, stretch, SPARE], dtype=np.complex64)
         origin, stop = self._renderer.sample - len(self._history), self._renderer.sample + len(stretch)
         renderer, symbols, sending = self._renderer, self._truth.symbols.T, self._truth.sending
@@ -120,7 +120,7 @@ class TagBank:
             indices = self._member_indices[plans.tags]
             symbols[indices], sending[indices] = plans.symbols, True
             self._switches.send(plans)
-        renderer.render(incident, out)
+        renderer.render(incident, out, direct)
         self._history = incident[len(stretch) : -len(SPARE)].copy()
 
 

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from dsp.channel.paths import SPARE
 from dsp.compiled.interleaved import tally, times_j, weigh
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, load, store
+from dsp.compiled.simd import WIDTH, load, prefetch, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
+_AHEAD = 16  # edges, for which the ring is fetched: a frame of it is too long for the nearer caches
 OUTSIDE = "a switch edge lies outside the samples that are still to be rendered, or has no state"
 
 Tallies = NDArray[np.int32]
@@ -90,14 +91,19 @@ class Renderer:
         if not add_edges(times, states, reflections, *rest):
             raise ValueError(OUTSIDE)
 
-    def render(self, incident: Samples, out: Samples) -> None:
+    def render(self, incident: Samples, out: Samples, direct: Samples | None = None) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones.
 
-        Both end with as many more as `SPARE` has, which count for nothing.
+        Both end with as many more as `SPARE` has, which count for nothing. `direct` is [path], and adds to w_p.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
-        ring = self._ring, self._touched, self._touched.view(np.int64), self.sample
-        _render(incident.view(np.float32), self._lags, *ring, self._sums, out.view(np.float32))
+        ring, steady = (
+            (self._ring, self._touched, self._touched.view(np.int64), self.sample),
+            np.zeros(len(self._lags), np.complex64),
+        )
+        if direct is not None:
+            steady[:] = direct
+        _render(incident.view(np.float32), self._lags, *ring, self._sums, steady.view(np.float32), out.view(np.float32))
         self.sample += len(out) - len(SPARE)
 
 
@@ -134,6 +140,7 @@ def add_edges(
             time, state = times[edge] + 0.5, np.uint64(states[edge])
             if not (time >= earliest and time < latest and state < np.uint64(len(reflections))):
                 return False
+            prefetch(ring, (int(times[np.uint64(min(edge + _AHEAD, len(times) - 1))]) & wrap) * lanes + lane + WIDTH)
             if last_knot:
                 place = max(0.0, (times[edge] - first_knot_sample) * knots_per_sample)
                 knot = min(int(place), last_knot - 1)
@@ -160,6 +167,7 @@ def _render(
     eights: Indices,
     now: int,
     sums: Tallies,
+    steady: Floats,
     out: Floats,
 ) -> None:
     """`eights` is `touched`, eight to a word."""
@@ -169,12 +177,15 @@ def _render(
     while done < count:  # a run of samples with the same weights. What it writes past its end, the next writes again.
         for lane in range(2 * len(lags)):
             sums[lane] += ring[np.uint64(head), lane]
-            ring[np.uint64(head), lane], weights[lane] = 0, np.float32(sums[lane]) * np.float32(1 / _ONE)
+            ring[np.uint64(head), lane] = 0
+            weights[lane] = np.float32(sums[lane]) * np.float32(1 / _ONE) + steady[lane]
         touched[head], run, longest = False, 1, min(count - done, size - head)
         while run < longest and not touched[np.uint64(head + run)]:
             run += 1
             while (head + run) & 7 == 0 and run + 8 <= longest and not eights[np.uint64(head + run) >> np.uint64(3)]:
                 run += 8
+        prefetch(ring, (head + run) * len(sums))
+        prefetch(ring, (head + run + 1) * len(sums))
         for first in range(done, done + run, WIDTH):
             low, high = weigh(incident, first, lags, weights)
             store(out, 2 * first, low)

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
-from dsp.compiled.kernel import Doubles, Indices, Record, Samples, expect_shape, kernel, record
+from dsp.channel.paths import SPARE
+from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, record
+from dsp.compiled.simd import WIDTH, fill, load_mixed, pairs, powers, store_mixed
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
@@ -17,6 +19,7 @@ _FIGURES = ("gain", "noise", "share", "filter_samples", "quiet_samples", "hold_s
 _LEVELS = ("level", "high", "last_high", "rise", "high_samples")
 _STATE = np.dtype([(name, "f8") for name in (*_FIGURES, *_LEVELS)] + [("seed", "i8"), ("listened_samples", "i8")])
 _NO_RISE = -1.0
+_STRETCH = 64  # samples whose power is worked out at a time
 
 
 class EnvelopeDetector:
@@ -54,7 +57,7 @@ class EnvelopeDetector:
         """The times at which the comparator toggles, from sample `start` to `stop`. It is low before the first call.
 
         Args:
-            incident: the transmitted samples from sample `origin` on.
+            incident: the transmitted samples from sample `origin` on, and then `SPARE`.
             gains: [path], of the forward link.
         """
         expect_shape(self._delays.shape, gains=gains)
@@ -62,8 +65,8 @@ class EnvelopeDetector:
         return _crossings(incident, origin, start, stop, self._delays, gains, self._overlaps, self._state)
 
     def _check(self, incident: Samples, origin: int, start: int, stop: int) -> None:
-        if start - self._longest_delay < origin or stop > origin + len(incident):
-            raise ValueError("incident must hold every sample that a path brings from start to stop")
+        if start - self._longest_delay < origin or stop + len(SPARE) > origin + len(incident):
+            raise ValueError("incident must hold every sample that a path brings from start to stop, and `SPARE`")
 
 
 class EnvelopeDetectors:
@@ -85,7 +88,7 @@ class EnvelopeDetectors:
         """Each listens from its start until a mark or its stop. Returns (the next samples, the marks' rises or NaN).
 
         Args:
-            incident: the transmitted samples from sample `origin` on.
+            incident: the transmitted samples from sample `origin` on, and then `SPARE`.
             gains: [detector, path], of the forward links.
         """
         first = self._first
@@ -124,11 +127,13 @@ def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
 
 
 @_inner
-def _power(incident: Samples, index: int, delays: Indices, gains: Samples) -> float:
-    field = np.complex64(0)
-    for path in range(len(delays)):
-        field += gains[path] * incident[np.uint64(index - delays[path])]
-    return float(field.real * field.real + field.imag * field.imag)
+def _powers(incident: Samples, first: int, count: int, delays: Indices, gains: Samples, out: Floats) -> None:
+    """Of `count` samples of the field at the tag, from incident[first] on. It reads up to a vector past them."""
+    for at in range(0, count, WIDTH):
+        field = pairs(fill(0.0), fill(0.0))
+        for path in range(len(delays)):
+            field += load_mixed(incident, first + at - delays[path]) * gains[path]
+        store_mixed(out, at, powers(field))
 
 
 @kernel
@@ -145,6 +150,7 @@ def _listen(
     rises: Doubles,
 ) -> None:
     """Powers are in units of the sensitivity. A mark brings its stop forward."""
+    heard = np.empty(_STRETCH, np.float32)
     for asked in range(len(which)):
         state, gains = states[which[asked]], all_gains[which[asked]]
         gain, noise, seed, filter_samples = state.gain, state.noise, state.seed, state.filter_samples
@@ -152,14 +158,19 @@ def _listen(
         quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
         kept = np.exp(-1 / filter_samples)
         level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
-        for sample in range(starts[asked], stops[asked]):
-            drive = gain * _power(incident, sample - origin, delays, gains) + noise * _noise(seed, sample)
-            before, level = level, drive + kept * (level - drive)
-            if level > threshold:
-                if sample - last_high >= quiet_samples and before <= threshold:
-                    rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
-                last_high = sample + 1.0
-                high_samples += 1
+        first, stop = starts[asked], stops[asked]
+        for sample in range(first, stop):
+            place = np.uint64(sample - first) % np.uint64(_STRETCH)
+            if not place:
+                _powers(incident, sample - origin, min(_STRETCH, stop - sample), delays, gains, heard)
+            drive = gain * heard[place] + noise * _noise(seed, sample)
+            before, level = level, kept * level + (1 - kept) * drive
+            high = level > threshold
+            if (
+                high & (sample - last_high >= quiet_samples) & (before <= threshold)
+            ):  # one branch, which is rarely taken
+                rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
+            last_high, high_samples = sample + 1.0 if high else last_high, high_samples + high
             if rise != _NO_RISE and sample + 1 >= rise + hold_samples:
                 if 2 * high_samples >= hold_samples:
                     stops[asked], rises[asked] = sample + 1, rise
@@ -182,9 +193,11 @@ def _crossings(
 ) -> Doubles:
     threshold, kept = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
     times, count, level, high = np.empty(max(stop - start, 0)), 0, state.level, state.high > 0
+    heard = np.empty(len(times) + WIDTH, np.float32)
+    _powers(incident, start - origin, len(times), delays, gains, heard)
     for sample in range(start, stop):
-        drive = state.gain * _power(incident, sample - origin, delays, gains) + state.noise * _noise(state.seed, sample)
-        before, level = level, drive + kept * (level - drive)
+        drive = state.gain * heard[sample - start] + state.noise * _noise(state.seed, sample)
+        before, level = level, kept * level + (1 - kept) * drive
         if (level > threshold) != high:
             times[count] = sample
             if (before > threshold) == high and drive != threshold:  # else it was the threshold that moved

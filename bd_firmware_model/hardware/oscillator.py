@@ -51,12 +51,9 @@ class Oscillator:
 
     def _extend(self) -> None:
         drift = _drift_shape(self._first_knot.item() + _KEPT_KNOTS, self._knot_s)
-        rates = 1 + 1e-6 * self._error_ppm + 1e-6 * self._clock.drift_ppm_s * drift
-        jitter_s = self._rng.normal(0, self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5, _BATCH_KNOTS)
-        steps_s = self._knot_s / rates + np.minimum(np.maximum(jitter_s, -self._knot_s / 8), self._knot_s / 8)
-        knot_times = self._knot_times
-        knot_times[:_BATCH_KNOTS] = knot_times[_BATCH_KNOTS:]
-        knot_times[_BATCH_KNOTS:] = knot_times[-1] + steps_s.cumsum() * self._sample_rate_hz
+        jitters = self._rng.standard_normal(_BATCH_KNOTS)
+        sizes = self._error_ppm, self._clock.drift_ppm_s, self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5
+        _add_knots(self._knot_times, drift, jitters, *map(float, sizes), self._knot_s, self._sample_rate_hz)
         self._first_knot += _BATCH_KNOTS
 
 
@@ -103,6 +100,25 @@ def _drift_shape(first_knot: int, knot_s: float) -> Doubles:
     """[knot], in ppm for a drift of 1 ppm/s. A crowd's tags all want the same."""
     turn = 2 * np.pi / DRIFT_PERIOD_S
     return np.sin(turn * knot_s * (first_knot + np.arange(_BATCH_KNOTS))) / turn
+
+
+@kernel
+def _add_knots(
+    times: Doubles,
+    drift: Doubles,
+    jitters: Doubles,
+    error_ppm: float,
+    drift_ppm_s: float,
+    jitter_s: float,
+    knot_s: float,
+    sample_rate_hz: float,
+) -> None:
+    """The newer half of `times` becomes the older."""
+    last, elapsed_s = times[_KEPT_KNOTS - 1], 0.0
+    for knot in range(_BATCH_KNOTS):
+        rate = 1 + 1e-6 * error_ppm + 1e-6 * drift_ppm_s * drift[knot]
+        elapsed_s += knot_s / rate + min(max(jitter_s * jitters[knot], -knot_s / 8), knot_s / 8)
+        times[knot], times[_BATCH_KNOTS + knot] = times[_BATCH_KNOTS + knot], last + elapsed_s * sample_rate_hz
 
 
 @kernel

@@ -4,9 +4,10 @@ import numpy as np
 
 from dsp.channel.noise import WhiteNoise
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, load, phasors, store
+from dsp.compiled.simd import WIDTH, fetch, fill, keep, load_mixed, phasors, store_mixed
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
+_ROW, _STALE_TURNS = 32 * WIDTH, 2e-7
 
 
 class Mixer:
@@ -57,12 +58,21 @@ def _one_pole(kicks: Samples, pole: float, state: float, out: Floats) -> float:
 
 @kernel
 def _rotate(samples: Samples, start: float, step: float, bend: float, wander: Floats, out: Samples) -> None:
-    """`wander` is in turns, or empty."""
-    lanes = load(_LANES, 0)
-    for group in range(0, len(out), WIDTH):
-        first = min(group, len(out) - WIDTH)  # the last eight may overlap those before
-        whole = start + first * (step + bend * first)
-        turns = lanes * (lanes * bend + (step + 2 * bend * first)) + (whole - np.floor(whole))
-        if len(wander):
-            turns += load(wander, first)
-        store(out, first, load(samples, first) * phasors(turns))
+    """A row of samples is turned by its first one's phase, and by a table. `wander` is in turns, or empty."""
+    lanes, table, table_slope = load_mixed(_LANES, 0), np.empty(2 * _ROW, np.float32), np.inf
+    for row in range(0, len(out) + _ROW, _ROW):
+        origin = min(row, len(out) - WIDTH)  # the last row is the last eight, which may overlap those before
+        whole, slope = start + origin * (step + bend * origin), step + 2 * bend * origin
+        if abs(slope - table_slope) * _ROW > _STALE_TURNS:
+            for at in range(0, _ROW, WIDTH):
+                ahead = at * (slope + bend * at)
+                keep(
+                    table,
+                    at // WIDTH,
+                    phasors(lanes * (lanes * bend + (slope + 2 * bend * at)) + (ahead - np.floor(ahead))),
+                )
+            table_slope = slope
+        turn = phasors(fill(whole - np.floor(whole)))
+        for at in range(origin, min(origin + _ROW, len(out) - WIDTH + 1), WIDTH):
+            turned = load_mixed(samples, at) * (fetch(table, (at - origin) // WIDTH) * turn)
+            store_mixed(out, at, turned * phasors(load_mixed(wander, at)) if len(wander) else turned)

@@ -13,33 +13,38 @@ from dsp.compiled.trig import cos_sin
 
 _ROOT_HALF_BITS = int(np.float32(np.sqrt(0.5)).view(np.int32))
 _GENERATORS = 64
-_STATE = np.dtype([(name, "u8", _GENERATORS) for name in "abc"] + [("counter", "u8")])
+_BATCH_WORDS = 16 * _GENERATORS  # they stay in the nearest cache
+_STATE = np.dtype([(name, "u8", _GENERATORS) for name in "abc"] + [("counter", "u8"), ("used", "i8")])
 
 
 class WhiteNoise:
     def __init__(self, rng: np.random.Generator) -> None:
         a, b, c = rng.integers(2**64, size=(3, _GENERATORS), dtype=np.uint64)
-        self._state = record(_STATE, a=a, b=b, c=c)
-        self._left = np.empty(0, np.uint64)
+        self._state = record(_STATE, a=a, b=b, c=c, used=_BATCH_WORDS)
+        self._words = np.empty(_BATCH_WORDS, np.uint64)
 
     def add_to(self, samples: Samples, rms: float) -> None:
         """In place."""
         if samples.dtype != np.complex64 or samples.ndim != 1:
             raise ValueError("noise is added to a row of complex64 samples")
-        _add_noise(self._words(len(samples)).view(np.uint32), rms, samples.view(np.float32))
+        _add_stream(self._state, self._words, rms, samples.view(np.float32))
 
     def take(self, count: int, rms: float = 1.0) -> Samples:
         samples = np.zeros(count, np.complex64)
         self.add_to(samples, rms)
         return samples
 
-    def _words(self, count: int) -> NDArray[np.uint64]:
-        left = len(self._left)
-        words = np.empty(count + (left - count) % _GENERATORS, np.uint64)
-        words[:left] = self._left
-        _draw_words(self._state, words[left:])
-        self._left = words[count:].copy()
-        return words[:count]
+
+@kernel
+def _add_stream(state: Record, words: NDArray[np.uint64], rms: float, pairs: Floats) -> None:
+    done = 0
+    while 2 * done < len(pairs):
+        if state.used == len(words):
+            _draw_words(state, words)
+            state.used = 0
+        count = min(len(words) - state.used, len(pairs) // 2 - done)
+        _add_noise(words[state.used :].view(np.uint32), rms, pairs[2 * done : 2 * (done + count)])
+        done, state.used = done + count, state.used + count
 
 
 @kernel

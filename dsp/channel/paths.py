@@ -81,6 +81,14 @@ class Paths:
         """[time, tap], at these sample indices."""
         return self.sum_rays(np.multiply.outer(samples, self.turns_per_sample))
 
+    def still_gains(self, delays: Indices) -> Samples | None:
+        """The link as gains on these rising delays. None if it moves, or needs others."""
+        if not self.still or not set(self.delays.tolist()) <= set(delays.tolist()):
+            return None
+        gains = np.zeros(len(delays), np.complex64)
+        gains[delays.searchsorted(self.delays)] = self.rays.sum(1)
+        return gains
+
     def sum_rays(self, turns: Doubles) -> Samples:
         """[time, tap], with the rays turned by `turns` [time, ray]."""
         expect_shape((len(turns), len(self.turns_per_sample)), turns=turns)

@@ -22,7 +22,7 @@ from sdr.link.notices import Notice, decode_notice, encode_notice
 from sdr.link.sockets import HEARTBEAT, Sockets, reachable
 from sdr.link.wire import Kind, Malformed, Message
 
-CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, 1 << 17
+CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, wire.MAX_BODY_BYTES // 8
 WINDOW_CHUNKS = 8  # how far a sender may run ahead
 _PING_S = 0.5
 _KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL

@@ -32,7 +32,8 @@ class Scene:
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs)
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
-        self._direct = Multipath(draw_paths(waveform, propagation, paths_rng))
+        direct = draw_paths(waveform, propagation, paths_rng)
+        self._direct, self._direct_gains = Multipath(direct), direct.still_gains(self.tags.delays)
         self._radios = RadioPair(waveform, build.impairments(config), radios_rng)
         self._emitter = Emitter(self._radios.impairments, emitter_rng)
         self._radio_leaks = config.mode != "loopback"
@@ -63,6 +64,8 @@ class Scene:
         return self._radios.process(self._propagate(sent, sent))
 
     def _propagate(self, to_receiver: Samples, to_tags: Samples) -> Samples:
+        if self._direct_gains is not None and to_receiver is to_tags:
+            return self.tags.process(to_tags, self._direct_gains)
         samples = self._direct.process(to_receiver)
         samples += self.tags.process(to_tags)
         return samples

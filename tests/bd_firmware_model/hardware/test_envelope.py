@@ -3,6 +3,7 @@ import pytest
 
 from bd_firmware_model.hardware.envelope import EnvelopeDetector, EnvelopeDetectors
 from bd_firmware_model.hardware.parts import WakeUp
+from dsp.channel.paths import SPARE
 from dsp.transmitter import TX_RMS
 from dsp.waveform.numerology import Waveform
 
@@ -13,7 +14,9 @@ def listen(detectors, samples, start, stop):
     everyone, each = np.arange(len(detectors)), np.ones(len(detectors), np.int64)
     together = EnvelopeDetectors(detectors)
     together.power_up(everyone, start * each)
-    return together.listen(everyone, samples, 0, start * each, stop * each, np.complex64(each[:, None]))[1]
+    return together.listen(
+        everyone, np.append(samples, SPARE), 0, start * each, stop * each, np.complex64(each[:, None])
+    )[1]
 
 
 def rises(wake_up, samples, seeds):
@@ -46,6 +49,6 @@ def test_the_comparator_first_toggles_where_a_mark_is_heard_and_then_follows_the
     pulse = np.complex64(TX_RMS * (0.2 + (abs(np.arange(900) - 450) < 150)))
     detector = EnvelopeDetector(DEFAULT, WakeUp(), np.array([0]), TX_RMS, 0, 1)
     cuts = [(0, 301), (301, 302), (302, 900)]
-    up, down = np.concatenate([detector.crossings(pulse, 0, *cut, np.complex64([1])) for cut in cuts])
+    up, down = np.concatenate([detector.crossings(np.append(pulse, SPARE), 0, *cut, np.complex64([1])) for cut in cuts])
     assert [up] == list(rises(WakeUp(), pulse, [1]))
     assert down == pytest.approx(600 + 2 * np.log((1.44 - 0.04) / (0.2 - 0.04)), abs=0.1)

@@ -20,9 +20,10 @@ def assert_as_likely(counts, trials, chances):
 def test_its_words_are_those_of_numpy_s_sfc64():
     noise, twin = white(), np.random.SFC64()
     seeds = np.column_stack([noise._state[name] for name in "abc"])
-    for seed, words in zip(seeds, noise._words(50 * len(seeds)).reshape(50, -1).T, strict=True):
+    batches = [(noise.take(len(noise._words)), noise._words.copy())[1] for _ in range(3)]
+    for seed, words in zip(seeds, np.reshape(batches, (-1, len(seeds))).T, strict=True):
         twin.state = twin.state | {"state": {"state": np.append(seed, np.uint64(0))}}
-        assert np.array_equal(words, twin.random_raw(50))
+        assert np.array_equal(words, twin.random_raw(len(words)))
 
 
 def test_it_is_the_box_muller_transform_out_to_the_last_word():
