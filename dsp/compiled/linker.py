@@ -43,7 +43,7 @@ class Kernel(CPUDispatcher):
             library = _Part(self.targetctx.codegen(), self.py_func.__qualname__)
             part = compiler.compile_extra(self.typingctx, self.targetctx, self.py_func, args, None, flags, {}, library)
             self.targetctx.insert_user_function(self, part.fndesc, [library])
-            self._parts[args] = part
+            self._parts[args] = part._replace(type_annotation=None)
         return self._parts[args]
 
     def _link(self, args: tuple[Any, ...], _return_type: Any) -> Any:
@@ -56,7 +56,7 @@ class Kernel(CPUDispatcher):
         with context.push_code_library(library):
             context.create_cpython_wrapper(library, function, part.environment, part.call_helper, release_gil=True)
         entry = context.get_executable(library, function, part.environment)
-        return part._replace(library=library, entry_point=entry, type_annotation=None)
+        return part._replace(library=library, entry_point=entry)
 
 
 class _Part(JITCodeLibrary):

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-NOTICE = "Compiling the signal processing for this machine. It takes a minute or two, and is kept for later runs."
+NOTICE = "Compiling the signal processing for this machine. It takes about half a minute, and is kept for later runs."
 
 
-def on_first_compile(callback: Callable[[], None]) -> None:
+def on_first_compile(callback: Callable[[], None]) -> Callable[[], None]:
+    """Return what calls it off."""
     from numba.core import event
 
     pending = [callback]
@@ -18,3 +19,4 @@ def on_first_compile(callback: Callable[[], None]) -> None:
         def on_end(self, _: object) -> None: ...
 
     event.register("numba:compile", Watcher())
+    return pending.clear

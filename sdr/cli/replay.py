@@ -45,6 +45,7 @@ def replay(
     from sdr.cli.terminal import progress_bar
     from sdr.offline.replay import Replay, config_for, truth_file
     from sdr.outputs.paths import check_files, config_file, tag_files
+    from sdr.pipeline.compile_ahead import compiling_ahead
     from sdr.views.terminal_text import summary_lines
 
     job = Job(
@@ -67,7 +68,7 @@ def replay(
 
     def play(run: Callable[..., Summary]) -> Summary:
         summary = empty_summary() | {"error": "Stopped before the replay had begun."}
-        with interruptible() as interrupted, progress_bar(replaying.total) as show_progress:
+        with interruptible() as interrupted, progress_bar(replaying.total) as show_progress, compiling_ahead(loaded):
 
             def go_on() -> bool:
                 show_progress(replaying.read)

@@ -15,6 +15,7 @@ from sdr.nodes.core.warm_up import warm_up
 from sdr.nodes.core.wiring import Chunk, Source
 from sdr.outputs.publisher import Publisher
 from sdr.outputs.writers import add_outputs
+from sdr.pipeline.compile_ahead import compiling_ahead
 from sdr.pipeline.frames import FrameRelay
 from sdr.pipeline.pace import MAX_LAG_S, Pace
 from sdr.pipeline.session import Listener, Session
@@ -128,7 +129,8 @@ def run(node: Node) -> None:
     wiring = wiring_for(node.config, node.job)
     # Subscribers join during the warm-up, and so miss nothing.
     listeners = [Publisher(node.hub.sockets, node.job.publish)] if node.job.publish else []
-    warm_up(node.config, with_bits=node.job.bits is not None)
+    with compiling_ahead(node.config):
+        warm_up(node.config, with_bits=node.job.bits is not None)
     node.warmed_up()
     source = wiring.rx_source(node)
     node.cleanup.callback(source.close)

@@ -23,6 +23,7 @@ EXPECTED = {
     "even": np.r_[Z, W][::2],
     "odd": np.r_[Z, W][1::2],
     "keep and fetch": W,
+    "mixed lanes": (Z * X)[list(simd.MIXED)],
 }
 
 
@@ -46,6 +47,7 @@ def apply_each(z_values, w_values, x_values, out):
         even,
         odd,
         simd.fetch(scratch, 1),
+        simd.load_mixed(z_values, 0) * simd.load_mixed(x_values, 0),
     )
     for row, result in enumerate(results):
         store(out, row * WIDTH, result)

@@ -14,7 +14,7 @@ from dsp.receiver.tags.detectors import Despread, EnergyDetector
 from dsp.receiver.tags.floor import _PROGRESS, Floor, FloorEstimator, widen
 from dsp.receiver.tags.harmonics import _mixing
 from dsp.receiver.tags.matched import MatchedDetector
-from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener
+from dsp.receiver.tags.phase_noise import PhaseNoiseWhitener, _median
 from dsp.waveform.codes import hadamard
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
@@ -76,6 +76,12 @@ def test_phase_noise_is_whitened():
         result = whitener.whiten(sidebands, floor, channel, np.arange(16))[2]
         outputs.append(np.stack([result.values @ channel.conj() / 32**0.5, result.mirror]).reshape(2, -1))
     assert_close(np.cov(np.hstack(outputs)), np.eye(2), 0.06)
+
+
+@pytest.mark.parametrize("count", [1, 2, 15, 256])
+def test_median(count):
+    values = np.random.default_rng(count).standard_normal(count)
+    assert _median(values.copy()) == pytest.approx(np.median(values))
 
 
 def test_harmonics_are_fitted_along_diagonals():
