@@ -52,8 +52,9 @@ class Oscillator:
     def _extend(self) -> None:
         drift = _drift_shape(self._first_knot.item() + _KEPT_KNOTS, self._knot_s)
         jitters = self._rng.standard_normal(_BATCH_KNOTS)
-        sizes = self._error_ppm, self._clock.drift_ppm_s, self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5
-        _add_knots(self._knot_times, drift, jitters, *map(float, sizes), self._knot_s, self._sample_rate_hz)
+        jitter_s = self._clock.jitter_ns * 1e-9 * (self._knot_s / 1e-3) ** 0.5
+        sizes = float(self._error_ppm), float(self._clock.drift_ppm_s), jitter_s
+        _add_knots(self._knot_times, drift, jitters, *sizes, self._knot_s, self._sample_rate_hz)
         self._first_knot += _BATCH_KNOTS
 
 

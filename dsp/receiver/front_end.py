@@ -51,10 +51,12 @@ class FrontEnd:
         self.reach = (waveform.frame_symbols + waveform.preamble_symbols) * waveform.symbol_samples
         self.reach += tracker.margin_samples
 
-    def read(self, last_start: float) -> Run:
+    def read(self, last_start: float, most_frames: int) -> Run:
         """The next frame, which the buffer must hold, and perhaps more that start no later than `last_start`."""
         still = self.compiled and not self._tracker.link.motion["moving"]
-        return self._read_many(min(last_start, self._buffer.end - self.reach)) if still else self._read_one()
+        return (
+            self._read_many(min(last_start, self._buffer.end - self.reach), most_frames) if still else self._read_one()
+        )
 
     def _read_one(self) -> Run:
         waveform, tracker, link = self._waveform, self._tracker, self._tracker.link
@@ -76,12 +78,12 @@ class FrontEnd:
         tracker.recentre_if_due()
         return Run([Lock(*lock.item())], equalised[None], air_bytes, trusted)
 
-    def _read_many(self, last_start: float) -> Run:
+    def _read_many(self, last_start: float, most_frames: int) -> Run:
         waveform, tracker = self._waveform, self._tracker
         assert tracker.demodulator.plan is not None
         link, count = tracker.link, 0
         room = int(last_start - link.placement["start"]) // (waveform.frame_samples - tracker.margin_samples) + 1
-        frames = min(max(room, 1), self._most_frames)
+        frames = min(max(room, 1), self._most_frames, most_frames)
         locks, equalised = np.empty(frames, LOCK), self._still.blank(frames)
         air_bytes = np.empty((frames, waveform.frame_bits // 8), np.uint8)
         trusted = np.empty((frames, waveform.blocks_per_frame), bool)

@@ -1,7 +1,7 @@
 """The blind receiver. It knows the waveform and the addresses to listen to, and nothing else. See docs/receiver.md."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 
@@ -24,6 +24,10 @@ from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 from dsp.waveform.packets import Slots
+
+REVIEW_FRAMES = 32  # no run goes past a multiple of this, so the receiver's state there is the same for any cut
+
+Taker = Callable[[ReceivedRun], None]
 
 
 class State(Enum):
@@ -62,6 +66,7 @@ class Receiver:
         self._tags = TagDecoder(waveform, addresses, detector, cancel_harmonics, modulations)
         self._symptoms = Symptoms(waveform, full_scale)
         self._search_from = -waveform.symbol_samples
+        self._frames_out = 0  # unlike the counter, with those that came out again
 
     @property
     def locked(self) -> bool:
@@ -79,19 +84,23 @@ class Receiver:
         """As `finish`, frame by frame."""
         return [frame for run in self.finish() for frame in run.frames()]
 
-    def read(self, chunk: Samples | Counts, known_finite: bool = False) -> list[ReceivedRun]:
-        """Return the frames that this chunk completes. Samples that came from integers are `known_finite`."""
+    def read(self, chunk: Samples | Counts, known_finite: bool = False, take: Taker | None = None) -> list[ReceivedRun]:
+        """Return the frames that this chunk completes, and give each run to `take` before the next is read.
+
+        Samples that came from integers are `known_finite`.
+        """
         if self._ended:
             raise ValueError("this receiver has been flushed: make a new one for a new stream")
         # Numba compiles a kernel afresh for a read-only array.
         chunk = np.require(chunk, np.int32 if chunk.dtype == np.int32 else np.complex64, ["C", "W", "A", "E"])
         self.counters.samples += len(chunk)
         self.counters.invalid_samples += self._buffer.append(chunk, known_finite)
-        runs = self._run()
-        self._buffer.own()
-        return runs
+        try:
+            return self._run(take)
+        finally:
+            self._buffer.own()
 
-    def finish(self) -> list[ReceivedRun]:
+    def finish(self, take: Taker | None = None) -> list[ReceivedRun]:
         """End the stream, and return the frames that were still waiting."""
         if self._ended:
             return []
@@ -99,7 +108,7 @@ class Receiver:
         if not self.locked:
             self._symptoms.note_search(self._buffer.view(max(self._buffer.first, 0), self._buffer.end), last=True)
         self._buffer.append_silence(3 * self.waveform.frame_samples)
-        return self._run()
+        return self._run(take)
 
     def tag_status(self) -> list[TagStatus]:
         return self._tags.status()
@@ -117,7 +126,7 @@ class Receiver:
         """What is wrong, if the link is down or poor. It can take tens of milliseconds while the link is down."""
         return self._symptoms.diagnose(self.locked, self._ended)
 
-    def _run(self) -> list[ReceivedRun]:
+    def _run(self, take: Taker | None) -> list[ReceivedRun]:
         """Step through the states for as long as the samples last."""
         waveform, buffer, margin = self.waveform, self._buffer, self._tracker.margin_samples
         preamble = waveform.preamble_symbols * waveform.symbol_samples
@@ -132,10 +141,14 @@ class Receiver:
                 or position > last_start
             ):
                 return runs
-            if locked:
-                runs += self._read_frames(last_start)
-            else:
+            if not locked:
                 self._search()
+                continue
+            for run in self._read_frames(last_start):
+                runs.append(run)
+                self._frames_out += len(run)
+                if take:
+                    take(run)
 
     def _search(self) -> None:
         waveform, start = self.waveform, self._search_from
@@ -153,7 +166,7 @@ class Receiver:
 
     def _read_frames(self, last_start: float) -> list[ReceivedRun]:
         """The block diagram, a stage a line, for a run of frames. One that has come out before is left out."""
-        run = self._front_end.read(last_start)
+        run = self._front_end.read(last_start, REVIEW_FRAMES - self._frames_out % REVIEW_FRAMES)
         packets = self._packets.read([lock.number for lock in run.locks], run.air_bytes, run.equalised)
         held = self._continuity.admit(run.locks, run.trusted, packets.good)
         tags = self._tags.decide(run.locks, run.equalised, run.trusted, [part is not None for part in held])

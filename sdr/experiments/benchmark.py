@@ -12,6 +12,7 @@ from dsp.channel.impairments import complex_noise
 from dsp.compiled.kernel import Samples
 from dsp.receiver.front_end import FrontEnd
 from dsp.receiver.primary.packets import PacketReader
+from dsp.receiver.receiver import REVIEW_FRAMES
 from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.tracker import Tracker
@@ -130,7 +131,7 @@ class Benchmark:
         last_start, locked = buffer.end - front_end.reach, True
         while locked and tracker.link.placement["start"] < last_start:
             with timing("demodulate, equalise, read a preamble", 0):
-                run = front_end.read(last_start)
+                run = front_end.read(last_start, REVIEW_FRAMES)
             samples, locked = len(run.locks) * count, run.locks[-1].in_place
             self._stages.count("demodulate, equalise, read a preamble", samples)
             with timing("check the packets", samples):

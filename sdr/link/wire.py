@@ -44,7 +44,7 @@ class Message(NamedTuple):
     def samples(self) -> NDArray[np.complex64]:
         if len(self.body) % 8:
             raise Malformed("part of a sample")
-        return np.require(np.frombuffer(self.body, "<c8"), np.complex64, "AW")  # only a short body is not aligned
+        return np.require(np.frombuffer(self.body, "<c8"), np.complex64, ["A", "W"])  # only a short body is not aligned
 
     def fields(self) -> dict[str, Any]:
         try:

@@ -12,7 +12,7 @@ from bd_firmware_model.protocol.formats import codec_for
 from bd_firmware_model.protocol.reader import MessageReader, TagMessage
 from dsp.alignment.spur import SpurCanceller
 from dsp.compiled.kernel import Counts, Samples
-from dsp.receiver.receiver import Receiver
+from dsp.receiver.receiver import REVIEW_FRAMES, Receiver
 from dsp.receiver.results import Diagnosis, ReceivedFrame, ReceivedRun
 from dsp.receiver.sync.sample_buffer import to_samples
 from dsp.waveform.address import Address
@@ -28,7 +28,6 @@ from sdr.pipeline.records import Clock
 from sdr.pipeline.scoring.scorer import Scorer
 from sdr.pipeline.tag_record import TagRecord
 
-_REVIEW_FRAMES = 32
 _LATE_TRUTH_S = 1.0  # radio B learns only afterwards that it had lost its alignment
 _DIAGNOSED_AFTER_FRAMES = 12  # of an outage: by then the receiver has kept enough of it
 
@@ -144,7 +143,7 @@ class Session:
         self._samples += len(samples)
         if self._spur:  # after the listeners, so that a recording is raw
             samples = self._spur.process(to_samples(samples))
-        runs = self._take(self.receiver.read(samples, known_finite))
+        runs = self.receiver.read(samples, known_finite, self._take)
         if not self.receiver.locked:
             self._diagnose_outage()
         return runs
@@ -180,7 +179,7 @@ class Session:
         if self._flushed:
             return []
         self._flushed, self._locked_at_end, self._diagnose_at = True, self.receiver.locked, 0
-        runs = self._take(self.receiver.finish())
+        runs = self.receiver.finish(self._take)
         self._scorer.flush()
         return runs
 
@@ -240,18 +239,7 @@ class Session:
         hooks = (getattr(listener, hook.__name__) for listener in self.listeners)
         return [each for each in hooks if getattr(each, "__func__", None) is not hook]
 
-    def _take(self, runs: list[ReceivedRun]) -> list[ReceivedRun]:
-        for run in runs:
-            first = 0
-            while first < len(run):  # in parts, so that no cut of the stream moves a review
-                stop = min(len(run), first + _REVIEW_FRAMES - self._link.frames % _REVIEW_FRAMES)
-                self._take_run(run.part(first, stop))
-                if not self._link.frames % _REVIEW_FRAMES:
-                    self._review()
-                first = stop
-        return runs
-
-    def _take_run(self, run: ReceivedRun) -> None:
+    def _take(self, run: ReceivedRun) -> None:
         if not self._link.frames:  # whatever was wrong before the first lock no longer is
             self._diagnosis = None
         self._link.push(run)
@@ -268,6 +256,8 @@ class Session:
             if parts:
                 listener.on_payload(parts)
         self._tell_in_order(run, deque(messages))
+        if not self._link.frames % REVIEW_FRAMES:
+            self._review()
 
     def _tell_in_order(self, run: ReceivedRun, messages: deque[TagMessage]) -> None:
         def tell_messages(before_block: float) -> None:
@@ -286,7 +276,7 @@ class Session:
     def _review(self) -> None:
         """All that is too slow to be done in every frame."""
         self._tags.gather(self.receiver.tag_status(), getattr(self.detector, "pfa", self.config.detector.pfa))
-        if self._link.was_poor(_REVIEW_FRAMES) and self.receiver.locked:
+        if self._link.was_poor(REVIEW_FRAMES) and self.receiver.locked:
             self._link.note_fault(self.receiver.diagnosis(), self._link.end)
 
     def _diagnose_outage(self) -> None:
