@@ -90,10 +90,8 @@ class Equaliser:
     def blank(self, frames: int) -> Equalised:
         """Room for some frames, on the padded carriers."""
         shape = frames, DATA_SYMBOLS, len(self.plan.bins)
-        (points, nulls, decided), rows = (
-            np.empty((3, *shape), np.complex64),
-            np.empty((frames, 1, shape[2]), np.complex64),
-        )
+        points, nulls, decided = (np.empty(shape, np.complex64) for _ in range(3))  # one block would fragment the heap
+        rows = np.empty((frames, 1, shape[2]), np.complex64)
         errors = np.empty(shape[:2], np.float32), np.empty((frames, DATA_SYMBOLS // self.plan.segment), np.float32)
         return Equalised(points, nulls, decided, np.empty(shape, np.uint8), rows[:, 0], *errors, rows, rows)
 
