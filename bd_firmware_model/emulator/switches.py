@@ -13,8 +13,6 @@ from bd_firmware_model.protocol.codec import Symbols
 from bd_firmware_model.protocol.schedule import find_edges
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel
 
-FEWEST_TAGS = 8  # for fewer, the kernel is not worth compiling
-
 _TAG = np.dtype([(name, "i8") for name in ("place", "steps", "shift", "symbol_units")] + [("lead_samples", "f8")])
 
 
@@ -25,7 +23,7 @@ class Switches:
         self._members, self._crowd, self._renderer = members, crowd, renderer
         tags = [tag for _, tag in members]
         self._plain = np.array([tag.plain for tag in tags])
-        self._together = self._plain.sum() >= FEWEST_TAGS
+        self._together = self._plain.any()
         self._tags = np.array(
             [
                 (n, tag.schedule.steps, tag.schedule.shift, tag.schedule.symbol_units, tag.lead_samples)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from bd_firmware_model.hardware.parts import Clock
-from dsp.compiled.kernel import Doubles, Indices, kernel
+from dsp.compiled.kernel import Doubles, Indices, expect_shape, inlined, kernel
 from dsp.waveform.numerology import Waveform
 
 DRIFT_PERIOD_S = 60.0  # the drift is a sine of this period, so that the error stays bounded in a long run
@@ -71,29 +71,41 @@ class Oscillators:
 
     def times_of(self, which: Indices, ticks: Indices) -> Doubles:
         """`ticks` is [tick, asked], and rises along its first axis."""
-        knots = ticks / self.knot_ticks[which]
-        for asked in np.flatnonzero(knots[-1] + 2 >= self.first_knots[which] + _KEPT_KNOTS):
+        expect_shape((len(ticks), len(which)), ticks=ticks)
+        for asked in (ticks[-1] / self.knot_ticks[which] + 2 >= self.first_knots[which] + _KEPT_KNOTS).nonzero()[0]:
             self._oscillators[which[asked]]._reach(ticks.item(-1, asked))
-        past, whole = np.modf(knots - self.first_knots[which])
-        before, after = self._around(which, whole.astype(np.int64))
-        return before + past * (after - before)
+        times = np.empty(ticks.shape)
+        _times_of(which, ticks, self.knot_ticks, self.first_knots, self.knot_times, times)
+        return times
 
     def counts_at(self, which: Indices, times: Doubles) -> Indices:
         """At times up to a knot after one that `times_of` has given."""
-        newest, oldest = self.knot_times[which, -1], self.knot_times[which, _BATCH_KNOTS]
-        knots = (_KEPT_KNOTS - 1 - (newest - times) / (newest - oldest) * (_BATCH_KNOTS - 1)).astype(np.int64)
-        while True:  # the rate is nearly steady, so that guess is seldom a knot out
-            before, after = self._around(which, knots)
-            if not (off := (times >= after).astype(np.int64) - (times < before)).any():
-                break
-            knots += off
-        places = self.first_knots[which] + knots + (times - before) / (after - before)
-        return (places * self.knot_ticks[which]).astype(np.int64)
+        counts = self.first_knots[which]
+        expect_shape(counts.shape, times=times)
+        _counts_at(which, times, self.knot_ticks, self.knot_times, counts)
+        return counts
 
-    def _around(self, which: Indices, knots: Indices) -> tuple[Doubles, Doubles]:
-        if (knots < 0).any():
+
+@kernel
+def _times_of(
+    which: Indices, ticks: Indices, knot_ticks: Doubles, first_knots: Indices, knot_times: Doubles, times: Doubles
+) -> None:
+    for asked, tag in enumerate(which):
+        for row in range(len(ticks)):
+            times[row, asked] = _time_at(ticks[row, asked] / knot_ticks[tag] - first_knots[tag], knot_times[tag])
+
+
+@kernel
+def _counts_at(which: Indices, times: Doubles, knot_ticks: Doubles, knot_times: Doubles, counts: Indices) -> None:
+    """`counts` starts as each one's first knot."""
+    for asked, tag in enumerate(which):
+        own, time, low, high = knot_times[tag], times[asked], 0, _KEPT_KNOTS - 1
+        if not own[low] <= time < own[high]:
             raise ValueError(_FORGOTTEN)
-        return self.knot_times[which, knots], self.knot_times[which, knots + 1]
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if own[middle] <= time else (low, middle)
+        counts[asked] = int((counts[asked] + low + (time - own[low]) / (own[high] - own[low])) * knot_ticks[tag])
 
 
 @lru_cache(maxsize=4)
@@ -126,10 +138,14 @@ def _add_knots(
 def interpolate(ticks: Indices, start: int, knots_per_tick: float, first_knot: int, knot_times: Doubles) -> Doubles:
     times = np.empty(len(ticks))
     for index in range(len(ticks)):
-        place = (start + ticks[index]) * knots_per_tick - first_knot
-        if not (place >= 0 and place < len(knot_times) - 1):
-            raise ValueError(_FORGOTTEN)
-        knot = int(place)
-        before = knot_times[np.uint64(knot)]
-        times[index] = before + (place - knot) * (knot_times[np.uint64(knot + 1)] - before)
+        times[index] = _time_at((start + ticks[index]) * knots_per_tick - first_knot, knot_times)
     return times
+
+
+@inlined
+def _time_at(place: float, knot_times: Doubles) -> float:
+    if not (place >= 0 and place < len(knot_times) - 1):
+        raise ValueError(_FORGOTTEN)
+    knot = int(place)
+    before = knot_times[np.uint64(knot)]
+    return float(before + (place - knot) * (knot_times[np.uint64(knot + 1)] - before))

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bd_firmware_model.emulator import switches
 from bd_firmware_model.emulator.bank import TagBank
+from bd_firmware_model.emulator.device import FirmwareDevice
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import WakeUp
@@ -62,11 +62,11 @@ def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch):
     kinds = {}, {"switch": "ideal"}, {"modulation": "qpsk"}, {"circuit": Circuit(transition_us=3)}, {"timing": "ideal"}
     specs = [TagSpec(Address(1 + n, (1, -3)[n % 2]), clock_ppm=900 * n, **kinds[n % 5]) for n in range(15)]
     results = []
-    for fewest in (1, 99):
-        monkeypatch.setattr(switches, "FEWEST_TAGS", fewest)
+    for _ in ("together", "alone"):
         bank, incident, echoes, _ = run_tags(Waveform(), specs, 4)
         bank.set_level_db(2, -10)
         results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
+        monkeypatch.setattr(FirmwareDevice, "plain", False)
     assert results[0][0].any() and results[0][1] == results[1][1]
     assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
 
