@@ -4,6 +4,7 @@ Numba optimises each function and makes its machine code, and does both again in
 function is first only lowered, to a part. When Python calls it, its parts are linked and optimised as one whole.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +44,8 @@ class Kernel(CPUDispatcher):
             library = _Part(self.targetctx.codegen(), self.py_func.__qualname__)
             part = compiler.compile_extra(self.typingctx, self.targetctx, self.py_func, args, None, flags, {}, library)
             self.targetctx.insert_user_function(self, part.fndesc, [library])
+            # Or the whole, if it later came from the cache under this name, would get it in place of its own.
+            part.environment._memo.pop(part.environment.env_name, None)
             self._parts[args] = part._replace(type_annotation=None)
         return self._parts[args]
 
@@ -77,10 +80,15 @@ class _Whole(JITCodeLibrary):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        for symbol in (*self._final_module.functions, *self._final_module.global_variables):
+        self._hide(self._final_module.global_variables)
+        super()._optimize_final_module()
+        # Not sooner: a large part would be merged into its one caller, and round otherwise than when it runs alone.
+        self._hide(self._final_module.functions)
+
+    def _hide(self, symbols: Iterable[Any]) -> None:
+        for symbol in symbols:
             if not symbol.is_declaration and symbol.name not in (self.name, self.environment):
                 symbol.linkage = llvm.Linkage.internal
-        super()._optimize_final_module()
 
     def _get_module_for_linking(self) -> Any:
         """Nothing links to a whole, so the cache needs only the name."""
