@@ -90,7 +90,10 @@ def test_a_released_folder_of_version_1_gives_its_table_again(sweep, tmp_path):
     shutil.copytree(pinned, out, ignore=shutil.ignore_patterns("sweep.csv"))
     status, said = sweep("--vary", "tags.*.level_db=-48,-25", "--seconds", "0.2", "--plot", "pmd:2", plot=True)
     assert (status, "2 kept" in said) == (0, True), said
-    assert table(out) == table(pinned)
+    for row, expected in zip(table(out), table(pinned), strict=True):
+        for end in ("low", "high"):  # their last two digits depend on SciPy's version
+            assert float(row.pop(end) or "nan") == pytest.approx(float(expected.pop(end) or "nan"), 1e-9, nan_ok=True)
+        assert row == expected
 
 
 def test_a_damaged_run_alone_is_done_again(sweep, tmp_path):

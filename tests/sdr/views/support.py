@@ -33,7 +33,13 @@ def new_page(browser):
     page.fetched, page.complaints = [], []
     page.on("request", lambda request: page.fetched.append(request.url))
     page.on("pageerror", lambda error: page.complaints.append(str(error)))
-    page.on("console", lambda line: line.type in ("error", "warning") and page.complaints.append(line.text))
+
+    def hear(line):
+        # Chromium's hint on how Bokeh 3.6 uses its canvas is no fault of the page.
+        if line.type in ("error", "warning") and "willReadFrequently" not in line.text:
+            page.complaints.append(line.text)
+
+    page.on("console", hear)
     return page
 
 

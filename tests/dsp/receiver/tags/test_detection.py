@@ -107,7 +107,9 @@ def test_cancelling_harmonics_uncovers_tags_30_db_weaker(shift):
 @pytest.mark.parametrize("dof", [2, 16, 64, 1024])
 def test_threshold_is_the_f_quantile(pfa, dof):
     floor_dof = np.array([12.0, 108.0, 540.0, 9000.0, 1e6])
-    np.testing.assert_allclose(cfar_threshold(pfa, dof, floor_dof), dof * stats.f.isf(pfa, dof, floor_dof), rtol=3e-3)
+    ratio = cfar_threshold(pfa, dof, floor_dof).astype(float) / dof  # SciPy 1.13's own quantile fails at the far corner
+    assert np.all(stats.f.sf(ratio * (1 - 3e-3), dof, floor_dof) > pfa)
+    assert np.all(stats.f.sf(ratio * (1 + 3e-3), dof, floor_dof) < pfa)
 
 
 @pytest.mark.parametrize("code_length", [4, 16])
