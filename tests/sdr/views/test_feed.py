@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -54,7 +54,8 @@ def test_without_the_feed_s_key_nobody_reads_writes_or_takes_the_receiver_s_plac
             other.curve_publickey, other.curve_secretkey = zmq.curve_keypair()
         with other.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
             other.connect(endpoint)
-            other.send(encode(vars(snapshot) | {"end": -1}))
+            with suppress(zmq.Again):  # it may have been turned away already, and would then wait for ever
+                other.send(encode(vars(snapshot) | {"end": -1}), zmq.NOBLOCK)
             assert monitor.poll(1e3 * PATIENCE_S)
             other.disable_monitor()
         assert not taker.ask(Change("ppm", 1)) and not other.poll(0)
