@@ -20,6 +20,14 @@ class _Seen(NamedTuple):
     decided: Flags | None  # [block]; None if the frame was whole
 
 
+def _clock_between(before: Lock, after: Lock) -> tuple[float, float]:
+    """The SFO across a break, and how far it may be out. If the clock has changed, nothing tells when it did."""
+    change, deviation = after.best_sfo - before.best_sfo, math.hypot(before.sfo_deviation, after.sfo_deviation)
+    sfo = before.best_sfo + change * (before.sfo_deviation / deviation) ** 2
+    unexplained = max(0.0, abs(change) - 3 * deviation)
+    return sfo, 3 * before.sfo_deviation * after.sfo_deviation / deviation + unexplained
+
+
 class Continuity:
     """Sees to it that no block is decided twice or out of its place, and counts what went missing.
 
@@ -96,9 +104,10 @@ class Continuity:
             self._seen.clear()
             return None
         counters.lost_frames += max(0, frame.number - max(self._seen, default=frame.number) - 1)
-        missing = frames * frame_samples * (1 + frame.sfo) - (frame.start - latest.start)
+        sfo, sfo_doubt = _clock_between(latest, frame)
+        missing = frames * frame_samples * (1 + sfo) - (frame.start - latest.start)
         # Less than this may be a change of the paths, or the doubt in the SFO.
-        if abs(missing) > self._waveform.cp_samples / 4 + 3 * frame.sfo_deviation * abs(frames) * frame_samples:
+        if abs(missing) > self._waveform.cp_samples / 4 + sfo_doubt * abs(frames) * frame_samples:
             counters.lost_samples += max(0, round(missing))
             counters.inserted_samples += max(0, round(-missing))
         return earlier

@@ -70,7 +70,8 @@ class Lock(NamedTuple):
     level: float  # the channel's power against its mean; 1 unless it moves
     in_place: bool  # the next preamble lies where it should
     follows_on: bool  # and has the next number
-    sfo_deviation: float
+    best_sfo: float  # after the next preamble if that is in place, since one alone can be some ppm out
+    sfo_deviation: float  # of `best_sfo`
     leak_dbc: float  # NaN if unknown, as is the next
     doppler_spread: float  # in turns for each sample
 
@@ -86,6 +87,14 @@ def describe(link: Link, layout: Layout, lock: Record) -> None:
     lock.start, lock.cfo, lock.sfo, lock.gain = placement.start, placement.cfo, placement.sfo, placement.gain
     lock.gap_noise = link.leak.gap_variance * placement.gain**2 * 2 * (size - 2 * layout.oversampling) * size
     lock.level = preamble.mean_power(link.channels[0], layout.active) if lock.moving else 1.0
+    _note_clock(link, layout, lock)
+
+
+@kernel
+def _note_clock(link: Link, layout: Layout, lock: Record) -> None:
+    size, cp, _ = layout.geometry
+    lock.best_sfo = link.placement.sfo
+    lock.sfo_deviation = math.sqrt(link.tilt.rate_variance) * size / (2 * math.pi * (size + cp))
 
 
 @kernel
@@ -143,7 +152,8 @@ def follow_on(link: Link, layout: Layout, heard: Samples, lock: Record) -> None:
         and status.noise < min(2 * lock.noise + 0.3, MOST_NOISE)
     )
     lock.follows_on = lock.in_place and status.number == (lock.number + 1) % FRAME_NUMBERS
-    lock.sfo_deviation = math.sqrt(link.tilt.rate_variance) * size / (2 * math.pi * (size + cp))
+    if lock.in_place:
+        _note_clock(link, layout, lock)
     lock.leak_dbc = leak_dbc(link.leak, layout.active)
     lock.doppler_spread = doppler_spread(link.motion, GAP_SYMBOLS + known_symbols + DATA_SYMBOLS) / (size + cp)
     status.frames_to_recentre -= 1

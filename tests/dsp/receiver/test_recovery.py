@@ -96,6 +96,41 @@ def test_dropped_buffer_is_measured(length):
     assert assert_recovers(air, MID_FRAME, MID_FRAME).receiver.counters.lost_samples == pytest.approx(length, abs=1)
 
 
+SMALL = Waveform(fft_size=32)  # its short prefix lets the least slip count
+OUTAGE_FRAMES = 80
+
+
+@cache
+def long_air(ppm=BENCH.ppm):
+    return make_air(OUTAGE_FRAMES + 28, (), replace(BENCH, snr_db=25, ppm=ppm), SMALL)
+
+
+def after_an_outage(samples, first_frame, dropped=0):
+    """The counters of a stream whose signal is gone for a long time, in which `dropped` samples go missing."""
+    start, stop = (int((frame + 0.4) * SMALL.frame_samples) for frame in (first_frame, first_frame + OUTAGE_FRAMES))
+    noise = complex_noise(np.random.default_rng(first_frame), stop - start - dropped, 0.002)
+    stream = [long_air().samples[:start], noise, samples[stop : stop + 5 * SMALL.frame_samples]]
+    counters = hear(replace(long_air(), samples=np.concatenate(stream))).receiver.counters
+    assert counters.lost_frames in (OUTAGE_FRAMES, OUTAGE_FRAMES + 1)
+    return counters
+
+
+@pytest.mark.parametrize("dropped", [0, 10, 4096])
+def test_an_outage_adds_nothing_to_the_lost_samples(dropped):
+    for first_frame in range(8, 20):
+        counters = after_an_outage(long_air().samples, first_frame, dropped)
+        assert counters.lost_samples == pytest.approx(dropped, abs=1 if dropped else 0)
+        assert counters.inserted_samples == 0
+
+
+@pytest.mark.parametrize("change_frame", [14, 50, 90])
+def test_a_clock_that_changes_in_an_outage_is_no_loss(change_frame):
+    ppm = -20
+    ahead = round((BENCH.ppm - ppm) * 1e-6 * change_frame * SMALL.frame_samples)
+    counters = after_an_outage(np.pad(long_air(ppm).samples, (ahead, 0)), 12)
+    assert counters.lost_samples == counters.inserted_samples == 0
+
+
 @pytest.mark.parametrize("length", [50, 64, 4096, 65536, 131072])
 def test_repeated_buffer_gives_no_block_twice(length):
     air = bench_air().spliced((0, MID_FRAME), (MID_FRAME - length, None))
