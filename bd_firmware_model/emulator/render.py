@@ -97,10 +97,8 @@ class Renderer:
         Both end with as many more as `SPARE` has, which count for nothing. `direct` is [path], and adds to w_p.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
-        ring, steady = (
-            (self._ring, self._touched, self._touched.view(np.int64), self.sample),
-            np.zeros(len(self._lags), np.complex64),
-        )
+        ring = self._ring, self._touched, self._touched.view(np.int64), self.sample
+        steady = np.zeros(len(self._lags), np.complex64)
         if direct is not None:
             steady[:] = direct
         _render(incident.view(np.float32), self._lags, *ring, self._sums, steady.view(np.float32), out.view(np.float32))

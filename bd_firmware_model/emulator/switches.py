@@ -23,7 +23,6 @@ class Switches:
         self._members, self._crowd, self._renderer = members, crowd, renderer
         tags = [tag for _, tag in members]
         self._plain = np.array([tag.plain for tag in tags])
-        self._together = self._plain.any()
         self._tags = np.array(
             [
                 (n, tag.schedule.steps, tag.schedule.shift, tag.schedule.symbol_units, tag.lead_samples)
@@ -42,7 +41,7 @@ class Switches:
 
     def send(self, plans: Plans) -> None:
         alone = plans.symbols.any(1)
-        if self._together:
+        if self._plain.any():
             together = alone & self._plain[plans.tags]
             alone ^= together
             self._send_together(plans.tags[together], plans.symbols[together], plans.timings[together])

@@ -166,9 +166,8 @@ def _listen(
             drive = gain * heard[place] + noise * _noise(seed, sample)
             before, level = level, kept * level + (1 - kept) * drive
             high = level > threshold
-            if (
-                high & (sample - last_high >= quiet_samples) & (before <= threshold)
-            ):  # one branch, which is rarely taken
+            # One branch, which is rarely taken.
+            if high & (sample - last_high >= quiet_samples) & (before <= threshold):
                 rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
             last_high, high_samples = sample + 1.0 if high else last_high, high_samples + high
             if rise != _NO_RISE and sample + 1 >= rise + hold_samples:

@@ -53,10 +53,9 @@ class FrontEnd:
 
     def read(self, last_start: float, most_frames: int) -> Run:
         """The next frame, which the buffer must hold, and perhaps more that start no later than `last_start`."""
-        still = self.compiled and not self._tracker.link.motion["moving"]
-        return (
-            self._read_many(min(last_start, self._buffer.end - self.reach), most_frames) if still else self._read_one()
-        )
+        if self.compiled and not self._tracker.link.motion["moving"]:
+            return self._read_many(min(last_start, self._buffer.end - self.reach), most_frames)
+        return self._read_one()
 
     def _read_one(self) -> Run:
         waveform, tracker, link = self._waveform, self._tracker, self._tracker.link

@@ -8,10 +8,10 @@ import math
 import os
 import pickle
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import BinaryIO
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 from sdr.base.children import start_module
 from sdr.base.compiling import on_first_compile
+from sdr.base.streams import take_input
 from sdr.base.system import local_cores
 from sdr.config import Config, build
 from sdr.config.sections.detectors import BUILT_IN, find_factory
@@ -68,16 +69,17 @@ def load_tag_stages(waveform: Waveform, addresses: list[Address], modulations: l
 
 def _main() -> None:
     gc.set_threshold(50_000)
-    orders = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    line_in = take_input()
+    orders = pickle.load(line_in)
+    threading.Thread(target=_end_with_parent, args=(line_in,), daemon=True).start()
     try:
         load_tag_stages(*orders)
     finally:
         os._exit(0)
 
 
-def _end_with_parent() -> None:
-    sys.stdin.buffer.read()
+def _end_with_parent(line_in: BinaryIO) -> None:
+    line_in.read()
     os._exit(0)
 
 

@@ -20,7 +20,7 @@ def assert_as_likely(counts, trials, chances):
 def test_its_words_are_those_of_numpy_s_sfc64():
     noise, twin = white(), np.random.SFC64()
     seeds = np.column_stack([noise._state[name] for name in "abc"])
-    batches = [(noise.take(len(noise._words)), noise._words.copy())[1] for _ in range(3)]
+    batches = [(noise.take(len(noise._words)), noise._words.copy())[1] for _ in range(4)]
     for seed, words in zip(seeds, np.reshape(batches, (-1, len(seeds))).T, strict=True):
         twin.state = twin.state | {"state": {"state": np.append(seed, np.uint64(0))}}
         assert np.array_equal(words, twin.random_raw(len(words)))
