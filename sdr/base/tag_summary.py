@@ -35,6 +35,7 @@ class TagScore(TagRates):
 
 class TagSummary(TagScore):
     listed: bool  # False for a tag that the receiver found
+    id: str | None
     code: int
     subcarrier_shift: int
     modulation: str
@@ -67,8 +68,13 @@ def address_of(tag: TagSummary) -> Address:
     return Address(tag["code"], tag.get("subcarrier_shift", 1))  # version 1 has no shift
 
 
+def name_of(tag: TagSummary) -> str:
+    """Its ID, or else its address."""
+    return tag.get("id") or address_of(tag).name
+
+
 def tag_remarks(tags: list[TagSummary]) -> list[str]:
-    return [f"Tag {address_of(tag).name}: {remark}" for tag in tags for remark in tag.get("remarks", ())]
+    return [f"Tag {name_of(tag)}: {remark}" for tag in tags for remark in tag.get("remarks", ())]
 
 
 def emulator_part(summary: Mapping[str, Any], reports: Mapping[str, Any], placed: Container[Address]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _Result = TypeVar("_Result", bound=Mapping[str, Any])  # with `warnings` and `error`
 
 json_printed = False
+overhearers: list[Callable[[str], None]] = []  # are given each notice too
 lost_output: OfcError | None = None  # set when a result did not fit on its disk; the command fails at its end
 
 
@@ -56,6 +57,8 @@ def reserve_output(job: Job, as_json: bool) -> None:
 
 def say(message: str) -> None:
     print_lines([f"ofc: {printable(line)}" for line in message.split("\n")], sys.stderr)
+    for hear in overhearers:
+        hear(message)
 
 
 def warn(message: str) -> None:

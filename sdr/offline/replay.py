@@ -26,6 +26,7 @@ from sdr.pipeline.scoring.truth_file import TruthReader
 from sdr.pipeline.session import Listener, Session
 
 CHUNK_SAMPLES = 1 << 20  # each cut costs the receiver about as much as a frame
+_WATCHED_CHUNK_S = 1 / 32  # so that the page moves smoothly
 
 
 def config_for(
@@ -138,7 +139,8 @@ class Replay:
         gaps = [(at, partial(session.skip, round(lost / self._input_per_sample))) for at, lost in capture.gaps]
         notes = [(at, partial(session.note, text)) for at, text in capture.notes]
         events = deque(sorted((each for each in gaps + notes if self._is_ahead(each[0])), key=itemgetter(0)))
-        for chunk in capture.chunks(self._first, self._count, CHUNK_SAMPLES, counts=self._untouched):
+        size = round(capture.rate_hz * _WATCHED_CHUNK_S) + 1 if self.job.view else CHUNK_SAMPLES
+        for chunk in capture.chunks(self._first, self._count, size, counts=self._untouched):
             while len(chunk):
                 while events and events[0][0] <= self._first + self.read:
                     events.popleft()[1]()

@@ -27,6 +27,7 @@ class Listener:
     """Is given all that a session sees: override what you need. It runs in the receiver's thread, so be quick."""
 
     keeps_observation = False  # it needs all of a batch's observation, whatever the detector uses
+    sees_found_tags = False  # its batches have every tag that is listened to, not only the config's
 
     def start(self, session: Session) -> None:
         """Called before anything else."""
@@ -155,6 +156,14 @@ class Session:
             for listener in self.listeners:
                 listener.on_truth(truth)
 
+    def id_of(self, key: int) -> str | None:
+        """The ID of the tag that a message, an event or a roster calls by this key, if it has one."""
+        return None
+
+    def name_of(self, key: int) -> str:
+        """Its ID, or else its address."""
+        return self.id_of(key) or self.receiver.records[key].codec.address.name
+
     def note(self, text: str) -> None:
         for listener in self.listeners:
             listener.on_note(text)
@@ -205,7 +214,7 @@ class Session:
                 self.add_truth(self._find_truth(frame.number))
         parts = self.figures.add_batch(batch)
         for listener in self.listeners:
-            listener.on_batch(batch)
+            listener.on_batch(whole if listener.sees_found_tags else batch)
             if parts:
                 listener.on_payload(parts)
             for message in batch.messages:

@@ -15,6 +15,7 @@ def heard_fields(record: TagRecord, clock: Clock, now: float) -> dict[str, Any]:
         texts[message_text(data)] += count
     codec, first_heard = record.codec, record.first_heard
     return {
+        "id": None,
         "code": codec.address.code,
         "subcarrier_shift": codec.address.shift,
         "modulation": codec.modulation.value,
