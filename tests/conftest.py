@@ -1,6 +1,8 @@
 import os
 import signal
+import tempfile
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The matrices are small: BLAS threads only fight the other test processes for the cores.
@@ -14,6 +16,16 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_temporary_folder(tmp_path_factory):
+    """It takes the lock files that each virtual radio leaves, here and in every child."""
+    tmp_path_factory.getbasetemp()  # which outlives the tests, so it must be chosen first
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TMPDIR", folder)
+        patch.setattr(tempfile, "tempdir", folder)
+        yield
 
 
 def pytest_addoption(parser):
