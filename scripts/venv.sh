@@ -1,5 +1,5 @@
 # Sourced by the scripts beside it: makes and fills .venv on first use, and again when pyproject.toml changes.
-# `need_venv` installs what `ofc` needs; `need_venv view` adds the live page, and `need_venv dev` every extra and tool.
+# `need_venv` installs what `ofc` needs; `need_venv EXTRA` adds that extra, and `need_venv dev` every extra and tool.
 
 root=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 venv=$root/.venv
@@ -39,6 +39,6 @@ need_venv() {
         [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && exit
         fill_venv "${1:+[$1]}" >&2 || exit 2
         echo "$wanted" | tee "$stamp" >"$venv/installed-base"
-        if [ "${1:-}" = dev ]; then cp "$stamp" "$venv/installed-view"; fi
+        if [ "${1:-}" = dev ]; then tee "$venv"/installed-{view,mqtt} <"$stamp" >/dev/null; fi
     ) 9>"$venv/install.lock" </dev/null
 }
