@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bd_firmware_model.emulator.image import ImageDevice
 from bd_firmware_model.emulator.links import echo_delays
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import NEVER, TagSpec
+from bd_firmware_model.firmware.source import EndedPacket
 from bd_firmware_model.hardware.envelope import Incident
 from dsp.channel.paths import SPARE, Propagation
 from dsp.compiled.kernel import Flags, Indices, Samples
@@ -27,6 +29,7 @@ class TagTruth:
     symbols: Symbols  # [block, tag], ABSORB while a tag is off, asleep, untrimmed or has nothing to say
     sending: Flags  # [tag], it took part in this frame
     due: Indices | None = None  # [(begun, ended), tag], as `TagSender.packets_due`; -1 where it has no messages
+    packets: tuple[tuple[int, int, float], ...] = ()  # that end in it: (tag, sequence number, when it was due in s)
 
 
 class TagBank:
@@ -54,6 +57,10 @@ class TagBank:
             for index, tag in enumerate(self._tags)
             if isinstance(tag, ModelledDevice) and tag.sender.has_messages
         }
+        self._packets: list[tuple[int, int, float]] = []
+        for index, sender in self._senders.items():
+            if not specs[index].feed:  # its lines wait outside the tag, for a time that is not known
+                sender.source.on_packet = partial(self._note_packet, index)
         self._due = np.full((2, len(specs)), -1, np.int64)
         self._due_changes = np.array([0 if index in self._senders else NEVER for index in range(len(specs))], np.int64)
         self._begin_truth(0)
@@ -70,7 +77,9 @@ class TagBank:
             stop = min(len(chunk), done + self._truth_due - self._renderer.sample)
             self._process_stretch(chunk[done:stop], out[done : stop + len(SPARE)], direct)
             if self._renderer.sample == self._truth_due:
-                self._unread.append(replace(self._truth, due=self._packets_due(self._truth.frame_number)))
+                due = self._packets_due(self._truth.frame_number)
+                self._unread.append(replace(self._truth, due=due, packets=tuple(sorted(self._packets))))
+                self._packets.clear()
                 self._begin_truth(self._truth.frame_number + 1)
                 self._begin_frame(self._truth.frame_number)
             self._read_images()
@@ -88,6 +97,16 @@ class TagBank:
         if self._firmware_tags:
             self._firmware_tags.switches.read_levels()
 
+    def set_message(self, tag_index: int, message: bytes) -> bool:
+        """It holds for the packets that begin after this frame. False if the tag has no messages of its own."""
+        sender, tag = self._senders.get(tag_index), self._tags[tag_index]
+        if not sender or not sender.set_message(message, self._truth.frame_number):
+            return False
+        if tag not in self._unsteady:
+            self._unsteady.append(tag)
+        self._due_changes[tag_index] = 0
+        return True
+
     def set_on_air(self, on_air: bool) -> None:
         """While the echoes cannot go out, readings and fed lines wait: they are sent only once."""
         for tag in self._tags:
@@ -98,7 +117,7 @@ class TagBank:
         now = self._renderer.sample
         reports = self._firmware_tags.reports(now) if self._firmware_tags else {}
         reports |= {index: tag.report(now) for index, tag in (self._images | self._ideals).items()}
-        return [reports[index] for index in range(len(self._tags))]
+        return [reports[index] | {"level_db": tag.level_db} for index, tag in enumerate(self._tags)]
 
     def _begin_truth(self, number: int) -> None:
         waveform, tags = self._waveform, len(self._tags)
@@ -108,6 +127,15 @@ class TagBank:
     def _begin_frame(self, number: int) -> None:
         for tag in self._unsteady:
             tag.begin_frame(number)
+
+    def _note_packet(self, index: int, packet: EndedPacket) -> None:
+        """A message that is repeated without a pause is due when it begins."""
+        waveform, due_s = self._waveform, packet.due_s
+        if due_s is None:
+            frames, block = divmod(packet.first_block, waveform.blocks_per_frame)
+            sample = (self._truth.frame_number + frames) * waveform.frame_samples + waveform.block_offsets.item(block)
+            due_s = sample / waveform.sample_rate_hz
+        self._packets.append((index, packet.sequence, due_s))
 
     def _packets_due(self, number: int) -> Indices | None:
         for index in np.flatnonzero(self._due_changes <= number).tolist():

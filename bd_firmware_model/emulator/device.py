@@ -1,5 +1,6 @@
 """One emulated tag, put together: what it says, its timing, its switch and its two links."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -45,17 +46,18 @@ class Device(ABC):
         cycle_samples = waveform.fft_samples / spec.address.shift
         self.lead_samples = self._switch.lead_turns * cycle_samples
         self.transition_samples = self._switch.transition_turns * abs(cycle_samples)
+        # Each sample is the mean over its own time, which weakens a fast cycle.
+        droop = np.sinc(spec.address.shift / waveform.fft_samples) / np.sinc(1 / waveform.fft_samples)
+        self._sideband_gain = abs(droop * self._switch.harmonic(1))
+        self.level_db = 20 * math.log10(spec.alpha * self._sideband_gain) if spec.alpha else None
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
             self.reflections[:] = spec.alpha * self._switch.states
 
     def set_level_db(self, level_db: float) -> None:
-        # Each sample is the mean over its own time, which weakens a fast cycle.
-        fft_samples = self._waveform.fft_samples
-        droop = np.sinc(self.spec.address.shift / fft_samples) / np.sinc(1 / fft_samples)
-        alpha = 10 ** (level_db / 20) / abs(droop * self._switch.harmonic(1))
-        self.reflections[:] = alpha * self._switch.states
+        self.level_db = level_db
+        self.reflections[:] = 10 ** (level_db / 20) / self._sideband_gain * self._switch.states
 
     def rest(self, renderer: Renderer, index: int) -> None:
         """A resting load that is not quite matched echoes from the first sample on."""

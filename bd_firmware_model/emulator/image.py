@@ -28,7 +28,7 @@ _WAKE_FRAMES = MARKS_TO_SEND + 3  # from then until it has trimmed its clock and
 
 
 class ImageDevice(Device):
-    """Of the spec's contents, only `feed` and `readings` reach it: as lines on its UART."""
+    """Of the spec's contents, only `feed` and the timed ones reach it: as lines on its UART."""
 
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         super().__init__(waveform, spec, propagation, rng)
@@ -40,7 +40,7 @@ class ImageDevice(Device):
         self._oscillator = Oscillators(waveform, [oscillator])
         self._delay_samples = spec.wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
         self._reader = _PinReader(waveform, Schedule(waveform, spec.address, self._switch.steps), spec.modulation)
-        self._readings = ReadingQueue(spec.readings, spec.on_s[0])
+        self._readings = ReadingQueue(spec.timed_readings(rng), spec.on_s[0])
         self._sample = self._start
         self._typed = b""
         self._console: deque[str] = deque(maxlen=_CONSOLE_LINES)
@@ -65,7 +65,7 @@ class ImageDevice(Device):
         if spec.feed and (line := spec.feed()):
             self._typed += line + b"\n"
         self._readings.release(number * waveform.frame_samples / waveform.sample_rate_hz)
-        self._typed += b"".join(message + b"\n" for message in iter(self._readings.take, None))
+        self._typed += b"".join(message + b"\n" for _, message in iter(self._readings.take, None))
 
     def step(self, renderer: Renderer, index: int, incident: Incident, stop: int) -> None:
         start, stop = self._sample, min(stop, self._stop)

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections import deque
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
@@ -31,21 +32,28 @@ class TagSender:
         self._frame_samples, self._blocks = waveform.frame_samples, waveform.blocks_per_frame
         self._preamble_samples = waveform.preamble_symbols * waveform.symbol_samples
         codec = codec_for(spec.address, spec.modulation, spec.fec)
-        repeated = spec.messages if spec.message is None else (spec.message,)
-        self.has_messages = bool(repeated) or spec.readings is not None or spec.feed is not None
-        self._readings, self._due_readings = (ReadingQueue(spec.readings, spec.on_s[0]) for _ in range(2))
+        repeated, readings = spec.repeated, spec.timed_readings(rng)
+        self.has_messages = bool(repeated) or readings is not None or spec.feed is not None
+        self._readings, self._due_readings = (ReadingQueue(readings, spec.on_s[0]) for _ in range(2))
         self._outbox = Outbox(repeated, self._readings.take)
         self._due = _DueCount(codec, Outbox(repeated, self._due_readings.take))
         self.source = SymbolSource(codec, self._outbox if self.has_messages else None, spec.pattern, rng)
         self._first_frame = first_frame(waveform, spec)
         self._round_ends = [0, *accumulate(codec.packet_symbols(len(message)) for message in repeated)]  # in blocks
-        self.steady = spec.readings is None and spec.feed is None and self._stop == NEVER
+        self.steady = readings is None and spec.feed is None and self._stop == NEVER
         self.source.powered_blocks = self._blocks
+        self._new_message: bytes | None = None
+        self._counted_from = -1  # the first frame that `_due` knows
 
     def begin_frame(self, number: int, *, on_air: bool = True) -> None:
         """Readings and fed lines wait for a frame that is `on_air`."""
         if self.steady:
             return
+        if self._new_message:
+            self._spec = replace(self._spec, message=self._new_message, messages=())
+            self._outbox.rewrite(self._new_message)
+            self._due.outbox.rewrite(self._new_message)
+            self._new_message = None
         waveform = self._waveform
         first_block, blocks = number * self._frame_samples + self._preamble_samples, self._blocks
         if self._stop < first_block + self._frame_samples:
@@ -61,6 +69,19 @@ class TagSender:
         if self.has_messages:
             self._due.count_frame(number, blocks if number >= self._first_frame else 0)
 
+    def set_message(self, message: bytes, frame: int) -> bool:
+        """It replaces its own messages after `frame`, the last that has begun. False if it has none."""
+        if not (self._spec.repeated or self._spec.every_s):
+            return False
+        if self.steady:  # from now on the packets that are due have to be counted frame by frame
+            begun, ended, _ = self.packets_due(frame)
+            blocks = max(0, frame + 1 - self._first_frame) * self._blocks % self._round_ends[-1]
+            blocks_left = self._round_ends[bisect_right(self._round_ends, blocks)] - blocks if begun > ended else 0
+            self._due.resume(frame, ended, blocks_left)
+            self.steady, self._counted_from = False, frame
+        self._new_message = message
+        return True
+
     def report(self, now: int) -> dict[str, object]:
         source, message = self.source, self._spec.message
         mean_bytes = source.message_bytes_sent / source.packets_sent if source.packets_sent else None
@@ -75,7 +96,7 @@ class TagSender:
 
     def packets_due(self, frame: int) -> tuple[int, int, int]:
         """Had it missed no mark: the packets begun and ended by this frame's end, and when that may next change."""
-        if not self.steady:
+        if not self.steady and frame >= self._counted_from:
             return *self._due.after(frame), frame + 1
         ends = self._round_ends
         rounds, blocks = divmod(max(0, frame + 1 - self._first_frame) * self._blocks, ends[-1])
@@ -102,6 +123,11 @@ class _DueCount:
         self.outbox, self._codec = outbox, codec
         self.packets = self._blocks_left = 0
         self._after = deque([(-1, (0, 0))], maxlen=3)  # (frame, the packets that had begun and ended by its end)
+
+    def resume(self, frame: int, packets: int, blocks_left: int) -> None:
+        """Take over a count that was kept elsewhere, up to this frame's end."""
+        self.packets, self._blocks_left = packets, blocks_left
+        self.count_frame(frame, 0)
 
     def count_frame(self, number: int, blocks: int) -> None:
         self._count_blocks(blocks)

@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,26 @@ class SensorReading(NamedTuple):
     message: bytes
 
 
+@dataclass(frozen=True)
+class PeriodicReadings(Sequence[SensorReading]):
+    """One of `messages` after another, without end. With none, each is the period's number, in four digits.
+
+    >>> PeriodicReadings(0.5, 2.0, ())[3]
+    SensorReading(time_s=6.5, message=b'0003')
+    """
+
+    first_s: float
+    period_s: float
+    messages: Sequence[bytes]
+
+    def __len__(self) -> int:
+        return 2**40
+
+    def __getitem__(self, index: Any) -> Any:
+        message = self.messages[index % len(self.messages)] if self.messages else b"%04d" % (index % 10_000)
+        return SensorReading(self.first_s + index * self.period_s, message)
+
+
 class ReadingQueue:
     """The readings whose time has come, as a range of `readings`: a long log is not copied."""
 
@@ -45,11 +65,11 @@ class ReadingQueue:
         if self._stop < len(self._readings) and self._readings[self._stop].time_s <= until_s:
             self._stop = bisect_right(self._readings, until_s, self._stop, key=attrgetter("time_s"))
 
-    def take(self) -> bytes | None:
+    def take(self) -> SensorReading | None:
         if not self.waiting:
             return None
         self._next += 1
-        return self._readings[self._next - 1].message
+        return self._readings[self._next - 1]
 
 
 class Outputs(NamedTuple):
@@ -73,6 +93,7 @@ class Microcontroller(Protocol):
 @dataclass(frozen=True)
 class TagSpec:
     address: Address
+    id: str | None = field(default=None, kw_only=True)  # lower-case hex digits
     level_db: float | None = None  # the wanted sideband against the direct link; DEFAULT_LEVEL_DB without `alpha`
     alpha: float | None = None  # or the factor on the reflection coefficient, as in the paper
     switch: str = "ssb4"
@@ -80,6 +101,7 @@ class TagSpec:
     fec: str = "none"
     message: bytes | None = None  # sent again and again
     messages: tuple[bytes, ...] = ()  # or these, one after another and then again
+    every_s: float | None = None  # one of those, or else a counter, in each such period
     readings: Sequence[SensorReading] | None = None  # or each of these once, from its time on; the earliest first
     feed: Callable[[], bytes | None] | None = None  # or each that this gives. It returns at once, with None for none
     poll_feed: Callable[[], None] | None = None  # called in every frame, also when the tag can take no more
@@ -104,6 +126,10 @@ class TagSpec:
                 sum(each is not None for each in contents) <= 1,
                 "give one of message, messages, readings, feed or pattern",
             ),
+            (
+                self.every_s is None or (self.every_s > 0 and all(each is None for each in contents[2:])),
+                "every_s must be above 0, and goes with message or messages",
+            ),
             (max(map(len, texts)) <= MAX_MESSAGE_BYTES, f"message must be at most {MAX_MESSAGE_BYTES} bytes"),
             (self.pattern is None or self.pattern in PATTERNS, "pattern must be " + " or ".join(PATTERNS)),
             (self.switch in SWITCHES, "switch must be one of " + ", ".join(SWITCHES)),
@@ -116,6 +142,21 @@ class TagSpec:
         ):
             if not holds:
                 raise ValueError(problem)
+
+    @property
+    def repeated(self) -> tuple[bytes, ...]:
+        """The messages that it sends without a pause."""
+        return () if self.every_s else self._texts
+
+    def timed_readings(self, rng: np.random.Generator) -> Sequence[SensorReading] | None:
+        """The messages that have a time. `rng` draws the phase of periodic ones."""
+        if self.every_s is None:
+            return self.readings
+        return PeriodicReadings(self.on_s[0] + self.every_s * rng.random(), self.every_s, self._texts)
+
+    @property
+    def _texts(self) -> tuple[bytes, ...]:
+        return self.messages if self.message is None else (self.message,)
 
     def powered_samples(self, waveform: Waveform) -> tuple[int, int]:
         """`on_s`, in samples."""

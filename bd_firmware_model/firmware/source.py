@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,35 @@ _RANDOM_BITS = 1024  # drawn at a time
 _PATTERN_STRIDE_BITS = 37  # each shift starts elsewhere, so that tags which share a code are not in lockstep
 
 
-class Outbox:
-    """Messages that wait their turn: each of `waiting` and of `timed` once, and otherwise those that are repeated."""
+class EndedPacket(NamedTuple):
+    sequence: int
+    due_s: float | None  # of a timed message
+    first_block: int  # counted from the first of the `take` in which it ended, so it may be negative
 
-    def __init__(self, repeated: Sequence[bytes] = (), timed: Callable[[], bytes | None] = lambda: None) -> None:
+
+class Outbox:
+    """Messages that wait their turn: each of `waiting` and of `timed` once, and otherwise those that are repeated.
+
+    Attributes:
+        due_s: the time of the last that was taken, if it had one.
+    """
+
+    def __init__(
+        self, repeated: Sequence[bytes] = (), timed: Callable[[], tuple[float, bytes] | None] = lambda: None
+    ) -> None:
         self.waiting: deque[bytes] = deque()
+        self.due_s: float | None = None
         self._repeated, self._timed = cycle(repeated), timed
+        self._instead: bytes | None = None
+
+    def rewrite(self, message: bytes) -> None:
+        """From now on, this goes out in the place of each message."""
+        self._instead = message
 
     def take(self) -> bytes | None:
-        return self.waiting.popleft() if self.waiting else self._timed() or next(self._repeated, None)
+        timed = (None, self.waiting.popleft()) if self.waiting else self._timed()
+        self.due_s, message = timed or (None, next(self._repeated, None))
+        return None if message is None else self._instead or message
 
 
 class SymbolSource:
@@ -30,6 +51,7 @@ class SymbolSource:
 
     Attributes:
         powered_blocks: in each `take`, the tag absorbs after this many; None for no limit.
+        on_packet: is told of each packet whose last symbol has been taken.
     """
 
     def __init__(
@@ -39,6 +61,7 @@ class SymbolSource:
         self.packets_sent = 0  # to their last symbol
         self.message_bytes_sent = 0  # in those
         self.powered_blocks: int | None = None
+        self.on_packet: Callable[[EndedPacket], None] | None = None
         self._codec, self._pattern, self._rng = codec, pattern, rng
         self._outbox = Outbox([messages]) if isinstance(messages, bytes) else messages
         self._message: bytes | None = None  # that of the run
@@ -63,6 +86,10 @@ class SymbolSource:
             done += len(part)
             self._run, self._place = run, self._place + len(part)
             if self._place == len(run):
+                if self.on_packet and self._outbox:
+                    self.on_packet(
+                        EndedPacket(self.packets_sent % SEQUENCE_NUMBERS, self._outbox.due_s, done - len(run))
+                    )
                 self.packets_sent += self._message is not None
                 self.message_bytes_sent += len(self._message or b"")
                 self._run, self._place = None, 0

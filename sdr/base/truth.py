@@ -2,10 +2,12 @@
 
 import base64
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +24,21 @@ UNKNOWN = -1
 BEGUN, ENDED = 0, 1  # the rows of `TagBits.due`
 
 
+def tag_name(address: Address | None, tag_id: str | None = None) -> str:
+    """What the truth and the emulator's reports call a tag: its fixed address, or else its ID.
+
+    >>> tag_name(Address(5, -1), "c0ffee01"), tag_name(None, "12")
+    ('5@-1', 'id:12')
+    """
+    return f"id:{tag_id}" if address is None else address.name
+
+
+class SentPacket(NamedTuple):
+    tag: str  # its `tag_name`
+    sequence: int
+    due_s: float  # when its message was due, from the first sample of frame 0
+
+
 @dataclass(frozen=True, slots=True)
 class TagBits:
     """What the emulated tags reflected in one frame."""
@@ -33,6 +50,7 @@ class TagBits:
     alone: bool  # no real tag can be on the air, so every other address is silent
     unsent: bool = False  # the echoes never went out, or not rightly. This may correct an earlier record.
     due: Indices | None = None  # [2, tag], packets from frame 0 to this one's end, had no mark been missed; or UNKNOWN
+    packets: tuple[SentPacket, ...] = ()  # those whose last symbol is in this frame, if it is known when they were due
 
     def fits(self, waveform: Waveform) -> bool:
         return not self.addresses or len(self.symbols) == waveform.blocks_per_frame
@@ -97,6 +115,8 @@ def encode_truth(truth: Truth) -> bytes:
             record["unsent"] = True
         if truth.due is not None:
             record["due"] = truth.due.tolist()
+        if truth.packets:
+            record["packets"] = truth.packets
     return json.dumps(record, separators=(",", ":")).encode()
 
 
@@ -118,7 +138,10 @@ def decode_truth(line: bytes) -> Truth:
         sending = np.array([name not in idle for name in names], bool)
         due = np.array(record["due"], np.int64).reshape(2, len(names)) if "due" in record else None
         alone, unsent = record["alone"] is True, record.get("unsent") is True
-        return TagBits(number, _addresses(names), symbols, sending, alone, unsent, due)
+        packets = tuple(SentPacket(str(tag), int(sequence), float(s)) for tag, sequence, s in record.get("packets", ()))
+        if not all(0 <= packet.due_s < math.inf for packet in packets):
+            raise ValueError("a packet's time is not finite")
+        return TagBits(number, _addresses(names), symbols, sending, alone, unsent, due, packets)
     except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
 

@@ -84,7 +84,7 @@ def _why_idle(config: Config, section: str, rest: list[str], use: Use) -> str | 
         or (section == "site" and name in ("noise_figure_db", "rx_antenna_dbi"))
     ):
         return f"the noise and the faults are the {'flowgraph' if use is Use.FLOWGRAPH else 'radio'}'s own"
-    if section == "site" and name == "tag_antenna_dbi" and not any(tag.position for tag in config.all_tags):
+    if section == "site" and name == "tag_antenna_dbi" and not any(tag.position for tag in config.every_tag):
         return None if use is Use.ANY else "no tag has a position"
     if section != "channel" or name is None:
         return None
@@ -130,7 +130,7 @@ def _why_idle_in_tag(tag: Tag | Crowd, key: list[str], use: Use) -> str | None:
         return "circuit.loads_ohm takes the place of the preset"
     if use is Use.ANY:
         return None
-    if tag.physical and name not in (*_READ_BY_RECEIVER, "physical", "positions"):
+    if tag.physical and name not in (*_READ_BY_RECEIVER, "id", "physical", "positions", "area"):
         return "a physical tag is not emulated"
     if tag.timing == "ideal" and name in _FRAME_FINDING:
         return "with timing ideal, the tag is told the time"
@@ -138,7 +138,7 @@ def _why_idle_in_tag(tag: Tag | Crowd, key: list[str], use: Use) -> str | None:
         return "the tag runs no firmware image"
     if key == ["circuit", "antenna_ohm"] and circuit and not (circuit.loads_ohm or circuit.rest_ohm):
         return "the preset's loads are made to fit any antenna. Give circuit.loads_ohm"
-    by_level = tag.alpha is None and not tag.position if isinstance(tag, Tag) else not tag.positions
+    by_level = tag.alpha is None and not tag.position if isinstance(tag, Tag) else not (tag.positions or tag.area)
     if key == ["circuit", "loss_db"] and by_level:
         return "level_db is the level after all losses. Give the tag a position"
     return None

@@ -79,9 +79,28 @@ class Config(TagKeys, _SignalKeys):
         return self
 
     @property
+    def every_tag(self) -> tuple[Tag, ...]:
+        """One by one, with those that join last. A position has set a tag's `alpha` and its incident power."""
+        return placed_tags(self, self.site, self.waveform, self.carrier, self.seed)
+
+    @property
     def all_tags(self) -> tuple[Tag, ...]:
-        """Every tag, emulated or physical, one by one. A position has set its `alpha` and its incident power."""
-        return placed_tags(self, self.site, self.waveform, self.carrier)
+        """The listed tags: all that have a fixed address, emulated or physical."""
+        return tuple(tag for tag in self.every_tag if tag.code is not None)
+
+    @property
+    def joining_tags(self) -> tuple[Tag, ...]:
+        """Those with an ID and no address. They are for the emulator and the scorer: the receiver has to hear them."""
+        return tuple(tag for tag in self.every_tag if tag.code is None)
+
+    @property
+    def emulated_tags(self) -> tuple[Tag, ...]:
+        return tuple(tag for tag in self.every_tag if not tag.physical)
+
+    @property
+    def has_downlink(self) -> bool:
+        """Whether the reader speaks to the tags, which it does if any has to join."""
+        return any(tag.joins for tag in self.tags) or any(crowd.id for crowd in self.crowds)
 
     @property
     def topology(self) -> Topology:
@@ -104,7 +123,7 @@ class Config(TagKeys, _SignalKeys):
     @property
     def codes(self) -> tuple[int, ...]:
         """The code of each address."""
-        return tuple(tag.code for tag in self.all_tags)
+        return tuple(address.code for address in self.addresses)
 
     def to_dict(self) -> dict[str, Any]:
         """Every key as JSON-ready data, which loads back to an equal config."""

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bd_firmware_model.emulator.bank import TagBank
+from bd_firmware_model.emulator.bank import TagBank, TagTruth
 from dsp.channel.emitter import Emitter
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
 from dsp.compiled.kernel import Samples
+from dsp.waveform.address import Address
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Report
-from sdr.base.truth import TagBits
+from sdr.base.truth import SentPacket, TagBits, tag_name
 from sdr.config import Config, build
 from sdr.firmware.pico import tag_specs
 
@@ -31,6 +32,7 @@ class Scene:
         propagation, specs = build.propagation(config), tag_specs(config)
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs)
+        self._names = [tag_name(spec.address) for spec in specs]
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
         direct = draw_paths(waveform, propagation, paths_rng)
         self._direct, self._direct_gains = Multipath(direct), direct.still_gains(self.tags.delays)
@@ -38,6 +40,10 @@ class Scene:
         self._emitter = Emitter(self._radios.impairments, emitter_rng)
         self._radio_leaks = config.topology.uses_radios
         self._alone = alone
+        self._plays_radios = False
+        self._index_of: dict[Address | str | None, int] = {
+            name: index for index, spec in enumerate(specs) for name in (spec.address, spec.id) if name
+        }
 
     @property
     def full_scale(self) -> float | None:
@@ -60,6 +66,7 @@ class Scene:
 
     def process(self, chunk: Samples) -> Samples:
         """What the receiver gets. A crystal error or a dropped buffer changes the number of samples."""
+        self._plays_radios = True
         sent = self._radios.transmit(self._emitter.process(chunk))
         return self._radios.process(self._propagate(sent, sent))
 
@@ -75,23 +82,45 @@ class Scene:
 
     def take_truth(self) -> list[TagBits]:
         """The truth of the frames since the last call. It is for the scorer alone."""
-        return [
-            TagBits(truth.frame_number, self.addresses, truth.symbols, truth.sending, self._alone, due=truth.due)
-            for truth in self.tags.take_truth()
-        ]
+        return [self._named(truth) for truth in self.tags.take_truth()]
+
+    def _named(self, truth: TagTruth) -> TagBits:
+        packets = tuple(SentPacket(self._names[tag], sequence, round(s, 9)) for tag, sequence, s in truth.packets)
+        return TagBits(
+            truth.frame_number,
+            self.addresses,
+            truth.symbols,
+            truth.sending,
+            self._alone,
+            due=truth.due,
+            packets=packets,
+        )
 
     def reports(self) -> dict[str, Report]:
-        """What each emulated tag says of itself, by its address's name."""
-        return {tag.name: report for tag, report in zip(self.addresses, self.tags.reports(), strict=True)}
+        """What each emulated tag says of itself, by its `tag_name`."""
+        return dict(zip(self._names, self.tags.reports(), strict=True))
+
+    def settings(self) -> dict[str, float | None]:
+        """What `apply` can change of the radios, as it stands. Nothing, unless `process` plays them."""
+        if not self._plays_radios:
+            return {}
+        impairments = self._radios.impairments
+        return {"snr_db": impairments.snr_db} | ({"ppm": impairments.ppm} if self.waveform.oversampling > 1 else {})
 
     def apply(self, change: Change) -> None:
-        """Set `snr_db`, `ppm` or a tag's `level_db` while the stream runs."""
-        name, value = change.name, change.value
-        if name == "snr_db":
-            self._radios.impairments = replace(self._radios.impairments, snr_db=value)
-        elif name == "ppm":
-            self._radios.impairments = replace(self._radios.impairments, ppm=value)
-        elif name == "level_db" and change.address in self.addresses:
-            self.tags.set_level_db(self.addresses.index(change.address), value)
+        """Change a setting while the stream runs."""
+        value, radios = change.value, self._radios
+        if isinstance(value, str):
+            if not self.tags.set_message(self._tag_of(change), value.encode(errors="replace")):
+                raise InputError("Only a modelled tag with message, messages or every_s can be given a new message.")
+        elif change.name == "level_db":
+            self.tags.set_level_db(self._tag_of(change), value)
+        elif change.name == "snr_db":
+            radios.impairments = replace(radios.impairments, snr_db=value)
         else:
-            raise InputError(f"{name!r} cannot be changed. Choose snr_db, ppm, or level_db with an emulated code.")
+            radios.impairments = replace(radios.impairments, ppm=value)
+
+    def _tag_of(self, change: Change) -> int:
+        if (index := self._index_of.get(change.address or change.id)) is None:
+            raise InputError(f"{change} cannot be set: no such tag is emulated.")
+        return index

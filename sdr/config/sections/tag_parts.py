@@ -39,7 +39,8 @@ from sdr.config.syntax.words import shown
 MAX_OHM = 1e12
 _SLOWEST_TRANSITION_TURNS = 0.25
 _PLAIN_CIRCUIT = Circuit()
-CONTENTS = ("message", "messages", "readings", "follow", "pattern")  # what a tag sends: one of them, or random bits
+# What a tag sends: one of the first group, or random bits. Only its own messages can be periodic.
+CONTENTS = (("message", "messages", "readings", "follow", "pattern"), ("every_s", "readings", "follow", "pattern"))
 
 
 def parse_impedance(value: object) -> complex:
@@ -216,6 +217,10 @@ class TagTraits(Section):
     messages: Annotated[tuple[Text, ...], Field(min_length=1)] | None = Field(
         default=None, description="Or a list: one after another, then again."
     )
+    every_s: Annotated[Seconds, Field(ge=1e-3, le=1e7)] | None = Field(
+        default=None,
+        description="One message in each such period, at a phase drawn from the seed. With no message, a counter.",
+    )
     readings: ReadingsSection | None = Field(
         default=None, description="Or a column of a CSV file: each value once, at its own time."
     )
@@ -275,6 +280,13 @@ class TagTraits(Section):
         if self.keying.needs_single_sideband and self.two_sided:
             raise KeyProblem("modulation", "qpsk needs a switch with one sideband; use bpsk, or the switch ssb4")
         return self
+
+    def check_joining(self) -> None:
+        """Refuse what a tag without a fixed address cannot do."""
+        if self.timing == "ideal":
+            raise KeyProblem("timing", "must be firmware for a tag that joins by its id: it has to hear the reader")
+        if self.pattern:
+            raise KeyProblem("pattern", "needs a fixed address; give a code in place of the id")
 
     @property
     def keying(self) -> TagModulation:

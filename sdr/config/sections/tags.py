@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, TagSpec
@@ -17,7 +18,8 @@ from dsp.waveform.address import Address
 from dsp.waveform.codes import chips_of
 from dsp.waveform.numerology import CODE_LENGTHS, Waveform
 from sdr.base.followed_file import FollowedFile
-from sdr.config.sections.crowds import MAX_TAGS, ClockPpm, Crowd, LevelDb
+from sdr.config.sections.crowds import MAX_ADDRESSES, MAX_TAGS, ClockPpm, Crowd, LevelDb
+from sdr.config.sections.ids import TagId, crowd_ids
 from sdr.config.sections.signal import WaveformSection
 from sdr.config.sections.site import Placing
 from sdr.config.sections.tag_files import files_of
@@ -27,7 +29,11 @@ from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
 
 class _OwnKeys(Section):
-    code: Integer = Field(
+    id: TagId | None = Field(
+        default=None, description="Up to 24 hex digits. With no code, the tag joins by random access."
+    )
+    code: Integer | None = Field(
+        default=None,
         ge=0,
         description="Row of waveform.codes, from 0. Row 0 of a built-in set is poor: the direct signal leaks onto it.",
     )
@@ -45,10 +51,27 @@ class _OwnKeys(Section):
 
 
 class Tag(TagTraits, Placing, _OwnKeys):
-    ALTERNATIVES = (("level_db", "alpha", "position"), CONTENTS)
+    ALTERNATIVES = (("level_db", "alpha", "position"), *CONTENTS)
+
+    @model_validator(mode="after")
+    def _has_a_name(self) -> Self:
+        if self.code is None:
+            if self.id is None:
+                raise KeyProblem("code", "is required, unless the tag has an id; add one of them")
+            if self.subcarrier_shift != 1:
+                raise KeyProblem("subcarrier_shift", "goes with a code: a tag with only an id is given its address")
+            self.check_joining()
+        return self
+
+    @property
+    def joins(self) -> bool:
+        """Whether it gets its address by random access."""
+        return self.code is None
 
     @property
     def address(self) -> Address:
+        """Of a tag that does not join."""
+        assert self.code is not None
         return Address(self.code, self.subcarrier_shift)
 
     @property
@@ -62,6 +85,7 @@ class Tag(TagTraits, Placing, _OwnKeys):
         followed = FollowedFile(self.follow, from_end=self.follow_from == "end") if self.follow else None
         return TagSpec(
             address=self.address,
+            id=self.id,
             level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
             alpha=self.alpha,
             switch=self.switch,
@@ -69,6 +93,7 @@ class Tag(TagTraits, Placing, _OwnKeys):
             fec=self.fec,
             message=None if self.message is None else self.message.encode(),
             messages=tuple(text.encode() for text in self.messages or ()),
+            every_s=self.every_s,
             readings=load_readings(self.readings) if self.readings else None,
             feed=followed.next_message if followed else None,
             poll_feed=followed.poll if followed else None,
@@ -98,8 +123,8 @@ class TagKeys(Section):
     )
     crowds: tuple[Crowd, ...] = Field(
         default=(),
-        max_length=MAX_TAGS,
-        description="More tags, many at a time. In a crowd's messages, {code} and {address} stand for each tag's own.",
+        max_length=MAX_ADDRESSES,
+        description="More tags, many at a time. In messages, {code}, {address} and {id} stand for each tag's own.",
     )
 
     @model_validator(mode="before")
@@ -107,10 +132,28 @@ class TagKeys(Section):
     def _crowds_replace_the_default_tags(cls, given: Any) -> Any:
         return {"tags": (), **given} if isinstance(given, Mapping) and given.get("crowds") else given
 
-    def expand_tags(self, waveform: WaveformSection) -> tuple[Tag, ...]:
+    def expand_tags(self, waveform: WaveformSection, seed: int) -> tuple[Tag, ...]:
         """Every tag, one by one, before `placed_tags` gives each the levels of its position."""
+        if (total := len(self.tags) + sum(crowd.size for crowd in self.crowds)) > MAX_TAGS:
+            raise KeyProblem(
+                "crowds" if self.crowds else "tags", f"must hold at most {MAX_TAGS} tags in all, not {total}"
+            )
+        tags = self.tags + _crowd_members(self.crowds, self._listed_addresses(waveform), waveform, seed)
+        keys = [f"tags.{index}" for index in range(len(self.tags))]
+        keys += [f"crowds.{index}" for index, crowd in enumerate(self.crowds) for _ in range(crowd.size)]
+        owners: dict[str, str] = {}
+        for key, tag in zip(keys, tags, strict=True):
+            if tag.id and (first := owners.setdefault(tag.id, key)) != key:
+                raise KeyProblem(f"{key}.id", f"{tag.id} is also an id of {first}; give each tag its own")
+        return tags
+
+    def _listed_addresses(self, waveform: WaveformSection) -> frozenset[Address]:
+        """Those that `tags` take, once they are checked."""
         owners: dict[Address, int] = {}
         for index, tag in enumerate(self.tags):
+            tag.check_against(waveform, f"tags.{index}", tag.subcarrier_shift)
+            if tag.code is None:
+                continue
             key = f"tags.{index}.code"
             if tag.code >= waveform.code_length:
                 raise KeyProblem(key, f"must be below waveform.code_length, {waveform.code_length}, not {tag.code}")
@@ -118,8 +161,7 @@ class TagKeys(Section):
                 raise KeyProblem(key, f"must be a row of waveform.codes, from 0 to {rows - 1}, not {tag.code}")
             if (first := owners.setdefault(tag.address, index)) != index:
                 raise KeyProblem(key, f"{tag.address.name} is also the code of tags.{first}; give each tag its own")
-            tag.check_against(waveform, f"tags.{index}", tag.subcarrier_shift)
-        mirrors = {_mirror(tag.address): index for index, tag in enumerate(self.tags) if tag.two_sided}
+        mirrors = {_mirror(address): index for address, index in owners.items() if self.tags[index].two_sided}
         for address in sorted(mirrors.keys() & owners.keys()):
             index, other = mirrors[address], owners[address]
             if self.tags[index].physical or not self.tags[other].physical:  # one may listen to an emulated mirror
@@ -128,22 +170,32 @@ class TagKeys(Section):
                     f"the switch of tags.{index} makes both sidebands, so it takes {address.name} too; "
                     "choose another code or shift",
                 )
-        if not self.crowds:
-            return self.tags
-        return self.tags + _crowd_members(self.crowds, frozenset((*owners, *mirrors)), waveform)
+        return frozenset((*owners, *mirrors))
+
+
+def crowd_rng(seed: int, crowd: int, key: str) -> np.random.Generator:
+    """For the values of one key of a crowd, so that no other key's change moves them."""
+    return np.random.default_rng([seed, crowd, *key.encode()])
 
 
 def _mirror(address: Address) -> Address:
     return Address(address.code, -address.shift)
 
 
-def _crowd_members(crowds: tuple[Crowd, ...], listed: frozenset[Address], waveform: WaveformSection) -> tuple[Tag, ...]:
+def _crowd_members(
+    crowds: tuple[Crowd, ...], listed: frozenset[Address], waveform: WaveformSection, seed: int
+) -> tuple[Tag, ...]:
     numerology = Waveform(
         waveform.fft_size, waveform.cp, code_length=waveform.code_length, shift=waveform.shift, code_set=waveform.codes
     )
     taken, members = set(listed), list[Tag]()
     for index, crowd in enumerate(crowds):
         key = f"crowds.{index}"
+        if crowd.id:
+            crowd.check_against(waveform, key, 1)
+            ids = crowd_ids(crowd.id, crowd.size, crowd_rng(seed, index, "id"))
+            members += map(Tag.model_validate, crowd.members(ids))
+            continue
         addresses = _assign(crowd, numerology, taken)
         for shift in sorted({address.shift for address in addresses} | set(crowd.subcarrier_shift or ()), key=abs):
             crowd.check_against(waveform, key, shift)
@@ -171,13 +223,15 @@ def _shortage(crowds: tuple[Crowd, ...], index: int, listed: frozenset[Address],
     if not isinstance(waveform.code_set, str):
         return f"the tags need more codes than the {len(waveform.chips)} rows of waveform.codes have free; use fewer"
 
+    crowd, crowds = crowds[index], tuple(each for each in crowds if not each.id)
+
     def fits(code_length: int) -> bool:
         taken, longer = set(listed), replace(waveform, code_length=code_length)
-        return all(len(_assign(crowd, longer, taken)) == crowd.size for crowd in crowds)
+        return all(len(_assign(each, longer, taken)) == each.size for each in crowds)
 
     enough = next((length for length in CODE_LENGTHS if length > waveform.code_length and fits(length)), None)
     remedy = f"set it to {enough}" if enough else f"no length has more than {max(CODE_LENGTHS) - 1}: use fewer"
-    crowd, total = crowds[index], sum(address.code > 0 for address in listed) + sum(each.size for each in crowds)
+    total = sum(address.code > 0 for address in listed) + sum(each.size for each in crowds)
     shifts = ", ".join(map(str, crowd.shifts))
     other = (
         "use modulation bpsk or qpsk, which share codes"
