@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 
 from dsp.compiled.kernel import record
 from dsp.receiver.sync.delays import path_basis
@@ -55,6 +56,13 @@ def test_a_residual_is_despread_by_the_conjugate_of_the_data_that_its_shift_echo
     assert_close(cells.noise_gain[0, ..., heard], gain[..., heard])
 
 
+def pooled(levels, floor, others):
+    """Each block's own `levels`, from so many other codes, with what it has borrowed from its frame."""
+    own_dof = others * FloorEstimator(Waveform(), 1).limits.dimensions
+    frame_level = scipy.stats.gmean(floor.block_level, axis=None) * np.exp(0.5 / own_dof)
+    return frame_level + (levels - frame_level) * own_dof / floor.dof[..., None]
+
+
 def test_floor_is_the_other_codes_power_beyond_the_prefix():
     values = noise(np.random.default_rng(1), 1, 16, 16, 32)
     values[:, :, 5] += 30 * np.exp(0.3j * np.arange(32))  # a strong tag, which must not count
@@ -62,7 +70,7 @@ def test_floor_is_the_other_codes_power_beyond_the_prefix():
     whitened = values / np.sqrt(floor.profile[:, :, None])
     noise_subspace = scipy.linalg.null_space((path_basis(Waveform()) / np.sqrt(floor.profile[0, 0, :, None])).T)
     powers = np.mean(np.abs(whitened @ noise_subspace) ** 2, axis=3)
-    assert_close(floor.level, (powers.sum(2, keepdims=True) - powers) / 15, 1e-3)
+    assert_close(floor.level, pooled((powers.sum(2, keepdims=True) - powers) / 15, floor, 15), 1e-3)
     assert_close(floor.snr, np.mean(np.abs(whitened) ** 2, axis=3) / floor.level)
     assert floor.level.mean() == pytest.approx(1, rel=0.05)
 
@@ -71,8 +79,22 @@ def test_a_code_that_leaks_beyond_the_prefix_is_left_out_of_the_floor():
     values = noise(np.random.default_rng(2), 1, 16, 16, 32)
     values[:, :, 5] *= 30
     floor = FloorEstimator(Waveform(), 1).measure(Cells(values, np.ones((1, 16, 32), "f4")), np.ones((1, 16), bool))
-    assert_close(floor.level[..., 5], np.delete(floor.subspace_power, 5, axis=2).mean(2))
+    others = np.delete(floor.subspace_power, 5, axis=2).mean(2, keepdims=True)
+    assert_close(floor.level[..., 5:6], pooled(others, floor, 14))
     assert floor.level.mean() == pytest.approx(1, rel=0.05)
+
+
+def test_blocks_share_their_floor_only_as_far_as_they_agree():
+    def measure(values):
+        return FloorEstimator(Waveform(), 1).measure(
+            Cells(values, np.ones((20, 16, 32), "f4")), np.ones((20, 16), bool)
+        )
+
+    values = noise(np.random.default_rng(3), 20, 16, 16, 32)
+    steady = measure(values)
+    assert steady.level.std() < steady.block_level.std() / 2
+    values[:, 7] *= 2
+    assert measure(values).level.mean(axis=(0, 2)) == pytest.approx([1] * 7 + [4] + [1] * 8, rel=0.06)
 
 
 def test_projection_on_the_direct_channel_is_a_weighted_least_squares_fit():
