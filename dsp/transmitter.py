@@ -9,6 +9,8 @@ from dsp.compiled.fft import BandTransform, band_transform, fft
 from dsp.compiled.kernel import Bytes, Indices, Samples, expect_shape, kernel
 from dsp.compiled.simd import WIDTH, fetch, fill, keep, load, pairs, store
 from dsp.waveform import frame
+from dsp.waveform.access import chips, downlink
+from dsp.waveform.access.reply import slot_frames
 from dsp.waveform.modulation import constellation, to_points
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 from dsp.waveform.packets import PacketFormat
@@ -16,6 +18,7 @@ from dsp.waveform.packets import PacketFormat
 TX_RMS = 0.125  # 18 dB under full scale, which leaves room for OFDM's peaks and the tags' echoes
 
 FrameSource = Callable[[int], Bytes | None]  # a frame's number -> its air bytes (see PacketFormat), or None for filler
+DownlinkSource = Callable[[int], downlink.Downlink]  # a frame's number -> what it says to the tags
 
 
 def carrier_amplitude(waveform: Waveform) -> float:
@@ -97,10 +100,16 @@ class Transmitter:
 
     Args:
         source: is asked once for each frame, when its first sample is read. Bytes stand for a `FixedPayload`.
+        downlink_source: likewise, if the waveform has a downlink. Without one, each frame has the opening page alone.
     """
 
-    def __init__(self, waveform: Waveform, source: FrameSource | bytes | memoryview = b"") -> None:
-        self.waveform = waveform
+    def __init__(
+        self,
+        waveform: Waveform,
+        source: FrameSource | bytes | memoryview = b"",
+        downlink_source: DownlinkSource | None = None,
+    ) -> None:
+        self.waveform, self._downlink_source = waveform, downlink_source or self._opening_page
         self.packets = PacketFormat(waveform)
         self._source = source if callable(source) else FixedPayload(waveform, source)
         self._headers = frame.HeaderCodec(waveform)
@@ -111,14 +120,17 @@ class Transmitter:
         """[symbol, carrier]: the whole frame, from its gap on."""
         waveform, bits = self.waveform, self.waveform.bits_per_carrier
         on_air, air_bytes = number % frame.FRAME_NUMBERS, self._source(number)
-        header = frame.Header(on_air, air_bytes is None, frame.pack_settings(waveform))
+        header = frame.Header(on_air, air_bytes is None, frame.pack_settings(waveform), frame.frame_version(waveform))
         if air_bytes is None:
             air_bytes = self.packets.air_bytes(on_air)
         data = to_points(air_bytes, bits, constellation(bits)).reshape(-1, waveform.active_carriers)
         if waveform.empty_dc:
             data = np.insert(data, waveform.fft_size // 4, 0, axis=1)
         gap = np.zeros((GAP_SYMBOLS, len(waveform.carriers)), np.complex64)
-        return np.concatenate([gap, frame.training(waveform), self._headers.symbols(header), data])
+        parts = [gap, frame.training(waveform), self._headers.symbols(header), data]
+        if waveform.downlink:
+            parts.append(chips.to_points(waveform, downlink.encode(self._downlink_source(number)), on_air))
+        return np.concatenate(parts)
 
     def read(self, count: int) -> Samples:
         """The next `count` samples."""
@@ -132,3 +144,6 @@ class Transmitter:
         samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
         self._unread = samples[count:]
         return samples[:count]
+
+    def _opening_page(self, number: int) -> downlink.Downlink:
+        return downlink.Downlink(downlink.opening_page(self.waveform), number % slot_frames(self.waveform))

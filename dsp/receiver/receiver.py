@@ -35,7 +35,7 @@ from dsp.receiver.tags.floor import FloorEstimator
 from dsp.receiver.tags.occupancy import Occupancy
 from dsp.receiver.tags.reference import ReferenceSignal
 from dsp.receiver.tags.registry import TagRegistry
-from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings
+from dsp.waveform.frame import Header, frame_version, pack_settings
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Codec
 
@@ -199,7 +199,7 @@ class Receiver:
         self._search_from += acquisition.hop_symbols(waveform) * waveform.symbol_samples
         candidate = acquisition.search(waveform, window)
         header = self._tracker.acquire(replace(candidate, start=start + candidate.start)) if candidate else None
-        if header and (header.version, header.settings) == (FRAME_VERSION, pack_settings(waveform)):
+        if header and (header.version, header.settings) == (frame_version(waveform), pack_settings(waveform)):
             self.locked = True
             self.counters.locks += 1
         elif header:

@@ -12,7 +12,7 @@ from dsp.waveform.fec import TAIL_BITS, decode, encode
 from dsp.waveform.modulation import constellation, to_points
 from dsp.waveform.numerology import BITS_PER_CARRIER, CODE_LENGTHS, FECS, SHIFTS, Waveform
 
-FRAME_VERSION = 1
+FRAME_VERSION, DOWNLINK_FRAME_VERSION = FRAME_VERSIONS = 1, 2
 FRAME_NUMBERS = 2**32
 
 Fields = tuple[int, bool, int, int]  # a `Header`, as kernels take it
@@ -50,6 +50,15 @@ def pack_settings(waveform: Waveform) -> int:
 def unpack_settings(settings: int) -> dict[str, object]:
     """The sender's settings by the names of `Waveform`; None for a value that this version lacks."""
     return {name: dict(enumerate(values)).get((settings >> first) % 2**bits) for name, values, first, bits in _SETTINGS}
+
+
+def frame_version(waveform: Waveform) -> int:
+    return DOWNLINK_FRAME_VERSION if waveform.downlink else FRAME_VERSION
+
+
+def header_settings(header: Header) -> dict[str, object]:
+    """All that a header of one of FRAME_VERSIONS says of the sender's `Waveform`."""
+    return unpack_settings(header.settings) | {"downlink": header.version == DOWNLINK_FRAME_VERSION}
 
 
 @cache

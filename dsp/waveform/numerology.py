@@ -15,6 +15,7 @@ CODE_LENGTHS = (4, 8, 16, 32, 64, 128, 256)
 
 GAP_SYMBOLS = 2
 DATA_SYMBOLS = 256
+DOWNLINK_SYMBOLS = 144
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Waveform:
     """CP-OFDM with data on the even subcarriers and nulls on the odd ones.
 
     A frame is a silent gap, training (whose first symbol is the tags' mark), a header and 256 data symbols.
+    With `downlink`, the symbols that the tags can read follow those.
     Lengths named `*_samples` count samples at `sample_rate_hz`; `fft_size` and `cp_length` are before oversampling.
 
     >>> Waveform().sample_rate_hz, Waveform().symbol_samples, Waveform().frame_symbols
@@ -39,6 +41,7 @@ class Waveform:
     empty_dc: bool = False
     code_set: CodeSet = "walsh"
     listed_codes: tuple[int, ...] = ()  # those that a receiver must part, if it cannot afford to part the whole set
+    downlink: bool = False
 
     def __post_init__(self) -> None:
         for name, holds, wanted in (
@@ -50,6 +53,7 @@ class Waveform:
             ("code_length", self.code_length in CODE_LENGTHS, "a power of two from 4 to 256"),
             ("shift", self.shift in SHIFTS, " or ".join(SHIFTS)),
             ("fec", self.fec in FECS, " or ".join(FECS)),
+            ("fft_size", self.fft_size >= 32 or not self.downlink, "at least 32 on a link with a downlink"),
         ):
             if not holds:
                 raise ValueError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
@@ -106,8 +110,12 @@ class Waveform:
         return GAP_SYMBOLS + self.training_symbols + self.header_symbols
 
     @cached_property
+    def downlink_symbols(self) -> int:
+        return DOWNLINK_SYMBOLS if self.downlink else 0
+
+    @cached_property
     def frame_symbols(self) -> int:
-        return self.preamble_symbols + DATA_SYMBOLS
+        return self.preamble_symbols + DATA_SYMBOLS + self.downlink_symbols
 
     @cached_property
     def frame_samples(self) -> int:

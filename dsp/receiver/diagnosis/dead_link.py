@@ -15,7 +15,7 @@ from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.state import MAX_SFO
 from dsp.receiver.sync.tracker import Tracker
-from dsp.waveform.frame import FRAME_VERSION, Header, pack_settings, unpack_settings
+from dsp.waveform.frame import FRAME_VERSIONS, Header, header_settings
 from dsp.waveform.numerology import Waveform
 
 _CLIPPED_SHARE = 2e-3
@@ -97,11 +97,11 @@ def diagnose_dead_link(waveform: Waveform, samples: Samples, full_scale: float |
 
 
 def other_settings(waveform: Waveform, header: Header) -> Diagnosis:
-    if header.version != FRAME_VERSION:
-        message = f"The frames are of version {header.version}, and this release reads {FRAME_VERSION}. Upgrade it."
+    if header.version not in FRAME_VERSIONS:
+        known = " and ".join(map(str, FRAME_VERSIONS))
+        message = f"The frames are of version {header.version}, and this release reads {known}. Upgrade it."
         return Diagnosis("wrong_waveform", message)
-    ours = unpack_settings(pack_settings(waveform))
-    theirs = {name: value for name, value in unpack_settings(header.settings).items() if value != ours[name]}
+    theirs = {name: value for name, value in header_settings(header).items() if value != getattr(waveform, name)}
     flags = " ".join(f"--set waveform.{name}={str(value).lower()}" for name, value in theirs.items())
     return Diagnosis("wrong_waveform", f"The transmitter uses another waveform. Use its config, or add {flags}.")
 

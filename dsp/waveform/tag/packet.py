@@ -30,14 +30,18 @@ def encode(address: Address, sequence: int, message: bytes) -> bytes:
     if len(message) > MAX_MESSAGE_BYTES:
         raise ValueError(f"a message holds at most {MAX_MESSAGE_BYTES} bytes, not {len(message)}")
     fields = bytes([len(message), sequence])
-    header = _whiten(fields + bytes([_crc8(fields)]), _header_seed(address))
+    header = whiten(fields + bytes([_crc8(fields)]), _header_seed(address))
+    return SYNC_WORD + header + encode_body(address, sequence, message)
+
+
+def encode_body(address: Address, sequence: int, message: bytes) -> bytes:
     body = message + _crc32(address, sequence, message).to_bytes(CRC_BYTES, "little")
-    return SYNC_WORD + header + _whiten(body, _body_seed(address, sequence))
+    return whiten(body, _body_seed(address, sequence))
 
 
 def address_word(address: Address, version: int, count: int) -> bytes:
     """`count` bytes that differ from one address, and one version (from 1), to the next."""
-    return _whiten(bytes(count), _header_seed(address) | version)
+    return whiten(bytes(count), _header_seed(address) | version)
 
 
 def decode_header(address: Address, air: bytes) -> tuple[int, int] | None:
@@ -48,7 +52,7 @@ def decode_header(address: Address, air: bytes) -> tuple[int, int] | None:
 
 def decode_body(address: Address, sequence: int, air: bytes) -> tuple[bytes, int]:
     """(the message, its syndrome). The CRC holds if the syndrome is 0."""
-    body = _whiten(air, _body_seed(address, sequence))
+    body = whiten(air, _body_seed(address, sequence))
     message = body[:-CRC_BYTES]
     return message, _crc32(address, sequence, message) ^ int.from_bytes(body[-CRC_BYTES:], "little")
 
@@ -88,7 +92,7 @@ def _shift_salt(address: Address) -> int:
 
 @lru_cache(maxsize=4096)
 def _header_mask(address: Address) -> int:
-    return int.from_bytes(_whiten(bytes(HEADER_BITS // 8), _header_seed(address)))
+    return int.from_bytes(whiten(bytes(HEADER_BITS // 8), _header_seed(address)))
 
 
 def _header_seed(address: Address) -> int:
@@ -100,7 +104,7 @@ def _body_seed(address: Address, sequence: int) -> int:
     return _shift_salt(address) | address.code << 8 | sequence
 
 
-def _whiten(data: bytes, state: int) -> bytes:
+def whiten(data: bytes, state: int) -> bytes:
     """XOR each byte with the top byte of a 32-bit linear congruential generator."""
     out = bytearray(data)
     for index in range(len(out)):
