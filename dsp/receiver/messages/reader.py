@@ -16,6 +16,15 @@ from dsp.waveform.numerology import Waveform
 _LONGEST_GAP_BLOCKS = 64  # no packet survives a longer one
 
 
+class PacketMeasurement(NamedTuple):
+    """Over one packet. Each is None if it cannot be measured, or if the receiver's sensor was not started."""
+
+    level_db: float | None = None  # against the direct link
+    snr_db: float | None = None  # Es/N0 in a block that reflects
+    phase_deg: float | None = None  # in the last block, against the direct link; it falls as the tag's path grows
+    doppler_hz: float | None = None  # that phase's mean rate
+
+
 class TagMessage(NamedTuple):
     key: int  # its tag's
     address: Address
@@ -24,6 +33,7 @@ class TagMessage(NamedTuple):
     sample: int  # the first CP sample of the packet's last block, in the receiver's input
     end_block: int  # that block's count since frame 0
     restarts: int = 0  # of the frames' numbers, before it
+    measured: PacketMeasurement = PacketMeasurement()
 
 
 class MessageReader:

@@ -74,6 +74,7 @@ class TagDecisions:
     soft: Samples  # [block, tag]: a phase-keyed tag's symbol, derotated by its tracked phase, times Es/N0
     llr: Floats | None  # [block, tag], if the detector gives them: an on/off tag's ln p(1) / p(0)
     measurements: Record  # [block, tag], of the type `MEASUREMENT`
+    phasors: Samples | None = None  # [block, tag], from the sensor: the tag's phase in that block's frame, or 0
 
     def of_blocks(self, rows: slice, first_place: int) -> "TagDecisions":
         part = _cut(self, rows, ("roster", "observation"))

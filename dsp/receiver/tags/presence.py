@@ -192,7 +192,7 @@ def _remember(states: Record, tags: _Tags, blocks: _Blocks, row: int) -> tuple[f
         state.turned = state.turned << one | np.uint64(blocks.symbols[row, tag] != state.symbol)
         state.symbol = blocks.symbols[row, tag]
         if shows:
-            gain = max(_POWER_GAIN, 1 / _count(state.shown))
+            gain = max(_POWER_GAIN, 1 / count_ones(state.shown))
             state.power += gain * (measured.power - state.power)
             state.noise += gain * (_noise(blocks, row, tag, tags.keyed[tag]) - state.noise)
             total += measured.power
@@ -262,13 +262,13 @@ def _copies(state: Record, source: Record, keyed: bool, source_keyed: bool) -> b
     # The newest blocks alone tell sooner that a tag has left, and that what remains is a copy.
     if not (alone | unlike if source_keyed else alone) & _NEWEST:
         return True
-    if _count(alone) >= max(_FEWEST_ALONE, _count(state.shown) // 6):
+    if count_ones(alone) >= max(_FEWEST_ALONE, count_ones(state.shown) // 6):
         return False
-    return not source_keyed or _count(unlike) < (_FEWEST_UNTURNED if keyed else _FEWEST_DARK)
+    return not source_keyed or count_ones(unlike) < (_FEWEST_UNTURNED if keyed else _FEWEST_DARK)
 
 
 @subroutine
-def _count(bits: np.uint64) -> int:
+def count_ones(bits: np.uint64) -> int:
     count = 0
     while bits:  # the compiler makes one instruction of this
         bits, count = bits & (bits - np.uint64(1)), count + 1

@@ -1,0 +1,60 @@
+"""A tag's echo against the direct link: the sum over the nulls of its cell times the direct channel's conjugate.
+
+Both have passed through the same two radios, so the oscillators' phase drops out. The direct channel is taken at the
+null's own frequency, and not at that of the data that was echoed, so that the receiver's timing drops out too.
+"""
+
+import numpy as np
+
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Floats, Indices, Record, Samples, kernel
+from dsp.compiled.trig import power, scaled
+from dsp.waveform.numerology import Waveform
+
+# One tag in one block. `value` has a noise power of 1, `power` is against the direct link's, and `snr` is Es/N0.
+ECHO = np.dtype([("value", "c8"), ("power", "f4"), ("snr", "f4")])
+
+# Only a null with over so many times the usual noise loses weight. Weights that followed the noise's estimate would
+# move the phase of a tag whose channel is not flat.
+_NOISY_NULL = 2.0
+
+
+def null_fractions(waveform: Waveform) -> Floats:
+    """[null], for all but the last: how far each lies from the active carrier below it towards the next."""
+    return (1 / np.diff(waveform.carriers[waveform.active])).astype(np.float32)
+
+
+@kernel
+def project_on_direct(
+    cells: Samples,
+    level: Floats,
+    profile: Floats,
+    phase_noise: Floats,
+    heard: Floats,
+    direct: Samples,
+    fractions: Floats,
+    blocks: Indices,
+    columns: Indices,
+    codes: Indices,
+    echoes: Record,
+) -> None:
+    """Fill the `value` in some columns of `echoes`, [block, tag]. The first five arrays are those of a `Sideband`."""
+    frames, frame_blocks, _, nulls = cells.shape
+    guard(profile.shape == direct.shape == (frames, frame_blocks, nulls) and len(echoes) == len(blocks))
+    taps = np.empty(nulls - 1, np.complex64)
+    for row in range(len(blocks)):
+        frame, block = divmod(blocks[row], frame_blocks)
+        guard(frame < frames)
+        channel, noises, noise_gain, gain = direct[frame, block], profile[frame, block], np.float32(0), np.float32(0)
+        for k in range(len(taps)):
+            at_null = channel[k] + scaled(channel[k + 1] - channel[k], fractions[k])
+            weight = heard[k] * min(np.float32(1), np.float32(_NOISY_NULL) / noises[k])
+            taps[k] = scaled(at_null.conjugate(), weight)
+            noise_gain, gain = noise_gain + power(taps[k]) * noises[k], gain + power(at_null) * weight
+        for tag in range(len(columns)):
+            cell, real, imag = cells[frame, block, codes[tag]], np.float32(0), np.float32(0)
+            for k in range(len(taps)):
+                term = cell[k] * taps[k]
+                real, imag = real + term.real, imag + term.imag
+            noise = level[frame, block, codes[tag]] * noise_gain + phase_noise[frame, codes[tag]] * gain * gain
+            echoes[row, columns[tag]].value = complex(real, imag) * (1 / np.sqrt(noise + 1e-30))

@@ -1,0 +1,76 @@
+"""Measures a packet that has been read. Its symbols are then known, so no decision biases the result."""
+
+import math
+
+import numpy as np
+
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Bytes, Doubles, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.trig import phasor, power
+from dsp.receiver.sensing.frame_phase import LEAST_SNR, UNDO_QUARTERS, turns_of, wrapped
+from dsp.waveform.tag.codec import ABSORB, REFLECT
+
+_LAG_STEP = 4  # each lag's estimate of the frequency is good enough to unwrap that of one so much longer
+_LAST_PARTS = 5  # through which a line gives the phase at the packet's end: 0.1 s, unless the tag is weak
+
+
+@kernel
+def fit_packet(
+    echoes: Record, blocks: Indices, symbols: Bytes, end_block: int, frame_blocks: int, frame_length: float
+) -> tuple[float, float, float, float]:
+    """(power, Es/N0, the phase in the last block in turns, its mean rate in turns a block), each NaN if unknown.
+
+    Args:
+        echoes, blocks: one tag's `ECHO`s, and their blocks' counts since frame 0, in order.
+        frame_length: in blocks, with the preamble.
+    """
+    guard(len(echoes) == len(blocks))
+    values, times = np.empty(len(blocks), np.complex64), np.empty(len(blocks))
+    count, echo_power, snr, energy = 0, 0.0, 0.0, 0.0
+    for row in range(len(blocks)):
+        place = blocks[row] - end_block + len(symbols) - 1
+        if 0 <= place < len(symbols) and symbols[place] != ABSORB:
+            preambles = end_block // frame_blocks - blocks[row] // frame_blocks
+            times[count] = blocks[row] - end_block - preambles * (frame_length - frame_blocks)
+            values[count] = echoes[row].value * UNDO_QUARTERS[symbols[place] - REFLECT & 3]
+            echo_power, snr = echo_power + echoes[row].power, snr + echoes[row].snr
+            energy, count = energy + power(values[count]) - 1, count + 1
+    # A part holds about a frame, or as much more as a sure phase takes.
+    parts = min(int(energy / LEAST_SNR), max(2, len(symbols) // frame_blocks), count // 2) if energy > 0 else 0
+    phase, rate = _fit_phase(values[:count], times[:count], parts) if parts >= 2 else (np.nan, np.nan)
+    return echo_power / np.float64(count), snr / np.float64(count), phase, rate
+
+
+@subroutine
+def _fit_phase(values: Samples, times: Doubles, parts: int) -> tuple[float, float]:
+    """Unwrap the phases of some equal parts about a coarse rate, and fit lines to them."""
+    coarse, lag = 0.0, 1
+    while lag <= len(values) // parts:
+        products, spans = 0j, 0.0
+        for index in range(lag, len(values)):
+            span = times[index] - times[index - lag]
+            products += values[index] * values[index - lag].conjugate() * phasor(np.float32(-coarse * span))
+            spans += span
+        coarse, lag = coarse + turns_of(products) * (len(values) - lag) / spans, lag * _LAG_STEP
+    middles, phases, phase = np.empty(parts), np.empty(parts), 0.0
+    for part in range(parts):
+        first, stop, total, moment = part * len(values) // parts, (part + 1) * len(values) // parts, 0j, 0.0
+        for index in range(first, stop):
+            total += values[index] * phasor(np.float32(wrapped(-coarse * times[index])))
+            moment += times[index]
+        phase += wrapped(turns_of(total) - phase)
+        middles[part], phases[part] = moment / (stop - first), phase
+    last = max(0, parts - _LAST_PARTS)
+    return wrapped(_line(middles[last:], phases[last:])[0]), coarse + _line(middles[0:], phases[0:])[1]
+
+
+@subroutine
+def _line(x: Doubles, y: Doubles) -> tuple[float, float]:
+    """The least-squares line's value at 0, and its slope."""
+    mean_x, mean_y, spread, moment = 0.0, 0.0, 0.0, 0.0
+    for index in range(len(x)):
+        mean_x, mean_y = mean_x + x[index] / len(x), mean_y + y[index] / len(x)
+    for index in range(len(x)):
+        spread, moment = spread + (x[index] - mean_x) ** 2, moment + (x[index] - mean_x) * y[index]
+    slope = moment / spread if spread > 0 else math.nan
+    return mean_y - slope * mean_x, slope
