@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Indices, Samples, kernel, subroutine
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel, subroutine
+from dsp.compiled.simd import WIDTH, clip, fill, load, load_mixed, powers, store, store_mixed
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.search.scan import Scan
 
@@ -19,39 +20,76 @@ _LEAKING_RATIO = 6.0  # by which a tag must be stronger to be taken for the sour
 _MOST_SOURCES, _MOST_LEAKING = 8, 2  # for one address. Each takes one of the blocks' dimensions.
 
 
+class Energies(NamedTuple):
+    energy: Doubles  # [code, shift], against the nulls' mean
+    noise: Doubles  # [shift]
+    spread: Doubles  # [shift], the standard deviation of the noise's energy
+
+
 class Excess(NamedTuple):
     """Each is [code, shift]."""
 
     deviations: Doubles  # of the unexplained energy over the noise's mean
     explained: Flags  # there was clearly some, and the other tags explain it
     energy: Doubles  # all of it, against the nulls' mean
+    of_others: Doubles  # the part that they explain
 
 
 def excess(scan: Scan, groups: Indices, odds: Doubles) -> Excess:
     """`odds`, [code, shift], weighs the energies when the likeliest sources are chosen."""
-    energy = _energy(scan.cells) / np.maximum(groups, 1)
-    noise = np.clip(np.sort(energy, axis=0)[(len(energy) - 1) // 2 : len(energy) // 2 + 1].mean(axis=0), 1e-9, None)
-    # Blocks of uneven power count for fewer.
-    noise, unevenness = np.minimum(noise, _LARGEST_NOISE), np.sqrt(np.mean(scan.block_powers**2))
-    # The median is itself an estimate.
-    spread = noise * unevenness * np.sqrt((1 + 1.5 / len(energy)) / (len(scan.cells) * np.maximum(groups, 1)))
-    deviations = (energy - noise) / np.maximum(spread, 1e-12)
-    codes, places = np.nonzero(deviations > _WORTH_EXPLAINING)
-    order, clear = np.argsort(-(energy * odds)[codes, places], kind="stable"), deviations > _SOURCE
+    energy, noise, spread = energies(scan.cells, scan.block_powers, groups)
+    before = (energy - noise) / spread
+    codes, places = np.nonzero(before > _WORTH_EXPLAINING)
+    order, deviations = np.argsort(-(energy * odds)[codes, places], kind="stable"), before.copy()
     _explain(scan.cells, codes[order], places[order], groups, energy, noise, spread, deviations)
-    return Excess(deviations, clear & (deviations < _WORTH_EXPLAINING), energy)
+    explained = (before > _SOURCE) & (deviations < _WORTH_EXPLAINING)
+    return Excess(deviations, explained, energy, np.maximum(before - np.maximum(deviations, 0), 0) * spread * (before > _SOURCE))
 
 
 @kernel
-def _energy(cells: Samples) -> Doubles:
-    blocks, codes, groups, shifts = cells.shape
-    sums = np.zeros((codes, shifts), np.float32)
-    for block in range(blocks):
+def energies(cells: Samples, block_powers: Floats, groups: Indices) -> Energies:
+    """Each shift's noise is the energy of its median code."""
+    blocks, codes, width, shifts = cells.shape
+    energy, noise, spread = np.empty((codes, shifts)), np.empty(shifts), np.empty(shifts)
+    sums, unevenness = np.empty((codes, shifts), np.float32), 0.0
+    for code in range(codes):
+        for place in range(0, shifts, WIDTH):
+            summed = fill(0.0)
+            for block in range(blocks):
+                for group in range(width):
+                    summed += powers(load_mixed(cells, ((block * codes + code) * width + group) * shifts + place))
+            store_mixed(sums, code * shifts + place, summed)
+    for block in range(blocks):  # blocks of uneven power count for fewer
+        unevenness += block_powers[block] ** 2 / blocks
+    medians = _medians(sums)
+    for place in range(shifts):
+        terms = blocks * max(groups[place], 1)
+        noise[place] = min(max(medians[place] / terms, 1e-9), _LARGEST_NOISE)
+        # The median is itself an estimate.
+        spread[place] = max(noise[place] * np.sqrt(unevenness * (1 + 1.5 / codes) / terms), 1e-12)
         for code in range(codes):
-            for group in range(groups):
-                for place in range(shifts):
-                    sums[code, place] += power(cells[block, code, group, place])
-    return sums.astype(np.float64) / blocks
+            energy[code, place] = sums[code, place] / terms
+    return Energies(energy, noise, spread)
+
+
+@subroutine
+def _medians(values: Floats) -> Floats:
+    """Down the rows, whose number is a power of two, by Batcher's bitonic sort on eight columns at a time."""
+    (rows, columns), size, values = values.shape, 2, values.copy()
+    while size <= rows:
+        distance = size // 2
+        while distance:
+            for row in range(rows):
+                other = row ^ (size - 1 if 2 * distance == size else distance)
+                for at in range(0, columns if row < other else 0, WIDTH):
+                    first, second = load(values, row * columns + at), load(values, other * columns + at)
+                    store(values, row * columns + at, clip(first, 0.0, second))
+                    store(values, other * columns + at, clip(first, second, np.inf))
+            distance //= 2
+        size *= 2
+    for at in range(0, columns, WIDTH):
+        store(values, at, (load(values, (rows // 2 - 1) * columns + at) + load(values, rows // 2 * columns + at)) * 0.5)
+    return values[0]
 
 
 @kernel

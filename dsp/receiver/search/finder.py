@@ -32,23 +32,22 @@ class TagFinder:
         for stop in range(1, count + 1 if self._enabled else 0):
             self._frames += 1
             frames_left = -self._frames % nominator.period_frames
-            looks = frames_left < nominator.look_frames
+            looks, nominator.attentive = frames_left < nominator.look_frames and nominator.wants_frame, trials.under_way
             # Mostly nothing needs cancelling first. Looking ahead then keeps the batches long, which is faster.
-            if looks and not nominator.masked:
+            self._looks_at_residual = looks and nominator.masked
+            if looks and not self._looks_at_residual:
                 frame = as_restarted(self._waveform, equalised.nulls[stop - 1], equalised.decided[stop - 1])
                 nominator.add_frame(*frame, {}, None)
-            self._looks_at_residual = looks and nominator.masked
             if self._looks_at_residual or trials.under_way:
                 yield slice(first, first := stop)
             self._looks_at_residual = False
-            if not frames_left:
-                nominator.end_look()
+            looked = not frames_left and nominator.end_look()
             reviews = self._frames % self._review_frames == 0
-            if reviews or (not frames_left and (trials.under_way or trials.has_nominees())):
+            if reviews or (looked and (trials.under_way or trials.has_nominees())):
                 if first < stop:
                     yield slice(first, first := stop)
                 now_s = self._frames * self._waveform.frame_samples / self._waveform.sample_rate_hz
-                if not frames_left:
+                if looked:
                     trials.follow_look(now_s)
                 if reviews:
                     trials.review_known(now_s)

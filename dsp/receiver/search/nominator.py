@@ -6,12 +6,16 @@ import numpy as np
 
 from dsp.compiled.kernel import Flags, Samples
 from dsp.receiver.search.excess import excess
+from dsp.receiver.search.glance import Glance
 from dsp.receiver.search.scan import Scan, Scanner
 from dsp.receiver.tags.cancel.canceller import Echoes
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
 _LOOK_BLOCKS, _PERIOD_BLOCKS = 16, 48  # the shortest packet, of 60 blocks, then holds most of a look
+# Most looks end after a glance at their first quarter. All are whole at first, and later one in so many: those find
+# the tags that are too faint for a glance.
+_GLANCE_SHARE, _FIRST_WHOLE_LOOKS, _WHOLE_LOOKS = 4, 16, 16
 _DRIFT, _SURE = 1.5, 8.0  # of Page's cumulative-sum test, in the noise's standard deviations
 _ACTIVE = 3.5  # deviations in one look
 # Which of a tag and its mirror is taken for the source. Together they must not outweigh a third harmonic's 1 / 9.
@@ -20,13 +24,16 @@ _KNOWN_ODDS, _POSITIVE_ODDS = 3.0, 1.5
 # first share that is done for every look, and above the second while there is news. It is always done for one look in
 # so many, as the direct link's phase noise hides tags too.
 _MASKING, _DIMMING, _DEEP_LOOKS = 0.8, 0.4, 32
+_SHARE_MEMORY = 0.97  # from look to look, since a glance may fall in an on/off tag's zeros
 
 
 class Nominator:
-    """The last frames of each period are a look. The arrays are [code, shift], and are those of the last look.
+    """The last frames of each period are a look. The arrays are [code, shift], and are those of the last whole look.
 
     Attributes:
         known: the addresses of the tags that are known, for the caller to set.
+        attentive: every look must be whole, for the caller to set.
+        wants_frame: the present look has not ended with its glance.
         active_blocks: all in which there seems to have been unexplained energy.
         sure: there is something that noise and the other tags do not explain.
         masked: the next look should be at what is left after cancelling the direct link and the tags.
@@ -40,7 +47,10 @@ class Nominator:
         self._possible = waveform.codes.for_tags[:, None] & (self._scanner.groups > 0)
         self._evidence, self.deviations, self.energy, self.active_blocks = np.zeros((4, *shape))
         self.known, self.sure, self.active, self.explained = np.zeros((4, *shape), bool)
-        self.masked, self._looks = False, 0
+        self._glance = Glance(self._possible, self._scanner.groups)
+        self._glance_blocks = self.look_frames * size // _GLANCE_SHARE
+        self.masked, self.attentive, self.wants_frame, self._whole = False, False, True, True
+        self._looks, self._share = 0, 0.0
 
     def covers(self, address: Address) -> bool:
         return abs(address.shift) <= self._scanner.shifts.item(-1)
@@ -62,29 +72,57 @@ class Nominator:
 
     def add_frame(self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes], raw_power: float | None) -> None:
         """`raw_power` is the nulls' before the `echoes` were cancelled, if any were."""
-        scan = self._scanner.scan(nulls, incident, echoes)
-        self._scans.append((scan, scan.null_power / raw_power if raw_power else 1.0))
+        waveform = self._waveform
+        self._whole |= self.attentive
+        blocks = self._glance_blocks - len(self._scans) * waveform.blocks_per_frame
+        if not self._whole and blocks <= waveform.blocks_per_frame:
+            symbols = blocks * waveform.code_length
+            scan, left = _joined([*self._scans, self._scan(nulls[:symbols], incident[:symbols], echoes, raw_power)])
+            self._whole, tag_energy = self._glance.judge(scan, self.known)
+            self.wants_frame = self._whole
+            if not self._whole:
+                self._count(self._glance.active, left * tag_energy, news=False)
+        if self.wants_frame:
+            self._scans.append(self._scan(nulls, incident, echoes, raw_power))
 
-    def end_look(self) -> None:
-        taken, self._scans = self._scans, []
-        if len(taken) < self.look_frames:  # a frame came twice
+    def end_look(self) -> bool:
+        """Return whether it was whole."""
+        taken, self._scans, self.wants_frame = self._scans, [], True
+        if not self._whole or len(taken) < self.look_frames:  # or a frame came twice
             self.sure = self.active = self.explained = np.zeros_like(self.sure)
-            return
-        scan, left = taken[0][0], np.mean([share for _, share in taken])
-        if len(taken) > 1:
-            cells, powers, _ = zip(*(each for each, _ in taken), strict=True)
-            scan = scan._replace(cells=np.concatenate(cells), block_powers=np.concatenate(powers))
-        groups = self._scanner.groups
+            self._whole = self._looks % _WHOLE_LOOKS == 1
+            return False
+        (scan, left), groups = _joined(taken), self._scanner.groups
         odds = np.where(self.known, _KNOWN_ODDS, 1.0) * np.where(self._scanner.shifts > 0, _POSITIVE_ODDS, 1.0)
-        self.deviations, self.explained, self.energy = excess(scan, groups, odds)
+        self.deviations, self.explained, self.energy, _ = found = excess(scan, groups, odds)
+        self._glance.get_used_to(found)
         self._evidence = np.clip(self._evidence + self.deviations - _DRIFT, 0, _SURE)
         self.sure = (self._evidence == _SURE) & self._possible
         self.active = self.sure | (self.deviations > _ACTIVE)
-        self.active_blocks += self.active * (self.period_frames * self._waveform.blocks_per_frame)
-        tags = ((self.energy - 1) * groups)[self.active & self._possible].sum()
-        share, self._looks = (
-            left * tags / (self._waveform.code_length * self._waveform.active_carriers),
-            self._looks + 1,
-        )
-        news = (self.masked or share > _DIMMING) and (self._evidence[self._possible & ~self.known] > _SURE / 2).any()
-        self.masked = bool(share > _MASKING or news or self._looks % _DEEP_LOOKS == 1)
+        news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())
+        self._count(self.active, left * ((self.energy - 1) * groups)[self.active & self._possible].sum(), news)
+        self._whole = news or self._looks < _FIRST_WHOLE_LOOKS or self._looks % _WHOLE_LOOKS == 1
+        return True
+
+    def _scan(
+        self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes], raw_power: float | None
+    ) -> tuple[Scan, float]:
+        """With the share of the nulls' power that cancelling has left."""
+        scan = self._scanner.scan(nulls, incident, echoes)
+        return scan, scan.null_power / raw_power if raw_power else 1.0
+
+    def _count(self, active: Flags, tag_energy: float, news: bool) -> None:
+        """Close a look's accounts, and choose what the next one looks at."""
+        waveform, self._looks = self._waveform, self._looks + 1
+        np.add(self.active_blocks, self.period_frames * waveform.blocks_per_frame, self.active_blocks, where=active)
+        self._share = max(tag_energy / (waveform.code_length * waveform.active_carriers), _SHARE_MEMORY * self._share)
+        news = news and (self.masked or self._share > _DIMMING)
+        self.masked = bool(self._share > _MASKING or news or self._looks % _DEEP_LOOKS == 1)
+
+
+def _joined(scans: list[tuple[Scan, float]]) -> tuple[Scan, float]:
+    if len(scans) == 1:
+        return scans[0]
+    cells, powers, _ = zip(*(scan for scan, _ in scans), strict=True)
+    joined = scans[0][0]._replace(cells=np.concatenate(cells), block_powers=np.concatenate(powers))
+    return joined, sum(left for _, left in scans) / len(scans)
