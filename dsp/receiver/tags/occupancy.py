@@ -16,7 +16,8 @@ class Occupancy:
     def __init__(self, waveform: Waveform) -> None:
         self._sure_snr = _FLOOR_MARGIN * gamma_limit(waveform.active_carriers, _FALSE_RATE)
         self._blocks, self._ones = 0.0, np.zeros(waveform.code_length)
-        self._busy, self._for_tags = np.zeros(waveform.code_length, bool), waveform.codes.for_tags
+        self._busy, codes = np.zeros(waveform.code_length, bool), np.arange(waveform.code_length)
+        self._for_tags = (codes < len(waveform.chips)) & (codes != waveform.codes.direct)  # parted or not
 
     def update(self, floor: Floor) -> None:
         for frame in np.flatnonzero(floor.updates):

@@ -2,6 +2,7 @@
 
 Such a tag also shows in the spare cells, where no listed tag can. In each frame, orthogonal least squares picks the
 rows that explain those cells. Taking them out is the least-squares fit of the listed rows and these together.
+Each is then put in the spare cell of its own number, so that `Occupancy` can name it.
 """
 
 import numpy as np
@@ -19,8 +20,10 @@ class UnpartedRows:
         codes, chips = waveform.codes, waveform.chips
         self._parted = np.flatnonzero(codes.offered)
         self._spare = np.setdiff1d(np.flatnonzero(~codes.offered), codes.direct)
-        unparted = chips[~codes.offered[: len(chips)]].astype(np.float32)
-        self._cells = codes.correlators @ unparted.T / waveform.code_length  # [cell, row]
+        self._unparted = np.flatnonzero(~codes.offered[: len(chips)])
+        self._cells = (
+            codes.correlators @ chips[self._unparted].T.astype(np.float32) / waveform.code_length
+        )  # [cell, row]
 
     def cancel(self, values: Samples, floor: Floor) -> None:
         """Change `values`, [frame, block, code, null], and the floor, in place."""
@@ -33,10 +36,12 @@ class UnpartedRows:
             noise = level[usable][:, spare].mean(axis=1, keepdims=True) * profile[usable]
             whitened = (cells[usable][:, spare] / np.sqrt(noise)[:, None]).swapaxes(0, 1)
             if noise.size and (rows := self._busy_rows(whitened.reshape(len(spare), -1).copy().view(np.float32))):
-                weights = self._cells[parted][:, rows] @ np.linalg.pinv(self._cells[spare][:, rows])
-                cells[:, parted] -= weights @ cells[:, spare]
-                level[:, parted] *= 1 + np.sum(weights**2, axis=1)
-                snr[:, parted] = np.mean(np.abs(cells[:, parted]) ** 2 / profile[:, None], axis=2) / level[:, parted]
+                fit = np.linalg.pinv(self._cells[spare][:, rows])
+                weights, echoes = self._cells[:, rows] @ fit, fit @ cells[:, spare]
+                cells -= self._cells[:, rows] @ echoes
+                cells[:, self._unparted[rows]] = echoes / np.linalg.norm(fit, axis=1, keepdims=True)
+                level[:, parted] *= 1 + np.sum(weights[parted] ** 2, axis=1)
+                snr[:] = np.mean(np.abs(cells) ** 2 / profile[:, None], axis=2) / level
 
     def _busy_rows(self, whitened: Floats) -> list[int]:
         """`whitened` is [spare cell, I or Q of each value]."""

@@ -73,6 +73,9 @@ class TagCanceller:
         self._roster: Roster | None = None
         self._owners: dict[Address, int] = {}  # the key of the last tag on each
         self._frames_since_fit = 0
+        # An error in a cell is so much larger in the nulls. For codes that are not orthogonal, the fit must therefore
+        # settle further, and each channel rest on more evidence.
+        self._noise_gain = float(waveform.codes.noise_gain.mean())
 
     def cancel(
         self, grid: NullGrid, cells: Cells, floor: Floor, noise: Floats, roster: Roster, thorough: int | None = None
@@ -117,7 +120,8 @@ class TagCanceller:
     def _listen(self, roster: Roster) -> None:
         waveform, self._roster, self._shifts = self._waveform, roster, tuple(roster.by_shift)
         heard = [carrier_weights(self._active, shift) for shift in self._shifts]
-        self._smoothers = [smoother_for(waveform, waveform.carriers, each) for each in heard]
+        smoothers = (smoother_for(waveform, waveform.carriers, each) for each in heard)
+        self._smoothers = [each._replace(dimensions=each.dimensions * self._noise_gain) for each in smoothers]
         self._learnt = Learnt(*(rows.of(self._shifts) for rows in self._rows))
         self._tolerances = noise_tolerances(waveform, roster)
         on_off = np.ones((len(self._shifts), waveform.code_length), bool)  # the safe guess for a tag that is not known
@@ -162,7 +166,7 @@ class TagCanceller:
         noise = np.inf
         for rounds in range(_MOST_ROUNDS):
             cancelled = self._cancels_harmonics and self._harmonics.cancel(fit)
-            if (change < _SETTLED or noise < fit.harmless_noise) and (rounds or not cancelled):
+            if (change * self._noise_gain < _SETTLED or noise < fit.harmless_noise) and (rounds or not cancelled):
                 return
             change, noise = fit_round(fit)
 

@@ -123,7 +123,9 @@ def _list_terms(waveform: Waveform, shifts: tuple[int, ...], active: Floats) -> 
         elif abs(order) > 1:
             gain = waveform.code_length * waveform.active_carriers  # of despreading, as for a tag
             rows.append((offset, index, order, shifts.index(offset), in_band, gain, False, False))
-    return np.array(sorted(rows), _TERM)
+    terms = np.array(sorted(rows), _TERM)
+    terms["harm"] *= waveform.codes.noise_gain.mean()  # a cell holds so much less than its echo puts on the nulls
+    return terms
 
 
 @kernel

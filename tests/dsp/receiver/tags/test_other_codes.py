@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 
+from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detect.energy import EnergyDetector
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
+from dsp.waveform.tag.formats import codec_for
+from sdr.config import load_config
+from sdr.offline.simulate import simulate
 from tests.dsp.arrays import signs
 from tests.dsp.link import at_most, hear, make_air, tags
 from tests.dsp.receiver.tags.link import link, tag
@@ -55,3 +60,17 @@ def test_all_kinds_of_tag_deliver_on_several_shifts():
     assert result.present == [True] * 5 + [False] * 2
     assert np.all(result.delivered[:5] >= np.maximum(result.due[:5] - 1, 1))
     assert [figures.level_db for figures in result.figures[:5]] == pytest.approx([-40] * 5, abs=1.5)
+
+
+def test_a_crowd_on_codes_that_are_far_from_orthogonal_loses_only_their_noise_gain():
+    summary = simulate(load_config("crowd-60", ["waveform.codes=random"]), 0.7)
+    silent = [entry["code"] for entry in summary["tags"] if not entry["delivered_packets"]]
+    assert silent in ([], [9])  # the weakest tag on the row with 14 dB of it is left about 6 dB, too little for QPSK
+
+
+@pytest.mark.parametrize("unlisted", [[], [9], [4, 15]])
+def test_a_tag_on_a_row_that_is_not_parted_is_named(unlisted):
+    waveform = Waveform(code_set="random", listed_codes=(1, 2, 3))
+    receiver = Receiver(waveform, [codec_for(Address(code), "ook", "none") for code in (1, 2, 3)])
+    receiver.process(make_air(40, tags(-30, (1, 2, 3, *unlisted)), waveform=waveform).samples)
+    assert receiver.occupancy.busy_codes() == [1, 2, 3, *unlisted]
