@@ -43,7 +43,9 @@ def excess(scan: Scan, groups: Indices, odds: Doubles) -> Excess:
     order, deviations = np.argsort(-(energy * odds)[codes, places], kind="stable"), before.copy()
     _explain(scan.cells, codes[order], places[order], groups, energy, noise, spread, deviations)
     explained = (before > _SOURCE) & (deviations < _WORTH_EXPLAINING)
-    return Excess(deviations, explained, energy, np.maximum(before - np.maximum(deviations, 0), 0) * spread * (before > _SOURCE))
+    return Excess(
+        deviations, explained, energy, np.maximum(before - np.maximum(deviations, 0), 0) * spread * (before > _SOURCE)
+    )
 
 
 @kernel

@@ -27,7 +27,14 @@ class Glance:
     def judge(self, scan: Scan, known: Flags) -> tuple[bool, float]:
         """Whether an address that is not `known` has more energy than usual; and the active ones' energy in all."""
         return _judge(
-            scan.cells, scan.block_powers, self._groups, self._possible, known, self._of_others, self._evidence, self.active
+            scan.cells,
+            scan.block_powers,
+            self._groups,
+            self._possible,
+            known,
+            self._of_others,
+            self._evidence,
+            self.active,
         )
 
     def get_used_to(self, found: Excess) -> None:

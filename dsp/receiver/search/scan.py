@@ -107,7 +107,9 @@ def _correlate(band: _Band, heard: Floats, inverses: Samples, cells: Samples) ->
                 for k in range(first, stop):
                     n = 2 * width * chip + k + place
                     one += pairs(load(heard, n), load(heard, n + width)) * inverses[chip, np.uint64(k)]
-                    two += pairs(load(heard, n + 2 * width), load(heard, n + 3 * width)) * inverses[chip + 1, np.uint64(k)]
+                    two += (
+                        pairs(load(heard, n + 2 * width), load(heard, n + 3 * width)) * inverses[chip + 1, np.uint64(k)]
+                    )
                 store(cells, chip * groups * shifts + at, one * load(band.scales, at))
                 store(cells, (chip + 1) * groups * shifts + at, two * load(band.scales, at))
 
@@ -160,4 +162,6 @@ def _put_back(
                 if band.bounds[group] <= carrier + shifts // 2 - place < band.bounds[group + 1]:
                     summed += scaled(channels[code, k], null_weights[k] * band.scales[group, place])
             for block in range(blocks):
-                cells[block, code, group, place] += scaled(amplitudes[block, code] * summed, block_weights[block] * length)
+                cells[block, code, group, place] += scaled(
+                    amplitudes[block, code] * summed, block_weights[block] * length
+                )
