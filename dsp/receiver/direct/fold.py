@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Flags, Floats, Samples, kernel
-from dsp.compiled.trig import power, scaled
+from dsp.compiled.kernel import Flags, Floats, Samples
 from dsp.receiver.direct.halves import Halves
 from dsp.receiver.direct.noise import DirectNoise
 from dsp.receiver.direct.offsets import Offsets
@@ -43,10 +41,13 @@ class Folder:
         chips = self._offsets.demodulate(data, division, early)
         by_block = chips.view(np.float32).reshape(waveform.blocks_per_frame, waveform.code_length, -1)
         cells = (waveform.codes.correlators @ by_block).view(np.complex64)
-        self._follow(_powers(cells, trusted), int(trusted.sum()), afresh)
+        opposite, blocks = cells[..., ::-1].copy(), slice(None) if trusted.all() else trusted
+        np.conjugate(opposite, out=opposite)
+        self._follow(_powers(cells[blocks], opposite[blocks]), int(trusted.sum()), afresh)
         fold = self._weigh()
-        cells = _fold(cells, self._offsets.factors(fold.weights, division) / np.float32(waveform.code_length))
-        chips = (waveform.codes.chips.T @ cells.view(np.float32)).view(np.complex64).reshape(chips.shape)
+        factors = self._offsets.factors(fold.weights, division) / np.float32(waveform.code_length)
+        opposite *= factors.astype(np.complex64)
+        chips = (waveform.codes.chips.T @ opposite.view(np.float32)).view(np.complex64).reshape(chips.shape)
         return self._offsets.modulate(chips, data, early), fold
 
     def _follow(self, powers: Floats, blocks: int, afresh: bool) -> None:
@@ -69,29 +70,9 @@ class Folder:
         return Fold(weights, np.where(strong, own - background, tags)[:, ::-1], spread, stray)
 
 
-@kernel
-def _powers(cells: Samples, trusted: Flags) -> Floats:
+def _powers(cells: Samples, opposite: Samples) -> Floats:
     """[2, code, offset]: the mean power of V[m] and of V[m] + conj(V[-m]), as of one symbol."""
-    blocks, codes, offsets = cells.shape
-    guard(len(trusted) == blocks)
-    sums, share = np.zeros((2, codes, offsets), np.float32), np.float32(1 / (codes * trusted.sum()))
-    for block in range(blocks):
-        for code in range(codes if trusted[block] else 0):
-            cell = cells[block, code]
-            for index in range(offsets):
-                sums[0, code, index] += power(cell[index]) * share
-                sums[1, code, index] += power(cell[index] + cell[np.uint64(offsets - 1 - index)].conjugate()) * share
-    return sums
-
-
-@kernel
-def _fold(cells: Samples, factors: Floats) -> Samples:
-    blocks, codes, offsets = cells.shape
-    guard(factors.shape == (codes, offsets))
-    out = np.empty_like(cells)
-    for block in range(blocks):
-        for code in range(codes):
-            for index in range(offsets):
-                opposite = cells[block, code, np.uint64(offsets - 1 - index)]
-                out[block, code, index] = scaled(opposite.conjugate(), factors[code, index])
-    return out
+    parts = cells.view(np.float32)
+    sums = np.array([np.einsum("bcm,bcm->cm", parts, other) for other in (parts, opposite.view(np.float32))])
+    own, product = (sums[..., ::2] + sums[..., 1::2]) / np.float32(len(cells) * cells.shape[1])
+    return np.array([own, np.maximum(own + own[:, ::-1] + 2 * product, 0)])

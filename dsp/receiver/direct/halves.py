@@ -15,7 +15,7 @@ from dsp.compiled.trig import phasor, power, scaled
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.numerology import Waveform
 
-_NEAR_TAP, _FAR_TAP = 0.755, -0.135  # of a differentiator that is within 4% up to a quarter of the sample rate
+_DERIVATIVE_TAPS = np.array([0.755, -0.135])  # of an odd filter that is within 4% up to a quarter of the sample rate
 _CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
 
 
@@ -35,6 +35,7 @@ class Splitter:
     def __init__(self, waveform: Waveform, buffer: SampleBuffer) -> None:
         self._waveform, self._buffer = waveform, buffer
         self.null_bins = waveform.carriers[waveform.active] // 2
+        self.down = np.exp(-2j * np.pi * np.arange(waveform.fft_samples // 2) / waveform.fft_samples).astype("c8")
         self._null_scale = np.float32(2 * waveform.active_carriers**0.5 / waveform.fft_samples)
 
     def split(self, frame: Record, symbols: Doubles, image: complex) -> Halves:
@@ -47,14 +48,19 @@ class Splitter:
         direct, residual, images = np.empty((3, len(symbols), size // 2), np.complex64)
         halves = Halves(direct, residual, images, early)
         cfo, gain = frame["cfo_hz"] / waveform.sample_rate_hz, frame["gain"] * size / waveform.active_carriers**0.5
-        _split(samples, firsts - firsts[0], cfo, frame["best_sfo"], gain, frame["dc"], complex(image), halves)
+        mixer = np.exp(-2j * np.pi * cfo * np.arange(size)).astype(np.complex64) * np.float32(gain / 2)
+        # Under an SFO the second half comes late, which leaks the direct signal's slope into the difference.
+        taps = (_DERIVATIVE_TAPS * frame["best_sfo"] * size / 4).astype(np.float32)
+        faults = np.array([frame["dc"], image], np.complex64)
+        _split(samples, firsts - firsts[0], mixer, self.down, taps, faults, np.float32(_CEILING / gain), *halves[:3])
         return halves
 
     def quantisation_floor(self, frame: Record) -> float:
         """The power of rounding on a null, from the least step between the preamble's samples."""
         start, waveform = int(frame["start"]), self._waveform
         preamble = self._buffer.view(start, start + waveform.preamble_symbols * waveform.symbol_samples)
-        steps = np.diff(np.unique(preamble.real))
+        steps = np.diff(np.sort(preamble.real))
+        steps = steps[steps > 0]
         return float((steps.min() * frame["gain"]) ** 2 / 6 * waveform.fft_samples) if len(steps) else 0.0
 
     def nulls(self, spectrum: Samples) -> Samples:
@@ -72,33 +78,32 @@ def mean_power(values: Samples) -> float:
 
 @kernel
 def _split(
-    samples: Samples, firsts: Indices, cfo: float, sfo: float, gain: float, dc: complex, image: complex, out: Halves
+    samples: Samples,
+    firsts: Indices,
+    mixer: Samples,
+    down: Samples,
+    taps: Floats,
+    faults: Samples,
+    ceiling: np.float32,
+    direct: Samples,
+    residual: Samples,
+    images: Samples,
 ) -> None:
-    half = out.direct.shape[1]
-    guard(len(firsts) == len(out.direct) and firsts[0] >= 0 and firsts[-1] + 2 * half <= len(samples))
-    mixer, down = np.empty(2 * half, np.complex64), np.empty(half, np.complex64)
-    for n in range(2 * half):
-        mixer[n] = scaled(phasor(np.float32(-cfo * n % 1)), np.float32(gain / 2))
-    for n in range(half):
-        down[n] = phasor(np.float32(-n / (2 * half)))
-    offset, ratio, around = np.complex64(dc), np.complex64(image), np.empty(half + 4, np.complex64)
-    # Under an SFO the second half comes late, which leaks the direct signal's slope into the difference.
-    near, far = np.float32(_NEAR_TAP * sfo * half / 2), np.float32(_FAR_TAP * sfo * half / 2)
-    ceiling = np.float32(_CEILING / gain)
+    """Fill the last three. `faults` are the receiver's DC and its image's ratio."""
+    half, dc, ratio, near, far = len(down), faults[0], faults[1], taps[0], taps[1]
+    guard(firsts[0] >= 0 and firsts[-1] + 2 * half <= len(samples))
+    around, later = np.empty(half + 4, np.complex64), mixer[half:]
     for symbol in range(len(firsts)):
-        one, two, later = samples[firsts[symbol] :], samples[firsts[symbol] + half :], mixer[half:]
-        direct, residual, images = out.direct[symbol], out.residual[symbol], out.image[symbol]
+        one, two = samples[firsts[symbol] :], samples[firsts[symbol] + half :]
         for n in range(half):
-            a, b = _limited(one[n] - offset, ceiling), _limited(two[n] - offset, ceiling)
-            images[n] = (a.conjugate() * mixer[n] - b.conjugate() * later[n]) * down[n]
-            a, b = (a - ratio * a.conjugate()) * mixer[n], (b - ratio * b.conjugate()) * later[n]
-            direct[n], residual[n] = a + b, a - b
-        for n in range(half):
-            around[n + 2] = direct[n]
-        around[0], around[1], around[half + 2], around[half + 3] = direct[-2], direct[-1], direct[0], direct[1]
+            a, b = _limited(one[n] - dc, ceiling), _limited(two[n] - dc, ceiling)
+            mirrored_a, mirrored_b = a.conjugate() * mixer[n], b.conjugate() * later[n]
+            a, b = a * mixer[n] - ratio * mirrored_a, b * later[n] - ratio * mirrored_b
+            around[n + 2], residual[symbol, n], images[symbol, n] = a + b, a - b, (mirrored_a - mirrored_b) * down[n]
+        around[0], around[1], around[half + 2], around[half + 3] = around[half], around[half + 1], around[2], around[3]
         for n in range(half):
             leak = scaled(around[n + 3] - around[n + 1], near) + scaled(around[n + 4] - around[n], far)
-            residual[n] = (residual[n] - leak) * down[n]
+            direct[symbol, n], residual[symbol, n] = around[n + 2], (residual[symbol, n] - leak) * down[n]
 
 
 @inlined

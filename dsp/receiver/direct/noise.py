@@ -9,6 +9,7 @@ from dsp.receiver.direct.offsets import Offsets, division_for
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
 MEMORY_PREAMBLES = 32  # which leaves each offset's power 4% out
+SETTLED_PREAMBLES = 8  # which give the floor within 0.15 dB rms
 _OUTLIER = 3.0  # times the usual power, or that share of it: a burst, or a change if the next preamble is so too
 _LEAST_KNEE, _LARGEST_KNEE = 0.01, 4.0  # past the second, all samples count about alike
 _SIGNIFICANT = 3.0  # standard deviations
@@ -22,7 +23,7 @@ class DirectNoise:
     Attributes:
         count: of the preambles behind them.
         in_doubt: the last preamble was unlike them, and was left out.
-        loop_noise: their `FrameInfo.noise`.
+        loop_noise, level: their `FrameInfo.noise` and `FrameInfo.level`.
         image: the I/Q image's ratio.
         power: [offset], in one symbol, against the direct signal's.
         shared: [offset], phase noise less amplitude noise, which opposite offsets share; 0 unless it stands out.
@@ -37,7 +38,7 @@ class DirectNoise:
         self._splitter, self._offsets, half = splitter, offsets, len(offsets.numbers)
         # Not the mark, whose edge rings, and which a tag needs to find before it can know to absorb.
         self._symbols = np.arange(GAP_SYMBOLS + 1, waveform.preamble_symbols, dtype=float)
-        self._up = np.exp(1j * np.pi * np.arange(half) / half).astype(np.complex64)
+        self._up = splitter.down.conj()
         self._smoothing, edge = _smoothing(offsets.numbers), waveform.fft_size // 4
         self._outwards = np.arange(edge - 1, half // 2), np.arange(half - edge, half // 2 - 1, -1)
         self._in_band = np.zeros(half, np.float32)
@@ -45,16 +46,18 @@ class DirectNoise:
         self._landings = (np.arange(half)[:, None] + np.arange(half)) % half  # [offset, carrier], the null's bin
         self._means: dict[str, np.ndarray] = {}
         self._bin_weights, self.in_doubt = np.ones(half, np.float32), False
-        self.count, self.loop_noise, self.image, self.division = 0, 1.0, 0j, division_for(_LARGEST_KNEE)
+        self.loop_noise = self.level = 1.0
+        self.count, self.image, self.division = 0, 0j, division_for(_LARGEST_KNEE)
         self.power, self.shared, self.weights, self.excess = np.zeros((4, half), np.float32)
         self.image_floor = self.floor = self.folded_floor = self.gap_floor = self.quantisation_floor = 0.0
 
     def learn(self, frame: Record) -> None:
         halves = self._splitter.split(frame, self._symbols, self.image)
-        if not self._admits(self._floor(halves.residual)):
+        if not self._admits(self._floor(halves.residual), frame["level"]):
             return
         self.count = min(self.count + 1, MEMORY_PREAMBLES)
         self.loop_noise = float(self._mean("loop noise", frame["noise"])) + _TINY
+        self.level = float(self._mean("level", frame["level"])) + _TINY
         halves = self._learn_image(halves)
         spectrum = scipy.fft.fft(halves.residual)
         self.floor = float(self._mean("floor", mean_power(self._splitter.nulls(spectrum))))
@@ -64,6 +67,19 @@ class DirectNoise:
         folded = halves.residual + self._offsets.modulate(offsets[:, ::-1].conj() * factors, halves, halves.early)
         self._learn_leftover(halves._replace(residual=folded))
         self._learn_gap(frame)
+
+    @property
+    def settled(self) -> bool:
+        return self.count >= SETTLED_PREAMBLES
+
+    def restart(self) -> None:
+        """The next preamble begins new means."""
+        self.count = 0
+
+    def surprise(self, ratio: float, level: float) -> float:
+        """The part of a noise's ratio to its mean that no fade explains: any share of it may follow the `level`."""
+        fade = level / self.level
+        return ratio / min(max(ratio, min(fade, 1.0)), max(fade, 1.0)) + _TINY
 
     def filtered(self, spectrum: Samples) -> Samples:
         """The residual, less what lies outside the band and is no phase noise: a filter's ringing, or a neighbour."""
@@ -77,9 +93,12 @@ class DirectNoise:
         self._means[name] = mean = earlier + (np.asarray(value) - earlier) / self.count
         return mean
 
-    def _admits(self, floor: float) -> bool:
+    def _admits(self, floor: float, level: float) -> bool:
         """Leave out one odd preamble, and start afresh at the second."""
-        odd = self.count > 0 and not self.floor / _OUTLIER <= floor <= self.floor * _OUTLIER
+        odd = (
+            self.count > 0
+            and not 1 / _OUTLIER <= self.surprise((floor + _TINY) / (self.floor + _TINY), level) <= _OUTLIER
+        )
         if odd and self.in_doubt:
             self.count, odd = 0, False
         self.in_doubt = odd
@@ -135,14 +154,14 @@ class DirectNoise:
     def _learn_gap(self, frame: Record) -> None:
         """The carrier leak fills the gap, and only the part along it is free of phase noise."""
         gap = self._splitter.split(frame, np.array([(GAP_SYMBOLS - 1) / 2]), self.image)
-        unit = gap.direct / (np.abs(gap.direct) + _TINY) * self._up.conj()
+        unit = gap.direct / (np.abs(gap.direct) + _TINY) * self._splitter.down
         along = np.asarray((gap.residual * unit.conj()).real * unit, np.complex64)
         self.gap_floor = float(self._mean("gap floor", 2 * self._floor(along)))
         self.quantisation_floor = self._splitter.quantisation_floor(frame)
 
 
 def _powers(values: Samples) -> Floats:
-    return np.asarray((values.real**2 + values.imag**2).mean(axis=0))
+    return np.asarray(np.vecdot(values, values, axis=0).real / len(values))
 
 
 def _smoothing(numbers: Floats) -> Doubles:

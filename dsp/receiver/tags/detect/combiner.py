@@ -31,23 +31,20 @@ class Combiner:
             if shift not in self._smoothers:
                 heard = landing(waveform, shift).heard
                 self._smoothers[shift] = smoother_for(waveform, waveform.carriers[waveform.active], heard)
-            _combine(
-                sidebands[shift],
-                blocks,
-                own.columns,
-                own.codes,
-                self._smoothers[shift],
-                channels,
-                evidence,
-                matched,
-                noise,
-            )
+            sideband, state = sidebands[shift], (self._smoothers[shift], channels, evidence)
+            cells = sideband.values, sideband.floor.level, sideband.floor.profile, sideband.heard, sideband.direct
+            _combine(*cells, sideband.phase_noise.power, blocks, own.columns, own.codes, *state, matched, noise)
         return matched, noise
 
 
 @kernel
 def _combine(
-    sideband: Sideband,
+    values: Samples,
+    levels: Floats,
+    profiles: Floats,
+    heard: Floats,
+    directs: Samples,
+    phase_noises: Floats,
     blocks: Indices,
     columns: Indices,
     codes: Indices,
@@ -57,20 +54,20 @@ def _combine(
     matched: Samples,
     noise: Floats,
 ) -> None:
-    """Fill some columns of the last two, and learn from each frame."""
-    frames, frame_blocks, _, nulls = sideband.values.shape
+    """Fill some columns of the last two, and learn from each frame. The first six are a `Sideband`'s."""
+    frames, frame_blocks, _, nulls = values.shape
     gradients, snr = np.zeros((len(columns), nulls), np.complex64), np.zeros(len(columns))
     weights, steps, count = np.empty(nulls, np.float32), np.empty(nulls, np.float32), 0
     for row in range(len(blocks)):
         frame, block = divmod(blocks[row], frame_blocks)
         guard(frame < frames)
-        direct, direct_norm = sideband.direct[frame, block], np.float32(0)
+        direct, direct_norm = directs[frame, block], np.float32(0)
         for k in range(nulls):
-            weights[k] = sideband.heard[k] / sideband.floor.profile[frame, block, k]
+            weights[k] = heard[k] / profiles[frame, block, k]
             steps[k], direct_norm = min(weights[k], LARGEST_WEIGHT), direct_norm + power(direct[k]) * weights[k]
         for tag, column in enumerate(columns):
-            cell, level = sideband.values[frame, block, codes[tag]], sideband.floor.level[frame, block, codes[tag]]
-            phase_noise = sideband.phase_noise.power[frame, codes[tag]]
+            cell, level = values[frame, block, codes[tag]], levels[frame, block, codes[tag]]
+            phase_noise = phase_noises[frame % len(phase_noises), codes[tag]]
             rejection = phase_noise / (level + phase_noise * direct_norm)
             value, gain = _mvdr(cell, channels[column], direct, weights, rejection)
             matched[row, column], noise[row, column] = value, level * gain

@@ -53,7 +53,7 @@ def _observe(
         profile, direct = sideband.floor.profile[frame, block], sideband.direct[frame, block]
         gain = direct_filter(profile, direct, taps)
         for tag in range(len(columns)):
-            at = frame, codes[tag]
+            at = frame % len(sideband.phase_noise.power), codes[tag]
             phase_noise, covariance = sideband.phase_noise.power[at], sideband.phase_noise.covariance[at]
             cell, level = sideband.values[frame, block, codes[tag]], sideband.floor.level[frame, block, codes[tag]]
             column, kept, real, imag = (
