@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import IO
 
 from ofc_backscatter._sources import raise_failure
+from sdr.base.control import ControlMessage
 from sdr.base.errors import InputError, OfcError
 from sdr.base.job import Job
 from sdr.base.summary import Summary, combine, empty_summary
@@ -16,6 +17,7 @@ from sdr.config import Config
 from sdr.config.sections.detectors import BUILT_IN
 from sdr.nodes.supervisor import Observer, supervise
 from sdr.pipeline.frames import Frame, decode_frame, encode_frame, without_blocks
+from sdr.radio.virtual.launch import radios_for
 
 _WAITING_BYTES = 64 << 20  # of frames that the reader has not taken
 
@@ -84,13 +86,16 @@ class LiveLink(Observer):
         summary: the receiver's latest, and in the end the whole run's.
     """
 
-    def __init__(self, config: Config, job: Job, roles: Sequence[str]) -> None:
+    def __init__(self, config: Config, job: Job, roles: Sequence[str], virtual: bool = False) -> None:
         if (kind := config.detector.kind) not in BUILT_IN and ":" not in kind:
             raise InputError(
                 f"detector.kind: {kind} is registered in this process only, and a live receiver runs in another. "
                 "Give it as module:Name."
             )
         self.config, self._job, self._roles = config, job, roles
+        self._radios = radios_for(config, virtual)
+        self._early: list[ControlMessage] = []  # posted before the nodes had started
+        self._post: Callable[[ControlMessage], None] = self._early.append
         self.summary = empty_summary()
         self._changed = threading.Condition()
         self._backlog = _Backlog()
@@ -122,6 +127,18 @@ class LiveLink(Observer):
             raise self._failure
         raise_failure(self.summary)
 
+    def post(self, message: ControlMessage) -> None:
+        with self._changed:
+            if self._ended:
+                raise OfcError("The link has ended, so nothing can be sent or changed.")
+            self._post(message)
+
+    def listening(self, post: Callable[[ControlMessage], None]) -> None:
+        with self._changed:
+            self._post = post
+            for message in self._early:
+                post(message)
+
     def started(self, stop: Callable[[], None]) -> None:
         with self._changed:
             self._stop = stop
@@ -142,7 +159,8 @@ class LiveLink(Observer):
 
     def _supervise(self) -> None:
         try:
-            self.summary = supervise(self.config, self._job, self._roles, self)
+            with self._radios as config:
+                self.summary = supervise(config, self._job, self._roles, self)
         except Exception as error:  # the reader raises it
             self._failure = error
         finally:

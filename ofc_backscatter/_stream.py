@@ -8,10 +8,11 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from ofc_backscatter._changes import changes_for
 from ofc_backscatter._link import ConfigSource
 from ofc_backscatter._live import LiveLink
 from ofc_backscatter._sources import Source, open_replay, replayed_frames, truth_finder
-from sdr.base.control import ROLES
+from sdr.base.control import NO_DOWNLINK, ROLES, Command
 from sdr.base.durations import check_seconds
 from sdr.base.errors import InputError
 from sdr.base.job import Job
@@ -45,6 +46,28 @@ class Stream:
             raise StopIteration
         return frame
 
+    def send(self, id: str, text: str) -> None:
+        """Queue a command for the tag with this ID. It goes out once the tag has been heard."""
+        link = self._live("send")
+        if not link.config.has_downlink:
+            raise InputError(f"send: {NO_DOWNLINK}")
+        link.post(Command(id, text))
+
+    def change(self, tag: int | str | None = None, **settings: float | str) -> None:
+        """Change an emulated tag's `level_db` or `message`; or, with no tag, `snr_db`, `ppm` or the detector's `pfa`.
+
+        Args:
+            tag: its code, its address as in "5@-3", or its ID.
+        """
+        link = self._live("change")
+        for message in changes_for(link.config, tag, settings):
+            link.post(message)
+
+    def _live(self, method: str) -> LiveLink:
+        if not isinstance(self._origin, LiveLink):
+            raise InputError(f"{method} is for a live link. Samples and recordings cannot be answered or changed.")
+        return self._origin
+
     def close(self) -> None:
         self._frames.close()
 
@@ -69,6 +92,7 @@ def stream(
     seconds: float | None = None,
     offset_hz: float = 0.0,
     keys: str | os.PathLike[str] | None = None,
+    virtual: bool = False,
 ) -> Stream:
     """Give what `receive` would, frame after frame and in constant memory.
 
@@ -77,7 +101,10 @@ def stream(
             be the receiver of an `ofc bd` that listens there.
         seconds: unless given, a live link runs until the stream is closed.
         keys: as `--keys`, for a live link.
+        virtual: as `--virtual`, for "live".
     """
+    if virtual and not (isinstance(source, str) and source == "live"):
+        raise InputError('virtual starts radios for a whole link. Write stream("live", config, virtual=True).')
     if isinstance(source, Config | Mapping):
         raise InputError('source is a config. To run its link, write stream("live", config).')
     reading: dict[str, Any] = {"rate_hz": rate_hz, "format": format, "channel": channel, "variable": variable}
@@ -93,5 +120,6 @@ def stream(
     loaded, roles = load_config(config, overrides, Use.LINK), list(ROLES)
     if source != "live":
         loaded, roles = load_config(loaded, [f"links.bd={source}"], None), ["rx"]
-    link = LiveLink(loaded, Job(seconds or math.inf, keys=None if keys is None else os.fspath(keys), relay=True), roles)
+    job = Job(seconds or math.inf, keys=None if keys is None else os.fspath(keys), relay=True)
+    link = LiveLink(loaded, job, roles, virtual)
     return Stream(link, link.frames())

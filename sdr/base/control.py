@@ -2,15 +2,40 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
+from dsp.waveform.access.ids import command_bytes, parse_id
+from sdr.base.errors import InputError
+
 ROLES = ("tx", "bd", "rx")  # in the order in which the samples flow
+NO_DOWNLINK = "this link has no downlink. Give it a tag with an `id` and no `code`, as the config `shelf` has."
 
 
 class ControlMessage:
     """The base of frozen dataclasses that check their own fields. `sdr/link/notices.py` gives each its JSON."""
 
     recipient: ClassVar[str]  # one of ROLES
+
+
+@dataclass(frozen=True)
+class Command(ControlMessage):
+    """A text for the tag with this ID, which the reader sends once it has heard that tag."""
+
+    recipient = "rx"
+    id: str
+    text: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.id, str) or not isinstance(self.text, str):
+            raise InputError("A tag's ID and a command must both be text.")
+        try:
+            object.__setattr__(self, "id", parse_id(self.id))
+            command_bytes(self.text)
+        except UnicodeError:
+            raise InputError("A command must be valid UTF-8.") from None
+        except ValueError as error:
+            raise InputError(f"{str(error)[0].upper()}{str(error)[1:]}.") from None
 
 
 M = TypeVar("M", bound=ControlMessage)

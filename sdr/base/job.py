@@ -1,6 +1,6 @@
 """What a command asks for, beside its config."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 STANDARD_OUTPUT = "-"  # in the place of a table's file
@@ -20,6 +20,8 @@ class Job:
     keys: str | None = None
     insecure: bool = False
     publish: str | None = None
+    mqtt: str | None = field(default=None, repr=False)  # it may hold a password
+    downlink: str | None = None
     to_gnuradio: str | None = None
     from_gnuradio: str | None = None
     messages: str | None = None
@@ -38,7 +40,7 @@ class Job:
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Job":
         """From those of a command's options that have a field's name."""
-        return cls(**{field.name: options[field.name] for field in fields(cls) if field.name in options})
+        return cls(**{each.name: options[each.name] for each in fields(cls) if each.name in options})
 
     @property
     def prints_table(self) -> bool:

@@ -133,6 +133,7 @@ class Summary(Outcome, LinkFigures):
     note: NotRequired[str | None]
     notices: NotRequired[list[str]]
     alignment: NotRequired[Report]
+    mqtt: NotRequired[Report]
 
 
 S = TypeVar("S", bound=Outcome)

@@ -5,16 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
+from sdr.base.control import NO_DOWNLINK
 from sdr.base.durations import DEFAULT_SECONDS, check_seconds
 from sdr.base.errors import InputError
 from sdr.base.job import Job
 from sdr.cli import console
-from sdr.cli.network import FromGnuRadio, Insecure, KeyFile, Publish, ToGnuRadio, check_network
+from sdr.cli.network import FromGnuRadio, Insecure, KeyFile, Mqtt, Publish, ToGnuRadio, check_network
 from sdr.cli.options import (
     Append,
     AsJson,
     Bits,
     ConfigName,
+    Downlink,
     Events,
     Force,
     Frames,
@@ -30,7 +32,6 @@ from sdr.cli.options import (
     WithChannel,
     option,
 )
-from sdr.cli.radio import radios_for
 from sdr.cli.views import Report, View, run_watched
 from sdr.views.terminal_text import sender_lines, summary_lines
 
@@ -65,6 +66,8 @@ def run(
     to_gnuradio: ToGnuRadio = None,
     from_gnuradio: FromGnuRadio = None,
     publish: Publish = None,
+    mqtt: Mqtt = None,
+    downlink: Downlink = None,
     keys: KeyFile = None,
     insecure: Insecure = False,
     as_json: AsJson = False,
@@ -78,7 +81,12 @@ def run(
             )
     job = Job.of(locals())
     console.reserve_output(job, as_json)
-    with radios_for(_checked(config, settings, job), virtual) as loaded:
+    from sdr.radio.virtual.launch import radios_for
+
+    loaded = _checked(config, settings, job)
+    if downlink is not None and not loaded.has_downlink:
+        raise InputError(f"--downlink: {NO_DOWNLINK}")
+    with radios_for(loaded, virtual) as loaded:
         _supervise(("tx", "bd", "rx"), loaded, job, as_json, virtual, [config or "", *(settings or ())])
 
 
@@ -142,6 +150,8 @@ def rx(
     force: Force = False,
     from_gnuradio: FromGnuRadio = None,
     publish: Publish = None,
+    mqtt: Mqtt = None,
+    downlink: Downlink = None,
     keys: KeyFile = None,
     insecure: Insecure = False,
     as_json: AsJson = False,

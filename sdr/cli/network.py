@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from sdr.config import Config
 
 KeyFile = Annotated[str | None, option("--keys", "FILE", "Encrypt the links with this file from `ofc keys`.")]
-Insecure = Annotated[bool, typer.Option("--insecure", help="Allow listening beyond 127.0.0.1 without keys.")]
+Insecure = Annotated[
+    bool, typer.Option("--insecure", help="Beyond 127.0.0.1, allow going without keys or TLS.")
+]
+Mqtt = Annotated[str | None, option("--mqtt", "URL", "Publish messages to a broker, as mqtt://HOST:PORT/PREFIX.")]
 Publish = Annotated[str | None, option("--publish", "HOST:PORT", "Publish tag messages and statistics as JSON.")]
 ToGnuRadio = Annotated[str | None, option("--to-gnuradio", "HOST:PORT", "Listen here for a flowgraph's ZMQ source.")]
 FromGnuRadio = Annotated[str | None, option("--from-gnuradio", "HOST:PORT", "Receive from a flowgraph's ZMQ sink.")]

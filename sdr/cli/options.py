@@ -34,4 +34,7 @@ Messages = Annotated[
 Frames = Annotated[str | None, option("--frames", "FILE.csv", "Save each frame's measurements; - prints them.")]
 Tags = Annotated[str | None, option("--tags", "FILE.csv", "Save each tag's figures, at the end.")]
 Events = Annotated[str | None, option("--events", "FILE.csv", "Save each arrival and departure of a tag.")]
+Downlink = Annotated[
+    str | None, option("--downlink", "FILE", "Send each line, `ID TEXT`, to that tag. The file is followed.")
+]
 WithChannel = Annotated[bool, typer.Option("--with-channel", help="Add each subcarrier's direct channel to --frames.")]

@@ -1,9 +1,8 @@
 """`ofc virtual-pluto` and `ofc doctor`."""
 
 import json
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -12,9 +11,6 @@ from sdr.base.summary import finite
 from sdr.base.text import printable
 from sdr.cli import console
 from sdr.cli.options import AsJson, ConfigName, Force, Settings, Virtual, option
-
-if TYPE_CHECKING:
-    from sdr.config import Config
 
 
 def virtual_pluto(
@@ -65,6 +61,7 @@ def doctor(
     from sdr.outputs.paths import config_file
     from sdr.radio.doctor import examine
     from sdr.radio.opening import muted_drivers
+    from sdr.radio.virtual.launch import radios_for
 
     _check_range("--seconds", seconds, 0.1, 600)
     loaded = load_config(config, settings or ())
@@ -85,15 +82,6 @@ def doctor(
             console.warn(warning)
     if report.failures:
         raise OfcError(report.failures[0])
-
-
-def radios_for(config: "Config", virtual: bool) -> AbstractContextManager["Config"]:
-    """The config to run with: as it is, or with the addresses of a virtual pair."""
-    if not virtual:
-        return nullcontext(config)
-    from sdr.radio.virtual.launch import virtual_radios
-
-    return virtual_radios(config)
 
 
 def _check_range(flag: str, value: float, lowest: float, highest: float) -> None:

@@ -70,7 +70,7 @@ def check_exposure(address: str, source: str, *, guarded: bool, plain: bool = Fa
         source: the config key or flag that gave the address.
         plain: the peer cannot use keys.
     """
-    if guarded or _is_local(address):
+    if guarded or is_loopback(address.removeprefix("tcp://").rpartition(":")[0]):
         return
     remedy = "GNU Radio cannot use keys, so give" if plain else "Give --keys with a file from `ofc keys`, or"
     raise InputError(
@@ -78,9 +78,9 @@ def check_exposure(address: str, source: str, *, guarded: bool, plain: bool = Fa
     )
 
 
-def _is_local(address: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
-        return ipaddress.ip_address(address.removeprefix("tcp://").rpartition(":")[0]).is_loopback
+        return ipaddress.ip_address(host).is_loopback
     except ValueError:  # `*`, or a name
         return False
 

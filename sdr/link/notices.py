@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdr.base.changes import Change, SetPfa
-from sdr.base.control import ControlMessage
+from sdr.base.control import Command, ControlMessage
 from sdr.base.errors import InputError
 from sdr.base.summary import Report
 from sdr.link.wire import Malformed
 
-KINDS: dict[str, type[ControlMessage]] = {"change": Change, "set_pfa": SetPfa}  # each is sent as {key: its fields}
+KINDS: dict[str, type[ControlMessage]] = {  # each is sent as {key: its fields}
+    "change": Change,
+    "set_pfa": SetPfa,
+    "command": Command,
+}
 
 
 @dataclass(frozen=True)

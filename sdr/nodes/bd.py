@@ -21,12 +21,14 @@ def run(node: Node) -> None:
     scene = Scene(node.config, alone=wiring.alone)
     _warm_up(node)
     node.warmed_up()
-    node.hub.control.on(Change, partial(_apply, scene, outlet))
+    node.hub.control.on(Change, partial(_apply, node, scene, outlet))
 
     done = 0
     sink = wiring.bd_sink(node)
     node.cleanup.callback(sink.close)
-    node.summarise = lambda: sent_summary(node, done, sink.report() | {"tags": scene.reports()})
+    node.summarise = lambda: sent_summary(
+        node, done, sink.report() | {"tags": scene.reports(), "settings": scene.settings()}
+    )
     inlet = node.join("tx")
     node.offer(inlet.run_id, {"full_scale": scene.full_scale} | sink.welcome())
     sink.start()
@@ -48,10 +50,11 @@ def run(node: Node) -> None:
     sink.drain()
 
 
-def _apply(scene: Scene, outlet: Outlet, change: Change) -> None:
+def _apply(node: Node, scene: Scene, outlet: Outlet, change: Change) -> None:
     try:
         scene.apply(change)
-    except InputError:
+    except InputError as error:
+        node.warn(f"{change} was not set. {error}")
         outlet.counters.dropped_messages += 1
     else:
         outlet.notify(Changed(str(change), outlet.sample))

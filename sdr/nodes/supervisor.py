@@ -14,13 +14,15 @@ from typing import Any, cast
 
 from sdr.base import compiling
 from sdr.base.children import start_module
-from sdr.base.control import ROLES
+from sdr.base.control import ROLES, ControlMessage
 from sdr.base.errors import InputError
 from sdr.base.interrupts import on_stop_signals
 from sdr.base.job import Job
-from sdr.base.summary import Outcome, Summary, combine, empty_summary, no_frame_message, radios_part
+from sdr.base.summary import Outcome, Part, Summary, combine, empty_summary, no_frame_message, radios_part
 from sdr.base.system import STOP_SIGNALS, signals_held, wake_if_suspended
 from sdr.config import Config
+from sdr.gateways.gateway import Gateway
+from sdr.gateways.opening import gateways_for
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core import messages
 from sdr.nodes.core.parent import GRACE_S
@@ -37,6 +39,9 @@ class Observer:
 
     def started(self, stop: Callable[[], None]) -> None:
         """Any thread may call `stop`, which acts as Ctrl-C does."""
+
+    def listening(self, post: Callable[[ControlMessage], None]) -> None:
+        """The nodes are starting. Any thread may `post`, and the message waits until the link runs."""
 
     def relay(self, frame: str) -> None:
         """Each frame, if the job asks for them."""
@@ -68,7 +73,7 @@ def supervise(config: Config, job: Job, roles: Sequence[str] = ROLES, observer: 
     if "bd" in roles:
         config.check_emulation()
     observer = observer or Observer()
-    run = _Run(observer)
+    run = _Run(observer, gateways_for(job))
     observer.started(run.interrupt)
     with on_stop_signals(run.interrupt), wiring.prepare(config, roles) as config:
         try:
@@ -76,6 +81,7 @@ def supervise(config: Config, job: Job, roles: Sequence[str] = ROLES, observer: 
             run.watch()
         finally:
             run.end_all()
+            run.close_gateways()
             if dead := [child.role for child in run.children if child.result is None and child.heard]:
                 run.warnings += wiring.after_death(config, dead)
     return run.summary()
@@ -89,17 +95,17 @@ class _Child:
         self.summary: Outcome | None = None
         self.result: messages.Done | None = None
         self.heard = self.ended = self.forced = self.froze = False
+        self._orders: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         # It starts with these signals held back, so that none finds it without its handlers.
         with signals_held(STOP_SIGNALS):
             self.process = start_module("sdr.nodes", role)
             self.usage: dict[str, Any] = {"pid": self.process.pid, "cpu_s": None, "peak_mb": None}
             threading.Thread(target=self._read, args=(events,), daemon=True).start()
+            threading.Thread(target=self._write, daemon=True).start()
 
-    def order(self, order: messages.Order) -> None:
-        assert self.process.stdin is not None
-        with suppress(OSError):  # it has ended
-            self.process.stdin.write(messages.encode_order(order))
-            self.process.stdin.flush()
+    def order(self, order: messages.Order | None) -> None:
+        """It never waits, not even for a suspended node. None closes the line."""
+        self._orders.put(None if order is None else messages.encode_order(order))
 
     def death(self) -> str | None:
         """What became of it, if it ended neither in good order nor while it was warming up."""
@@ -114,6 +120,13 @@ class _Child:
         hint = " If nobody killed it, the machine may be out of memory." if how.endswith("SIGKILL") else ""
         return f"{name} {how}, so the run is over.{hint}"
 
+    def _write(self) -> None:
+        assert self.process.stdin is not None
+        with suppress(OSError), self.process.stdin as pipe:  # the node may have ended
+            while line := self._orders.get():
+                pipe.write(line)
+                pipe.flush()
+
     def _read(self, events: _Inbox) -> None:
         assert self.process.stdout is not None
         with self.process.stdout as lines:
@@ -126,10 +139,11 @@ class _Child:
 
 
 class _Run:
-    def __init__(self, observer: Observer) -> None:
+    def __init__(self, observer: Observer, gateways: list[Gateway]) -> None:
         self.children: list[_Child] = []
         self.warnings: list[str] = []
-        self._observer = observer
+        self._observer, self._gateways = observer, gateways
+        self._gateway_parts: list[Part] = []
         self._events = _Inbox()
         self._interrupted = self._said_compiling = False
         self._deadline_s = math.inf
@@ -151,6 +165,14 @@ class _Run:
             child.order(
                 messages.Launch(role, config.to_dict(), own_job, listen, upstream, standalone, last, os.getpid())
             )
+        self._observer.listening(self.post)
+        for gateway in self._gateways:
+            gateway.start(self.post, self._warn)
+
+    def post(self, message: ControlMessage) -> None:
+        from sdr.link.notices import encode_notice
+
+        self.children[-1].order(messages.Post(encode_notice(message)))
 
     def watch(self) -> None:
         while not all(child.ended for child in self.children):
@@ -175,9 +197,10 @@ class _Run:
             except subprocess.TimeoutExpired:
                 self._kill()
                 child.process.wait()
-            assert child.process.stdin is not None
-            with suppress(OSError):
-                child.process.stdin.close()
+            child.order(None)
+
+    def close_gateways(self) -> None:
+        self._gateway_parts = [gateway.close(lambda: self._interrupted) for gateway in self._gateways]
 
     def summary(self) -> Summary:
         last = self.children[-1]
@@ -186,6 +209,7 @@ class _Run:
             links = theirs.get("links", {}) | summary.get("links", {})
             reports = theirs.get("reports", {}) | summary.get("reports", {})
             summary = combine(summary, {"links": links, "reports": reports})
+        summary = combine(summary, *self._gateway_parts)
         return combine(summary, radios_part([summary, *summary.get("reports", {}).values()])) | {
             "processes": {child.role: child.usage for child in self.children},
             "warnings": self.warnings + summary["warnings"],
@@ -219,6 +243,9 @@ class _Run:
                 self._observer.relay(frame)
             case messages.Printed(line):
                 self._observer.print_line(line)
+            case messages.Heard(tag, row):
+                for gateway in self._gateways:
+                    gateway.publish(tag, row)
             case messages.Listening(address):
                 for other in self.children:
                     if _UPSTREAM.get(other.role) == child.role:
@@ -229,8 +256,7 @@ class _Run:
             case messages.Remark(text, warning=False):
                 self._observer.say(text)
             case messages.Remark(text, warning=True):
-                self.warnings.append(text)
-                self._observer.warn(text)
+                self._warn(text)
             case messages.Done():
                 child.result, child.summary = event, event.summary or child.summary
             case None:
@@ -238,6 +264,10 @@ class _Run:
                 # When tx or bd has sent its last sample, the nodes after it still have some to work through.
                 if child.result is None or child.result.failures or child is self.children[-1]:
                     self._stop()
+
+    def _warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self._observer.warn(text)
 
     def _stop(self) -> None:
         if self._deadline_s == math.inf:

@@ -44,6 +44,8 @@ def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--re
     """Refuse flags that would do nothing, and pass each output through `check_output`."""
     _check_flags(job)
     needed = list(inputs) + ([("the key file", Path(job.keys))] if job.keys else [])
+    if job.downlink is not None:
+        needed.append(("the file of --downlink", Path(job.downlink)))
     if job.payload is not None:
         _check_payload(Path(job.payload))
         needed.append(("the payload", Path(job.payload)))

@@ -31,6 +31,11 @@ class Connect:
 
 
 @dataclass(frozen=True)
+class Post:
+    notice: dict[str, Any]  # a control message, as `encode_notice` gives it
+
+
+@dataclass(frozen=True)
 class Stop: ...
 
 
@@ -64,6 +69,12 @@ class Printed:
     line: str  # for standard output
 
 
+@dataclass(frozen=True)
+class Heard:
+    tag: str  # its name
+    row: dict[str, Any]  # of `--messages`
+
+
 class Failure(NamedTuple):
     kind: FailureKind
     text: str
@@ -75,8 +86,8 @@ class Done:
     failures: list[Failure]
 
 
-Order = Launch | Connect | Stop
-Event = Listening | Compiling | Remark | Status | Relayed | Printed | Done
+Order = Launch | Connect | Post | Stop
+Event = Listening | Compiling | Remark | Status | Relayed | Printed | Heard | Done
 _BY_NAME = {record.__name__: record for record in get_args(Order | Event)}
 
 

@@ -6,11 +6,13 @@ import signal
 import sys
 import threading
 import time
+from collections import deque
 from contextlib import suppress
+from typing import Any
 
 from sdr.base.streams import fill_closed_streams, take_input
 from sdr.base.system import STOP_SIGNALS, TERMINAL_SIGNALS, release_signals
-from sdr.nodes.core.messages import Connect, Event, Launch, Status, decode_order, encode_event
+from sdr.nodes.core.messages import Connect, Event, Launch, Post, Status, decode_order, encode_event
 
 GRACE_S = 3.5  # from a request to stop until a node is ended by force
 
@@ -21,6 +23,7 @@ class Parent:
     Attributes:
         orders: the supervisor's first line.
         upstream: the address to connect to, once it is known.
+        posted: control messages from the supervisor, as the JSON of notices.
         complaint: why this node stops, if the supervisor did not ask it to.
         busy: set once there are files, radios or peers to leave in good order. Until then, a stop is immediate.
     """
@@ -33,6 +36,7 @@ class Parent:
         if not ((line := self._in.readline()) and isinstance(orders := decode_order(line), Launch)):
             os._exit(0)  # the supervisor has died, or has stopped the run already
         self.orders, self.upstream = orders, orders.upstream
+        self.posted: deque[dict[str, Any]] = deque()
         self.complaint: str | None = None
         self.busy = self.stopping = self.orphaned = False
         self._events: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
@@ -63,9 +67,13 @@ class Parent:
 
     def _read(self) -> None:
         for line in self._in:
-            if not isinstance(order := decode_order(line), Connect):
-                break
-            self.upstream = order.upstream
+            match decode_order(line):
+                case Connect(address):
+                    self.upstream = address
+                case Post(notice):
+                    self.posted.append(notice)
+                case _:
+                    break
         else:
             self.orphaned = True
             self.complaint = f"The supervisor (process {self.orders.supervisor_pid}) died, so the run is over."

@@ -2,18 +2,23 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from sdr.base.children import start_module
 from sdr.base.errors import InputError, OfcError
 from sdr.config import Config
 
 
+def radios_for(config: Config, virtual: bool) -> AbstractContextManager[Config]:
+    """The config to run with: as it is, or with the addresses of a virtual pair."""
+    if virtual and not config.topology.uses_radios:
+        raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
+    return virtual_radios(config) if virtual else nullcontext(config)
+
+
 @contextmanager
 def virtual_radios(config: Config) -> Iterator[Config]:
     """The config with the addresses of a new virtual pair, which lasts as long as the `with` block."""
-    if not config.topology.uses_radios:
-        raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
     arguments = str(config.seed), str(config.radios.virtual_speed)
     # In its own session it misses Ctrl-C, and stays to be silenced like a real radio.
     with start_module("sdr.radio.virtual", *arguments, start_new_session=True) as process:

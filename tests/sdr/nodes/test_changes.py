@@ -57,6 +57,7 @@ def test_each_message_reaches_its_node_and_changes_are_noted(tmp_path, monkeypat
     for role, job in jobs.items():
         parents[role] = SimpleNamespace(
             orders=Launch(role, load_config().to_dict(), job, "tcp://127.0.0.1:*"),
+            posted=[],
             tell=lambda event, role=role: tell(role, event),
             **dict.fromkeys(["upstream", "stopping", "complaint", "orphaned"]),
         )
