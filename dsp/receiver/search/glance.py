@@ -1,4 +1,4 @@
-"""A glance: the energy on each address in a look's first few blocks. It says whether the whole look is worth its cost."""
+"""A glance: each address's energy in the first few blocks of a look. It says whether the rest is worth its cost."""
 
 import numpy as np
 
