@@ -99,7 +99,7 @@ def _run(
         else:
             equalise_still(data, link, sizes, out)
         read_next_preamble(own_samples, link, reader, info)
-        if info.moving and info.follows_on:
+        if info.moving and info.follows_on and not sizes.downlink_symbols:  # or the next preamble is too far off
             smooth_backward(data, link, sizes, fading.basis, followed, link.sync.gain / info.gain, out)
         if not info.follows_on or link.status.frames_to_recentre <= 0 or link.sync.start >= last_start + 1:
             return frame + 1

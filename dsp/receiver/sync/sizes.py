@@ -18,6 +18,7 @@ class Sizes(NamedTuple):
     training_symbols: int
     known_symbols: int  # the training and the header
     segment_symbols: int  # the equalisers report the channel and the noise once for so many
+    downlink_symbols: int  # between the data and the next gap
     frame_symbols: int
     carriers: int  # with an empty one at DC; that is number `carriers // 2`
     active_carriers: int
@@ -37,6 +38,7 @@ def sizes_of(waveform: Waveform) -> Sizes:
         waveform.training_symbols,
         waveform.preamble_symbols - GAP_SYMBOLS,
         min(waveform.code_length, _LONGEST_SEGMENT),
+        waveform.downlink_symbols,
         waveform.frame_symbols,
         len(waveform.carriers),
         waveform.active_carriers,

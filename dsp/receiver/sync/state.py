@@ -52,7 +52,7 @@ def step_to_next_frame(sync: SyncState, phase: Track, phase_slope: Track, sizes:
     period = sizes.frame_symbols * sizes.symbol_samples * (1 + sync.sfo)
     sync.start += period
     sync.phase = (sync.phase + sync.cfo * period) % 1
-    to_mid_preamble = GAP_SYMBOLS + (sizes.known_symbols - 1) / 2
+    to_mid_preamble = sizes.downlink_symbols + GAP_SYMBOLS + (sizes.known_symbols - 1) / 2
     advance(phase, to_mid_preamble)
     advance(phase_slope, to_mid_preamble)
     absorb_tracks(sync, phase, phase_slope, sizes)

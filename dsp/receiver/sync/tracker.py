@@ -23,7 +23,7 @@ from dsp.receiver.sync.sample_buffer import SampleBuffer, as_complex
 from dsp.receiver.sync.sizes import Sizes, sizes_of
 from dsp.receiver.sync.state import LIKELY_SFO, MAX_SFO, absorb_tracks, step_to_next_frame, sync_state
 from dsp.waveform.frame import FRAME_NUMBERS, Header
-from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
+from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
 _MOST_NOISE = 8.0  # -9 dB SNR, where no header can be read: one that passes its CRC there did so by chance
 _RECENTRE_FRAMES = 128  # 2.6 s by default
@@ -138,7 +138,7 @@ def _hear_preamble(samples: Samples | Counts, link: DirectLink, reader: Preamble
     sizes, shape = reader.sizes, (reader.sizes.known_symbols, reader.demodulator.padded_carriers)
     read_gap(link.leak, link.sync, as_complex(samples, GAP_SYMBOLS * sizes.symbol_samples), sizes)
     data, nulls = np.empty(shape, np.complex64), np.empty(shape, np.complex64)
-    first_symbol = sizes.frame_symbols - DATA_SYMBOLS - sizes.known_symbols  # as a literal, it would be compiled apart
+    first_symbol = int(np.int64(GAP_SYMBOLS))  # as a literal, it would be compiled apart
     demodulate(samples, link.sync, sizes, reader.demodulator, first_symbol, 0.0, data, nulls)
     return data[:, : sizes.carriers].copy()
 
