@@ -1,7 +1,6 @@
 """One run of a sweep: on the emulated link, on a recording, or on radios."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from sdr.nodes.supervisor import Observer, supervise
 from sdr.offline.replay import Replay, truth_file
 from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Listener
-from sdr.radio.virtual.launch import virtual_radios
+from sdr.radio.virtual.launch import radios_for
 
 _CONFIG_SUFFIXES = ("", ".yaml", ".yml", ".json", ".txt", ".cfg", ".conf")
 
@@ -83,7 +82,7 @@ def run_on_radios(config: Config, seconds: float, record: Path, note: str, virtu
         def show(self, summary: Summary) -> None:
             tally.on_summary(summary)
 
-    with virtual_radios(config) if virtual else nullcontext(config) as addressed:
+    with radios_for(config, virtual) as addressed:
         summary = supervise(addressed, Job(seconds=seconds, record=str(record), note=note), observer=Watcher())
     result = tally.result(_finished(summary)) | {"recording": f"{record.parent.name}/{record.name}"}
     return result | {"scores": run_recorded(config, None, Recording(record), True)["scores"]} if scores else result

@@ -93,7 +93,7 @@ def _case(config: Config) -> Case:
         alpha=next(iter(alphas), None) or 1.0,
         snr_db=config.snr_db or 0.0,
         tags=len(tags),
-        first_codes=tuple(tag.code for tag in tags),
+        first_codes=tuple(tag.address.code for tag in tags),
         pfa=config.detector.pfa,
         switch=next(iter(switches), "ideal"),
         taps=len(gains_db),
