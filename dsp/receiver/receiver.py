@@ -20,6 +20,7 @@ from dsp.receiver.primary.erasures import ErasureDetector
 from dsp.receiver.primary.packets import PrimaryDecoder
 from dsp.receiver.records import TagRecords
 from dsp.receiver.search.finder import TagFinder
+from dsp.receiver.sensing.sensor import Sensor
 from dsp.receiver.sync import acquisition
 from dsp.receiver.sync.continuity import Continuity, Counters
 from dsp.receiver.sync.link import FrameInfo
@@ -58,6 +59,7 @@ class Receiver:
         tags: to add a tag to, or remove one from, between two batches.
         finder: adds the tags that it finds to those.
         records: each tag's figures.
+        sensor: once started, it measures each message, and each tag's phase in each frame.
         on_search: called after each search that found no frame, with the sample at which its window ended.
     """
 
@@ -88,6 +90,7 @@ class Receiver:
         self.finder = TagFinder(waveform, self.tags, BATCH_FRAMES, enabled=find_tags)
         self.detection = Detection(waveform, detector or EnergyDetector(pfa=1e-3), self.tags.listed)
         self._reader, self._symptoms = MessageReader(waveform), Symptoms(waveform, full_scale)
+        self.sensor = Sensor(waveform)
         self.on_search: Callable[[int], None] = lambda _: None
         self._search_from = -waveform.symbol_samples
         self._frames_out = 0  # with repeated ones, unlike the counter
@@ -158,6 +161,7 @@ class Receiver:
         self.occupancy.update(sidebands[1].floor)
         tags = self.detection.decide(int(frames[0]["number"]), sidebands, grid.direct, rosters.listened)
         messages = self._reader.read(frames, tags, all_starts := _block_starts(self.waveform, frames))
+        messages = self.sensor.measure(frames, sidebands, grid.direct, tags, messages)
         tags, messages = finder.trials.confirm(tags, messages)
         starts = all_starts.ravel()[tags.blocks]
         self.records.advance(tags, starts, messages, self._canceller.timing_errors_us(tags.roster), self.detection.pfa)
