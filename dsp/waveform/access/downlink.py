@@ -28,7 +28,6 @@ _OPENING_BACKOFF = 16  # one tag in four answers
 
 ROOM_BYTES = DOWNLINK_BYTES - _HEAD.size - CRC_BYTES
 ACK_BYTES, GRANT_BYTES, COMMAND_HEAD_BYTES = _HANDLE.size, _GRANT.size, _COMMAND.size
-LONGEST_GRANT_FRAMES = 2**16 - 1
 
 
 class Page(NamedTuple):
@@ -51,6 +50,9 @@ class Grant(NamedTuple):
     address: Address
     frames: int
 
+    def last_frame(self, aired_frame: int) -> int:
+        return aired_frame + LEAD_FRAMES - 1 + self.frames
+
 
 class Command(NamedTuple):
     handle: int
@@ -64,6 +66,12 @@ class Downlink(NamedTuple):
     acks: tuple[int, ...] = ()  # handles
     grants: tuple[Grant, ...] = ()
     commands: tuple[Command, ...] = ()
+
+    @property
+    def room_bytes(self) -> int:
+        """For more acknowledgements and records."""
+        commands = sum(COMMAND_HEAD_BYTES + len(command.text) for command in self.commands)
+        return ROOM_BYTES - ACK_BYTES * len(self.acks) - GRANT_BYTES * len(self.grants) - commands
 
 
 def chance(backoff: int) -> int:
@@ -80,11 +88,15 @@ def usable_shifts(waveform: Waveform) -> tuple[int, ...]:
     return tuple(shift for shift in SHIFTS if abs(shift) <= waveform.fft_size // 4)
 
 
-def opening_page(waveform: Waveform, taken: Iterable[Address] = ()) -> Page:
-    """For a transmitter without a reader. It leaves out the shifts of the `taken` addresses, if any other remains."""
-    usable, busy = usable_shifts(waveform), {address.shift for address in taken}
+def opening_page(waveform: Waveform, taken: Iterable[Address] = (), addresses: int | None = None) -> Page:
+    """For a transmitter without a reader, with no more than so many `addresses`.
+
+    It leaves out shift 1 and those of the `taken` addresses, if any other remains.
+    """
+    usable, busy = usable_shifts(waveform), {1, *(address.shift for address in taken)}
     shifts = tuple(shift for shift in usable if shift not in busy) or usable[-1:]
-    return Page(NO_READER, _OPENING_BACKOFF, shifts, waveform.code_length - 1)
+    codes = min(waveform.code_length - 1, addresses or waveform.code_length)
+    return Page(NO_READER, _OPENING_BACKOFF, shifts[: addresses and addresses // codes], codes)
 
 
 def encode(downlink: Downlink) -> bytes:

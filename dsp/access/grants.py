@@ -1,0 +1,103 @@
+"""Addresses for the tags' messages. Each is leased, so it comes back by itself from a tag that has left."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from dsp.waveform.access.downlink import LEAD_FRAMES, Grant, usable_shifts
+from dsp.waveform.access.ids import handle_of
+from dsp.waveform.access.reply import Reply
+from dsp.waveform.address import Address
+from dsp.waveform.numerology import Waveform
+from dsp.waveform.tag.formats import codec_for
+
+_MOST_SHIFTS = 4  # 60 addresses by default, which the receiver follows in real time
+# In frames: a lease while addresses are plentiful, and a turn while tags wait. Each is at least so many packets.
+_LEASE_FRAMES, _LEASE_PACKETS, _TURN_FRAMES = 128, 4, 32
+
+
+@dataclass
+class _Lease:
+    """Times are frame numbers."""
+
+    address: Address
+    packet_frames: int
+    ordered: int | None = None  # when its latest grant was, until that is heard on the air
+    aired: int = -1
+    last_frame: float = math.inf
+    used: bool = False  # a message has come since it was aired
+    asked_again: bool = False
+
+
+class Grants:
+    """
+    Args:
+        loop_frames: after which an order that has not been heard on the air is taken as lost.
+    """
+
+    def __init__(self, waveform: Waveform, run: int, loop_frames: int) -> None:
+        self._waveform, self._run, self._loop_frames = waveform, run, loop_frames
+        self._leases: dict[str, _Lease] = {}  # by ID, like the next
+        self._waiting: dict[str, int] = {}  # the frames that its packet takes; the longest waiting first
+        # A frequency error leaks a code into those that differ from it in one bit, so one parity is used up first.
+        codes = sorted(range(1, waveform.code_length), key=lambda code: code.bit_count() % 2)
+        self._pool = [Address(code, shift) for shift in usable_shifts(waveform)[:_MOST_SHIFTS] for code in codes]
+
+    def note_request(self, reply: Reply, first_frame: int) -> None:
+        if reply.message_bytes is None:
+            return
+        codec = codec_for(Address(1), reply.modulation, "convolutional" if reply.coded else "none")
+        frames = -(-codec.packet_symbols(reply.message_bytes) // self._waveform.blocks_per_frame)
+        lease = self._leases.get(reply.id)
+        if lease is None or (lease.used and self._waiting):
+            self._waiting[reply.id] = frames
+        elif lease.ordered is None and lease.aired + LEAD_FRAMES <= first_frame:
+            lease.packet_frames, lease.asked_again = frames, True
+
+    def note_aired(self, tag_id: str, grant: Grant, frame: int) -> None:
+        if (lease := self._leases.get(tag_id)) and lease.address == grant.address:
+            lease.ordered, lease.aired, lease.last_frame, lease.used = None, frame, grant.last_frame(frame), False
+
+    def note_delivery(self, tag_id: str) -> None:
+        if lease := self._leases.get(tag_id):
+            lease.used = True
+
+    def is_served(self, tag_id: str) -> bool:
+        """Whether a grant for it is on its way."""
+        return tag_id in self._leases and self._leases[tag_id].ordered is not None
+
+    def reserved(self, fixed: Collection[Address]) -> list[Address]:
+        """The addresses that are in use or will be, which no page may offer."""
+        held = [lease.address for lease in self._leases.values()]
+        return held + self._free(fixed)[: len(self._waiting)]
+
+    def orders(self, now: int, fixed: Collection[Address], paged_shifts: Collection[int]) -> tuple[Grant, ...]:
+        self._leases = {
+            tag_id: lease
+            for tag_id, lease in self._leases.items()
+            if lease.last_frame > now or lease.ordered is not None or lease.asked_again
+        }
+        free = self._free(fixed)
+        scarce, due = len(self._waiting) > len(free), [tag_id for tag_id in self._waiting if tag_id not in self._leases]
+        for tag_id, address in zip(due, (each for each in free if each.shift not in paged_shifts), strict=False):
+            self._leases[tag_id] = _Lease(address, self._waiting.pop(tag_id), asked_again=True)
+        grants = []
+        for tag_id, lease in self._leases.items():
+            if self._is_due(lease, now, scarce):
+                lease.ordered, lease.asked_again = now, False
+                turn = max(_TURN_FRAMES, lease.packet_frames)
+                frames = turn if scarce else max(_LEASE_FRAMES, _LEASE_PACKETS * lease.packet_frames)
+                grants.append(Grant(handle_of(self._run, tag_id), lease.address, frames))
+        return tuple(grants)
+
+    def _is_due(self, lease: _Lease, now: int, scarce: bool) -> bool:
+        if lease.ordered is not None:
+            return now - lease.ordered > self._loop_frames
+        ends_soon = lease.last_frame - now < self._loop_frames + lease.packet_frames
+        return lease.asked_again or (lease.used and ends_soon and not scarce)
+
+    def _free(self, fixed: Collection[Address]) -> list[Address]:
+        """A two-state switch also echoes at the opposite shift, so a fixed tag takes both."""
+        busy = {lease.address for lease in self._leases.values()}
+        busy.update(Address(code, sign * shift) for code, shift in fixed for sign in (1, -1))
+        return [address for address in self._pool if address not in busy]
