@@ -65,6 +65,13 @@ class PayloadSummary(TypedDict):
     mixed: bool  # some of those are known to be of another payload
 
 
+class InventorySummary(TypedDict):
+    tags: int  # that have an ID in the config
+    read: int  # of those
+    unlisted: int  # other IDs that were read
+    time_to_99_s: float | None
+
+
 class Latency(TypedDict):
     p50: float
     p99: float
@@ -128,6 +135,9 @@ class Summary(Outcome, LinkFigures):
     goodput_bit_s: float | None
     tag_bit_s: float | None
     sum_rate_bit_s: float | None
+    message_latency_s: float | None
+    age_s: float | None
+    inventory: InventorySummary | None
     latency_ms: Latency | None
     real_time: RealTime | None
     note: NotRequired[str | None]

@@ -57,6 +57,8 @@ class TagSummary(TagScore):
     lost_packets: int  # by the sequence numbers
     due_packets: int | None
     delivery_ratio: float | None  # delivered over due
+    message_latency_s: float | None  # the mean, from when a message was due
+    age_s: float | None  # of the newest delivered message, averaged over time
     remarks: list[str]
     emulator: Any  # the tag's own report, or None. It comes over a link, perhaps from another version.
     joules_per_delivered_bit: NotRequired[float | None]

@@ -20,7 +20,7 @@ from sdr.base.summary import (
     unread_codes,
 )
 from sdr.base.tag_summary import tag_remarks
-from sdr.base.truth import PrimaryBits, Truth
+from sdr.base.truth import PrimaryBits, Truth, tag_name
 from sdr.config import Config
 from sdr.pipeline.bit_rates import BitRates
 from sdr.pipeline.clock import Clock
@@ -28,8 +28,10 @@ from sdr.pipeline.faults import FaultLog
 from sdr.pipeline.link_record import LinkRecord
 from sdr.pipeline.payload import PayloadTracker
 from sdr.pipeline.scoring.delivery import Packet, lost_by_sequence
+from sdr.pipeline.scoring.inventory import score_inventory
 from sdr.pipeline.scoring.scorer import Scorer
 from sdr.pipeline.scoring.tag_scores import unscored
+from sdr.pipeline.scoring.timeliness import UNTIMED
 from sdr.pipeline.scoring.truth_check import FOREIGN_TRUTH, TruthCheck
 from sdr.pipeline.tag_entries import delivery_fields, heard_fields
 
@@ -60,7 +62,7 @@ class ReceptionFigures:
         self._scorer = Scorer(waveform, self._listed.codecs, with_pattern, late_s)
         # With radios, nothing goes out before radio B is aligned.
         self._scorer.ledger.from_frame_0 = not config.topology.echoes_apart
-        self._rates = BitRates(waveform)
+        self._rates, self._listed_ids = BitRates(waveform), {tag.id for tag in config.joining_tags if tag.id}
         self._truth_check = TruthCheck(waveform) if checks_truth else None
         self._signal_end = math.inf
         self._locked_at_end = False
@@ -117,7 +119,10 @@ class ReceptionFigures:
 
     def summary(self) -> Summary:
         now, diagnosis, listened = self._now(), self._faults.current(), set(self._config.addresses)
-        tags = self._tag_entries(now)
+        times, all_times = ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
+        tags = [tag | times.get(_truth_name(tag), UNTIMED) for tag in self._tag_entries(now)]
+        start_s = self._clock.time_s(0)
+        read_s = {tag["id"]: tag["first_heard_s"] - start_s for tag in tags if tag["id"] and tag["first_heard_s"]}
         busy = {code for code in self._receiver.occupancy.busy_codes() if Address(code) not in listened}
         summary: Summary = finite(
             {
@@ -133,7 +138,9 @@ class ReceptionFigures:
                 "primary": self._scorer.primary(now, trusts_truth=not self.truth_is_foreign),
                 "payload": self._payload.summary(),
                 "tags": tags,
-                **self._rates.fields(tags, self._clock.time_s(now) - self._clock.time_s(0)),
+                **self._rates.fields(tags, self._clock.time_s(now) - start_s),
+                **all_times,
+                "inventory": score_inventory(self._listed_ids, read_s) if self._waveform.downlink else None,
                 "latency_ms": None,
                 "real_time": None,
                 "processes": {},
@@ -165,7 +172,8 @@ class ReceptionFigures:
 
     def _packet(self, message: TagMessage) -> Packet:
         length = self._receiver.records[message.key].codec.packet_symbols(len(message.data))
-        return message.address, message.end_block + 1 - length, message.end_block
+        name = tag_name(message.address)
+        return Packet(message.address, message.end_block + 1 - length, message.end_block, name, message.sequence)
 
     def _tag_entries(self, now: int) -> list[dict[str, Any]]:
         trusts_truth, as_of, entries = not self.truth_is_foreign, self._tags_as_of(now), []
@@ -200,3 +208,7 @@ class ReceptionFigures:
             *self._receiver.finder.trials.warnings(),
             *unlisted_warnings(unread_codes(summary), len(self._config.tags)),
         ]
+
+
+def _truth_name(tag: dict[str, Any]) -> str:
+    return tag_name(None, tag["id"]) if tag["id"] else tag_name(Address(tag["code"], tag["subcarrier_shift"]))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from dsp.receiver.records import TagRecord
 from dsp.receiver.sync.continuity import REMEMBERED_FRAMES
@@ -9,10 +10,23 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.base.truth import BEGUN, ENDED, TagBits
 
-Packet = tuple[Address, int, int]  # with its first and last block, counted since frame 0
-
 _MOST_UNSEEN = 0.05  # the share of a tag's packets that may lie unseen before its first delivery and after its last
 _SLACK_FRAMES = 2  # for the receiver to lock, or to give a frame out
+
+
+class Packet(NamedTuple):
+    """One that was delivered."""
+
+    address: Address
+    first_block: int  # counted since frame 0
+    last_block: int
+    tag: str  # its sender's `tag_name`
+    sequence: int
+
+
+def starts_again(number: int, newest: int) -> bool:
+    """Whether a frame is of a transmitter that has been restarted, and is no repeat."""
+    return number <= newest and (number == 0 or newest - number > REMEMBERED_FRAMES)
 
 
 class DueLedger:
@@ -37,7 +51,7 @@ class DueLedger:
 
     def add_frame(self, number: int, blocks: int, truth: TagBits | None, packets: Iterable[Packet]) -> None:
         """`blocks` of it were decided, and `packets` ended in it."""
-        if number <= self._newest and (number == 0 or self._newest - number > REMEMBERED_FRAMES):
+        if starts_again(number, self._newest):
             self._lost_before, self.from_frame_0, self._newest = self.lost(), number == 0, -1
             self._first = self._last = self._broken = None
             self._arrived, self._arrived_since = Counter(), Counter()
@@ -50,8 +64,8 @@ class DueLedger:
             self._first = truth
         if self._first or self.from_frame_0:
             first_block = (self._first.frame_number + 1) * self._frame_blocks if self._first else 0
-            for address, start, _ in packets:
-                self._arrived_since[address] += start >= first_block
+            for packet in packets:
+                self._arrived_since[packet.address] += packet.first_block >= first_block
             if truth and blocks == self._frame_blocks:
                 self._settle(truth)
             elif truth:

@@ -16,6 +16,7 @@ from sdr.base.truth import PrimaryBits, TagBits, Truth
 from sdr.pipeline.scoring.delivery import DueLedger, Packet
 from sdr.pipeline.scoring.primary_score import PrimaryScore
 from sdr.pipeline.scoring.tag_scores import DecidedFrame, TagScores
+from sdr.pipeline.scoring.timeliness import Timeliness, Times
 
 RECENT_S = 2.0
 _HELD_FRAMES = 1024  # of truth that waits for its frame, which may never come
@@ -38,7 +39,7 @@ class Scorer:
     def __init__(
         self, waveform: Waveform, codecs: Sequence[Codec], with_pattern: Collection[Address] = (), late_s: float = 0.0
     ) -> None:
-        self.ledger = DueLedger(waveform)
+        self.ledger, self._timeliness = DueLedger(waveform), Timeliness(waveform)
         self._waveform, frame_rate_hz = waveform, waveform.sample_rate_hz / waveform.frame_samples
         self._late_frames = round(late_s * frame_rate_hz)
         self._group_frames = min(_GROUP_FRAMES, _LONGEST_GROUP_S * frame_rate_hz)
@@ -64,7 +65,7 @@ class Scorer:
         """`packets` are those that ended in the batch."""
         ended = defaultdict[int, list[Packet]](list)
         for packet in packets:
-            ended[max(packet[2] // self._waveform.blocks_per_frame, batch.frames[0].number)].append(packet)
+            ended[max(packet.last_block // self._waveform.blocks_per_frame, batch.frames[0].number)].append(packet)
         places, bounds = batch.tags.blocks % self._waveform.blocks_per_frame, pairwise(batch.block_bounds)
         for frame, air_bytes, (first, stop) in zip(batch.frames, batch.air_bytes, bounds, strict=True):
             self._primary.add(frame, air_bytes, self._primary_truth.pop(frame.number, None))
@@ -95,6 +96,10 @@ class Scorer:
         held = (truth for number, truth in reversed(self._tag_truth.items()) if number <= missed_frame)
         return self.ledger.lost(next(held, None))
 
+    def times(self, missed_frame: int | None) -> tuple[dict[str, Times], Times]:
+        """Latency and age: of each tag for which they are known, by its `tag_name`, and of all those."""
+        return self._timeliness.figures(None if self._awaiting_truth else missed_frame)
+
     def warnings(self) -> list[str]:
         return self._up_to_date().warnings()
 
@@ -104,6 +109,7 @@ class Scorer:
             truth = self._tag_truth.pop(frame.number, None)
             self._group.append((frame, truth))
             self.ledger.add_frame(frame.number, len(frame.blocks), truth, packets)
+            self._timeliness.add_frame(frame.number, truth, packets)
 
     def _score_group(self) -> None:
         if self._group:

@@ -7,7 +7,7 @@ from pathlib import Path
 from sdr.base.errors import InputError
 from sdr.base.truth import PrimaryBits, TagBits, Truth, decode_truth
 
-FORMAT, VERSION = "ofc-truth", 2
+FORMAT, VERSION = "ofc-truth", 3
 _MAX_LINE_BYTES = 1 << 20
 _LEAD_FRAMES = 512  # the transmitter's records come before the tags', by as much as it ran ahead of bd
 

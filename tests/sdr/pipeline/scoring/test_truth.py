@@ -90,7 +90,7 @@ def test_the_tags_truth_is_found_behind_the_transmitters(tmp_path):
         assert [type(truth) for truth in reader.around(0) if truth.frame_number == 0] == [PrimaryBits, TagBits]
 
 
-@pytest.mark.parametrize(("header", "words"), [(header_line(3), "Upgrade"), (b"a,b\n", "not a truth file")])
+@pytest.mark.parametrize(("header", "words"), [(header_line(4), "Upgrade"), (b"a,b\n", "not a truth file")])
 def test_another_format_is_refused(tmp_path, header, words):
     (tmp_path / "t").write_bytes(header)
     with pytest.raises(InputError, match=words):
