@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dsp.receiver.messages.reader import PacketMeasurement
 from dsp.receiver.tags.decisions import Despread
 from dsp.waveform.packets import PayloadPart
 from ofc_backscatter._link import ConfigSource
@@ -42,6 +43,7 @@ class Reception:
     symbols: NDArray[np.uint8]  # [block, tag]: 0 absorbs, and 1 + q leads by q quarter turns, from an unknown turn
     observation: Despread  # all that a detector is given, frame after frame
     timed_messages: list[TimedMessage]  # of all tags, in order of arrival
+    message_table: dict[str, NDArray[Any]]  # their fields and measurements, each [message], with NaN where unknown
     frames: dict[str, NDArray[Any]]  # the columns of `--frames`, each [frame], with NaN where a frame does not tell
     channel: NDArray[np.complex64]  # [frame, carrier], the direct link, in the input's units
 
@@ -104,13 +106,21 @@ def receive(
         time_s=replay.clock.input_times_s(sample),
         symbols=_joined(frames, "symbols", np.empty((0, tags), np.uint8)),
         observation=observation,
-        timed_messages=[message for frame in frames for message in frame.timed_messages],
+        timed_messages=(timed := [message for frame in frames for message in frame.timed_messages]),
+        message_table=_message_table(timed),
         frames={
             name: np.array([frame.measurements[name] for frame in frames])
             for name in measurement_names(loaded.addresses)
         },
         channel=np.array([frame.channel for frame in frames], np.complex64).reshape(-1, nulls),
     )
+
+
+def _message_table(messages: Sequence[TimedMessage]) -> dict[str, NDArray[Any]]:
+    kinds: dict[str, type] = dict.fromkeys((*TimedMessage._fields, "id"), object)
+    kinds |= dict.fromkeys(("sample", "code", "subcarrier_shift", "sequence"), int)
+    kinds |= dict.fromkeys(("time_s", *PacketMeasurement._fields), float)
+    return {name: np.array([getattr(each, name) for each in messages], kind) for name, kind in kinds.items()}
 
 
 def _joined(parts: Sequence[object], name: str, like: np.ndarray) -> np.ndarray:

@@ -3,9 +3,8 @@
 import csv
 import io
 import math
-from collections.abc import Iterable
-from datetime import UTC, datetime
-from typing import Protocol
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,9 +13,9 @@ from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.records import TagEvent
 from sdr.base.summary import Summary
 from sdr.base.text import printable, spreadsheet_text
-from sdr.outputs.paths import EVENTS_START, MESSAGES_START, TAGS_START
+from sdr.outputs.paths import EVENTS_START, TAGS_START
 from sdr.outputs.table_file import TableFile, TableWriter
-from sdr.pipeline.records import FrameMeasurements, measure_frame, timed_message
+from sdr.pipeline.records import MESSAGE_COLUMNS, FrameMeasurements, measure_frame, message_row, tag_columns, wall_time
 from sdr.pipeline.session import Listener, Session
 
 _FRAME_FORMATS = {
@@ -36,7 +35,8 @@ _FRAME_FORMATS = {
 _TAG_COLUMNS = TAGS_START + (
     b"modulation,fec,present,first_heard_s,last_heard_s,level_db,mean_level_db,snr_db,expected_ber,timing_error_us,"
     b"frequency_error_hz,delivered_packets,delivered_bits,lost_packets,due_packets,delivery_ratio,decided,"
-    b"pmd,misses,ones,pfa,false_alarms,zeros,ber,bit_errors,bits,last_message,remarks"
+    b"pmd,misses,ones,pfa,false_alarms,zeros,ber,bit_errors,bits,last_message,remarks,"
+    b"id,commands_sent,commands_acknowledged"
 )
 
 
@@ -53,36 +53,31 @@ class _TableRows(Listener):
         self._sink = sink
 
     def start(self, session: Session) -> None:
-        self._clock = session.clock
-
-    def _wall_time(self, time_s: float) -> str:
-        if (unix_s := self._clock.wall_time(time_s)) is None:
-            return ""
-        return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        self._clock, self._id_of = session.clock, session.id_of
 
 
 class MessagesTable(_TableRows):
     def start(self, session: Session) -> None:
         super().start(session)
-        self._sink.begin(MESSAGES_START + b"subcarrier_shift,wall_time\n")
+        session.receiver.sensor.start()
+        self._sink.begin(_line(MESSAGE_COLUMNS))
 
     def on_message(self, message: TagMessage) -> None:
-        row = timed_message(message, self._clock)
-        text = spreadsheet_text(printable(row.text))
-        cells = f"{row.time_s:.6f}", row.sample, row.code, row.sequence, text, row.data.hex(), row.subcarrier_shift
-        self._sink.write(_line((*cells, self._wall_time(row.time_s))))
+        row = message_row(message, self._clock, self._id_of(message.key))
+        row["time_s"], row["text"] = f"{row['time_s']:.6f}", spreadsheet_text(printable(row["text"]))
+        self._sink.write(_line(row.values()))
 
 
 class EventsTable(_TableRows):
     def start(self, session: Session) -> None:
         super().start(session)
         self._records = session.receiver.records
-        self._sink.begin(EVENTS_START + b"subcarrier_shift,wall_time\n")
+        self._sink.begin(EVENTS_START + b"subcarrier_shift,wall_time,id\n")
 
     def on_event(self, event: TagEvent) -> None:
         time_s, address = self._clock.time_s(event.sample), self._records[event.key].codec.address
         cells = f"{time_s:.6f}", self._clock.sample(event.sample), "arrived" if event.arrived else "left", *address
-        self._sink.write(_line((*cells, self._wall_time(time_s))))
+        self._sink.write(_line((*cells, wall_time(time_s, self._clock), self._id_of(event.key))))
 
 
 class TagsWriter(TableWriter):
@@ -94,7 +89,8 @@ class TagsWriter(TableWriter):
     def close(self, summary: Summary) -> None:
         names = _TAG_COLUMNS.decode().split(",")
         try:
-            self.file.write(b"".join(_line(_figure(tag.get(name)) for name in names) for tag in summary["tags"]))
+            rows = map(_flattened, summary["tags"])
+            self.file.write(b"".join(_line(_figure(row.get(name)) for name in names) for row in rows))
         finally:
             super().close(summary)
 
@@ -106,7 +102,8 @@ class FramesTable(_TableRows):
 
     def start(self, session: Session) -> None:
         super().start(session)
-        names = [*_FRAME_FORMATS, "wall_time", *(f"level_db_{address.name}" for address in session.addresses)]
+        names = [*_FRAME_FORMATS, "wall_time", *tag_columns(session.addresses)]
+        session.receiver.sensor.start()
         if self._with_channel:
             carriers = session.waveform.carriers[session.waveform.active.astype(bool)]
             names += [f"channel_{carrier}_{part}" for carrier in carriers for part in ("re", "im")]
@@ -118,7 +115,8 @@ class FramesTable(_TableRows):
 
     def _write(self, row: FrameMeasurements) -> None:
         cells = [_cell(getattr(row, name), form) for name, form in _FRAME_FORMATS.items()]
-        cells += [self._wall_time(row.time_s), *(_cell(level, "z.1f") for level in row.level_db.tolist())]
+        cells.append(wall_time(row.time_s, self._clock) or "")
+        cells += [_cell(figure, "z.1f") for figure in (*row.level_db.tolist(), *row.phase_deg.tolist())]
         if self._with_channel:
             cells += [
                 _cell(part, "z.5g")
@@ -131,6 +129,10 @@ def _line(cells: Iterable[object]) -> bytes:
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(cells)
     return line.getvalue().encode()
+
+
+def _flattened(tag: Mapping[str, Any]) -> dict[str, Any]:
+    return {**tag, **{f"commands_{name}": count for name, count in (tag.get("downlink") or {}).items()}}
 
 
 def _figure(value: object) -> object:

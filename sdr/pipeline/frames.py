@@ -13,12 +13,12 @@ from dsp.receiver.tags.decisions import Despread
 from dsp.waveform.address import Address
 from sdr.base.summary import Summary
 from sdr.link import array_json
-from sdr.pipeline.records import FrameMeasurements, TimedMessage, measure_frame, timed_message
+from sdr.pipeline.records import FrameMeasurements, TimedMessage, measure_frame, tag_columns, timed_message
 from sdr.pipeline.session import Listener, Session
 
 TagKey = int | str
 
-_SCALARS = [name for name in FrameMeasurements._fields if name not in ("level_db", "channel")]
+_SCALARS = [name for name in FrameMeasurements._fields if name not in ("level_db", "phase_deg", "channel")]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +56,7 @@ def tag_keys(addresses: Sequence[Address]) -> dict[Address, TagKey]:
 
 
 def measurement_names(addresses: Sequence[Address]) -> list[str]:
-    return [*_SCALARS, *(f"level_db_{address.name}" for address in addresses)]
+    return [*_SCALARS, *tag_columns(addresses)]
 
 
 def empty_observation(addresses: Sequence[Address], nulls: int) -> Despread:
@@ -77,7 +77,8 @@ class FrameCollector(Listener):
 
     def start(self, session: Session) -> None:
         self._clock, self._keys = session.clock, tag_keys(session.addresses)
-        self._names = measurement_names(session.addresses)
+        self._names, self._id_of = measurement_names(session.addresses), session.id_of
+        session.receiver.sensor.start()
 
     def on_batch(self, batch: Batch) -> None:
         self._frames += map(self._frame, batch.split())
@@ -97,7 +98,11 @@ class FrameCollector(Listener):
         """Its arrays are copies, so that it does not keep its whole batch in memory."""
         measured, tags = measure_frame(one, self._clock), one.tags
         assert tags.observation is not None and tags.despread is not None  # see `keeps_observation`
-        cells = [*(getattr(measured, name) for name in _SCALARS), *measured.level_db.tolist()]
+        cells = [
+            *(getattr(measured, name) for name in _SCALARS),
+            *measured.level_db.tolist(),
+            *measured.phase_deg.tolist(),
+        ]
         messages: dict[TagKey, list[bytes]] = {key: [] for key in self._keys.values()}
         for message in one.messages:
             messages.setdefault(self._key(message.address), []).append(message.data)
@@ -107,7 +112,7 @@ class FrameCollector(Listener):
             time_s=measured.time_s,
             wall_time=self._clock.wall_time(measured.time_s),
             messages=messages,
-            timed_messages=[timed_message(message, self._clock) for message in one.messages],
+            timed_messages=[timed_message(each, self._clock, self._id_of(each.key)) for each in one.messages],
             measurements=dict(zip(self._names, (math.nan if it is None else it for it in cells), strict=True)),
             channel=measured.channel,
             block=tags.blocks.copy(),
@@ -157,12 +162,13 @@ def without_blocks(frame: Frame) -> Frame:
 
 def encode_frame(frame: Frame) -> str:
     observation = {name: getattr(frame.observation, name) for name in frame.observation.__slots__}
-    plain = {"messages": list(frame.messages.items()), "observation": observation}
+    timed = [(tuple(each), vars(each)) for each in frame.timed_messages]
+    plain = {"messages": list(frame.messages.items()), "timed_messages": timed, "observation": observation}
     return array_json.encode(vars(frame) | plain, allow_nan=True).decode()
 
 
 def decode_frame(text: str) -> Frame:
     fields = array_json.decode(text)
     fields["messages"], fields["observation"] = dict(fields["messages"]), Despread(**fields["observation"])
-    fields["timed_messages"] = [TimedMessage(*each) for each in fields["timed_messages"]]
+    fields["timed_messages"] = [TimedMessage(*each).with_named(named) for each, named in fields["timed_messages"]]
     return Frame(**fields)

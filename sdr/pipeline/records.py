@@ -1,22 +1,30 @@
 """A timed message and a frame's measurements, as the CSV files and the Python API give them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples
 from dsp.receiver.batch import Batch
-from dsp.receiver.messages.reader import TagMessage
+from dsp.receiver.messages.reader import PacketMeasurement, TagMessage
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.levels import SURE_ON_OFF
+from dsp.waveform.address import Address
 from sdr.pipeline.clock import Clock
 
 _ONES_FOR_LEVEL = 1 / 8  # of a frame's blocks; fewer may be false alarms
 _SURE_SQUARED = 25.0  # a mean over its standard error, squared
 
+MESSAGE_COLUMNS = (
+    *("time_s", "sample", "code", "sequence", "text", "hex", "subcarrier_shift", "wall_time", "id"),
+    *PacketMeasurement._fields,
+)
 
-class TimedMessage(NamedTuple):
+
+class _MessageTuple(NamedTuple):
     time_s: float
     sample: int  # the first CP sample of the packet's last block
     code: int
@@ -24,6 +32,23 @@ class TimedMessage(NamedTuple):
     sequence: int
     text: str
     data: bytes
+
+
+class TimedMessage(_MessageTuple):
+    """It unpacks into seven fields. As in `os.stat_result`, the rest go by name alone. They are None if unknown."""
+
+    id: str | None = None
+    level_db: float | None = None
+    snr_db: float | None = None
+    phase_deg: float | None = None
+    doppler_hz: float | None = None
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + "".join(f", {name}={value!r}" for name, value in vars(self).items()) + ")"
+
+    def with_named(self, named: Mapping[str, Any]) -> "TimedMessage":
+        vars(self).update(named)
+        return self
 
 
 class FrameMeasurements(NamedTuple):
@@ -42,6 +67,7 @@ class FrameMeasurements(NamedTuple):
     good_packets: int
     blocks: int  # decided
     level_db: Floats  # [tag], against the direct link, over the blocks in which the tag was heard
+    phase_deg: Floats  # [tag], against the direct link, in the middle of the frame's data
     channel: Samples  # [active carrier], the direct link, in the input's units
 
 
@@ -50,9 +76,40 @@ def message_text(data: bytes) -> str:
     return data.decode("utf-8", "backslashreplace")
 
 
-def timed_message(message: TagMessage, clock: Clock) -> TimedMessage:
+def timed_message(message: TagMessage, clock: Clock, tag_id: str | None) -> TimedMessage:
     when = clock.time_s(message.sample), clock.sample(message.sample)
-    return TimedMessage(*when, *message.address, message.sequence, message_text(message.data), message.data)
+    timed = TimedMessage(*when, *message.address, message.sequence, message_text(message.data), message.data)
+    return timed.with_named({"id": tag_id, **message.measured._asdict()})
+
+
+def message_row(message: TagMessage, clock: Clock, tag_id: str | None) -> dict[str, Any]:
+    """By the `MESSAGE_COLUMNS`: numbers, plain text, or None. The measurements need `receiver.sensor.start()`."""
+    time_s, (code, shift), data = clock.time_s(message.sample), message.address, message.data
+    measured = (None if value is None else round(value, 2) + 0.0 for value in message.measured)
+    cells = time_s, clock.sample(message.sample), code, message.sequence, message_text(data), data.hex(), shift
+    return dict(zip(MESSAGE_COLUMNS, (*cells, wall_time(time_s, clock), tag_id, *measured), strict=True))
+
+
+def wall_time(time_s: float, clock: Clock) -> str | None:
+    """In ISO 8601, if the input has a date."""
+    if (unix_s := clock.wall_time(time_s)) is None:
+        return None
+    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def frame_phases_deg(batch: Batch) -> Floats:
+    """[frame, tag], from -180 to 180. NaN where it is not known, and everywhere without `receiver.sensor.start()`."""
+    tags = batch.tags
+    phases = np.full((len(batch.frames), len(tags.roster)), np.nan, np.float32)
+    if tags.phasors is not None:
+        known = np.where(tags.phasors != 0, np.angle(tags.phasors, deg=True), np.nan)
+        phases[tags.blocks // batch.waveform.blocks_per_frame] = known
+    return phases
+
+
+def tag_columns(addresses: Sequence[Address]) -> list[str]:
+    """The names of a frame's `level_db` and then of its `phase_deg`."""
+    return [f"{figure}_{address.name}" for figure in ("level_db", "phase_deg") for address in addresses]
 
 
 def measure_frame(batch: Batch, clock: Clock) -> FrameMeasurements:
@@ -73,6 +130,7 @@ def measure_frame(batch: Batch, clock: Clock) -> FrameMeasurements:
         good_packets=frame.good_slots,
         blocks=len(batch.block_starts),
         level_db=_levels_db(batch.tags),
+        phase_deg=frame_phases_deg(batch)[0],
         channel=channel,
     )
 

@@ -46,6 +46,7 @@ def project_on_direct(
         frame, block = divmod(blocks[row], frame_blocks)
         guard(frame < frames)
         channel, noises, noise_gain, gain = direct[frame, block], profile[frame, block], np.float32(0), np.float32(0)
+        along_direct = phase_noise[frame % len(phase_noise)]  # one row may stand for all frames
         for k in range(len(taps)):
             at_null = channel[k] + scaled(channel[k + 1] - channel[k], fractions[k])
             weight = heard[k] * min(np.float32(1), np.float32(_NOISY_NULL) / noises[k])
@@ -56,5 +57,5 @@ def project_on_direct(
             for k in range(len(taps)):
                 term = cell[k] * taps[k]
                 real, imag = real + term.real, imag + term.imag
-            noise = level[frame, block, codes[tag]] * noise_gain + phase_noise[frame, codes[tag]] * gain * gain
+            noise = level[frame, block, codes[tag]] * noise_gain + along_direct[codes[tag]] * gain * gain
             echoes[row, columns[tag]].value = complex(real, imag) * (1 / np.sqrt(noise + 1e-30))

@@ -100,7 +100,8 @@ def test_a_replay_from_the_middle_counts_from_the_start_of_the_file(folder, tmp_
 def test_the_events_and_the_tags_keep_their_columns_and_tell_who_was_there(folder, tmp_path):
     summary = replay(folder / "x.sigmf-meta", events=tmp_path / "e.csv", tags=tmp_path / "t.csv")
     for name, pinned in (("e.csv", "events.csv"), ("t.csv", "tags.csv")):
-        assert rows(tmp_path / name)[0].keys() == rows(Path(__file__).parent / "released" / pinned)[0].keys()
+        earlier = [*rows(Path(__file__).parent / "released" / pinned)[0]]
+        assert [*rows(tmp_path / name)[0]][: len(earlier) + 1] == [*earlier, "id"]
     event, tag = (next(row for row in rows(tmp_path / name) if row["code"] == "1") for name in ("e.csv", "t.csv"))
     assert (event["event"], float(event["time_s"])) == ("arrived", pytest.approx(0.27, abs=0.07))
     assert float(tag["first_heard_s"]) == pytest.approx(float(event["time_s"]), abs=1e-6)
