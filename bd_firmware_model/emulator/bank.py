@@ -28,7 +28,7 @@ class TagTruth:
     frame_number: int
     symbols: Symbols  # [block, tag], ABSORB while a tag is off, asleep, untrimmed or has nothing to say
     sending: Flags  # [tag], it took part in this frame
-    due: Indices | None = None  # [(begun, ended), tag], as `TagSender.packets_due`; -1 where it has no messages
+    due: Indices | None = None  # [(begun, ended), tag], as `TagSender.packets_due`; -1 without messages or address
     packets: tuple[tuple[int, int, float], ...] = ()  # that end in it: (tag, sequence number, when it was due in s)
 
 
@@ -38,6 +38,8 @@ class TagBank:
     def __init__(
         self, waveform: Waveform, specs: Sequence[TagSpec], propagation: Propagation, rng: np.random.Generator
     ) -> None:
+        if not waveform.downlink and any(spec.id for spec in specs):
+            raise ValueError("a tag with an id needs a waveform with a downlink")
         self._waveform = waveform
         rngs = rng.spawn(len(specs))
         self._tags = [_kind_of(spec)(waveform, spec, propagation, own) for spec, own in zip(specs, rngs, strict=True)]
@@ -49,7 +51,10 @@ class TagBank:
         self._renderer = Renderer(delays, len(specs), waveform.frame_samples * 9 // 4)
         others = {index: tag for index, tag in enumerate(self._tags) if type(tag) is ModelledDevice}
         self._firmware_tags = FirmwareTags(waveform, others, self._renderer) if others else None
-        self._history = np.zeros(int(delays.max()), np.complex64)
+        # A tag's downlink is read at its next mark, and a clock that is badly trimmed may reach further back.
+        reads_downlink = any(tag.joiner for tag in others.values())
+        self._downlink_samples = reads_downlink * (waveform.downlink_symbols + 8) * waveform.symbol_samples * 3 // 2
+        self._history = np.zeros(self._downlink_samples + int(delays.max()), np.complex64)
         self._unread: deque[TagTruth] = deque()  # all but what the images sent
         self._truths: list[TagTruth] = []
         self._senders = {
@@ -62,7 +67,9 @@ class TagBank:
             if not specs[index].feed:  # its lines wait outside the tag, for a time that is not known
                 sender.source.on_packet = partial(self._note_packet, index)
         self._due = np.full((2, len(specs)), -1, np.int64)
-        self._due_changes = np.array([0 if index in self._senders else NEVER for index in range(len(specs))], np.int64)
+        self._due_changes = np.array(
+            [0 if index in self._senders and spec.address else NEVER for index, spec in enumerate(specs)], np.int64
+        )
         self._begin_truth(0)
         for index, tag in enumerate(self._tags):
             tag.rest(self._renderer, index)
@@ -104,7 +111,7 @@ class TagBank:
             return False
         if tag not in self._unsteady:
             self._unsteady.append(tag)
-        self._due_changes[tag_index] = 0
+        self._due_changes[tag_index] = 0 if tag.spec.address else NEVER
         return True
 
     def set_on_air(self, on_air: bool) -> None:
@@ -117,7 +124,7 @@ class TagBank:
         now = self._renderer.sample
         reports = self._firmware_tags.reports(now) if self._firmware_tags else {}
         reports |= {index: tag.report(now) for index, tag in (self._images | self._ideals).items()}
-        return [reports[index] | {"level_db": tag.level_db} for index, tag in enumerate(self._tags)]
+        return [reports[index] | {"id": tag.spec.id, "level_db": tag.level_db} for index, tag in enumerate(self._tags)]
 
     def _begin_truth(self, number: int) -> None:
         waveform, tags = self._waveform, len(self._tags)
@@ -162,7 +169,7 @@ class TagBank:
                 symbols[index], sending[index] = ideal.step(renderer, index), True
         for indices, sent in self._firmware_tags.run(incident, stop) if self._firmware_tags else ():
             symbols[indices], sending[indices] = sent, True
-        renderer.render(samples, out, direct)
+        renderer.render(samples[self._downlink_samples :], out, direct)
         self._history = samples[len(stretch) : -len(SPARE)].copy()
 
 

@@ -10,12 +10,14 @@ from bd_firmware_model.emulator.links import TagLinks
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.sender import TagSender, first_frame
 from bd_firmware_model.emulator.tag import DEFAULT_LEVEL_DB, NEVER, TagSpec
+from bd_firmware_model.firmware.joining import Joiner
 from bd_firmware_model.firmware.program import State
 from bd_firmware_model.hardware.energy import energy_budget
 from bd_firmware_model.hardware.switch import make_switch
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.channel.paths import Propagation
 from dsp.compiled.kernel import Doubles, Indices
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Symbols
 
@@ -38,22 +40,25 @@ class Device(ABC):
     def __init__(self, waveform: Waveform, spec: TagSpec, propagation: Propagation, rng: np.random.Generator) -> None:
         self._waveform, self.spec = waveform, spec
         self._start, self._stop = spec.powered_samples(waveform)
-        self.links = TagLinks(waveform, propagation, spec.track, rng)
-        self._switch = make_switch(waveform, spec.switch, spec.circuit, spec.address.shift)
+        self.links = TagLinks(waveform, propagation, spec.track, rng, spec.motion)
+        self.address = spec.first_address
+        self._switch = make_switch(waveform, spec.switch, spec.circuit, self.address.shift)
         self.on_air = True  # while it is not, what the tag says only once must wait
         self.reflections = np.zeros(len(self._switch.states), np.complex64)
         self._held = self._switch.steps  # the state after the last edge
-        cycle_samples = waveform.fft_samples / spec.address.shift
-        self.lead_samples = self._switch.lead_turns * cycle_samples
-        self.transition_samples = self._switch.transition_turns * abs(cycle_samples)
+        self.transition_samples = self._switch.transition_turns * waveform.fft_samples / abs(self.address.shift)
         # Each sample is the mean over its own time, which weakens a fast cycle.
-        droop = np.sinc(spec.address.shift / waveform.fft_samples) / np.sinc(1 / waveform.fft_samples)
+        droop = np.sinc(self.address.shift / waveform.fft_samples) / np.sinc(1 / waveform.fft_samples)
         self._sideband_gain = abs(droop * self._switch.harmonic(1))
         self.level_db = 20 * math.log10(spec.alpha * self._sideband_gain) if spec.alpha else None
         if spec.alpha is None:
             self.set_level_db(DEFAULT_LEVEL_DB if spec.level_db is None else spec.level_db)
         else:
             self.reflections[:] = spec.alpha * self._switch.states
+
+    @property
+    def lead_samples(self) -> float:
+        return self._switch.lead_turns * (self._waveform.fft_samples / self.address.shift)
 
     def set_level_db(self, level_db: float) -> None:
         self.level_db = level_db
@@ -88,7 +93,12 @@ class ModelledDevice(Device):
         self.sender = TagSender(waveform, spec, rng.spawn(1)[0])
         self.source, self.steady = self.sender.source, self.sender.steady
         self.rng = rng  # for the noise of its oscillator and its envelope detector
-        self.schedule = Schedule(waveform, spec.address, self._switch.steps)
+        self.joiner = Joiner(waveform, spec.id, self.source) if spec.id else None
+        self.tune(self.address)
+
+    def tune(self, address: Address) -> None:
+        """Its switch follows the schedule of this address from now on."""
+        self.address, self.schedule = address, Schedule(self._waveform, address, self._switch.steps)
 
     def begin_frame(self, number: int) -> None:
         self.sender.begin_frame(number, on_air=self.on_air)
@@ -101,15 +111,30 @@ class ModelledDevice(Device):
         spec, rate_hz = self.spec, self._waveform.sample_rate_hz
         state_s = {str(state): samples / rate_hz for state, samples in activity.state_samples.items()}
         listening_s = activity.listening_samples / rate_hz
+        energy = energy_budget(spec.components, state_s, listening_s, activity.transitions)
+        needed_dbm = energy["harvest_dbm"]
+        energy["harvest_range_m"] = spec.site.reach_m(needed_dbm) if spec.site and needed_dbm is not None else None
+        joiner = self.joiner
+        address = (joiner.granted if joiner.grant_frames else None) if joiner else spec.address
         return {
-            "code": spec.address.code,
-            "subcarrier_shift": spec.address.shift,
+            "code": address and address.code,
+            "subcarrier_shift": address and address.shift,
             "state": str(activity.state) if self._start <= now <= self._stop else "off",
             "trim_ppm": activity.trim_ppm,
             "never_woke": not activity.state_samples[State.SEND] and activity.state_samples[State.SLEEP] > 0,
             **self.sender.report(now),
-            "energy": energy_budget(spec.components, state_s, listening_s, activity.transitions),
+            "energy": energy,
+            **(_access_report(joiner) if joiner else {}),
         }
+
+
+def _access_report(joiner: Joiner) -> dict[str, object]:
+    return {
+        "joined": joiner.joined,
+        "replies_sent": joiner.replies_sent,
+        "commands_taken": joiner.commands_taken,
+        "received": [text.decode(errors="replace") for text in joiner.received],
+    }
 
 
 class IdealDevice(ModelledDevice):

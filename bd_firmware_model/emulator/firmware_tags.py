@@ -8,13 +8,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from bd_firmware_model.emulator.device import Activity, ModelledDevice
+from bd_firmware_model.emulator.links import ForwardGains
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.switches import Switches
 from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Bursts, Firmwares, Program, unwrap
 from bd_firmware_model.hardware.envelope import EnvelopeDetectors, EnvelopeSpec, Incident
 from bd_firmware_model.hardware.oscillator import Oscillators, OscillatorSpec
-from dsp.compiled.kernel import Doubles, Indices
+from dsp.compiled.kernel import Doubles, Flags, Indices
 from dsp.transmitter import TX_RMS
+from dsp.waveform.access.downlink import usable_shifts
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Symbols
 
@@ -25,10 +28,10 @@ class FirmwareTags:
     def __init__(self, waveform: Waveform, devices: Mapping[int, ModelledDevice], renderer: Renderer) -> None:
         self._indices, self._devices = np.array(list(devices)), list(devices.values())
         specs = [device.spec for device in self._devices]
-        self._forward = [device.links.forward for device in self._devices]
+        forward = [device.links.forward for device in self._devices]
         self._firmwares = Firmwares(waveform, [_program(waveform, device) for device in self._devices])
         envelopes = [EnvelopeSpec(d.spec.wake_up, d.spec.clock_ppm, int(d.rng.integers(2**63))) for d in self._devices]
-        self._envelopes = EnvelopeDetectors(waveform, envelopes, self._forward[0].delays, TX_RMS)
+        self._envelopes = EnvelopeDetectors(waveform, envelopes, forward[0].delays, TX_RMS)
         self._oscillators = Oscillators(
             waveform, [OscillatorSpec(d.spec.clock, d.spec.clock_ppm, d.rng, d.powered_until(0)) for d in self._devices]
         )
@@ -40,8 +43,8 @@ class FirmwareTags:
         self._deadline_ticks = np.zeros(len(specs), np.int64)  # by the oscillator's count, which does not wrap
         self._last_event = self._due.copy()
         self._state_samples = np.zeros((len(specs), len(STATES)), np.int64)  # [tag, state], up to its last event
-        self._gains = np.array([link.gains(np.zeros(1, np.int64))[0] for link in self._forward])
-        self._moving = np.array([not link.still for link in self._forward])
+        self._forward = ForwardGains(waveform, forward)
+        self._reads_downlink = any(spec.address is None for spec in specs)
         self._await_events(np.arange(len(specs)))
 
     def run(self, incident: Incident, stop: int) -> Iterator[tuple[Indices, Symbols]]:
@@ -50,11 +53,15 @@ class FirmwareTags:
         while len(tags := np.flatnonzero(self._due < stops)):
             deadlines = self._deadlines[tags]
             reached, rises = self._envelopes.listen(
-                tags, incident, self._due[tags], np.minimum(stops[tags], deadlines), self._gains
+                tags, incident, self._due[tags], np.minimum(stops[tags], deadlines), self._forward.now
             )
             self._due[tags] = reached
             if (has_event := ~np.isnan(rises) | (reached >= deadlines)).any():
+                readers = self._firmwares.readers(tags[has_event]) if self._reads_downlink else tags[:0]
+                bits = self._read_chips(readers, incident) if len(readers) else None
                 bursts = self._take_events(tags[has_event], rises[has_event])
+                if bits is not None:
+                    self._firmwares.on_downlink(readers, bits)
                 self._await_events(tags[has_event])  # which takes the oscillators past the bursts' ends
                 self.switches.send(bursts)
                 yield self._indices[bursts.tags], bursts.symbols
@@ -69,6 +76,12 @@ class FirmwareTags:
             activity = Activity(state, samples, transitions, listened, self._firmwares.trim_ppm(tag))
             reports[index] = device.describe(activity, now)
         return reports
+
+    def _read_chips(self, tags: Indices, incident: Incident) -> Flags:
+        """[tag, bit] of the downlink that has just ended, each as its own clock and comparator give it."""
+        times = self._oscillators.times_of(tags, self._firmwares.chip_ticks(tags, self._deadline_ticks[tags]))
+        times -= self._delay_samples[tags, None]
+        return self._envelopes.look(tags, incident, times, self._forward.now)
 
     def _take_events(self, tags: Indices, rises: Doubles) -> Bursts:
         """A tag whose rise is NaN has reached its deadline."""
@@ -90,13 +103,14 @@ class FirmwareTags:
         self._due[tags] = due = np.maximum(self._due[tags], first)
         self._deadlines[tags], self._deadline_ticks[tags] = np.maximum(due, last), deadlines
         self._envelopes.power_up(tags, due)
-        for tag in tags[self._moving[tags]].tolist():
-            self._gains[tag] = self._forward[tag].gains(self._due[tag : tag + 1])
+        self._forward.move(tags, due)
 
 
 def _program(waveform: Waveform, device: ModelledDevice) -> Program:
     spec, spacing_hz = device.spec, waveform.subcarrier_spacing_hz
     spec.wake_up.check_against(1e6 * waveform.symbol_samples / waveform.sample_rate_hz)
-    ticks_per_cycle = spec.clock.ticks_per_cycle(spacing_hz, spec.address.shift)
+    ticks_per_cycle = spec.clock.ticks_per_cycle(
+        spacing_hz, (spec.address or Address(1, max(usable_shifts(waveform)))).shift
+    )
     correction_ticks = spec.wake_up.correction_us(spacing_hz) * 1e-6 * spacing_hz * ticks_per_cycle
-    return Program(device.source, device.schedule.symbol_units, ticks_per_cycle, correction_ticks)
+    return Program(device.joiner or device.source, device.schedule.symbol_units, ticks_per_cycle, correction_ticks)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ THERMAL_DBM_HZ = -173.975  # at 290 K
 PATH_LOSSES = ("free-space", "indoor", "indoor-nlos")
 
 INDOOR_RANGE_M = (1.0, 150.0)  # where 3GPP's model holds
+NEAREST_WAVELENGTHS = 0.5  # where a dipole's far field starts
 
 Place = tuple[float, float, float]
 
@@ -66,6 +68,18 @@ class RadioSite:
         """What a tag's antenna delivers."""
         return self.eirp_dbm + self._gain_db(self.tx_position, places) + self.tag_antenna_dbi
 
+    def reach_m(self, incident_dbm: float) -> float | None:
+        """How far from the transmitter a tag's antenna still delivers this. None if only in the near field."""
+        loss_db, log_distances = self._losses
+        if (allowed_db := self.eirp_dbm + self.tag_antenna_dbi - incident_dbm) < loss_db[0]:
+            return None
+        return math.exp(np.interp(allowed_db, loss_db, log_distances))
+
+    @cached_property
+    def _losses(self) -> tuple[Doubles, Doubles]:
+        distances_m = np.geomspace(NEAREST_WAVELENGTHS * wavelength_m(self.carrier_hz), 1e9, 4096)
+        return -path_gain_db(distances_m, self.carrier_hz, self.path_loss), np.log(distances_m)
+
     def echo_db(self, places: ArrayLike) -> Doubles:
         """A full reflection against the direct link."""
         there_and_back_db = self._gain_db(self.tx_position, places) + self._gain_db(self.rx_position, places)
@@ -77,6 +91,28 @@ class RadioSite:
 
 def distance_m(radio: Place, places: ArrayLike) -> Doubles:
     return np.sqrt(np.square(np.subtract(places, radio)).sum(-1))
+
+
+@dataclass(frozen=True)
+class PathMotion:
+    """The echo's whole path grows by a sway and a steady speed. That turns its phase, and leaves its level alone."""
+
+    wavelength_m: float
+    sway_m: float = 0.0  # the amplitude of a sine
+    period_s: float = 4.0
+    speed_m_s: float = 0.0
+
+    @property
+    def bandwidth_hz(self) -> float:
+        """Carson's rule, on one side: the largest Doppler shift, plus the sway's own frequency."""
+        fastest_m_s = abs(self.speed_m_s) + 2 * math.pi * self.sway_m / self.period_s
+        return fastest_m_s / self.wavelength_m + bool(self.sway_m) / self.period_s
+
+    def wavelengths(self, times_s: Doubles) -> Doubles:
+        """By how many it has grown."""
+        return (
+            self.sway_m * np.sin(2 * np.pi * times_s / self.period_s) + self.speed_m_s * times_s
+        ) / self.wavelength_m
 
 
 @dataclass(frozen=True)

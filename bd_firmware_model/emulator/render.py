@@ -148,7 +148,7 @@ def add_edges(
                 raise ValueError(_OUTSIDE)
             upcoming = int(times[np.uint64(min(edge + _AHEAD, len(times) - 1))])
             prefetch(differences, (upcoming & wrap) * lanes + lane + WIDTH)
-            if last_knot:
+            if last_knot and knots_per_sample:
                 place = max(0.0, (times[edge] - first_knot_sample) * knots_per_sample)
                 knot = min(int(place), last_knot - 1)
                 gain = load(gains, knot * lanes + lane)

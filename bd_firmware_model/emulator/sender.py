@@ -31,13 +31,13 @@ class TagSender:
         self._start, self._stop = spec.powered_samples(waveform)
         self._frame_samples, self._blocks = waveform.frame_samples, waveform.blocks_per_frame
         self._preamble_samples = waveform.preamble_symbols * waveform.symbol_samples
-        codec = codec_for(spec.address, spec.modulation, spec.fec)
+        codec = codec_for(spec.first_address, spec.modulation, spec.fec)
         repeated, readings = spec.repeated, spec.timed_readings(rng)
         self.has_messages = bool(repeated) or readings is not None or spec.feed is not None
         self._readings, self._due_readings = (ReadingQueue(readings, spec.on_s[0]) for _ in range(2))
         self._outbox = Outbox(repeated, self._readings.take)
         self._due = _DueCount(codec, Outbox(repeated, self._due_readings.take))
-        self.source = SymbolSource(codec, self._outbox if self.has_messages else None, spec.pattern, rng)
+        self.source = SymbolSource(codec, self._outbox if self.has_messages or spec.id else None, spec.pattern, rng)
         self._first_frame = first_frame(waveform, spec)
         self._round_ends = [0, *accumulate(codec.packet_symbols(len(message)) for message in repeated)]  # in blocks
         self.steady = readings is None and spec.feed is None and self._stop == NEVER
@@ -85,13 +85,14 @@ class TagSender:
     def report(self, now: int) -> dict[str, object]:
         source, message = self.source, self._spec.message
         mean_bytes = source.message_bytes_sent / source.packets_sent if source.packets_sent else None
+        waits_for_address = self._spec.address is None and not self._spec.repeated and source.holds_message
         return {
             "message_bytes": mean_bytes if message is None else len(message),
             "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
             "message_bits_sent": 8 * source.message_bytes_sent,
-            "packets_due": self.packets_due(now // self._frame_samples - 1)[1] if self.has_messages else None,
-            "messages_waiting": len(self._outbox.waiting) + self._readings.waiting,
+            "packets_due": self._packets_due_by(now) if self.has_messages else None,
+            "messages_waiting": len(self._outbox.waiting) + self._readings.waiting + waits_for_address,
         }
 
     def packets_due(self, frame: int) -> tuple[int, int, int]:
@@ -103,6 +104,12 @@ class TagSender:
         place = bisect_right(ends, blocks) - 1
         ended, under_way = rounds * (len(ends) - 1) + place, blocks > ends[place]
         return ended + under_way, ended, frame + (-((blocks - ends[place + 1]) // self._blocks) if under_way else 1)
+
+    def _packets_due_by(self, now: int) -> int:
+        """A repeated message is not due while the tag has no address to send it on."""
+        if self._spec.address is None and self._spec.repeated:
+            return self.source.packets_sent
+        return self.packets_due(now // self._frame_samples - 1)[1]
 
     def _post(self, message: bytes) -> None:
         self._outbox.waiting.append(message)

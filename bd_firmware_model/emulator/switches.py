@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.emulator.device import ModelledDevice
-from bd_firmware_model.emulator.render import Renderer, Ring, add_edges
+from bd_firmware_model.emulator.render import Knots, Renderer, Ring, add_edges
 from bd_firmware_model.firmware.program import Bursts, round_to_ticks
 from bd_firmware_model.hardware.oscillator import Oscillators, tick_times
 from bd_firmware_model.protocol.schedule import find_edges
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
+from dsp.waveform.address import Address
+
+_TABLE_KNOTS = 64  # of a moving link's gains
+_WINDOW = np.dtype([("first_sample", "f8"), ("per_sample", "f8"), ("last_sample", "f8")])
 
 
 class _SwitchTable(NamedTuple):
@@ -21,8 +25,8 @@ class _SwitchTable(NamedTuple):
     inverted: Flags
     lead_samples: Doubles
     reflections: Samples
-    gains: Floats
-    in_kernel: Flags
+    gains: Floats  # this and the next are the start of its `Knots`
+    windows: Record
     transitions: Indices
 
 
@@ -30,7 +34,7 @@ class Switches:
     """Those of `devices`, whose keys are their indices in the renderer.
 
     A call from Python for each tag would cost more than its edges do. So the kernel that finds them also renders
-    them, for every tag whose links stand still and whose switch takes no time. It hands back the others' edges.
+    them. It hands back only those of a slow switch, and those that reach past the gains which it has.
 
     Attributes:
         transitions: [tag], so far.
@@ -40,17 +44,21 @@ class Switches:
         self._devices, self._oscillators, self._renderer = list(devices.items()), oscillators, renderer
         tags = list(devices.values())
         self.transitions = np.zeros(len(tags), np.int64)
+        self._addresses = np.array([tag.address for tag in tags], np.int64)
+        knots = 1 if all(tag.links.still for tag in tags) else _TABLE_KNOTS
         self._table = _SwitchTable(
             indices=np.array(list(devices)),
             layouts=np.array([tag.schedule.layout for tag in tags]),
             inverted=np.array([tag.schedule.inverted for tag in tags]),
             lead_samples=np.array([tag.lead_samples for tag in tags]),
             reflections=np.zeros((len(tags), max(len(tag.reflections) for tag in tags)), np.complex64),
-            gains=np.array([tag.links.knots(0, 0).lanes[:1] for tag in tags]),
-            in_kernel=np.array([_fits_kernel(tag) for tag in tags]),
+            gains=np.zeros((len(tags), knots, renderer.held.shape[1]), np.float32),
+            windows=np.zeros(len(tags), _WINDOW),
             transitions=self.transitions,
         )
         self.read_levels()
+        for tag, device in enumerate(tags):
+            self._read_gains(tag, device.links.knots(0, 0))
 
     def read_levels(self) -> None:
         """Call it after a device's level has changed."""
@@ -59,17 +67,30 @@ class Switches:
 
     def send(self, bursts: Bursts) -> None:
         """Their starts are by the oscillators' counts, which do not wrap. The oscillators must reach their ends."""
+        for row in np.flatnonzero((bursts.addresses != self._addresses[bursts.tags]).any(axis=1)).tolist():
+            self._tune(bursts.tags.item(row), Address(*bursts.addresses[row].tolist()))
         renderer, ring, row = self._renderer, self._renderer.ring, 0
         while row < len(bursts.tags):
             row, times, states = _send(bursts, row, self._table, self._oscillators.maps, renderer.held, ring)
             if len(times):
-                index, device = self._devices[bursts.tags[row]]
+                index, device = self._devices[tag := bursts.tags.item(row)]
+                start, stop = times.item(0), times.item(-1)
+                self._read_gains(tag, device.links.knots(start, stop, afresh=not device.transition_samples))
                 device.render(renderer, index, times, states)
             row += 1
 
+    def _tune(self, tag: int, address: Address) -> None:
+        table, (_, device) = self._table, self._devices[tag]
+        device.tune(address)
+        self._addresses[tag], table.lead_samples[tag] = address, device.lead_samples
+        table.layouts[tag], table.inverted[tag] = device.schedule.layout, device.schedule.inverted
 
-def _fits_kernel(device: ModelledDevice) -> bool:
-    return device.links.still and not device.transition_samples
+    def _read_gains(self, tag: int, knots: Knots) -> None:
+        table, (_, device) = self._table, self._devices[tag]
+        count = min(len(knots.lanes), _TABLE_KNOTS)
+        table.gains[tag, :count] = knots.lanes[:count]
+        last_sample = knots.first_sample + (count - 1) / knots.per_sample if knots.per_sample else np.inf
+        table.windows[tag] = knots.first_sample, knots.per_sample, -np.inf if device.transition_samples else last_sample
 
 
 @kernel
@@ -79,17 +100,20 @@ def _send(
     """Render bursts until one needs Python. Return its row and its edges, or no edges once all are done."""
     for row in range(first_row, len(bursts.tags)):
         tag, start = bursts.tags[row], bursts.start[row]
-        layout, clock = table.layouts[tag], clocks[tag]
+        layout, clock, window = table.layouts[tag], clocks[tag], table.windows[tag]
         units, states = find_edges(bursts.symbols[row], table.inverted[tag], layout)
+        if not len(units):
+            continue
         ticks = round_to_ticks(units, layout.symbol_units, bursts.unit_fine[row], bursts.fraction_fine[row])
         table.transitions[tag] += len(ticks)
         times = np.empty(len(ticks))
         tick_times(clock, start, ticks, times)
-        if not table.in_kernel[tag]:
+        if times[-1] > window.last_sample:
             return row, times, states
         lead_samples = table.lead_samples[tag]
         if lead_samples:
             for edge in range(len(times)):
                 times[edge] -= lead_samples
-        add_edges(times, states, table.reflections[tag], table.gains[tag], 0.0, 0.0, held[table.indices[tag]], ring)
+        gains, own = table.gains[tag], held[table.indices[tag]]
+        add_edges(times, states, table.reflections[tag], gains, window.first_sample, window.per_sample, own, ring)
     return len(bursts.tags), np.empty(0), np.empty(0, np.int64)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from bd_firmware_model.emulator.link_budget import Track
+from bd_firmware_model.emulator.link_budget import PathMotion, RadioSite, Track
 from bd_firmware_model.hardware.energy import Components
 from bd_firmware_model.hardware.parts import TagClock, WakeUp
 from bd_firmware_model.hardware.switch import SWITCHES, Circuit, is_two_sided
@@ -92,7 +92,7 @@ class Microcontroller(Protocol):
 
 @dataclass(frozen=True)
 class TagSpec:
-    address: Address
+    address: Address | None  # None: it joins by its `id`
     id: str | None = field(default=None, kw_only=True)  # lower-case hex digits
     level_db: float | None = None  # the wanted sideband against the direct link; DEFAULT_LEVEL_DB without `alpha`
     alpha: float | None = None  # or the factor on the reflection coefficient, as in the paper
@@ -114,6 +114,8 @@ class TagSpec:
     wake_up: WakeUp = field(default_factory=WakeUp)
     components: Components = field(default_factory=Components)
     track: Track | None = None  # where it moves; its alpha and wake-up are those at the start
+    motion: PathMotion | None = None
+    site: RadioSite | None = field(default=None, compare=False)  # for the distance at which harvesting could power it
     microcontroller: Callable[[], Microcontroller] | None = None  # starts a real program, in place of the model
 
     def __post_init__(self) -> None:
@@ -121,6 +123,8 @@ class TagSpec:
         contents = (self.message, self.messages or None, self.readings, self.feed, self.pattern)
         texts = (self.message or b"", *self.messages)
         for holds, problem in (
+            ((self.address is None) != (self.id is None), "give an address or an id"),
+            (self.id is None or (self.timing, self.pattern) == ("firmware", None), "an id needs firmware and packets"),
             (self.level_db is None or self.alpha is None, "give level_db or alpha, not both"),
             (
                 sum(each is not None for each in contents) <= 1,
@@ -142,6 +146,11 @@ class TagSpec:
         ):
             if not holds:
                 raise ValueError(problem)
+
+    @property
+    def first_address(self) -> Address:
+        """A tag that joins is tuned to this until it has drawn one. It sends nothing there."""
+        return self.address or Address(1)
 
     @property
     def repeated(self) -> tuple[bytes, ...]:

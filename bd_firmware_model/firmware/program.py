@@ -10,12 +10,15 @@ that wraps. Those named `*_fine` have 32 more bits, of fraction.
 
 from collections.abc import Sequence
 from enum import StrEnum
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from bd_firmware_model.firmware.joining import Joiner
 from bd_firmware_model.firmware.source import SymbolSource
-from dsp.compiled.kernel import Indices, Record, expect_shape, kernel, subroutine
+from dsp.compiled.kernel import Flags, Indices, Record, expect_shape, kernel, subroutine
+from dsp.waveform.access import chips, downlink
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Symbols
 
@@ -27,7 +30,8 @@ MARKS_TO_SEND = 3  # two give the clock's rate, and the third shows that they we
 MEMORY_MARKS = 16  # the trim is a straight line through about this many
 COASTED_FRAMES = 1  # sent by the clock alone, where a mark is missed
 SLEEP_FRAMES = 8
-CLOCK_TOLERANCE_PERCENT = 7
+CLOCK_TOLERANCE_PERCENT = 12
+_SHARE_BITS = 20  # of a place in the frame
 
 Ticks = TypeVar("Ticks", int, Indices)
 
@@ -41,12 +45,11 @@ class State(StrEnum):
 
 STATES = tuple(State)  # by the numbers that `_MEMORY` holds
 _SLEEP, _SEARCH, _TRIM, _SEND = range(len(STATES))
-_SETTINGS = ("symbol_ticks", "nominal_period_fine", "delay_fine", "frame_units", "lead_units")
+_SETTINGS = ("symbol_ticks", "nominal_period_fine", "delay_fine")
 _VARIABLES = (
     *("state", "listen_from", "deadline", "period_fine"),
     "marks",  # heard since the search, up to MEMORY_MARKS
     "missed",  # in a row
-    *("start", "fraction_fine", "unit_fine"),  # of the last burst
 )
 # `mark_fine` is where the next mark is expected. It is unsigned, so that it wraps with the timer.
 _MEMORY = np.dtype([(name, "i8") for name in (*_SETTINGS, *_VARIABLES)] + [("mark_fine", "u8")])
@@ -55,8 +58,8 @@ _MEMORY = np.dtype([(name, "i8") for name in (*_SETTINGS, *_VARIABLES)] + [("mar
 class Program(NamedTuple):
     """What one tag's firmware is built with."""
 
-    source: SymbolSource
-    symbol_units: int  # of its `Schedule`
+    source: SymbolSource | Joiner
+    symbol_units: int  # of its `Schedule`, on the address that its source starts with
     ticks_per_cycle: float  # nominal
     delay_ticks: float  # how late the hardware reports a mark
     now: int = 0  # the timer at power-on
@@ -67,6 +70,7 @@ class Bursts(NamedTuple):
 
     tags: Indices
     symbols: Symbols  # [tag, block]
+    addresses: Indices  # [tag, (code, shift)]
     start: Indices  # [tag], a tick
     fraction_fine: Indices  # [tag], of a tick, after that
     unit_fine: Indices  # [tag], the length of one of the schedule's units
@@ -102,13 +106,18 @@ class Firmwares:
 
     def __init__(self, waveform: Waveform, programs: Sequence[Program]) -> None:
         self._sources, self._blocks = [program.source for program in programs], waveform.blocks_per_frame
+        self._frame_symbols, self._lead_symbols = waveform.frame_symbols, waveform.preamble_symbols - GAP_SYMBOLS
+        self._joiners = {tag: source for tag, source in enumerate(self._sources) if isinstance(source, Joiner)}
+        self._joins = np.array([tag in self._joiners for tag in range(len(programs))])
+        self._addresses = np.array([source.address for source in self._sources], np.int64)
+        self._units_per_shift = np.array([program.symbol_units for program in programs]) // abs(self._addresses[:, 1])
+        to_next_mark = waveform.frame_samples + GAP_SYMBOLS * waveform.symbol_samples - chips.bit_centres(waveform)
+        self._chip_shares = np.rint(to_next_mark / waveform.frame_samples * 2**_SHARE_BITS).astype(np.int64)
         self._memory = memory = np.zeros(len(programs), _MEMORY)
         for tag, program in zip(memory, programs, strict=True):
             tag["symbol_ticks"] = round(ticks_per_symbol(waveform, program.ticks_per_cycle))
             tag["nominal_period_fine"] = tag["period_fine"] = frame_period_fine(waveform, program.ticks_per_cycle)
             tag["delay_fine"] = round(program.delay_ticks * 2**FINE_BITS)
-            tag["frame_units"] = waveform.frame_symbols * program.symbol_units
-            tag["lead_units"] = (waveform.preamble_symbols - GAP_SYMBOLS) * program.symbol_units
             tag["state"], tag["deadline"] = _SLEEP, program.now
         self.states, self.listen_from, self.deadlines = memory["state"], memory["listen_from"], memory["deadline"]
         self.on_events(np.arange(len(programs)), np.full(len(programs), NO_MARK))  # each starts as if it woke up
@@ -123,9 +132,36 @@ class Firmwares:
             sources[tag].rewind()
         sending = tags[states == _SEND]
         symbols = np.array([sources[tag].take(blocks) for tag in sending.tolist()], np.uint8).reshape(-1, blocks)
-        return Bursts(
-            sending, symbols, memory["start"][sending], memory["fraction_fine"][sending], memory["unit_fine"][sending]
-        )
+        if self._joiners:
+            for tag in sending[symbols.any(axis=1)].tolist():
+                self._addresses[tag] = sources[tag].address
+        return self._plan(sending, symbols)
+
+    def readers(self, tags: Indices) -> Indices:
+        """Those of `tags` that read the downlink of the frame which they are in."""
+        return tags[self._joins[tags] & (self.states[tags] == _SEND)]
+
+    def chip_ticks(self, tags: Indices, near: Indices) -> Indices:
+        """[tag, bit], when each looks at its comparator for that downlink, unwrapped to be `near` these ticks."""
+        next_marks = unwrap((self._memory["mark_fine"][tags] >> FINE_BITS).astype(np.int64), near)
+        ticks = np.multiply.outer(self._memory["period_fine"][tags] >> _SHARE_BITS, self._chip_shares)
+        ticks >>= FINE_BITS
+        return np.subtract(next_marks[:, None], ticks, out=ticks)
+
+    def on_downlink(self, tags: Indices, bits: Flags) -> None:
+        """What they saw, [tag, bit]. Give it after the next event, since a frame's orders hold from two frames on."""
+        still_sending = self.states[tags] == _SEND
+        for tag, air in zip(tags[still_sending].tolist(), np.packbits(bits[still_sending], axis=1), strict=True):
+            if heard := _decode(air.tobytes()):
+                self._joiners[tag].hear(heard)
+
+    def _plan(self, tags: Indices, symbols: Symbols) -> Bursts:
+        memory, addresses = self._memory[tags], self._addresses[tags]
+        symbol_units, period_fine = self._units_per_shift[tags] * abs(addresses[:, 1]), memory["period_fine"]
+        unit_fine = period_fine // (self._frame_symbols * symbol_units)
+        lead_fine = self._lead_symbols * symbol_units * unit_fine - memory["delay_fine"]
+        start_fine = memory["mark_fine"].view(np.int64) - period_fine + lead_fine
+        return Bursts(tags, symbols, addresses, start_fine >> FINE_BITS & TICK_MASK, start_fine & TICK_MASK, unit_fine)
 
     def trim_ppm(self, tag: int) -> float | None:
         """The error that a tag finds in its own clock."""
@@ -134,9 +170,12 @@ class Firmwares:
         return 1e6 * (self._memory["period_fine"].item(tag) / self._memory["nominal_period_fine"].item(tag) - 1)
 
 
+_decode = lru_cache(maxsize=8)(downlink.decode)  # most tags hear the same bytes
+
+
 @kernel
 def _run(memories: Record, tags: Indices, ticks: Indices) -> None:
-    """One event for each. An event that ends in SEND has planned a burst, and one that ends in SEARCH has begun it."""
+    """One event for each. One that ends in SEND has begun a frame, and one that ends in SEARCH has begun the search."""
     for row in range(len(tags)):
         tag = memories[tags[row]]
         nominal_period = tag.nominal_period_fine >> FINE_BITS
@@ -173,9 +212,6 @@ def _follow_mark(tag: Record, tick: int) -> None:
 
 @subroutine
 def _begin_frame(tag: Record, margin_ticks: int) -> None:
-    unit_fine = tag.period_fine // tag.frame_units
-    start_fine = tag.mark_fine + np.uint64(tag.lead_units * unit_fine - tag.delay_fine)
-    tag.start, tag.fraction_fine, tag.unit_fine = start_fine >> np.uint64(FINE_BITS), np.uint32(start_fine), unit_fine
     tag.mark_fine += np.uint64(tag.period_fine)
     # The mark needs 1.25 symbols of quiet before it and 0.5 after, so this takes it a quarter symbol either way.
     expected = np.int64(tag.mark_fine >> np.uint64(FINE_BITS))

@@ -1,5 +1,6 @@
 """The symbols that a tag has to send: its messages in packets, a known pattern, or random bits."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import cycle
@@ -8,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.protocol.patterns import PATTERNS
+from dsp.waveform.address import Address
 from dsp.waveform.tag.codec import Codec, Symbols
+from dsp.waveform.tag.formats import codec_for
 from dsp.waveform.tag.packet import SEQUENCE_NUMBERS
 
 _RANDOM_BITS = 1024  # drawn at a time
@@ -62,37 +65,52 @@ class SymbolSource:
         self.message_bytes_sent = 0  # in those
         self.powered_blocks: int | None = None
         self.on_packet: Callable[[EndedPacket], None] | None = None
-        self._codec, self._pattern, self._rng = codec, pattern, rng
+        self.codec, self._pattern, self._rng = codec, pattern, rng
         self._outbox = Outbox([messages]) if isinstance(messages, bytes) else messages
-        self._message: bytes | None = None  # that of the run
+        self._message: bytes | None = None  # from when it leaves the outbox until its packet has ended
         self._run: Symbols | None = None
         self._place = 0
 
     @property
-    def bits_sent(self) -> int:
-        return self.symbols_sent * self._codec.modulation.bits_per_symbol
+    def address(self) -> Address:
+        return self.codec.address
 
-    def take(self, count: int) -> Symbols:
-        if self._run is not None and (end := self._place + count) < len(self._run) and self.powered_blocks == count:
-            self._place, self.symbols_sent = end, self.symbols_sent + count
-            return self._run[end - count : end]  # as for most frames of a long code
+    @property
+    def bits_sent(self) -> int:
+        return self.symbols_sent * self.codec.modulation.bits_per_symbol
+
+    @property
+    def under_way(self) -> bool:
+        return self._place > 0
+
+    @property
+    def holds_message(self) -> bool:
+        """One has left the outbox, and its packet has not begun."""
+        return self._message is not None and not self._place
+
+    def waiting_bytes(self) -> int | None:
+        """The length of the message that is under way or next, if there is one."""
+        if self._message is None and self._outbox:
+            self._message = self._outbox.take()
+        return None if self._message is None else len(self._message)
+
+    def take(self, count: int, room_blocks: float = math.inf) -> Symbols:
+        """The next `count` symbols. It begins only a packet that will end within `room_blocks` of the first."""
+        run, start = self._run, self._place
+        if start and run is not None and start + count < len(run) and self.powered_blocks == count:
+            self._place, self.symbols_sent = start + count, self.symbols_sent + count
+            return run[start : start + count]  # as for most frames of a long code
         symbols = np.zeros(count, np.uint8)  # ABSORB
         done, stop = 0, count if self.powered_blocks is None else min(count, self.powered_blocks)
         while done < stop:
-            if (run := self._next_run() if self._run is None else self._run) is None:
+            self._run = run = self._next_run() if self._run is None else self._run
+            if run is None or (not self._place and done + len(run) > room_blocks):
                 break
             part = run[self._place : self._place + stop - done]
             symbols[done : done + len(part)] = part
-            done += len(part)
-            self._run, self._place = run, self._place + len(part)
+            done, self._place = done + len(part), self._place + len(part)
             if self._place == len(run):
-                if self.on_packet and self._outbox:
-                    self.on_packet(
-                        EndedPacket(self.packets_sent % SEQUENCE_NUMBERS, self._outbox.due_s, done - len(run))
-                    )
-                self.packets_sent += self._message is not None
-                self.message_bytes_sent += len(self._message or b"")
-                self._run, self._place = None, 0
+                self._end_run(first_block=done - len(run))
         self.symbols_sent += done
         return symbols
 
@@ -101,12 +119,25 @@ class SymbolSource:
         if self._outbox:
             self._place = 0
 
+    def tune(self, address: Address) -> None:
+        """Move to another address. A packet that is under way starts again there."""
+        self.codec = codec_for(address, self.codec.modulation, "convolutional" if self.codec.coded else "none")
+        self._run, self._place = None, 0
+
     def _next_run(self) -> Symbols | None:
-        codec = self._codec
+        codec = self.codec
         if self._outbox:
-            self._message = message = self._outbox.take()
-            return None if message is None else codec.encode(self.packets_sent % SEQUENCE_NUMBERS, message)
+            self.waiting_bytes()
+            return None if self._message is None else codec.encode(self.packets_sent % SEQUENCE_NUMBERS, self._message)
         if self._pattern is not None:
             bits = np.roll(PATTERNS[self._pattern](), -_PATTERN_STRIDE_BITS * (codec.address.shift - 1))
             return codec.modulate(np.tile(bits, codec.modulation.bits_per_symbol))
         return codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)
+
+    def _end_run(self, first_block: int) -> None:
+        if self._outbox and self._message is not None:
+            if self.on_packet:
+                self.on_packet(EndedPacket(self.packets_sent % SEQUENCE_NUMBERS, self._outbox.due_s, first_block))
+            self.packets_sent += 1
+            self.message_bytes_sent += len(self._message)
+        self._message, self._run, self._place = None, None, 0

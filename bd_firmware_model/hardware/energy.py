@@ -1,7 +1,9 @@
 """A tag's energy budget, from what it did and the figures of its parts."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,11 +15,22 @@ class Components:
     listen_uw: float = 9.0  # while it listens: the comparator
     logic_uw: float = 2.0  # while it sends
     transition_pj: float = 13.0  # for each change of the switch
+    harvest_efficiency: float = 0.3  # of its rectifier, from the antenna to the supply
+    harvest_sensitivity_dbm: float = -20.0  # under this, the rectifier gives nothing
+
+    def harvest_dbm(self, microwatts: float) -> float:
+        """The incident power from which the rectifier alone supplies this mean draw.
+
+        >>> round(Components().harvest_dbm(30), 6), Components().harvest_dbm(0)
+        (-10.0, -20.0)
+        """
+        least_mw = 10 ** (self.harvest_sensitivity_dbm / 10)
+        return 10 * math.log10(max(least_mw, 1e-3 * microwatts / self.harvest_efficiency))
 
 
 def energy_budget(
     parts: Components, state_s: Mapping[str, float], listening_s: float, transitions: int
-) -> dict[str, object]:
+) -> dict[str, Any]:
     """JSON-ready. `state_s` is the time in each of the firmware's states.
 
     >>> round(energy_budget(Components(), {"sleep": 1.0, "send": 1.0}, 0.0, 0)["microwatts"], 6)
@@ -32,11 +45,13 @@ def energy_budget(
         "switch": parts.transition_pj * 1e-6 * transitions,
     }
     joules = 1e-6 * sum(microjoules.values())
+    microwatts = 1e6 * joules / seconds if seconds else None
     return {
         "state_s": dict(state_s),
         "listening_s": listening_s,
         "transitions": transitions,
         "microjoules": microjoules,
         "joules": joules,
-        "microwatts": 1e6 * joules / seconds if seconds else None,
+        "microwatts": microwatts,
+        "harvest_dbm": None if microwatts is None else parts.harvest_dbm(microwatts),
     }

@@ -9,8 +9,8 @@ import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.channel.paths import SPARE
-from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import WIDTH, fill, load_mixed, pairs, powers, store_mixed
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
+from dsp.compiled.simd import WIDTH, fill, load, load_mixed, pairs, powers, store_mixed, total
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
@@ -35,6 +35,7 @@ _STATE = np.dtype(
     align=True,
 )
 _NO_RISE = -1.0
+_SETTLED_RC = 8  # after so many RC times, the filter keeps 0.03% of what it held
 _STRETCH = 64  # samples whose power is worked out at a time
 
 
@@ -59,12 +60,13 @@ class EnvelopeDetectors:
     is passive and always on, so it is taken as settled at what the forward link passes of the nominal signal.
 
     Attributes:
-        listened_samples: [tag], by `listen`.
+        listened_samples: [tag], by `listen` and `look`.
     """
 
     def __init__(self, waveform: Waveform, specs: Sequence[EnvelopeSpec], delays: Indices, rms: float) -> None:
         """`delays` is [path], of the forward links; `rms` is the size of samples that have `incident_dbm`."""
         self._delays, self._longest_delay = delays, int(delays.max())
+        self._symbol_samples = waveform.symbol_samples
         self._overlaps = np.sinc(np.subtract.outer(delays, delays) / waveform.oversampling)
         self._states = np.zeros(len(specs), _STATE)
         self.listened_samples = self._states["listened_samples"]
@@ -98,6 +100,19 @@ class EnvelopeDetectors:
         _listen(incident, self._delays, gains, self._overlaps, self._states, tags, starts, reached, rises)
         return reached, rises
 
+    def look(self, tags: Indices, incident: Incident, times: Doubles, gains: Samples) -> Flags:
+        """[tag, look]: each comparator's output at its rising `times`. It is on from the first of them to the last.
+
+        Only the samples that the filter still remembers are worked out, at most a symbol of them, and each look has
+        noise of its own. A time outside `incident` reads low. `gains` is as for `listen`.
+        """
+        expect_shape((len(tags), times.shape[-1]), times=times)
+        expect_shape((len(self._states), len(self._delays)), gains=gains)
+        high = np.zeros(times.shape, np.bool_)
+        _look(incident, self._delays, gains, self._overlaps, self._states, tags, self._symbol_samples, times, high)
+        self.listened_samples[tags] += (times[:, -1] - times[:, 0]).astype(np.int64)
+        return high
+
     def crossings(self, tag: int, incident: Incident, start: int, stop: int, gains: Samples) -> Doubles:
         """The times at which a tag's comparator toggles, from sample `start` to `stop`. It starts low.
 
@@ -123,10 +138,10 @@ def _noise(seed: int, sample: int) -> float:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    total = 0
+    summed = 0
     for shift in range(0, 64, 16):
-        total += int(np.uint16(bits >> np.uint64(shift)))
-    return (total - 2 * 65535) * (math.sqrt(3) / 65536)
+        summed += int(np.uint16(bits >> np.uint64(shift)))
+    return (summed - 2 * 65535) * (math.sqrt(3) / 65536)
 
 
 @_inner
@@ -189,6 +204,38 @@ def _listen(
                 rise = _NO_RISE
         state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
         state.listened_samples += stops[row] - starts[row]
+
+
+@kernel
+def _look(
+    incident: Incident,
+    delays: Indices,
+    all_gains: Samples,
+    overlaps: Doubles,
+    states: Record,
+    tags: Indices,
+    most_samples: int,
+    times: Doubles,
+    high: Flags,
+) -> None:
+    weights, heard = np.empty(most_samples + WIDTH, np.float32), np.empty(most_samples + WIDTH, np.float32)
+    earliest, latest = incident.origin + delays[-1], incident.origin + len(incident.samples) - WIDTH
+    for row in range(len(tags)):
+        state, gains = states[tags[row]], all_gains[tags[row]]
+        threshold, pole = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
+        noise, seed = state.noise * np.sqrt((1 - pole) / (1 + pole)), state.seed
+        count = (int(min(max(_SETTLED_RC * state.filter_samples - 1, 0), most_samples)) // WIDTH + 1) * WIDTH
+        weight = state.gain * (1 - pole)
+        for age in range(count):
+            weights[count - 1 - age], weight = weight, weight * pole
+        for look in range(times.shape[1]):
+            sample = int(times[row, look] + 0.5)
+            if earliest + count <= sample <= latest:
+                _powers(incident, sample - count, count, delays, gains, heard)
+                level = fill(0.0)
+                for at in range(0, count, WIDTH):
+                    level += load(heard, at) * load(weights, at)
+                high[row, look] = total(level) + noise * _noise(seed, sample) > threshold
 
 
 @kernel

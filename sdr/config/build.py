@@ -10,6 +10,7 @@ from dsp.waveform.tag.formats import codec_for
 from sdr.config.model import Config
 from sdr.config.sections.detectors import BUILT_IN, find_factory
 from sdr.config.sections.paths import PathsSection
+from sdr.config.sections.site import LinkBudget
 
 if TYPE_CHECKING:
     from dsp.channel.impairments import Impairments
@@ -21,20 +22,24 @@ _PROPAGATION_KEYS = {*PathsSection.model_fields, "to_tag", "from_tag"}
 
 def waveform(config: Config) -> Waveform:
     section = config.waveform
-    same_names = section.model_dump(exclude={"cp_length", "subcarrier_spacing", "codes"})
+    same_names = section.model_dump(exclude={"cp_length", "subcarrier_spacing", "codes", "downlink"})
     return Waveform(
         cp_length=section.cp,
         subcarrier_spacing_hz=section.subcarrier_spacing,
         code_set=section.codes,
+        downlink=config.has_downlink,
         listed_codes=() if section.codes == "walsh" else tuple(sorted(set(config.codes))),
         **same_names,
     )
 
 
 def tag_specs(config: Config) -> list[TagSpec]:
-    """The tags that are emulated, in the order of `config.all_tags`."""
-    site = config.site.at(config.carrier) if config.site else None
-    return [replace(tag.spec(), track=tag.track(site) if site else None) for tag in config.all_tags if not tag.physical]
+    """The tags that are emulated, in the order of `config.emulated_tags`."""
+    site = (config.site or LinkBudget()).at(config.carrier)
+    return [
+        replace(tag.spec(), site=site, track=tag.track(site), motion=tag.motion(config.carrier))
+        for tag in config.emulated_tags
+    ]
 
 
 def codecs(config: Config) -> list[Codec]:

@@ -76,6 +76,8 @@ def _why_idle(config: Config, section: str, rest: list[str], use: Use) -> str | 
     if use is not Use.ANY and (section, name) == ("detector", "kind"):
         on_off = any(not tag.keying.phase_keyed for tag in (*config.tags, *config.crowds))
         return None if on_off else "a detector decides only on/off tags, and the config has none"
+    if section == "access" and not config.has_downlink:
+        return "no tag has an id"
     if section == "radios":
         return _why_idle_in_radios(config, rest, use)
     on_air = use is Use.FLOWGRAPH or (use is not Use.ANY and topology.uses_radios)

@@ -11,7 +11,7 @@ from sdr.base.errors import InputError
 from sdr.config.placement import placed_tags
 from sdr.config.sections.links import GnuRadio, Links
 from sdr.config.sections.radios import Radios
-from sdr.config.sections.signal import ChannelSection, DetectorSection, WaveformSection
+from sdr.config.sections.signal import AccessSection, ChannelSection, DetectorSection, WaveformSection
 from sdr.config.sections.site import SiteSection
 from sdr.config.sections.tags import Tag, TagKeys
 from sdr.config.syntax.fields import Hertz, Integer, KeyProblem, Section, one_of, parse_integer
@@ -45,6 +45,7 @@ class Config(TagKeys, _SignalKeys):
     )
     channel: ChannelSection = Field(default=ChannelSection(), description="The emulated paths and radio faults.")
     detector: DetectorSection = Field(default=DetectorSection(), description="How rx decides the tags' bits.")
+    access: AccessSection = Field(default=AccessSection(), description="How the reader lets tags with an id join.")
     links: Links = Field(
         default=Links(), description="Addresses for `ofc tx`, `ofc bd` and `ofc rx` when they run alone."
     )
@@ -69,6 +70,8 @@ class Config(TagKeys, _SignalKeys):
     @model_validator(mode="after")
     def _possible(self) -> Self:
         self.channel.check_against(self.waveform)
+        if self.waveform.downlink:
+            self.waveform.check_downlink("waveform.downlink")
         listed = tuple(sorted(set(self.codes)))
         try:
             codes_for(self.waveform.codes, self.waveform.code_length, listed)
@@ -100,7 +103,7 @@ class Config(TagKeys, _SignalKeys):
     @property
     def has_downlink(self) -> bool:
         """Whether the reader speaks to the tags, which it does if any has to join."""
-        return any(tag.joins for tag in self.tags) or any(crowd.id for crowd in self.crowds)
+        return self.waveform.downlink or any(tag.id for tag in self.tags) or any(crowd.id for crowd in self.crowds)
 
     @property
     def topology(self) -> Topology:

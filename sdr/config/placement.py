@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from bd_firmware_model.emulator.link_budget import RadioSite, distance_m, wavelength_m
+from bd_firmware_model.emulator.link_budget import NEAREST_WAVELENGTHS, RadioSite, distance_m, wavelength_m
 from sdr.config.sections.crowds import Crowd
 from sdr.config.sections.signal import WaveformSection
-from sdr.config.sections.site import NEAREST_WAVELENGTHS, LinkBudget, SiteSection, check_far_field, xyz
+from sdr.config.sections.site import LinkBudget, SiteSection, check_far_field, xyz
 from sdr.config.sections.tag_parts import WakeUpSection
 from sdr.config.sections.tags import Tag, TagKeys, crowd_rng
 from sdr.config.syntax.fields import KeyProblem

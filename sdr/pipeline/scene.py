@@ -24,22 +24,23 @@ class Scene:
     Give each chunk to just one of `process`, `on_air` and `echoes`.
 
     Args:
-        alone: no real tag can be heard, so the truth of every address that is not emulated is zeros.
+        alone: no real tag can be heard, so the truth of every address that is not emulated is zeros. Tags that
+            join may be on any address, so with them it is never taken to hold.
     """
 
     def __init__(self, config: Config, *, alone: bool = True) -> None:
         self.waveform = waveform = build.waveform(config)
         propagation, specs = build.propagation(config), tag_specs(config)
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
-        self.addresses = tuple(spec.address for spec in specs)
-        self._names = [tag_name(spec.address) for spec in specs]
+        self.addresses = tuple(spec.address for spec in specs if spec.address)  # the tags that join come after these
+        self._names = [tag_name(spec.address, spec.id) for spec in specs]
         self.tags = TagBank(waveform, specs, propagation, tags_rng)
         direct = draw_paths(waveform, propagation, paths_rng)
         self._direct, self._direct_gains = Multipath(direct), direct.still_gains(self.tags.delays)
         self._radios = RadioPair(waveform, build.impairments(config), radios_rng)
         self._emitter = Emitter(self._radios.impairments, emitter_rng)
         self._radio_leaks = config.topology.uses_radios
-        self._alone = alone
+        self._alone = alone and len(self.addresses) == len(specs)
         self._plays_radios = False
         self._index_of: dict[Address | str | None, int] = {
             name: index for index, spec in enumerate(specs) for name in (spec.address, spec.id) if name
@@ -86,15 +87,10 @@ class Scene:
 
     def _named(self, truth: TagTruth) -> TagBits:
         packets = tuple(SentPacket(self._names[tag], sequence, round(s, 9)) for tag, sequence, s in truth.packets)
-        return TagBits(
-            truth.frame_number,
-            self.addresses,
-            truth.symbols,
-            truth.sending,
-            self._alone,
-            due=truth.due,
-            packets=packets,
-        )
+        fixed = len(self.addresses)
+        symbols, sending = truth.symbols[:, :fixed], truth.sending[:fixed]
+        due = None if truth.due is None else truth.due[:, :fixed]
+        return TagBits(truth.frame_number, self.addresses, symbols, sending, self._alone, due=due, packets=packets)
 
     def reports(self) -> dict[str, Report]:
         """What each emulated tag says of itself, by its `tag_name`."""

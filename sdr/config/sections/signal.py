@@ -28,6 +28,7 @@ from sdr.config.syntax.fields import (
 )
 
 MAX_PPM = 1000
+_LEAST_DOWNLINK_FFT = 32
 
 _LevelOrOff = Annotated[Level | None, OR_OFF]
 
@@ -66,6 +67,18 @@ class WaveformSection(Section):
         default="none", description="Error correction for the payload: none or convolutional."
     )
     empty_dc: Flag = Field(default=False, description="Leave the subcarrier at 0 Hz empty; it is poor on a Pluto.")
+    downlink: Flag = Field(
+        default=False, description="Send the downlink, and read IDs, even if no tag of this config has an id."
+    )
+
+    def check_downlink(self, key: str) -> None:
+        """`key` is the one that turns it on."""
+        if self.codes != "walsh":
+            raise KeyProblem(key, "needs waveform.codes: walsh, the only codes that random access draws from")
+        if self.fft_size < _LEAST_DOWNLINK_FFT:
+            raise KeyProblem(
+                key, f"needs a waveform.fft_size of {_LEAST_DOWNLINK_FFT} or more, for the downlink's chips"
+            )
 
     @property
     def cp(self) -> int:
@@ -165,6 +178,12 @@ class ChannelSection(PathsSection):
             raise KeyProblem("channel.tone_hz", f"must be within half the sample rate, {rate_hz / 2:g} Hz")
         if self.drop_period_s is not None and self.drop_samples >= round(self.drop_period_s * rate_hz):
             raise KeyProblem("channel.drop_samples", "would drop every sample; lower it, or raise drop_period_s")
+
+
+class AccessSection(Section):
+    addresses: Integer | None = Field(
+        default=None, ge=1, le=10_000, description="The most that a slot offers. 1 is slotted ALOHA. null: all."
+    )
 
 
 class DetectorSection(Section):

@@ -4,12 +4,20 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from bd_firmware_model.emulator.link_budget import PATH_LOSSES, Place, RadioSite, Track, distance_m, wavelength_m
-from sdr.config.syntax.fields import Dbm, Decibels, KeyProblem, Metres, Section, one_of, quantity
-
-NEAREST_WAVELENGTHS = 0.5  # where a dipole's far field starts
+from bd_firmware_model.emulator.link_budget import (
+    NEAREST_WAVELENGTHS,
+    PATH_LOSSES,
+    PathMotion,
+    Place,
+    RadioSite,
+    Track,
+    distance_m,
+    wavelength_m,
+)
+from sdr.config.syntax.fields import Dbm, Decibels, KeyProblem, Metres, Seconds, Section, one_of, quantity
 
 Position = Annotated[tuple[Annotated[Metres, Field(ge=-1e6, le=1e6)], ...], Field(min_length=2, max_length=3)]
+MetresPerSecond = Annotated[float, quantity({"m/s": 0})]
 Dbi = Annotated[float, quantity({"dBi": 0, "dB": 0})]
 
 
@@ -45,6 +53,16 @@ class SiteSection(LinkBudget):
     )
 
 
+class PathMotionSection(Section):
+    sway_mm: Annotated[float, quantity({"mm": 0, "cm": 1, "m": 3})] = Field(
+        default=0.0, ge=0, le=1000, description="The amplitude of a sine in the path's length, such as a breath."
+    )
+    period_s: Seconds = Field(default=4.0, ge=0.1, le=1e6, description="Of that sine.")
+    speed_m_s: MetresPerSecond = Field(
+        default=0.0, ge=-100, le=100, description="How fast the path grows besides, as on a belt."
+    )
+
+
 class Placing(Section):
     """The keys of a tag that say where it is."""
 
@@ -52,8 +70,10 @@ class Placing(Section):
         default=None, description="On the site, in metres. It sets the tag's level and the power that wakes it."
     )
     moves_to: Position | None = Field(default=None, description="The tag goes there and back, again and again.")
-    speed_m_s: Annotated[float, quantity({"m/s": 0})] = Field(
-        default=1.2, gt=0, le=50, description="With moves_to. The default is a walk."
+    speed_m_s: MetresPerSecond = Field(default=1.2, gt=0, le=50, description="With moves_to. The default is a walk.")
+    path_motion: PathMotionSection | None = Field(
+        default=None,
+        description="A change of the echo's path, there and back, that turns only its phase. Needs no site.",
     )
 
     @model_validator(mode="after")
@@ -61,6 +81,11 @@ class Placing(Section):
         if self.moves_to and not self.position:
             raise KeyProblem("moves_to", "needs a position to start from; add one")
         return self
+
+    def motion(self, carrier_hz: float) -> PathMotion | None:
+        if (keys := self.path_motion) is None:
+            return None
+        return PathMotion(wavelength_m(carrier_hz), 1e-3 * keys.sway_mm, keys.period_s, keys.speed_m_s)
 
     def track(self, site: RadioSite) -> Track | None:
         if not self.position or not self.moves_to or distance_m(xyz(self.position), xyz(self.moves_to)) < 1e-6:

@@ -2,7 +2,8 @@
 
 import cmath
 import re
-from typing import Annotated, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -12,7 +13,8 @@ from bd_firmware_model.hardware.parts import DEFAULT_TICKS_PER_CYCLE, TICKS_PER_
 from bd_firmware_model.hardware.switch import MAX_LOADS, OPEN, SWITCHES, Circuit, is_two_sided
 from bd_firmware_model.protocol.assignment import widest_shift
 from bd_firmware_model.protocol.patterns import PATTERNS
-from dsp.waveform.numerology import FECS
+from dsp.waveform.access.downlink import usable_shifts
+from dsp.waveform.numerology import FECS, Waveform
 from dsp.waveform.tag.modulation import TagModulation
 from dsp.waveform.tag.packet import MAX_MESSAGE_BYTES
 from sdr.config.sections.board import BoardSection
@@ -23,6 +25,7 @@ from sdr.config.syntax.fields import (
     Dbm,
     Decibels,
     Flag,
+    Fraction,
     Hertz,
     Integer,
     KeyProblem,
@@ -198,6 +201,12 @@ class ComponentsSection(Section):
     transition_pj: Number = Field(
         default=Components.transition_pj, ge=0, le=1e9, description="For each change of the switch, in pJ."
     )
+    harvest_efficiency: Fraction = Field(
+        default=Components.harvest_efficiency, ge=1e-6, le=1, description="Of a rectifier, for the harvesting range."
+    )
+    harvest_sensitivity_dbm: Dbm = Field(
+        default=Components.harvest_sensitivity_dbm, ge=-120, le=30, description="The least power that it rectifies."
+    )
 
 
 class TagTraits(Section):
@@ -205,7 +214,8 @@ class TagTraits(Section):
         default="ssb4", description="ideal (a pure shift), ssb4 (four states, one sideband) or onoff (two states)."
     )
     modulation: Annotated[str, one_of(*map(str, TagModulation))] = Field(
-        default="ook", description="ook (on or off, as in the paper), or bpsk or qpsk, which key the echo's phase."
+        default="ook",
+        description="ook (on or off, as in the paper), or bpsk or qpsk, which key the echo's phase. With an id, qpsk.",
     )
     fec: Annotated[str, one_of(*FECS)] = Field(
         default="none", description="none, or convolutional: half the bit rate and more reach, for bpsk and qpsk."
@@ -259,6 +269,12 @@ class TagTraits(Section):
     wake_up: WakeUpSection | None = Field(default=None, description="The envelope detector that hears the frames.")
     components: ComponentsSection | None = Field(default=None, description="The figures of the energy budget.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _an_id_means_qpsk(cls, given: Any) -> Any:
+        """Granted addresses share their codes, which suits on/off keying badly."""
+        return {"modulation": "qpsk", **given} if isinstance(given, Mapping) and given.get("id") else given
+
     @model_validator(mode="after")
     def _can_be_sent(self) -> Self:
         listed = {f"messages.{index}": text for index, text in enumerate(self.messages or ())}
@@ -277,6 +293,8 @@ class TagTraits(Section):
     def _can_be_keyed(self) -> Self:
         if not self.keying.phase_keyed and self.fec != "none":
             raise KeyProblem("fec", "needs modulation bpsk or qpsk; the on/off packets have no error correction")
+        if getattr(self, "id", None) and self.two_sided:
+            raise KeyProblem("switch", "needs one sideband, as ssb4 has: a tag with an id replies in QPSK")
         if self.keying.needs_single_sideband and self.two_sided:
             raise KeyProblem("modulation", "qpsk needs a switch with one sideband; use bpsk, or the switch ssb4")
         return self
@@ -297,7 +315,12 @@ class TagTraits(Section):
         """Whether its echo also lies on the opposite shift."""
         return is_two_sided(self.switch, self.circuit.circuit() if self.circuit else _PLAIN_CIRCUIT)
 
-    def check_against(self, waveform: WaveformSection, key: str, shift: int) -> None:
+    def check_against(self, waveform: WaveformSection, key: str, shift: int | None) -> None:
+        """A tag without a `shift` joins, and must be able to do any that the reader offers."""
+        blamed, asked = ("clock.tick_hz", "an id") if shift is None else ("subcarrier_shift", shift)
+        if shift is None:
+            waveform.check_downlink(f"{key}.id")
+            shift = max(usable_shifts(Waveform(waveform.fft_size, waveform.cp)))
         if abs(shift) > (widest := widest_shift(waveform.fft_size)):
             raise KeyProblem(
                 f"{key}.subcarrier_shift",
@@ -312,7 +335,7 @@ class TagTraits(Section):
         needed_hz = TICKS_PER_CYCLE_RANGE[0] * abs(shift) * waveform.subcarrier_spacing
         if tick_hz < needed_hz and self.timing == "firmware" and not self.physical:
             raise KeyProblem(
-                f"{key}.subcarrier_shift",
-                f"{shift} needs a timer of {needed_hz / 1e6:g} MHz, and this one has {tick_hz / 1e6:g}; "
-                "raise clock.tick_hz, or use a smaller shift",
+                f"{key}.{blamed}",
+                f"{asked} needs a timer of {needed_hz / 1e6:g} MHz, and this one has {tick_hz / 1e6:g}; "
+                "raise clock.tick_hz, or use a small, fixed shift",
             )

@@ -30,7 +30,7 @@ from sdr.config.syntax.fields import Integer, KeyProblem, Number, Section
 
 class _OwnKeys(Section):
     id: TagId | None = Field(
-        default=None, description="Up to 24 hex digits. With no code, the tag joins by random access."
+        default=None, description="In place of a code: up to 24 hex digits, by which the tag joins and is spoken to."
     )
     code: Integer | None = Field(
         default=None,
@@ -51,7 +51,7 @@ class _OwnKeys(Section):
 
 
 class Tag(TagTraits, Placing, _OwnKeys):
-    ALTERNATIVES = (("level_db", "alpha", "position"), *CONTENTS)
+    ALTERNATIVES = (("level_db", "alpha", "position"), ("code", "id"), *CONTENTS)
 
     @model_validator(mode="after")
     def _has_a_name(self) -> Self:
@@ -84,7 +84,7 @@ class Tag(TagTraits, Placing, _OwnKeys):
         start_s, stop_s, *_ = (*(self.on_s or (0.0,)), math.inf)
         followed = FollowedFile(self.follow, from_end=self.follow_from == "end") if self.follow else None
         return TagSpec(
-            address=self.address,
+            address=None if self.joins else self.address,
             id=self.id,
             level_db=DEFAULT_LEVEL_DB if self.level_db is None and self.alpha is None else self.level_db,
             alpha=self.alpha,
@@ -151,7 +151,7 @@ class TagKeys(Section):
         """Those that `tags` take, once they are checked."""
         owners: dict[Address, int] = {}
         for index, tag in enumerate(self.tags):
-            tag.check_against(waveform, f"tags.{index}", tag.subcarrier_shift)
+            tag.check_against(waveform, f"tags.{index}", None if tag.joins else tag.subcarrier_shift)
             if tag.code is None:
                 continue
             key = f"tags.{index}.code"
@@ -192,7 +192,7 @@ def _crowd_members(
     for index, crowd in enumerate(crowds):
         key = f"crowds.{index}"
         if crowd.id:
-            crowd.check_against(waveform, key, 1)
+            crowd.check_against(waveform, key, None)
             ids = crowd_ids(crowd.id, crowd.size, crowd_rng(seed, index, "id"))
             members += map(Tag.model_validate, crowd.members(ids))
             continue

@@ -57,15 +57,19 @@ def test_tags_add_up():
     assert both == pytest.approx(first + second, abs=1e-7)
 
 
-def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch):
+@pytest.mark.parametrize("doppler_hz", [0.0, 40.0])
+def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, doppler_hz):
+    def keep_no_gains(switches, tag, knots):
+        switches._table.windows["last_sample"] = -np.inf
+
     kinds = {}, {"switch": "ideal"}, {"modulation": "qpsk"}, {"circuit": Circuit(transition_us=3)}, {"timing": "ideal"}
     specs = [TagSpec(Address(1 + n, (1, -3)[n % 2]), clock_ppm=900 * n, **kinds[n % 5]) for n in range(15)]
     results = []
     for _ in ("together", "alone"):
-        bank, incident, echoes, _ = run_tags(Waveform(), specs, 4)
+        bank, incident, echoes, _ = run_tags(Waveform(), specs, 4, Propagation(doppler_hz=doppler_hz))
         bank.set_level_db(2, -10)
         results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
-        monkeypatch.setattr("bd_firmware_model.emulator.switches._fits_kernel", lambda device: False)
+        monkeypatch.setattr("bd_firmware_model.emulator.switches.Switches._read_gains", keep_no_gains)
     assert results[0][0].any() and results[0][1] == results[1][1]
     assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
 
@@ -137,7 +141,7 @@ def test_the_energy_budget_adds_up():
     frame_s, symbol_s = 0.020175, 75e-6
     wanted_s = {"sleep": 0, "search": 2.5 * symbol_s, "trim": 2 * frame_s, "send": 8 * frame_s - 2.5 * symbol_s}
     assert energy["state_s"] == pytest.approx(wanted_s, abs=2e-6)
-    assert energy["listening_s"] == pytest.approx((2.5 + 9 * 2) * symbol_s + 0.07 * frame_s, rel=0.01)
+    assert energy["listening_s"] == pytest.approx((2.5 + 9 * 2) * symbol_s + 0.12 * frame_s, rel=0.01)
     assert energy["transitions"] == pytest.approx(5 * 16 * np.count_nonzero(sent_bits(truths)), rel=0.02)
     microjoules = 11 * 10 * frame_s + 100 * energy["listening_s"] + 3 * wanted_s["send"] + 20e-6 * energy["transitions"]
     assert energy["microwatts"] == pytest.approx(microjoules / (10 * frame_s), rel=1e-3)
