@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dsp.access.reports import AccessReport
 from dsp.compiled.kernel import Bytes, Indices, Samples, select
 from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.primary.equalised import Equalised
@@ -26,6 +27,7 @@ class Batch:
     block_starts: Indices  # [block], each decided block's first CP sample, in the receiver's input
     tags: TagDecisions
     messages: list[TagMessage]  # that ended in these frames
+    access: AccessReport | None = None  # on a link with a downlink, if these frames end a slot or a break ends them
 
     @property
     def channels(self) -> Samples:
@@ -50,6 +52,7 @@ class Batch:
             parts.append(Batch(self.waveform, [frame], *primary, self.block_starts[rows], tags, []))
         for message in self.messages:
             parts[max(message.end_block // size - self.frames[0].number, 0)].messages.append(message)
+        parts[-1].access = self.access
         return parts
 
     def of_tags(self, roster: Roster) -> "Batch":

@@ -8,6 +8,8 @@ from functools import cache, partial
 import numpy as np
 
 from dsp.compiled.kernel import Counts, Record, Samples, select
+from dsp.receiver.access.inventory import Inventory
+from dsp.receiver.access.stage import AccessStage
 from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
 from dsp.receiver.diagnosis.symptoms import BatchEvidence, Symptoms
@@ -36,6 +38,7 @@ from dsp.receiver.tags.floor import FloorEstimator
 from dsp.receiver.tags.occupancy import Occupancy
 from dsp.receiver.tags.reference import ReferenceSignal
 from dsp.receiver.tags.registry import TagRegistry
+from dsp.waveform.access.reply import slot_frames
 from dsp.waveform.frame import Header, frame_version, pack_settings
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Codec
@@ -48,6 +51,7 @@ class Receiver:
     """Takes chunks of any size, and gives the same frames however the stream is cut.
 
     A frame comes out once the next frame's preamble has shown that no sample went missing in between.
+    On a link with a downlink it also waits for the rest of its slot, whose replies must be cancelled first.
 
     Args:
         codecs: the tags to listen to at first. Their keys in `tags` count from 0.
@@ -58,6 +62,8 @@ class Receiver:
         locked: it reads frame by frame, until a preamble is not in its place. Otherwise it searches for a header.
         tags: to add a tag to, or remove one from, between two batches.
         finder: adds the tags that it finds to those.
+        inventory: the IDs that were read. It adds their tags to those while they have an address.
+        held_frames: the most that wait for the rest of their slot.
         records: each tag's figures.
         sensor: once started, it measures each message, and each tag's phase in each frame.
         on_search: called after each search that found no frame, with the sample at which its window ended.
@@ -90,7 +96,9 @@ class Receiver:
         self.finder = TagFinder(waveform, self.tags, BATCH_FRAMES, enabled=find_tags)
         self.detection = Detection(waveform, detector or EnergyDetector(pfa=1e-3), self.tags.listed)
         self._reader, self._symptoms = MessageReader(waveform), Symptoms(waveform, full_scale)
-        self.sensor = Sensor(waveform)
+        self.sensor, self.inventory = Sensor(waveform), Inventory(self.tags)
+        self._access = AccessStage(waveform, self._buffer, self.tags, self.inventory) if waveform.downlink else None
+        self.held_frames = slot_frames(waveform) - 1 if waveform.downlink else 0
         self.on_search: Callable[[int], None] = lambda _: None
         self._search_from = -waveform.symbol_samples
         self._frames_out = 0  # with repeated ones, unlike the counter
@@ -120,7 +128,7 @@ class Receiver:
         self._continuity.stream_end = self._buffer.end
         if not self.locked:
             self._symptoms.note_search(self._buffer.view(max(self._buffer.first, 0), self._buffer.end), last=True)
-        self._buffer.append_silence(3 * self.waveform.frame_samples)
+        self._buffer.append_silence((3 + 2 * self.held_frames) * self.waveform.frame_samples)
         return self._run(take)
 
     @property
@@ -136,10 +144,11 @@ class Receiver:
         """`diagnosis` as of now, worked out only if it is called."""
         return cache(partial(self._symptoms.snapshot().diagnose, self.locked, self._ended))
 
-    def _feed_forward(self, frames: Record, equalised: Equalised) -> Batch | None:
+    def _feed_forward(self, frames: Record, equalised: Equalised, replies: Samples | None = None) -> Batch | None:
         """The block diagram after the loop, in order. None for a frame that has come whole before.
 
         The first stages note their counts in `frames`, and `admit` clears some of `trusted`.
+        `replies` are the echoes on the nulls of those that were read in these frames' slot.
         """
         finder, rosters = self.finder, self.finder.trials.rosters
         air_bytes, packets = self._primary.decode(frames, equalised)
@@ -147,6 +156,8 @@ class Receiver:
         if not self._continuity.admit(frames, trusted, packets.good):
             return None
         leftover = self.direct_link.cancel(frames, equalised, trusted)
+        if replies is not None:
+            np.subtract(equalised.nulls, replies, out=equalised.nulls)
         grid = self._reference.null_grid(frames, equalised, trusted)
         # A first look, at the paper's shift. It says which frames need cancelling, and is final for the rest.
         cells = despread(self.waveform, grid, shift=1)
@@ -189,12 +200,14 @@ class Receiver:
             position = int(self._tracker.link.sync["start"]) if self.locked else self._search_from
             self._buffer.release(position - 2 * margin - GAP_SYMBOLS * waveform.symbol_samples)
             needed = self._loop.reach_samples if self.locked else waveform.frame_samples
+            if self.locked and self._access:
+                needed += (self._frames_to_slot_end() - 1) * (waveform.frame_samples + margin)
             if position + needed > self._buffer.end or position > last_start:
                 return batches
             if not self.locked:
                 self._search()
             else:
-                for batch in self._read(last_start):
+                for batch in self._read_slot(self._access, last_start) if self._access else self._read(last_start):
                     (take or batches.append)(batch)
 
     def _search(self) -> None:
@@ -219,12 +232,32 @@ class Receiver:
             if batch := self._take(frames[part], select(equalised, part)):
                 yield batch
 
-    def _take(self, frames: Record, equalised: Equalised) -> Batch | None:
+    def _read_slot(self, access: AccessStage, last_start: float) -> Iterator[Batch]:
+        """Its last batch has the report. The search for tags rests while tags reply, or it would follow them."""
+        frames, equalised = self._loop.read(last_start, self._frames_to_slot_end())
+        (report, replies), first = access.hear(frames, equalised), 0
+        while first < len(frames):
+            run = slice(first, min(first + self._most_frames(), len(frames)))
+            whole = [slice(0, run.stop - first)]
+            for part in self.finder.parts(select(equalised, run)) if replies is None else whole:
+                part = slice(run.start + part.start, first := run.start + part.stop)
+                if batch := self._take(
+                    frames[part], select(equalised, part), None if replies is None else replies[part]
+                ):
+                    report.delivered += filter(None, (self.inventory.id_of(each.key) for each in batch.messages))
+                    batch.access = report if first == len(frames) else None
+                    yield batch
+
+    def _frames_to_slot_end(self) -> int:
+        number = int(self._tracker.link.header["number"])
+        return 1 if self._continuity.may_repeat(number) else self.held_frames + 1 - number % (self.held_frames + 1)
+
+    def _take(self, frames: Record, equalised: Equalised, replies: Samples | None = None) -> Batch | None:
         waveform = self.waveform
         mark = int(frames[-1]["start"]) + GAP_SYMBOLS * waveform.symbol_samples
         if not frames[-1]["in_place"]:
             self.locked, self._search_from = False, mark + waveform.training_symbols * waveform.symbol_samples
-        if batch := self._feed_forward(frames, equalised):
+        if batch := self._feed_forward(frames, equalised, replies):
             self._frames_out += len(frames)
             self._continuity.count_decided(len(batch.block_starts))
             broken = self.counters.lost_samples + self.counters.inserted_samples

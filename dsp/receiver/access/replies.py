@@ -1,0 +1,151 @@
+"""Reads all the replies of a slot, by iterative interference cancellation.
+
+Each round despreads what the last one left. Replies whose CRC has held are fitted again, harmonics and all, from their
+known symbols. Every other cell that stands out is cancelled too, by soft decisions, so that a strong tag that cannot be
+read hides no weak one. A reply under a stronger one on its address is read a round after that.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.access.reports import HeardReply
+from dsp.compiled.kernel import Flags, Floats, Samples
+from dsp.receiver.access.cells import Spreader, cell_shifts
+from dsp.receiver.access.guesses import Guesses, follow_gain, guess, nearest
+from dsp.waveform.access import reply as replies
+from dsp.waveform.address import Address
+from dsp.waveform.numerology import Waveform
+
+_MOST_ROUNDS = 10
+_PROGRESS = 0.85  # a round that reads nothing must have brought the noise down to this share, or it is the last
+_STRAY_HARMONIC = 1e-3  # the power that imperfect loads are assumed to put where a perfect switch puts none
+_MOST_MISFIT = 0.25  # at a lower Es/N0 than these 6 dB no reply is whole, so its CRC is not tried
+_GRAY = np.uint8([0, 1, 3, 2])  # the two bits of each quarter turn
+
+
+class Decoded(NamedTuple):
+    replies: list[HeardReply]
+    echoes: Samples | None  # of those, [chip, block, carrier]; None if there is none
+    collided: int  # the open addresses on which a tag is still seen
+    left: float  # the nulls' mean power without the echoes
+
+
+class _Known:
+    """The replies that were read, in arrays over [code, reply]. A code's unused rows are zeros."""
+
+    def __init__(self, waveform: Waveform, cells: Samples) -> None:
+        codes, blocks, functions, places = cells.shape
+        self._waveform, self.heard = waveform, dict[tuple[int, int], tuple[replies.Reply, Address]]()
+        self._counts = np.zeros(codes, int)
+        self._symbols, self._waves = np.zeros((2, codes, 0, blocks), np.complex64)
+        self._places = np.zeros((codes, 0), int)
+        self._channels = np.zeros((codes, 0, functions), np.complex64)
+
+    def add(self, reply: replies.Reply, address: Address, place: int, symbols: Samples, gains: Samples) -> None:
+        row = self._counts.item(address.code)
+        if row == self._places.shape[1]:
+            self._symbols, self._waves, self._places = (
+                np.concatenate([each, np.zeros((len(each), 4, *each.shape[2:]), each.dtype)], axis=1)
+                for each in (self._symbols, self._waves, self._places)
+            )
+        at = address.code, row
+        self._symbols[at], self._places[at], self.heard[at] = symbols, place, (reply, address)
+        self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2))
+        self._counts[address.code] += 1
+
+    def fit(self, cells: Samples, noise: float) -> Samples:
+        """Their part of the cells, by least squares. Each harmonic has its tag's channel, times a ratio."""
+        codes, blocks, functions, places = cells.shape
+        waves, rows = self._waves, self._places.shape[1]
+        gram = waves.conj() @ waves.mT + np.eye(rows, dtype=np.float32) * np.float32(1e-3)
+        fits = (np.linalg.solve(gram, waves.conj()) @ cells.reshape(codes, blocks, -1)).reshape(codes, rows, -1, places)
+        self._channels = channels = np.take_along_axis(fits, self._places[:, :, None, None], axis=3)[..., 0]
+        powers = np.vecdot(channels, channels).real[..., None] + np.float32(1e-20)
+        ratios = (channels.conj()[:, :, None] @ fits)[:, :, 0] / powers
+        likely = _harmonic_powers(self._waveform)[self._places] * powers
+        ratios *= likely / (likely + np.float32(noise / blocks))
+        shapes = (channels[..., None] * ratios[:, :, None]).reshape(codes, rows, -1)
+        return (waves.mT @ shapes).reshape(cells.shape)
+
+    def follow(self, rest: Samples) -> None:
+        """Move each one's gain from block to block towards what the last fit has left in its cell."""
+        at = tuple(np.array(list(self.heard)).T)
+        channels, symbols = self._channels[at], self._symbols[at]
+        powers = np.vecdot(channels, channels).real + np.float32(1e-20)
+        left = (rest[at[0], :, :, self._places[at]] @ channels.conj()[..., None])[..., 0] / powers[:, None]
+        self._waves[at] = symbols * follow_gain((self._waves[at] + left) * symbols.conj())
+
+    def report(self, noise: float) -> list[HeardReply]:
+        """As of the last fit."""
+        powers = np.vecdot(self._channels, self._channels).real + 1e-20
+        return [
+            HeardReply(reply, address, 10 * math.log10(powers[at]), 10 * math.log10(powers[at] / noise))
+            for at, (reply, address) in self.heard.items()
+        ]
+
+
+def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags) -> Decoded:
+    """The grids are [chip, block, carrier], over a reply's blocks. Replies are sought in `open_cells`, [code, place]."""
+    spreader = Spreader(waveform, data)
+    cells = spreader.despread(nulls)
+    known, noise, last_noise = _Known(waveform, cells), _noise(waveform, nulls), math.inf
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        if known.heard:
+            cancelled = known.fit(cells, noise)
+            known.follow(rest := cells - cancelled)
+        else:
+            cancelled, rest = np.zeros_like(cells), cells
+        guesses = guess(rest, noise)
+        unread = open_cells[guesses.codes, guesses.places] & ~guesses.harmonic
+        news = _read(waveform, guesses, unread & (guesses.misfits < _MOST_MISFIT), known)
+        hopeful = len(guesses.codes) if round_ == 1 else unread.any() and noise < _PROGRESS * last_noise
+        if round_ == _MOST_ROUNDS or not (news or hopeful):
+            break
+        if news:  # so that their harmonics go in this round
+            cancelled = known.fit(cells, noise)
+            guesses = guess(cells - cancelled, noise)
+        cancelled[guesses.codes, :, :, guesses.places] += guesses.soft[:, :, None] * guesses.channels[:, None]
+        residual = nulls - spreader.spread(cancelled)
+        cells = np.add(spreader.despread(residual), cancelled, out=cancelled)
+        last_noise, noise = noise, _noise(waveform, residual)
+    echoes = spreader.spread(known.fit(cells, noise)) if known.heard else None
+    left = _mean_power(waveform, nulls if echoes is None else nulls - echoes)
+    return Decoded(known.report(noise), echoes, int(unread.sum()) - news, left)
+
+
+def _read(waveform: Waveform, guesses: Guesses, tried: Flags, known: _Known) -> int:
+    """Add those whose CRC holds in one of the four rotations, and return how many were new."""
+    cells, count = np.flatnonzero(tried), 0
+    symbols = nearest(guesses.points[cells])
+    turns = np.rint(np.angle(symbols) / (np.pi / 2)).astype(int)
+    pairs = _GRAY[(turns[:, None] + np.arange(4)[:, None]) % 4].reshape(len(cells), 4, replies.REPLY_BYTES, 4)
+    packets, before = pairs @ np.uint8([64, 16, 4, 1]), set(known.heard.values())
+    for cell, decided, rotations in zip(cells.tolist(), symbols, packets, strict=True):
+        place = guesses.places.item(cell)
+        address = Address(guesses.codes.item(cell), cell_shifts(waveform).item(place))
+        reply = next(filter(None, (replies.decode(address, air.tobytes()) for air in rotations)), None)
+        if reply and (reply, address) not in before:  # what cancelling leaves of a strong one may still be read
+            known.add(reply, address, place, decided, guesses.gains[cell])
+            count += 1
+    return count
+
+
+def _mean_power(waveform: Waveform, nulls: Samples) -> float:
+    return float(np.vdot(nulls, nulls).real) / nulls[..., 0].size / waveform.active_carriers
+
+
+def _noise(waveform: Waveform, nulls: Samples) -> float:
+    """In one value of a cell, if these were all noise."""
+    return _mean_power(waveform, nulls) / (waveform.code_length * waveform.active_carriers) + 1e-14
+
+
+@cache
+def _harmonic_powers(waveform: Waveform) -> Floats:
+    """[a tag's place, place]: what a four-state switch puts there, against its wanted sideband."""
+    shifts = cell_shifts(waveform)
+    order, rest = np.divmod(shifts, shifts[:, None])
+    powers = np.where(order % 4 == 1, 1 / np.maximum(order**2, 1), _STRAY_HARMONIC * (abs(order) <= 3)) * (rest == 0)
+    return np.where(order * (rest == 0) == 1, 1e9, powers).astype(np.float32)  # the sideband itself is not in doubt

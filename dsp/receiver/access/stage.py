@@ -1,0 +1,93 @@
+"""The receiver's stage for random access: it reads the downlink and the replies, a slot at a time."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.access.reports import AccessReport, Slot
+from dsp.compiled.kernel import Flags, Record, Samples
+from dsp.receiver.access.cells import cell_shifts
+from dsp.receiver.access.downlink import read_downlink
+from dsp.receiver.access.inventory import Inventory
+from dsp.receiver.access.replies import Decoded, decode_slot
+from dsp.receiver.primary.equalised import Equalised
+from dsp.receiver.sync.continuity import REMEMBERED_FRAMES
+from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.receiver.tags.reference import as_restarted
+from dsp.receiver.tags.registry import TagRegistry
+from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_shifts
+from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
+from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
+
+_TAGS_IN_A_COLLISION = 2.0  # beyond those that were read there
+
+
+class Heard(NamedTuple):
+    report: AccessReport
+    echoes: Samples | None  # [frame, symbol, null], of the replies that were read
+
+
+class AccessStage:
+    def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry, inventory: Inventory) -> None:
+        self._waveform, self._buffer, self._registry, self._inventory = waveform, buffer, registry, inventory
+        self._slot_frames, self._last_number = slot_frames(waveform), -1
+        self._pages: deque[tuple[int, Page]] = deque(maxlen=PAGE_FRAMES + LEAD_FRAMES)
+
+    def hear(self, frames: Record, equalised: Equalised) -> Heard:
+        """The frames follow each other, and lie in one slot. Its replies are read only if it is whole."""
+        first, last, inventory = int(frames[0]["number"]), int(frames[-1]["number"]), self._inventory
+        restarted = first <= self._last_number and not 0 < first > self._last_number - REMEMBERED_FRAMES
+        inventory.end_grants(math.inf if restarted else first)
+        report, echoes, self._last_number = AccessReport(last), None, last
+        if first % self._slot_frames == 0 and len(frames) == self._slot_frames:
+            slot, echoes = self._read_slot(frames, equalised)
+            report.slots.append(inventory.note_slot(slot))
+        for frame in frames:
+            if downlink := read_downlink(self._waveform, self._buffer, frame):
+                report.downlinks.append((number := int(frame["number"]), downlink))
+                self._pages.append((number, downlink.page))
+                inventory.note_downlink(number, downlink)
+        report.fixed = inventory.fixed_addresses()
+        return Heard(report, echoes)
+
+    def _read_slot(self, frames: Record, equalised: Equalised) -> tuple[Slot, Samples | None]:
+        waveform, first = self._waveform, int(frames[0]["number"])
+        recent = [page for number, page in self._pages if 0 <= first - LEAD_FRAMES - number < PAGE_FRAMES]
+        nulls, data = as_restarted(waveform, equalised.nulls, equalised.decided)
+        decoded = decode_slot(waveform, self._by_chip(nulls), self._by_chip(data), self._open_cells(recent))
+        last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
+        end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
+        attempts = _attempts(decoded, float(frames["noise"].mean()))
+        slot = Slot(first, end, recent[-1] if recent else None, decoded.replies, decoded.collided, attempts)
+        return slot, None if decoded.echoes is None else self._by_frame(decoded.echoes, nulls.shape)
+
+    def _open_cells(self, pages: list[Page]) -> Flags:
+        """[code, place]: the addresses that a tag may have drawn."""
+        waveform, shifts = self._waveform, cell_shifts(self._waveform)
+        cells = np.zeros((waveform.code_length, len(shifts)), bool)
+        for page in set(pages) or [Page(0, 0, usable_shifts(waveform), waveform.code_length - 1)]:
+            cells[1 : page.codes + 1] |= np.isin(shifts, page.shifts)
+        for code, shift in self._registry.roster.addresses:
+            cells[code, shifts == shift] = False
+        return cells
+
+    def _by_chip(self, grid: Samples) -> Samples:
+        """From [frame, symbol, active carrier] to [chip, block, carrier], over a reply's blocks."""
+        waveform = self._waveform
+        out = np.zeros((waveform.code_length, REPLY_BLOCKS, len(waveform.carriers)), np.complex64)
+        out[..., waveform.active] = grid.reshape(-1, waveform.code_length, grid.shape[2])[:REPLY_BLOCKS].swapaxes(0, 1)
+        return out
+
+    def _by_frame(self, grid: Samples, shape: tuple[int, ...]) -> Samples:
+        """The inverse of `_by_chip`, and of `as_restarted`."""
+        waveform, out = self._waveform, np.zeros(shape, np.complex64)
+        out.reshape(-1, waveform.code_length, shape[2])[:REPLY_BLOCKS] = grid[..., waveform.active].swapaxes(0, 1)
+        ones = np.ones((DATA_SYMBOLS, shape[2]), np.complex64)
+        return out * as_restarted(waveform, ones, ones)[0].conj()
+
+
+def _attempts(decoded: Decoded, noise: float) -> float:
+    """How many tags replied. In a crowded slot most are not seen one by one, but their power is."""
+    return len(decoded.replies) + _TAGS_IN_A_COLLISION * decoded.collided
