@@ -38,7 +38,7 @@ def read_slots(tags: int, wanted: int, addresses: int) -> float:
 def _lone_replies(most: int, addresses: int) -> Doubles:
     """[replies, lone]: the chance that so many of them are alone on their address. They are placed one by one."""
     lone, shared = np.ogrid[: min(most, addresses) + 1, : min(most // 2, addresses) + 1]  # numbers of addresses
-    state = np.float64((lone == 0) & (shared == 0))
+    state = np.where((lone == 0) & (shared == 0), 1.0, 0.0)
     chances = [state.sum(1)]
     for _ in range(most):
         before, state = state, state * shared / addresses

@@ -96,11 +96,11 @@ def log_axis(panel: Axes, axis: Literal["x", "y"]) -> None:
     getattr(panel, f"{axis}axis").set_minor_formatter(NullFormatter())
 
 
-def label_two_decades(panel: Axes) -> None:
-    """Widen a logarithmic y axis, once all is drawn, if it would have fewer than two labels."""
+def label_two_decades(panel: Axes, ceiling: float = 1) -> None:
+    """Widen a logarithmic y axis, once all is drawn, if it would have fewer than two labels; up to `ceiling`."""
     low, high = np.log10(panel.get_ylim())
     if np.floor(high) - np.ceil(low) < 1:
-        panel.set_ylim(10 ** np.floor(low), 10 ** max(high, min(np.ceil(high), 0)))
+        panel.set_ylim(10 ** np.floor(low), 10 ** max(high, min(np.ceil(high), np.log10(ceiling))))
 
 
 def add_footer(figure: Figure, text: str) -> None:

@@ -104,7 +104,8 @@ def _report(sweep: Sweep, folder: SweepFolder, plots: list[SweepPlot], *, draws:
     for place, point in enumerate(sweep.points):
         runs = [folder.load(RunId(place, repeat)) or {} for repeat in range(sweep.repeats)]
         emulated = not sweep.recordings and not point.config.topology.uses_radios
-        cells, expected = {"point": place} | point.values, Expected(point.config) if emulated else None
+        configs = (sweep.configs[RunId(place, repeat)] for repeat in range(sweep.repeats))
+        cells, expected = {"point": place} | point.values, Expected(*configs) if emulated else None
         rows += [cells | row for row in metrics.rows_of(runs, expected, fading=_fades(point))]
         for code in (plot.code for plot in plots if plot.metric == ROC):
             curves += [cells | {"code": code} | row for row in _roc_rows(runs, code, expected)]
@@ -112,7 +113,7 @@ def _report(sweep: Sweep, folder: SweepFolder, plots: list[SweepPlot], *, draws:
             warnings.setdefault(_NO_CURVE, f"At {point}: {_NO_CURVE}")
         if not any(run["summary"]["frames"] for run in runs):
             silent.append(f"At {point}: {no_frame_message(runs[0]['summary'])}")
-        for warning in (warning for run in runs for warning in run["summary"]["warnings"]):
+        for warning in (*metrics.left_out(runs), *(warning for run in runs for warning in run["summary"]["warnings"])):
             warnings.setdefault(warning, f"At {point}: {warning}")
     notes = [*silent, *warnings.values()]
     notes[5:] = [f"{len(notes) - 5} more warnings are in {folder.runs}."] if len(notes) > 5 else []

@@ -15,7 +15,7 @@ from sdr.base.text import printable
 from sdr.config.syntax.fields import METRE_UNITS, parse_number
 from sdr.config.syntax.words import shown
 from sdr.experiments.grid import NOTES, Point
-from sdr.experiments.metrics import BIT_RATES, LABELS, OF_TAGS, POOLED, RATES, SHARES, code_cell
+from sdr.experiments.metrics import ALOHA, BIT_RATES, LABELS, OF_TAGS, POOLED, RATES, SHARES, TIMES, code_cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +35,9 @@ _KEY_LABELS = {
     "tags.*.wake_up.delay_correction_us": "Tags' delay correction (\N{MICRO SIGN}s)",
     "waveform.codes": "Codes",
     "waveform.code_length": "Code length (chips)",
+    "site.eirp_dbm": "Transmit power, EIRP (dBm)",
+    "crowds.0.count": "Number of tags",
+    "access.addresses": "Addresses",
     "detector.kind": "Detector",
     "detector.pfa": "Wanted false-alarm rate",
 }
@@ -44,6 +47,7 @@ _UNITS = {  # by the end of a key; the first that fits
     **{"_hz": "Hz", "carrier": "Hz", "spacing": "Hz", "position": "m", "positions": "m", "moves_to": "m"},
 }
 _THEORY: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8}
+_BASELINE: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
 _LINE_STYLES = ("-", ":", "-.")
 _NUDGE = 0.012  # of the x axis
 _MOST_PANELS, _PANELS_A_PAGE, _MOST_IN_LEGEND = 16, 5, 24
@@ -98,27 +102,38 @@ def _figure(points: Sequence[Point], rows: Rows, curves: Rows, plots: Sequence[S
         if plot.metric == ROC:
             _draw_roc(panel, plot, [row for row in curves if row["code"] == plot.code], points)
         else:
-            _draw_panel(panel, plot, [row for row in rows if SweepPlot(row["metric"], row["code"]) == plot], points)
+            _draw_panel(panel, plot, [row for row in rows if _is_drawn(row, [plot])], points)
             shared_legend = shared_legend or panel
     for panel in axes[len(plots) :]:
         panel.set_visible(False)
     if shared_legend:
-        has_theory = any(row["theory"] is not None and SweepPlot(row["metric"], row["code"]) in plots for row in rows)
-        _legend(figure, shared_legend, keys[1:], has_theory, columns, loc="outside upper center")
+        drawn = [row for row in rows if _is_drawn(row, plots)]
+        _legend(figure, shared_legend, keys[1:], drawn, columns, loc="outside upper center")
     return figure
 
 
-def _legend(on: "Figure | Axes", panel: "Axes", keys: list[str], has_theory: bool, columns: int, **place: Any) -> None:
+def _is_drawn(row: dict[str, Any], plots: Sequence[SweepPlot]) -> bool:
+    return SweepPlot("time_to_99_s" if row["metric"] == ALOHA else row["metric"], row["code"]) in plots
+
+
+def _legend(on: "Figure | Axes", panel: "Axes", keys: list[str], rows: Rows, columns: int, **place: Any) -> None:
     """Of the panel's lines, each of which stands for some values of `keys`."""
     from matplotlib.lines import Line2D
 
     handles, labels = panel.get_legend_handles_labels()
-    if not keys or len(labels) > _MOST_IN_LEGEND:
+    with_theory = {row.get("metric") for row in rows if row["theory"] is not None}
+    if not keys and with_theory:
+        handles, labels = handles[:1], ["measured"]
+    elif not keys or len(labels) > _MOST_IN_LEGEND:
         handles, labels, keys = [], [], []
-    if has_theory:
+    if with_theory - {ALOHA}:
         handles, labels = [*handles, Line2D([], [], color="0.3", **_THEORY)], [*labels, "theory"]
+    if ALOHA in with_theory:
+        handles, labels = [*handles, Line2D([], [], color="0.3", **_BASELINE)], [*labels, "ALOHA, one address"]
     if labels:
         across = max(1, columns * 56 // (8 + max(map(len, labels))))
+        if sum(8 + len(label) for label in labels) <= columns * 56:
+            across = len(labels)
         title = textwrap.fill(", ".join(map(_key_label, keys)), 60 * columns)
         legend = on.legend(handles, labels, title=title, ncols=across, **place)
         for text in legend.get_texts():
@@ -148,8 +163,7 @@ def _draw_roc(panel: "Axes", plot: SweepPlot, rows: Rows, points: Sequence[Point
             pfa, pd, low, high, theory = (np.array([row[name] for row in line], float) for name in columns)
             error_bars(panel, pfa.tolist(), pd.tolist(), low.tolist(), high.tolist(), **style)
             panel.plot(pfa, theory, color=style["color"], **_THEORY)
-    has_theory = any(row["theory"] is not None for row in rows)
-    _legend(panel, panel, list(points[0].values), has_theory, 1, loc="lower center", bbox_to_anchor=(0.45, 1))
+    _legend(panel, panel, list(points[0].values), rows, 1, loc="lower center", bbox_to_anchor=(0.45, 1))
     if not rows:
         panel.text(0.5, 0.5, "not measured", transform=panel.transAxes, ha="center")
 
@@ -161,7 +175,7 @@ def _draw_panel(panel: "Axes", plot: SweepPlot, rows: Rows, points: Sequence[Poi
 
     x_key, *others = points[0].values or [""]
     panel.set(xlabel=_key_label(x_key), ylabel=_y_label(plot))
-    if plot.metric in RATES:
+    if plot.metric in (*RATES, "time_to_99_s"):
         log_axis(panel, "y")
     elif plot.metric in SHARES:
         panel.set_ylim(-0.03, 1.03)
@@ -174,6 +188,8 @@ def _draw_panel(panel: "Axes", plot: SweepPlot, rows: Rows, points: Sequence[Poi
     for number, combination in enumerate(combinations):
         line = [row for row in rows if tuple(row[key] for key in others) == combination]
         line.sort(key=lambda row: places[row.get(x_key, "")])
+        baseline = [row["theory"] for row in line if row["metric"] == ALOHA]
+        line = [row for row in line if row["metric"] != ALOHA]
         value, low, high = ([row.get(name) for row in line] for name in ("value", "low", "high"))
         # The arrows of rates of 0 stand a hair apart, or they would hide each other.
         nudge = _NUDGE * (number - (len(combinations) - 1) / 2) / max(1, len(combinations) / 4)
@@ -182,13 +198,17 @@ def _draw_panel(panel: "Axes", plot: SweepPlot, rows: Rows, points: Sequence[Poi
         shown_x = [aside if row.get("events") == 0 else at for row, at, aside in zip(line, x, nudged, strict=True)]
         error_bars(panel, shown_x if plot.metric in RATES else x, value, low, high, **style)
         theories.append((x, np.array([row["theory"] for row in line], float), style["color"]))
+        if baseline:
+            panel.plot(x, np.array(baseline, float), color="0.3", **_BASELINE)
     lowest_measured = panel.get_ylim()[0]
     for x, theory, colour in theories:
         panel.plot(x, theory, color=colour, **_THEORY, marker="_" if len(x) == 1 else "", markersize=12)
     if plot.metric in RATES and panel.get_ylim()[0] < lowest_measured / 10:  # theory falls far below what can be seen
         panel.set_ylim(lowest_measured / 10, min(panel.get_ylim()[1], 1.5))
-    if plot.metric in RATES:
-        label_two_decades(panel)
+    if panel.get_yscale() == "log":
+        label_two_decades(panel, ceiling=1 if plot.metric in RATES else math.inf)
+    elif plot.metric in TIMES:
+        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
     if all(row["value"] is None for row in rows):
         panel.text(0.5, 0.5, "not measured", transform=panel.transAxes, ha="center")
 
@@ -201,7 +221,7 @@ def _key_label(key: str) -> str:
     """With the unit that its name ends in.
 
     >>> _key_label("channel.drift_hz_s"), _key_label("tags.0.position.x"), _key_label("detector.kind")
-    ('channel.drift_hz_s (Hz/s)', 'tags.0.position.x (m)', 'detector.kind')
+    ('channel.drift_hz_s (Hz/s)', 'tags.0.position.x (m)', 'Detector')
     """
     name = re.sub(r"(\.(\d+|[xyz*]))+$", "", key)
     unit = next((unit for end, unit in _UNITS.items() if name.endswith(end)), None)
@@ -246,9 +266,13 @@ def _as_numbers(values: list[Any]) -> list[float] | None:
 def _default_plots(rows: Rows, point: Point) -> list[SweepPlot]:
     """Without the truth there is no miss rate, and the share of ones stands in. Placed tags show delivery."""
     measured = {row["metric"] for row in rows if row["value"] is not None}
-    wanted = _DEFAULTS if measured & {"pmd", "pfa", "tag_ber"} else ("ones_share", *_DEFAULTS)
+    wanted: Sequence[str] = _DEFAULTS if measured & {"pmd", "pfa", "tag_ber"} else ("ones_share", *_DEFAULTS)
     if point.config.site or point.values.keys() & NOTES:
         wanted = ("delivery_ratio", "level_db", "pmd", "tag_ber", "decided_share")
+    if any(tag.every_s for tag in point.config.every_tag):
+        wanted = ("delivery_ratio", *TIMES)
+    elif "ids_read" in measured:
+        wanted = ("time_to_99_s" if "time_to_99_s" in measured else "ids_read", "delivery_ratio")
     return [_pooled(metric) for metric in wanted if metric in measured]
 
 

@@ -32,7 +32,8 @@ class BitRates:
         """`seconds` include outages and lost samples. The Shannon figure is of the frames received."""
         tag_bits, sum_rate = sum(tag["delivered_bits"] for tag in tags), None
         levels_db = [tag["mean_level_db"] for tag in tags if tag["mean_level_db"] is not None]
-        if self._frames:
+        # The paper's sum has one code for each tag, all the time. Tags with an ID take turns.
+        if self._frames and not self._waveform.downlink:
             tag_snrs = 10 ** ((self._snr_db / self._frames + np.array(levels_db)) / 10)
             tags_alone = self._shannon_bit_s(np.zeros(self._waveform.active_carriers), tag_snrs)
             sum_rate = self._primary_bit_s / self._frames + float(tags_alone)

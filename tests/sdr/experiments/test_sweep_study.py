@@ -53,7 +53,7 @@ def test_under_fading_the_roc_curve_and_the_sum_rate_agree_with_theory(tmp_path)
 
 
 @pytest.mark.usefixtures("no_plots")
-def test_on_a_still_link_only_the_measured_floor_keeps_the_curve_from_theory(tmp_path, monkeypatch):
+def test_on_a_still_link_the_roc_curve_agrees_with_theory_as_if_the_noise_were_known(tmp_path, monkeypatch):
     class KnownNoise:
         """Its threshold is negative, as an LLR's may be."""
 
@@ -66,13 +66,16 @@ def test_on_a_still_link_only_the_measured_floor_keeps_the_curve_from_theory(tmp
 
     monkeypatch.setattr("sdr.config.sections.detectors._registered", {})
     ofc.register_detector("known", KnownNoise)
-    ofc.sweep(IDEAL, {"detector.kind": ["energy", "known"]}, seconds=3, plot="roc", out=tmp_path)
-    pfa, low, high = columns(table(tmp_path / "roc.csv", point="1"), "pfa", "pd_low", "pd_high")
-    theory = ofc.theory.roc(pfa, 26, alpha=10 ** (-43 / 20), fading="none")
-    assert ((low <= theory) & (theory <= high)).all()
+    config = IDEAL | {"tags": [TAGS[0] | {"code": code} for code in range(1, 9)]}
+    ofc.sweep(config, {"detector.kind": ["energy", "known"]}, seconds=3, plot="roc", out=tmp_path)
+    for point in "01":
+        pfa, low, high = columns(table(tmp_path / "roc.csv", point=point), "pfa", "pd_low", "pd_high")
+        theory = ofc.theory.roc(pfa, 26, alpha=10 ** (-43 / 20), fading="none")
+        assert ((low <= theory) & (theory <= high)).all()
+        assert (high - low)[pfa > 0.09].max() < 0.05  # a floor from one block alone would be 0.035 under theory
     assert {row["theory"] for row in table(tmp_path / "roc.csv", point="1")} == {""}
-    pfa, pd, theory = columns(table(tmp_path / "roc.csv", point="0"), "pfa", "pd", "theory")
-    assert pd == pytest.approx(theory, abs=0.07)
+    pfa, theory = columns(table(tmp_path / "roc.csv", point="0"), "pfa", "theory")
+    assert theory == pytest.approx(ofc.theory.roc(pfa, 26, alpha=10 ** (-43 / 20), fading="none"))
 
 
 @pytest.mark.usefixtures("no_plots")
