@@ -82,9 +82,10 @@ class Continuity:
 
     def _remember(self, frames: Record, last_decided: Flags | None) -> None:
         after_mark = (GAP_SYMBOLS + 1) * self._waveform.symbol_samples
-        for number, start in frames[["number", "start"]][-REMEMBERED_FRAMES:].tolist():
+        numbers, starts = (frames[name][-REMEMBERED_FRAMES:].tolist() for name in ("number", "start"))
+        for number, start in zip(numbers, starts, strict=True):
             fingerprint = self._bytes_at(int(start) + after_mark, _FINGERPRINT_SAMPLES)
-            self._seen[number] = _Seen(fingerprint, last_decided if number == frames[-1]["number"] else None)
+            self._seen[number] = _Seen(fingerprint, last_decided if number == numbers[-1] else None)
         while len(self._seen) > REMEMBERED_FRAMES:
             del self._seen[next(iter(self._seen))]
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, kernel, record, subroutine
+from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, inlined, kernel, record, subroutine
 from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, total
 from dsp.compiled.trig import power
 from dsp.receiver.tags.despread import Cells
@@ -62,22 +62,18 @@ class FloorEstimator:
         floor, first = _blank(cells, trusted), 0
         while first < len(trusted):  # the profile holds up to the next update, or the next narrowband interference
             wait = 0 if self._frames < _SETTLING_FRAMES else -self._frames % _UPDATE_FRAMES
-            frames = slice(first, min(first + wait + 1, len(trusted)))
-            self._measure(cells, floor, frames)
-            hit = np.flatnonzero(floor.narrowband[frames].any(axis=1))
-            last = first + int(hit[0]) if len(hit) else frames.stop - 1
+            last, hit = self._measure(cells, floor, first, min(first + wait + 1, len(trusted)))
             floor.updates[last] = last == first + wait
             self._frames += last + 1 - first
-            if floor.updates[last] or len(hit):
+            if floor.updates[last] or hit:
                 self._update(cells, floor, last)
             first = last + 1
         _pool(floor, self._pooling)
         return floor
 
-    def _measure(self, cells: Cells, floor: Floor, frames: slice) -> None:
-        profile = self.profile
-        _project(cells, profile.profile, profile.subspace, profile.leverage, floor, frames.start, frames.stop)
-        _estimate(cells.values, self.limits, floor, frames.start, frames.stop)
+    def _measure(self, cells: Cells, floor: Floor, first: int, stop: int, project: bool = True) -> tuple[int, bool]:
+        own = self.profile
+        return _measure(cells, own.profile, own.subspace, own.leverage, self.limits, floor, first, stop, project)
 
     def _update(self, cells: Cells, floor: Floor, frame: int) -> None:
         """Learn the profile from a frame, and give each block that does not fit it its own."""
@@ -85,20 +81,15 @@ class FloorEstimator:
         for _ in range(2):
             if 3 * np.count_nonzero(narrowband) > np.count_nonzero(floor.usable[frame]):
                 self.profile.restart(values[narrowband], profiles[narrowband])  # a tone came or went
-            else:
-                block_level = floor.block_level[frame]
-                cell_powers = floor.snr[frame] * floor.level[frame] / block_level[:, None]
-                if not self.profile.update(
-                    values, profiles, block_level, cell_powers, floor.usable[frame] ^ narrowband
-                ):
-                    break
+            elif not self.profile.update(values, profiles, floor.block_level[frame], floor.usable[frame] ^ narrowband):
+                break
             self._frames = 0
-            self._measure(cells, floor, slice(frame, frame + 1))
+            self._measure(cells, floor, frame, frame + 1)
         if narrowband.any():
             for block in np.flatnonzero(narrowband):
                 refitted = self.profile.refit(values[block], profiles[block], floor.subspace_power[frame, block])
                 floor.usable[frame, block] = refitted
-            _estimate(cells.values, self.limits, floor, frame, frame + 1)
+            self._measure(cells, floor, frame, frame + 1, project=False)
 
 
 def _blank(cells: Cells, trusted: Flags) -> Floor:
@@ -117,58 +108,81 @@ def _blank(cells: Cells, trusted: Flags) -> Floor:
 
 
 @kernel
-def _project(
-    cells: Cells, profile: Floats, subspace: Floats, leverage: Floats, floor: Floor, first: int, stop: int
-) -> None:
-    """Fill in `floor.profile` and `floor.subspace_power` for some frames."""
-    (frames, blocks, codes, nulls), zero = cells.values.shape, fill(0.0)
+def _measure(
+    cells: Cells,
+    profile: Floats,
+    subspace: Floats,
+    leverage: Floats,
+    limits: Limits,
+    floor: Floor,
+    first: int,
+    stop: int,
+    project: bool,
+) -> tuple[int, bool]:
+    """Fill in `floor` up to the first frame with narrowband interference. Return the last frame, and whether it has any.
+
+    Unless it is to `project`, the floor's profile and subspace power stay as they are.
+    """
+    (frames, blocks, codes, nulls), hit = cells.values.shape, False
     guard(len(profile) == len(leverage) == subspace.shape[1] == nulls and codes % 4 == 0 and stop <= frames)
+    scratch = np.empty((3, nulls), np.float32)
     for frame in range(first, stop):
         for block in range(blocks):
-            expected = np.float32(0)
-            for k in range(nulls):
-                floor.profile[frame, block, k] = profile[k] * cells.noise_gain[frame, block, k]
-                expected += cells.noise_gain[frame, block, k] * leverage[k]
-            for code in range(0, codes, 4):  # four cells share each load of the basis
-                four = cells.values[frame, block, code:]
-                sum_a = sum_b = sum_c = sum_d = zero
-                for vector in range(len(subspace)):
-                    a = b = c = d = pairs(zero, zero)
-                    for k in range(nulls):
-                        row = load(subspace, (vector * nulls + k) * WIDTH)
-                        a, b = a + row * four[0, k], b + row * four[1, k]
-                        c, d = c + row * four[2, k], d + row * four[3, k]
-                    sum_a, sum_b = sum_a + powers(a), sum_b + powers(b)
-                    sum_c, sum_d = sum_c + powers(c), sum_d + powers(d)
-                for place, squares in enumerate((sum_a, sum_b, sum_c, sum_d)):
-                    floor.subspace_power[frame, block, code + place] = total(squares) / expected
+            if project:
+                _project(cells, profile, subspace, leverage, floor, frame, block)
+            _estimate(cells.values, limits, floor, frame, block, scratch)
+            hit |= floor.narrowband[frame, block]
+        if hit:
+            return frame, True
+    return stop - 1, False
 
 
-@kernel
-def _estimate(values: Samples, limits: Limits, floor: Floor, first: int, stop: int) -> None:
-    """Fill in the rest of `floor` for some frames, from its profile and its subspace power."""
-    _, blocks, codes, nulls = values.shape
-    weights, cell, shares = np.empty(nulls, np.float32), np.empty(nulls, np.float32), np.empty(nulls, np.float32)
-    for frame in range(first, stop):
-        for block in range(blocks):
-            level = floor.level[frame, block]
-            block_level, kept = _censored_means(floor.subspace_power[frame, block], limits.leaking, level)
-            floor.block_level[frame, block], floor.dof[frame, block] = block_level, (kept - 1) * limits.dimensions
+@inlined
+def _project(
+    cells: Cells, profile: Floats, subspace: Floats, leverage: Floats, floor: Floor, frame: int, block: int
+) -> None:
+    """Fill in one block's `floor.profile` and `floor.subspace_power`."""
+    (_, _, codes, nulls), zero, expected = cells.values.shape, fill(0.0), np.float32(0)
+    for k in range(nulls):
+        floor.profile[frame, block, k] = profile[k] * cells.noise_gain[frame, block, k]
+        expected += cells.noise_gain[frame, block, k] * leverage[k]
+    for code in range(0, codes, 4):  # four cells share each load of the basis
+        four = cells.values[frame, block, code:]
+        sum_a = sum_b = sum_c = sum_d = zero
+        for vector in range(len(subspace)):
+            a = b = c = d = pairs(zero, zero)
             for k in range(nulls):
-                weights[k], shares[k] = np.float32(1) / floor.profile[frame, block, k], 0
-            for code in range(codes):
-                energy = np.float32(0)
-                for k in range(nulls):
-                    cell[k] = power(values[frame, block, code, k]) * weights[k]
-                    energy += cell[k]
-                floor.snr[frame, block, code] = energy / (nulls * level[code])
-                scale = np.float32(nulls / codes) / (energy + np.float32(nulls * LEAST_FLOOR))
-                for k in range(nulls):
-                    shares[k] += cell[k] * scale
-            stands_out = False
-            for k in range(nulls):
-                stands_out |= shares[k] > limits.narrowband
-            floor.narrowband[frame, block] = stands_out and floor.usable[frame, block]
+                row = load(subspace, (vector * nulls + k) * WIDTH)
+                a, b = a + row * four[0, k], b + row * four[1, k]
+                c, d = c + row * four[2, k], d + row * four[3, k]
+            sum_a, sum_b = sum_a + powers(a), sum_b + powers(b)
+            sum_c, sum_d = sum_c + powers(c), sum_d + powers(d)
+        for place, squares in enumerate((sum_a, sum_b, sum_c, sum_d)):
+            floor.subspace_power[frame, block, code + place] = total(squares) / expected
+
+
+@inlined
+def _estimate(values: Samples, limits: Limits, floor: Floor, frame: int, block: int, scratch: Floats) -> None:
+    """Fill in the rest of one block's `floor`, from its profile and its subspace power."""
+    (_, _, codes, nulls), level = values.shape, floor.level[frame, block]
+    weights, cell, shares = scratch[0], scratch[1], scratch[2]
+    block_level, kept = _censored_means(floor.subspace_power[frame, block], limits.leaking, level)
+    floor.block_level[frame, block], floor.dof[frame, block] = block_level, (kept - 1) * limits.dimensions
+    for k in range(nulls):
+        weights[k], shares[k] = np.float32(1) / floor.profile[frame, block, k], 0
+    for code in range(codes):
+        energy = np.float32(0)
+        for k in range(nulls):
+            cell[k] = power(values[frame, block, code, k]) * weights[k]
+            energy += cell[k]
+        floor.snr[frame, block, code] = energy / (nulls * level[code])
+        scale = np.float32(nulls / codes) / (energy + np.float32(nulls * LEAST_FLOOR))
+        for k in range(nulls):
+            shares[k] += cell[k] * scale
+    stands_out = False
+    for k in range(nulls):
+        stands_out |= shares[k] > limits.narrowband
+    floor.narrowband[frame, block] = stands_out and floor.usable[frame, block]
 
 
 @subroutine

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.special
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
+from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH
+from dsp.compiled.trig import power
 from dsp.receiver.sync.delays import path_basis
 from dsp.receiver.tags.shifts import landing
 from dsp.waveform.modulation import constellation
@@ -45,28 +46,22 @@ class NoiseProfile:
         self._cells = 0.0  # independent ones, behind the estimate
         self._use(self._estimate)
 
-    def update(self, values: Samples, profiles: Floats, levels: Floats, cell_powers: Floats, wanted: Flags) -> bool:
+    def update(self, values: Samples, profiles: Floats, levels: Floats, wanted: Flags) -> bool:
         """Learn from a frame's `wanted` blocks. Return whether the profile changed so that they must be measured again.
 
-        Args:
-            values: [block, code, null], whose floor was measured as `levels`, [block], times `profiles`, [block, null].
-            cell_powers: [block, code], against that floor.
+        `values` is [block, code, null]. Its floor was measured as `levels`, [block], times `profiles`, [block, null].
         """
-        quiet = (cell_powers < self._quiet_limit) & wanted[:, None]
-        quiet[:, self._direct] = False  # the direct signal leaks into it
-        if (count := np.count_nonzero(quiet)) < _FEWEST_CELLS:
+        count, ratio, largest_log = _quiet_ratios(values, profiles, levels, wanted, self._quiet_limit, self._direct)
+        if count < _FEWEST_CELLS:
             return False
-        block, code = np.nonzero(quiet)
-        cells = values[block, code]
-        ratio = np.sum((cells.real**2 + cells.imag**2) / (profiles * levels[:, None])[block], axis=0) + LEAST_FLOOR
-        ratio, weight = ratio / ratio.mean(), count * self.independence
-        changed = not self._cells or np.abs(np.log(ratio)).max() > _CHANGE_LOG + _CHANGE_DEVIATIONS / np.sqrt(weight)
+        weight = count * self.independence
+        changed = not self._cells or largest_log > _CHANGE_LOG + _CHANGE_DEVIATIONS / weight**0.5
         self._cells = weight if changed else min(self._cells + weight, _MEMORY_CELLS)
         self._estimate += (self.profile * ratio - self._estimate) * (weight / self._cells)
         self._cells_unused += weight
         if self._cells_unused >= self._cells / 2:  # a new subspace costs a QR decomposition
             self._use_estimate()
-        return bool(changed)
+        return changed
 
     def restart(self, values: Samples, profiles: Floats) -> None:
         """Start afresh from some blocks under a tone. That may have lifted every cell, so none need look quiet."""
@@ -115,3 +110,31 @@ def _null_ratios(values: Samples, profile: Floats) -> tuple[Floats, int]:
     quiet = whitened[medians <= 3 * np.sort(medians)[(len(medians) - 1) // 3]]  # a third of the codes may be empty
     ratio = quiet.mean(axis=0)
     return ratio / np.sort(ratio)[len(ratio) // 2], len(quiet)
+
+
+@kernel
+def _quiet_ratios(
+    values: Samples, profiles: Floats, levels: Floats, wanted: Flags, quiet_limit: float, direct: int
+) -> tuple[int, Doubles, float]:
+    """Of the cells that hold neither a tag nor the `direct` signal's leak.
+
+    Returns their number, each null's power over the floor with a mean of 1, and the largest size of its logarithm.
+    """
+    (blocks, codes, nulls), count, largest_log = values.shape, 0, 0.0
+    cell, ratio, mean = np.empty(nulls, np.float32), np.full(nulls, LEAST_FLOOR), 0.0
+    for block in range(blocks):
+        for code in range(codes if wanted[block] else 0):
+            energy = np.float32(0)
+            for k in range(nulls):
+                cell[k] = power(values[block, code, k]) / (profiles[block, k] * levels[block])
+                energy += cell[k]
+            if energy < quiet_limit * nulls and code != direct:
+                count += 1
+                for k in range(nulls):
+                    ratio[k] += cell[k]
+    for k in range(nulls):
+        mean += ratio[k] / nulls
+    for k in range(nulls):
+        ratio[k] /= mean
+        largest_log = max(largest_log, abs(np.log(ratio[k])))
+    return count, ratio, largest_log

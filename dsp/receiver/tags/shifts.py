@@ -29,7 +29,11 @@ def landing(waveform: Waveform, shift: int) -> Landing:
 
 
 def under_nulls(waveform: Waveform, shift: int, values: np.ndarray) -> np.ndarray:
-    """Move the last axis from the active carriers to the nulls on which their echoes land."""
+    """Move the last axis of [frame, ..., carrier] from the active carriers to the nulls on which their echoes land."""
     if waveform.empty_dc and shift != 1:
         return values.take(landing(waveform, shift).sources, axis=-1)
-    return values if shift == 1 else np.roll(values, (shift - 1) // 2, axis=-1)  # the same, and faster
+    if shift == 1:
+        return values
+    # Each frame moves as one piece, which is fast. So a null without an echo gets a value of the next row.
+    flat, lane = values.reshape(len(values), -1), (shift - 1) // 2
+    return np.concatenate([flat[:, -lane:], flat[:, :-lane]], axis=1).reshape(values.shape)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
 from dsp.compiled.simd import WIDTH
 from dsp.compiled.trig import power
-from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, start_fit
+from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, rest_power, start_fit
 from dsp.receiver.tags.cancel.harmonics import HarmonicCanceller
 from dsp.receiver.tags.cancel.need import CancellingNeed, noise_tolerances
 from dsp.receiver.tags.cancel.offsets import carrier_weights
@@ -27,6 +27,8 @@ _SETTLED = 0.3  # of the noise: after a round that changes less, the next would 
 _MOST_FITS = 3  # of a frame in which a strong tag's channel was learnt anew
 _WORTH_REFITTING = 1.0  # of the harmless noise: what learning must have moved
 _DEEPEST = 1e-4  # of the harmless noise, for a thorough frame of an input that has no noise at all
+# While nothing needs cancelling, a fit only keeps the channels and the tags' timing fresh: a second apart by default.
+_FIRST_FITS, _LEARNING_FRAMES = 12, 48
 _LARGEST_CORRECTION = 10.0  # past that the tags outnumber the dimensions, and nothing is heard
 
 
@@ -36,17 +38,7 @@ class Echoes(NamedTuple):
     amplitudes: Samples  # [frame, block, code]
     channels: Samples  # [frame, code, null]
     residuals: Floats  # [frame, block, code], the power of other tags' harmonics that may remain along the channel
-    dof_correction: (
-        Doubles  # [frame], the factor by which fitting the other shifts has lowered the floor under the noise
-    )
-
-
-class _Fitted(NamedTuple):
-    """The same for one frame, with a first axis for the shift, and the channels by carrier."""
-
-    amplitudes: Samples
-    channels: Samples
-    residuals: Floats
+    dof_correction: Doubles  # [frame], by which fitting the other shifts has lowered the floor under the noise
 
 
 @dataclass(slots=True)
@@ -72,7 +64,9 @@ class TagCanceller:
         self._need, self._harmonics = CancellingNeed(waveform), HarmonicCanceller(waveform)
         self._roster: Roster | None = None
         self._owners: dict[Address, int] = {}  # the key of the last tag on each
-        self._frames_since_fit = 0
+        self._frames_since_fit = self._fits = 0
+        self._noise_left = np.inf  # on a null, by the last fit
+        self._timing: tuple[Roster, Doubles] | None = None  # since the last fit
         # An error in a cell is so much larger in the nulls. For codes that are not orthogonal, the fit must therefore
         # settle further, and each channel rest on more evidence.
         self._noise_gain = float(waveform.codes.noise_gain.mean())
@@ -87,34 +81,37 @@ class TagCanceller:
         if roster is not self._roster:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
-        residual = grid._replace(nulls=grid.nulls.copy()) if cancelled.any() else grid
-        fitted, last, deep = [], -1 - self._frames_since_fit, None
-        wanted = cancelled | floor.updates | (np.arange(len(cancelled)) == thorough)
-        for frame in np.flatnonzero(wanted & bool(roster)).tolist():
-            given = self._frame_input(grid, frame, cells.noise_gain[frame] / floor.profile[frame], noise[frame])
+        count, last, deep = np.count_nonzero(cancelled), -1 - self._frames_since_fit, None
+        residual = grid._replace(nulls=grid.nulls.copy()) if count else grid
+        taken, row = self._blank_echoes(count), 0
+        for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):
+            cancel = cancelled.item(frame) or frame == thorough
+            learn = floor.updates[frame] and (self._fits < _FIRST_FITS or frame - last >= _LEARNING_FRAMES)
+            if not (roster and (cancel or learn)):
+                continue
+            given = self._frame_input(grid, frame, cells.noise_gain[frame], floor.profile[frame], noise[frame])
             if frame == thorough:
                 given = given._replace(harmless_noise=float(max(noise[frame], _DEEPEST * given.harmless_noise)))
-            fit = self._fit_frame(given, bool(cancelled[frame]) or frame == thorough, elapsed_frames=frame - last)
-            if cancelled[frame] or frame == thorough:
-                rest, echoes = (
-                    fit.rest[1:-1, self._kept],
-                    _Fitted(fit.amplitudes, fit.channels, self._harmonics.residuals(fit)),
-                )
-            if frame == thorough:
-                deep = np.ascontiguousarray(rest), self._echoes([echoes])
+            fit, last = self._fit_frame(given, cancel, elapsed_frames=frame - last), frame
             if cancelled[frame]:
-                residual.nulls[frame] = rest
-                fitted.append(echoes)
-            last = frame
+                residual.nulls[frame] = fit.rest[1:-1, self._kept]
+                self._note_echoes(fit, taken, row)
+                row += 1
+            if frame == thorough:
+                self._note_echoes(fit, own := self._blank_echoes(1), 0)
+                deep = np.ascontiguousarray(fit.rest[1:-1, self._kept]), self._by_shift(own)
         self._frames_since_fit = len(cancelled) - 1 - last
-        return Separation(residual, cancelled, self._echoes(fitted) if fitted else {}, cells, floor, deep)
+        return Separation(residual, cancelled, self._by_shift(taken) if row else {}, cells, floor, deep)
 
     def timing_errors_us(self, roster: Roster) -> Doubles:
         """[tag], positive when its switch is late; NaN if that is not known."""
+        if self._timing and self._timing[0] is roster:
+            return self._timing[1]
         errors = np.full(len(roster), np.nan)
         for shift, by_code in self._harmonics.timing_errors_us().items():
             if own := roster.by_shift.get(shift):
                 errors[own.columns] = by_code[own.codes]
+        self._timing = roster, errors
         return errors
 
     def _listen(self, roster: Roster) -> None:
@@ -123,7 +120,10 @@ class TagCanceller:
         smoothers = (smoother_for(waveform, waveform.carriers, each) for each in heard)
         self._smoothers = [each._replace(dimensions=each.dimensions * self._noise_gain) for each in smoothers]
         self._learnt = Learnt(*(rows.of(self._shifts) for rows in self._rows))
-        self._tolerances = noise_tolerances(waveform, roster)
+        tolerances, self._timing, carriers = noise_tolerances(waveform, roster), None, np.flatnonzero(self._active)
+        self._listened, self._tolerances = np.flatnonzero(tolerances), tolerances[tolerances > 0]
+        landings = (landing(waveform, shift) for shift in self._shifts)
+        self._sources = np.array([np.where(heard, carriers[sources], -1) for sources, heard in landings])
         on_off = np.ones((len(self._shifts), waveform.code_length), bool)  # the safe guess for a tag that is not known
         for index, own in enumerate(roster.by_shift.values()):
             on_off[index, own.phase_keyed.codes] = False
@@ -134,20 +134,19 @@ class TagCanceller:
                 self._learnt.evidence[index, address.code] = self._learnt.power[index, address.code] = 0
                 self._harmonics.forget(index, address.code)
 
-    def _frame_input(self, grid: NullGrid, frame: int, weights: Floats, noise: float) -> FrameInput:
-        nulls, trusted, listened = grid.nulls[frame], grid.trusted[frame], self._tolerances > 0
-        if not trusted.all():
+    def _frame_input(self, grid: NullGrid, frame: int, noise_gain: Floats, profile: Floats, noise: float) -> FrameInput:
+        nulls, trusted, weights = grid.nulls[frame], grid.trusted[frame], _weigh_nulls(noise_gain, profile)
+        if np.count_nonzero(trusted) < len(trusted):
             nulls = nulls * trusted.repeat(self._waveform.code_length)[:, None]
-        weights = np.minimum(weights.mean(axis=0), LARGEST_WEIGHT)
-        harmless_noise = float(max(noise, (self._learnt.power * self._tolerances)[listened].min()))
+        harmless_noise = float(max(noise, (self._learnt.power.take(self._listened) * self._tolerances).min()))
         return FrameInput(self._widen(nulls), self._widen(grid.incident[frame]), self._widen(weights), harmless_noise)
 
     def _fit_frame(self, given: FrameInput, cancel: bool, elapsed_frames: int) -> Fit:
         """Fit and learn. The harmonics are learnt last and once: a fit on wrong channels would mislead them."""
-        channels, evidence, _ = self._learnt
+        (channels, evidence, _), self._timing, self._fits = self._learnt, None, self._fits + 1
         for _ in range(_MOST_FITS):
             fit = start_fit(self._waveform, np.array(self._shifts), self._learnt, given)
-            change, _ = fit_round(fit)
+            change = fit_round(fit)
             self._harmonics.begin(fit, timing_only=not (cancel and self._cancels_harmonics))
             if cancel:
                 self._settle(fit, change)
@@ -157,18 +156,19 @@ class TagCanceller:
             if moved < _WORTH_REFITTING or not cancel:
                 break
             self._harmonics.unsettle()
-        if self._harmonics.learn(fit, elapsed_frames) > _WORTH_REFITTING and cancel:
+        if self._harmonics.learn(fit, min(elapsed_frames, _LEARNING_FRAMES // 3)) > _WORTH_REFITTING and cancel:
             self._settle(fit, 0.0)
         return fit
 
     def _settle(self, fit: Fit, change: float) -> None:
         """Cancel the harmonics and fit again, by turns, after a round that made this `change`."""
-        noise = np.inf
         for rounds in range(_MOST_ROUNDS):
-            cancelled = self._cancels_harmonics and self._harmonics.cancel(fit)
-            if (change * self._noise_gain < _SETTLED or noise < fit.harmless_noise) and (rounds or not cancelled):
-                return
-            change, noise = fit_round(fit)
+            cancelled = self._cancels_harmonics and self._harmonics.cancel(fit, self._noise_left)
+            left = rest_power(fit)
+            if (change * self._noise_gain < _SETTLED or left < fit.harmless_noise) and (rounds or not cancelled):
+                break
+            change = fit_round(fit)
+        self._noise_left = left
 
     def _widen(self, values: np.ndarray) -> np.ndarray:
         """From the active carriers to whole vectors of all of them."""
@@ -178,18 +178,53 @@ class TagCanceller:
         wide[..., self._kept] = values
         return wide
 
-    def _echoes(self, fitted: list[_Fitted]) -> dict[int, Echoes]:
-        amplitudes, channels, residuals = (np.stack(each, axis=1) for each in zip(*fitted, strict=True))
+    def _blank_echoes(self, frames: int) -> Echoes:
+        """With a first axis for the shift."""
+        waveform, shape = self._waveform, (len(self._shifts), frames)
+        cells = *shape, waveform.blocks_per_frame, waveform.code_length
+        channels = np.empty((*shape, waveform.code_length, waveform.active_carriers), np.complex64)
+        return Echoes(np.empty(cells, np.complex64), channels, np.empty(cells, np.float32), np.empty(shape))
+
+    def _note_echoes(self, fit: Fit, echoes: Echoes, frame: int) -> None:
+        echoes.amplitudes[:, frame], echoes.residuals[:, frame] = fit.amplitudes, self._harmonics.residuals(fit)
+        _note_channels(fit.amplitudes, fit.channels, self._sources, echoes.channels, echoes.dof_correction, frame)
+
+    def _by_shift(self, echoes: Echoes) -> dict[int, Echoes]:
+        return dict(zip(self._shifts, map(Echoes, *echoes), strict=True))
+
+
+@kernel
+def _note_channels(
+    amplitudes: Samples, channels: Samples, sources: Indices, on_nulls: Samples, dof_correction: Doubles, frame: int
+) -> None:
+    """Fill in one frame of the last two. `sources`, [shift, null], is the carrier whose echo a null holds, or -1."""
+    (shifts, blocks, length), nulls = amplitudes.shape, sources.shape[1]
+    fitted, trusted_blocks, in_all = np.zeros(shifts), 0, 0
+    for block in range(blocks):
+        before = in_all
+        for shift in range(shifts):
+            for code in range(length):
+                used = amplitudes[shift, block, code] != 0
+                fitted[shift], in_all = fitted[shift] + used, in_all + used
+        trusted_blocks += in_all > before
+    for shift in range(shifts):
         # Each amplitude that is fitted takes one of the dimensions of the frame's trusted blocks.
-        taken, blocks = np.count_nonzero(amplitudes, axis=(2, 3)), amplitudes.any(axis=(0, 3)).sum(axis=1)
-        dimensions = np.maximum(blocks, 1) * self._waveform.code_length * self._waveform.active_carriers
-        dof_correction = 1 / np.maximum(1 - (taken.sum(axis=0) - taken) / dimensions, 1 / _LARGEST_CORRECTION)
-        echoes = {}
-        for index, shift in enumerate(self._shifts):
-            sources, heard = landing(self._waveform, shift)
-            on_nulls = channels[index].take(np.flatnonzero(self._active)[sources], axis=2) * heard
-            echoes[shift] = Echoes(amplitudes[index], on_nulls, residuals[index], dof_correction[index])
-        return echoes
+        left = 1 - (in_all - fitted[shift]) / (max(trusted_blocks, 1) * length * nulls)
+        dof_correction[shift, frame] = 1 / max(left, 1 / _LARGEST_CORRECTION)
+        for code in range(length):
+            for k, source in enumerate(sources[shift]):
+                on_nulls[shift, frame, code, k] = channels[shift, code, source] if source >= 0 else 0
+
+
+@kernel
+def _weigh_nulls(noise_gain: Floats, profile: Floats) -> Floats:
+    """Both are [block, null]."""
+    weights = np.zeros(profile.shape[1], np.float32)
+    for k in range(len(weights)):
+        for block in range(len(profile)):
+            weights[k] += noise_gain[block, k] / profile[block, k]
+        weights[k] = min(weights[k] / len(profile), LARGEST_WEIGHT)
+    return weights
 
 
 @kernel

@@ -78,12 +78,9 @@ def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameI
 
 
 @kernel
-def fit_round(fit: Fit) -> tuple[float, float]:
-    """Fit each shift again, to what the others have left.
-
-    Returns the power of the change over the noise on a null, and that noise.
-    """
-    (shifts, blocks, length), change, levels = fit.amplitudes.shape, 0.0, 0.0
+def fit_round(fit: Fit) -> float:
+    """Fit each shift again, to what the others have left. Return the power of the change over the noise on a null."""
+    (_, blocks, length), change = fit.amplitudes.shape, 0.0
     cells, filters = np.empty_like(fit.channels[0]), np.empty_like(fit.channels[0])
     gains, matched = np.empty(length, np.float32), np.empty(length, np.complex64)
     fit.matched_energy[:], fit.gradients[:] = 0, 0
@@ -110,8 +107,12 @@ def fit_round(fit: Fit) -> tuple[float, float]:
                 put_echo(cells, amplitude - amplitudes[code], channels, code, False)
                 amplitudes[code] = amplitude
             subtract(fit.codes, cells, fit.data, block, shift, fit.rest)
-            levels += level
-    return change / fit.data.size, length * levels / (shifts * blocks)
+    return change / fit.data.size
+
+
+def rest_power(fit: Fit) -> float:
+    """On a null, with the share that fitting the amplitudes has taken of the noise."""
+    return float(np.vdot(fit.rest, fit.rest).real) / max(fit.data.size - fit.amplitudes.size, 1)
 
 
 @inlined

@@ -74,9 +74,12 @@ class HarmonicCanceller:
         """Choose the terms that may matter in this frame, once each shift has been fitted."""
         _choose(fit, self._state, timing_only)
 
-    def cancel(self, fit: Fit) -> bool:
-        """Bring what has been taken from the nulls into line with the amplitudes. Return whether that changed them."""
-        return _cancel(fit, self._state)
+    def cancel(self, fit: Fit, expected_noise: float) -> bool:
+        """Bring what has been taken from the nulls into line with the amplitudes. Return whether that changed them.
+
+        A term is left alone if it is small beside the noise that is expected in the end, or that there is now.
+        """
+        return _cancel(fit, self._state, expected_noise)
 
     def learn(self, fit: Fit, elapsed_frames: int) -> float:
         """Return the power by which that moves the harmonics, over the harmless noise."""
@@ -143,7 +146,7 @@ def _choose(fit: Fit, state: _Harmonics, timing_only: bool) -> None:
 
 
 @kernel
-def _cancel(fit: Fit, state: _Harmonics) -> bool:
+def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
     (_, blocks, length), terms, cancels = fit.amplitudes.shape, state.terms, False
     ratios = np.empty(max(length, WIDTH), np.complex64)
     for index, term in enumerate(terms):
@@ -155,7 +158,7 @@ def _cancel(fit: Fit, state: _Harmonics) -> bool:
             for at in range(0, taken.size, WIDTH):
                 whole = load_mixed(amplitudes, at) * load_mixed(ratios, at & len(ratios) - 1)
                 stale += powers(whole - load_mixed(taken, at))
-            noise = max(length * fit.level[term.shift].sum() / blocks, fit.harmless_noise)  # as the last round left it
+            noise = max(min(length * fit.level[term.shift].sum() / blocks, expected_noise), fit.harmless_noise)
             term.cancelling = term.harm * total(stale) / blocks > _WORTH_CANCELLING * noise
             cancels |= term.cancelling
     cells, started = np.empty_like(fit.channels[0]), False

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats
+from dsp.compiled.kernel import Flags, Floats, Indices, kernel
 from dsp.receiver.tags.floor import Floor
 from dsp.receiver.tags.registry import Roster
 from dsp.waveform.numerology import Waveform
@@ -38,15 +38,31 @@ class CancellingNeed:
         # Other shifts always interfere. And under QAM, only a residual can be despread without raising its noise.
         if roster.by_shift.keys() - {1} or (self._qam and len(roster.phase_keyed)):
             return np.ones(len(noise), bool)
-        cell_powers, frames = floor.snr * floor.level, np.arange(len(noise))[:, None]
-        highest_floor = np.max(floor.block_level * floor.usable, axis=1, keepdims=True)
-        last_safe = np.where(
-            cell_powers.max(axis=1) > self._safe_snr * highest_floor, frames, -1 - self._frames_since_safe
-        )
-        since_safe = frames - np.maximum.accumulate(last_safe)
-        self._frames_since_safe = since_safe[-1]
-        at_risk = np.logical_and(harmonics, np.any(since_safe[:, roster.codes] >= _SAFE_FRAMES, axis=1))
-        if not at_risk.any():
-            return at_risk
-        tag_power = (cell_powers - floor.level).sum(axis=2) * floor.profile.mean(axis=2) * floor.usable
-        return at_risk & (_HARMONICS_SHARE * tag_power.max(axis=1) > _HARMFUL * noise)
+        codes = roster.codes if harmonics else roster.codes[:0]
+        return _at_risk(floor, np.ascontiguousarray(noise), codes, self._safe_snr, self._frames_since_safe)
+
+
+@kernel
+def _at_risk(floor: Floor, noise: Floats, codes: Indices, safe_snr: float, frames_since_safe: Indices) -> Flags:
+    """[frame]: a tag on one of the `codes` has not been strong lately, and the harmonics add to the noise."""
+    (frames, blocks, length), nulls = floor.snr.shape, floor.profile.shape[2]
+    at_risk = np.zeros(frames, np.bool_)
+    for frame in range(frames):
+        highest_floor, weak = 0.0, False
+        for block in range(blocks):
+            highest_floor = max(highest_floor, floor.block_level[frame, block] * floor.usable[frame, block])
+        for code in codes:
+            frames_since_safe[code] += 1
+            for block in range(blocks):
+                if floor.snr[frame, block, code] * floor.level[frame, block, code] > safe_snr * highest_floor:
+                    frames_since_safe[code] = 0
+            weak |= frames_since_safe[code] >= _SAFE_FRAMES
+        for block in range(blocks if weak else 0):
+            tag_power, profile = 0.0, 0.0
+            for code in range(length):
+                tag_power += (floor.snr[frame, block, code] - 1) * floor.level[frame, block, code]
+            for k in range(nulls):
+                profile += floor.profile[frame, block, k] / nulls
+            harmful = _HARMONICS_SHARE * tag_power * profile > _HARMFUL * noise[frame]
+            at_risk[frame] |= harmful and floor.usable[frame, block]
+    return at_risk
