@@ -119,7 +119,7 @@ def _measure(
     stop: int,
     project: bool,
 ) -> tuple[int, bool]:
-    """Fill in `floor` up to the first frame with narrowband interference. Return the last frame, and whether it has any.
+    """Fill in `floor` up to the first frame with narrowband interference. Return the last frame, and if it has any.
 
     Unless it is to `project`, the floor's profile and subspace power stay as they are.
     """

@@ -81,7 +81,7 @@ class TagCanceller:
         if roster is not self._roster:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
-        count, last, deep = np.count_nonzero(cancelled), -1 - self._frames_since_fit, None
+        count, last, deep = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None
         residual = grid._replace(nulls=grid.nulls.copy()) if count else grid
         taken, row = self._blank_echoes(count), 0
         for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):

@@ -89,7 +89,7 @@ def test_a_round_of_the_fit():
     fit = start_fit(
         WAVEFORM, shifts, Learnt(channels, *np.zeros((2, 2, 16), "f4")), FrameInput(nulls, data, weights, 1.0)
     )
-    (change, _), expected_change = fit_round(fit), 0
+    change, expected_change = fit_round(fit), 0
     for index, (shift, own) in enumerate(zip(shifts, channels, strict=True)):
         cells, heard = plain_cells(nulls, data, shift), weights @ np.eye(32, k=(1 - shift) // 2)
         gains = 1 / (np.abs(own) ** 2 @ heard)
