@@ -1,11 +1,10 @@
 """A tag that is a real program on an emulated microcontroller. All that is known of it comes from its pins."""
 
-import re
-from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
+from bd_firmware_model.emulator.console import Console
 from bd_firmware_model.emulator.device import Device
 from bd_firmware_model.emulator.render import Renderer
 from bd_firmware_model.emulator.tag import NEVER, ReadingQueue, TagSpec
@@ -21,10 +20,12 @@ from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
 from dsp.waveform.tag.modulation import TagModulation
 
-_CONSOLE_LINES, _LINE_BYTES = 8, 200
-_STATUS = re.compile(r"(sleep|search|trim|send) rises=.*?(?: trim_ppm=(-?\d+))? chip=")
 _BOOT_S = 0.075
 _WAKE_FRAMES = MARKS_TO_SEND + 3  # from then until it has trimmed its clock and said so
+_OTHER_FRAMES = (
+    "The firmware image of tag {} hears marks, but not at the spacing that it expects. It was built for another "
+    "waveform, or is too old for a link with a downlink. Build it again with `ofc firmware`."
+)
 
 
 class ImageDevice(Device):
@@ -39,14 +40,11 @@ class ImageDevice(Device):
         oscillator = OscillatorSpec(replace(spec.clock, tick_hz=None), spec.clock_ppm, rng, self._start)
         self._oscillator = Oscillators(waveform, [oscillator])
         self._delay_samples = spec.wake_up.comparator_delay_us * 1e-6 * waveform.sample_rate_hz
-        self._reader = _PinReader(waveform, Schedule(waveform, spec.address, self._switch.steps), spec.modulation)
+        self._reader = _PinReader(waveform, Schedule(waveform, self.address, self._switch.steps), spec.modulation)
         self._readings = ReadingQueue(spec.timed_readings(rng), spec.on_s[0])
         self._sample = self._start
         self._typed = b""
-        self._console: deque[str] = deque(maxlen=_CONSOLE_LINES)
-        self._unfinished = b""
-        self._state, self._woke = "search", False
-        self._trim_ppm: float | None = None
+        self._console, self._woke = Console(), False
         self._blocks_sent, self._busy_s, self._watchdog = 0, 0.0, False
         self._warnings: tuple[str, ...] = ()
 
@@ -81,7 +79,7 @@ class ImageDevice(Device):
         if len(times):
             self.render(renderer, index, times, states)
         self._reader.add(times, states)
-        self._read_console(done.printed)
+        self._console.read(done.printed)
         self._sample, self._typed, self._busy_s, self._watchdog = stop, b"", done.busy_s, done.watchdog
         self._warnings = done.warnings
 
@@ -93,29 +91,32 @@ class ImageDevice(Device):
         """(what it sent on the spec's address, whether it took part). Ask for each frame in turn."""
         symbols = self._reader.read(frame)
         powered = self._start <= frame * self._waveform.frame_samples < self._stop
-        sending = bool(symbols.any()) or (powered and self._state == "send")
+        sending = bool(symbols.any()) or (powered and self._console.state == "send")
         self._woke |= sending
         self._blocks_sent += len(symbols) * sending
         return symbols, sending
 
     def report(self, now: int) -> dict[str, object]:
-        """Its state and trim are the last that it printed. What only the model knows is None."""
-        spec, powered_samples = self.spec, self._sample - self._start
+        """Its state, its trim and how it joined are the last that it printed. What only the model knows is None."""
+        spec, console, powered_samples = self.spec, self._console, self._sample - self._start
         wake_samples = _BOOT_S * self._waveform.sample_rate_hz + _WAKE_FRAMES * self._waveform.frame_samples
         unknown = ("message_bytes", "packets_sent", "message_bits_sent", "packets_due", "messages_waiting", "energy")
+        address, never_woke = spec.address or console.address, not self._woke and powered_samples > wake_samples
+        hears_other_frames = never_woke and console.status.get("marks", 0) >= MARKS_TO_SEND
         return dict.fromkeys(unknown) | {
-            "code": spec.address.code,
-            "subcarrier_shift": spec.address.shift,
-            "state": self._state if self._start <= now <= self._stop else "off",
-            "trim_ppm": self._trim_ppm,
-            "never_woke": not self._woke and powered_samples > wake_samples,
-            "bits_sent": self._blocks_sent * spec.modulation.bits_per_symbol,
-            "console": list(self._console),
+            "code": address and address.code,
+            "subcarrier_shift": address and address.shift,
+            "state": console.state if self._start <= now <= self._stop else "off",
+            "trim_ppm": float(console.status["trim_ppm"]) if "trim_ppm" in console.status else None,
+            "never_woke": never_woke,
+            "bits_sent": spec.address and self._blocks_sent * spec.modulation.bits_per_symbol,
+            "console": console.lines,
             "processor_load": self._busy_s * self._waveform.sample_rate_hz / powered_samples
             if powered_samples
             else None,
             "watchdog": self._watchdog,
-            "warnings": list(self._warnings),
+            "warnings": [*self._warnings, *[_OTHER_FRAMES.format(spec.id or self.address.name)] * hears_other_frames],
+            **({} if spec.address else console.access_report()),
         }
 
     def _clock(self, start: float, stop: float) -> tuple[Doubles, Doubles]:
@@ -125,14 +126,6 @@ class ImageDevice(Device):
         cycles = np.arange(first // DEFAULT_TICKS_PER_CYCLE, last // DEFAULT_TICKS_PER_CYCLE + 2)
         (samples,) = self._oscillator.times_of(only, cycles[None] * DEFAULT_TICKS_PER_CYCLE)
         return samples, cycles / self._waveform.subcarrier_spacing_hz
-
-    def _read_console(self, printed: bytes) -> None:
-        *lines, rest = (self._unfinished + printed).split(b"\n")
-        self._unfinished = rest[:_LINE_BYTES]
-        for line in filter(None, map(bytes.strip, lines)):
-            self._console.append(text := line[:_LINE_BYTES].decode(errors="replace"))
-            if status := _STATUS.match(text):
-                self._state, self._trim_ppm = status[1], float(status[2]) if status[2] else None
 
 
 class _PinReader:

@@ -1,4 +1,4 @@
-/* Packets as symbols. docs/tags.md and docs/phase-keying.md give the formats. */
+/* Packets as symbols. docs/tag-protocol.md, phase-keying.md and random-access.md give the formats. */
 #include "internal.h"
 
 #define ON_OFF_SYNC 0xa66bc1u
@@ -6,26 +6,25 @@
 #define PHASE_SYNC_BYTES 4
 #define PHASE_VERSION 1
 #define HEADER_BYTES 3
-#define CRC_BYTES 4
 #define TAIL_BITS 6
 #define INTERLEAVER_STRIDE 13
 
 struct writer {
-    const struct tag_settings *settings;
+    const struct keying *keying;
     uint8_t *next;
     uint32_t bits, count; /* towards the next symbol */
 };
 
-uint8_t modulate(const struct tag_settings *settings, uint32_t bits) {
-    uint32_t last = bits & 1, first = bits >> (settings->bits_per_symbol - 1) & 1;
-    if (!settings->phase_keyed) return last ? REFLECT : ABSORB;
+uint8_t modulate(const struct keying *keying, uint32_t bits) {
+    uint32_t last = bits & 1, first = bits >> (keying->bits_per_symbol - 1) & 1;
+    if (!keying->phase_keyed) return last ? REFLECT : ABSORB;
     return (uint8_t)(REFLECT + 2 * first + (first ^ last));
 }
 
 static void put_bit(struct writer *writer, uint32_t bit) {
     writer->bits = writer->bits << 1 | bit;
-    if (++writer->count < writer->settings->bits_per_symbol) return;
-    *writer->next++ = modulate(writer->settings, writer->bits);
+    if (++writer->count < writer->keying->bits_per_symbol) return;
+    *writer->next++ = modulate(writer->keying, writer->bits);
     writer->count = 0;
 }
 
@@ -42,7 +41,7 @@ static uint32_t coded_bit(const uint8_t *bytes, uint32_t count, uint32_t index) 
 }
 
 static void put_bytes(struct writer *writer, const uint8_t *bytes, uint32_t count) {
-    if (!writer->settings->coded) {
+    if (!writer->keying->coded) {
         for (uint32_t index = 0; index < 8 * count; index++) put_bit(writer, bit_at(bytes, index));
         return;
     }
@@ -51,7 +50,7 @@ static void put_bytes(struct writer *writer, const uint8_t *bytes, uint32_t coun
             put_bit(writer, coded_bit(bytes, count, index));
 }
 
-static void whiten(uint8_t *bytes, uint32_t count, uint32_t state) {
+void whiten(uint8_t *bytes, uint32_t count, uint32_t state) {
     for (uint32_t index = 0; index < count; index++) {
         state = 1664525u * state + 1013904223u;
         bytes[index] ^= (uint8_t)(state >> 24);
@@ -64,8 +63,7 @@ static uint8_t crc8(uint8_t crc, uint8_t byte) {
     return crc;
 }
 
-/* As zlib's: `crc` is that of the bytes before. */
-static uint32_t crc32(uint32_t crc, const uint8_t *bytes, uint32_t count) {
+uint32_t crc32(uint32_t crc, const uint8_t *bytes, uint32_t count) {
     crc = ~crc;
     for (uint32_t index = 0; index < count; index++) {
         crc ^= bytes[index];
@@ -75,7 +73,7 @@ static uint32_t crc32(uint32_t crc, const uint8_t *bytes, uint32_t count) {
 }
 
 static void put_sync(struct writer *writer, uint32_t header_seed) {
-    if (!writer->settings->phase_keyed) {
+    if (!writer->keying->phase_keyed) {
         for (int bit = ON_OFF_SYNC_BITS - 1; bit >= 0; bit--) put_bit(writer, ON_OFF_SYNC >> bit & 1);
         return;
     }
@@ -85,22 +83,36 @@ static void put_sync(struct writer *writer, uint32_t header_seed) {
         *writer->next++ = bit_at(word, bit) ? REFLECT + 2 : REFLECT;
 }
 
-uint32_t packet_encode(const struct tag_settings *settings, uint8_t sequence, const uint8_t *message, uint32_t length,
-                       uint8_t *symbols) {
-    const uint32_t salt = (uint32_t)(settings->shift - 1) << 16, seed = salt | settings->code << 8;
-    struct writer writer = {settings, symbols, 0, 0};
-    put_sync(&writer, seed | 0x10000);
+static uint32_t salt_of(struct address address) { return (uint32_t)(address.shift - 1) << 16; }
 
-    uint8_t header[HEADER_BYTES] = {(uint8_t)length, sequence, crc8(crc8(0, (uint8_t)length), sequence)};
-    whiten(header, HEADER_BYTES, seed | 0x10000);
-    put_bytes(&writer, header, HEADER_BYTES);
+static uint32_t seed_of(struct address address) { return salt_of(address) | address.code << 8; }
 
-    const uint8_t unsent[] = {(uint8_t)settings->code, (uint8_t)length, sequence};
-    const uint32_t crc = crc32(crc32(salt, unsent, sizeof unsent), message, length);
+static void put_body(struct writer *writer, struct address address, uint8_t sequence, const uint8_t *message,
+                     uint32_t length) {
+    const uint8_t unsent[] = {(uint8_t)address.code, (uint8_t)length, sequence};
+    const uint32_t crc = crc32(crc32(salt_of(address), unsent, sizeof unsent), message, length);
     uint8_t body[MAX_MESSAGE_BYTES + CRC_BYTES];
     for (uint32_t index = 0; index < length; index++) body[index] = message[index];
     for (uint32_t index = 0; index < CRC_BYTES; index++) body[length + index] = (uint8_t)(crc >> 8 * index);
-    whiten(body, length + CRC_BYTES, seed | sequence);
-    put_bytes(&writer, body, length + CRC_BYTES);
-    return (uint32_t)(writer.next - symbols);
+    whiten(body, length + CRC_BYTES, seed_of(address) | sequence);
+    put_bytes(writer, body, length + CRC_BYTES);
+}
+
+void packet_encode(struct packet *packet, const struct keying *keying, struct address address, uint8_t sequence) {
+    const uint32_t header_seed = seed_of(address) | 0x10000;
+    const uint8_t length = (uint8_t)packet->message_bytes;
+    struct writer writer = {keying, packet->symbols, 0, 0};
+    put_sync(&writer, header_seed);
+    uint8_t header[HEADER_BYTES] = {length, sequence, crc8(crc8(0, length), sequence)};
+    whiten(header, HEADER_BYTES, header_seed);
+    put_bytes(&writer, header, HEADER_BYTES);
+    put_body(&writer, address, sequence, packet->message, length);
+    packet->symbol_count = (uint32_t)(writer.next - packet->symbols);
+}
+
+void reply_encode(struct address address, uint8_t nonce, const uint8_t *fields, uint32_t count, uint8_t *symbols) {
+    static const struct keying qpsk = {.bits_per_symbol = 2, .phase_keyed = true};
+    struct writer writer = {&qpsk, symbols, 0, 0};
+    put_bytes(&writer, &nonce, 1);
+    put_body(&writer, address, nonce, fields, count);
 }

@@ -41,11 +41,15 @@ static void hold(struct plan *plan, uint64_t time_fine, uint32_t state) {
     plan->held = state;
 }
 
-void plan_frame(struct tag *tag) {
+static bool is_inverted(const struct tag_settings *settings, uint32_t code, uint32_t chip) {
+    return settings->id_digits ? parity(code & chip) : settings->inverted[chip / 32] >> chip % 32 & 1;
+}
+
+void plan_frame(const struct tag *tag, struct address address, const uint8_t *symbols) {
     const struct tag_settings *settings = tag->settings;
-    const bool up = settings->shift > 0;
+    const bool up = address.shift > 0;
     const uint32_t steps = settings->steps, step_units = settings->fft_size, cycle_units = steps * step_units;
-    const uint32_t body_steps = steps * (uint32_t)(up ? settings->shift : -settings->shift);
+    const uint32_t body_steps = steps * (uint32_t)(up ? address.shift : -address.shift);
     const uint32_t cp_units = settings->cp_length * body_steps, symbol_units = step_units * body_steps + cp_units;
     const uint32_t whole_steps = symbol_units / step_units, spare_units = symbol_units % step_units;
     const uint64_t unit_fine = tag->period_fine / ((uint64_t)settings->frame_symbols * symbol_units);
@@ -58,7 +62,7 @@ void plan_frame(struct tag *tag) {
     plan.stride = up ? 1 : steps - 1;
     plan.count = 0;
     for (uint32_t first = 0; first < DATA_SYMBOLS; first += settings->code_length) {
-        const uint32_t symbol = source_take(&tag->source, settings);
+        const uint32_t symbol = *symbols++;
         if (symbol == ABSORB) {
             hold(&plan, start_fine, steps);
             flush(&plan);
@@ -72,7 +76,7 @@ void plan_frame(struct tag *tag) {
         uint32_t step = phase / step_units % steps, into_step = phase % step_units;
         uint64_t next_fine = (step_units - into_step) * unit_fine;
         for (uint32_t chip = 0; chip < settings->code_length; chip++, start_fine += symbol_fine) {
-            const bool inverted = settings->inverted[chip / 32] >> chip % 32 & 1;
+            const bool inverted = is_inverted(settings, address.code, chip);
             uint32_t state = (up ? step : steps - 1 - step) + (inverted ? steps / 2 : 0);
             hold(&plan, start_fine, state < steps ? state : state - steps);
             const uint32_t over = into_step + spare_units; /* into a step, at the symbol's end */

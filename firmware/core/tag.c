@@ -10,7 +10,7 @@
 #define MEMORY_MARKS 16
 #define COASTED_FRAMES 1
 #define SLEEP_FRAMES 8
-#define CLOCK_TOLERANCE_PERCENT 7
+#define CLOCK_TOLERANCE_PERCENT 12
 #define GAP_SYMBOLS 2
 
 static uint32_t nominal_period(const struct tag *tag) { return (uint32_t)(tag->settings->period_fine >> FINE_BITS); }
@@ -27,23 +27,56 @@ static void await(struct tag *tag, uint32_t listen_from, uint32_t deadline) {
     tag->listen_from = listen_from;
     tag->deadline = deadline;
     port_set_deadline(deadline);
+}
+
+/* After a mark there is no time to encode anything, so that is done a frame ahead. */
+static void prepare(struct tag *tag) {
     source_prepare(&tag->source, tag->settings);
+    if (tag->settings->id_digits) join_prepare(tag);
+}
+
+/* Asks for the downlink of the frame with this mark, and reads that of the frame before. */
+static void listen(struct tag *tag, uint64_t mark_fine) {
+    uint8_t bytes[DOWNLINK_BYTES];
+    const bool looked = tag->looked;
+    if (looked) downlink_bytes(tag, bytes);
+    downlink_request(tag, mark_fine);
+    tag->looked = true;
+    if (looked) join_read(tag, bytes);
+}
+
+static void send_frame(struct tag *tag) {
+    const struct tag_settings *settings = tag->settings;
+    uint8_t symbols[MOST_BLOCKS];
+    const struct address *address = &settings->address;
+    if (settings->id_digits) {
+        address = join_take_frame(tag, symbols);
+    } else {
+        const uint32_t blocks = DATA_SYMBOLS / settings->code_length;
+        for (uint32_t block = 0; block < blocks; block++) symbols[block] = source_take(&tag->source, settings);
+    }
+    plan_frame(tag, *address, symbols);
 }
 
 static void search(struct tag *tag, uint32_t now) {
     tag->state = TAG_SEARCH;
     tag->marks = tag->missed = 0;
-    source_rewind(&tag->source);
+    tag->looked = false;
+    join_lose_marks(tag);
     await(tag, now, now + nominal_period(tag) + tolerance(tag) + (GAP_SYMBOLS + 1) * tag->settings->symbol_ticks);
+    prepare(tag);
 }
 
 static void begin_frame(struct tag *tag) {
-    if (tag->state == TAG_SEND) plan_frame(tag);
+    const uint64_t mark_fine = tag->mark_fine;
+    if (tag->state == TAG_SEND) send_frame(tag);
     tag->mark_fine += tag->period_fine;
     /* The mark needs 1.25 symbols of quiet before it and 0.5 after, so this takes it a quarter symbol either way. */
     uint32_t expected = (uint32_t)(tag->mark_fine >> FINE_BITS), doubt = tag->marks == 1 ? tolerance(tag) : 0;
     uint32_t symbol_ticks = tag->settings->symbol_ticks;
     await(tag, expected - doubt - symbol_ticks * 3 / 2, expected + doubt + symbol_ticks * 3 / 4);
+    if (tag->state == TAG_SEND && tag->settings->id_digits) listen(tag, mark_fine);
+    prepare(tag);
 }
 
 static void on_mark(struct tag *tag, uint32_t tick) {
@@ -68,6 +101,7 @@ void tag_start(struct tag *tag, const struct tag_settings *settings, uint32_t no
     tag->mark_fine = 0;
     tag->period_fine = settings->period_fine;
     source_start(&tag->source, settings);
+    join_start(tag);
     search(tag, now);
 }
 

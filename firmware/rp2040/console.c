@@ -57,8 +57,41 @@ uint32_t console_take_line(uint8_t line[MAX_MESSAGE_BYTES]) {
 
 uint32_t console_refused_lines(void) { return lines_refused; }
 
+static void put(char byte) {
+    if (text_written - text_sent < TEXT_BYTES) text_out[text_written++ % TEXT_BYTES] = byte;
+}
+
 void print(const char *text) {
-    while (*text && text_written - text_sent < TEXT_BYTES) text_out[text_written++ % TEXT_BYTES] = *text++;
+    while (*text) put(*text++);
+}
+
+/* The bytes of the UTF-8 character at `text`, or 0 if it is malformed, or could move the cursor or reorder the line. */
+static uint32_t printable_bytes(const uint8_t *text, uint32_t length) {
+    static const uint32_t least[] = {[1] = 0x20, 0xa0, 0x800, 0x10000};
+    const uint32_t count = text[0] < 0x80 ? 1 : text[0] < 0xe0 ? 2 : text[0] < 0xf0 ? 3 : 4;
+    if (count > length || text[0] >> 6 == 2 || text[0] > 0xf4) return 0;
+    uint32_t point = count == 1 ? text[0] : text[0] & 0x7fu >> count;
+    for (uint32_t index = 1; index < count; index++) {
+        if (text[index] >> 6 != 2) return 0;
+        point = point << 6 | (text[index] & 0x3f);
+    }
+    const bool valid = point >= least[count] && point <= 0x10ffff && point >> 11 != 0xd800 >> 11;
+    const bool layout = point == 0x7f || (point >= 0x2028 && point <= 0x202e) || (point >= 0x2066 && point <= 0x2069);
+    return valid && !layout ? count : 0;
+}
+
+/* Text from the air. Any other byte is printed as in \x1b. */
+void print_safely(const uint8_t *text, uint32_t length) {
+    static const char digits[] = "0123456789abcdef";
+    for (const uint8_t *end = text + length; text < end;) {
+        uint32_t count = printable_bytes(text, (uint32_t)(end - text));
+        if (!count) {
+            print("\\x");
+            put(digits[*text >> 4]);
+            put(digits[*text++ & 15]);
+        }
+        while (count--) put((char)*text++);
+    }
 }
 
 /* Returns the length, which is at most 11. It writes no final zero. */

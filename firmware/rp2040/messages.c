@@ -1,6 +1,7 @@
-/* What the packets say. To send a sensor of your own, change port_message. */
+/* What the packets say, and what commands do. For your own sensor or actuator, change port_message or port_command. */
 #include "port.h"
 
+#define COUNTER_DIGITS 4
 #define READINGS 16
 #define ADC_FULL_SCALE_UV 3300000
 #define SENSOR_UV_AT_27_C 706000
@@ -38,7 +39,32 @@ static uint32_t next_fixed(uint8_t *message) {
     return length;
 }
 
+/* 0000 to 9999, and then again. */
+static uint32_t next_count(uint8_t *message) {
+    static uint32_t count;
+    for (uint32_t place = COUNTER_DIGITS, rest = count++; place; rest /= 10)
+        message[--place] = (uint8_t)('0' + rest % 10);
+    return COUNTER_DIGITS;
+}
+
+/* Once in each period of EVERY_US, counted from the start. Periods in which it was not asked are skipped. */
+static bool is_due(void) {
+    static uint64_t now_us, due_us;
+    now_us += TIMER_RAWL - (uint32_t)now_us;
+    if (now_us < due_us) return false;
+    due_us = now_us - now_us % (EVERY_US ? EVERY_US : 1) + EVERY_US;
+    return true;
+}
+
 uint32_t port_message(uint8_t message[MAX_MESSAGE_BYTES]) {
+    if (SENDS_UART) return console_take_line(message);
+    if (EVERY_US && !is_due()) return 0;
     if (SENDS_TEMPERATURE) return format_temperature((char *)message);
-    return SENDS_UART ? console_take_line(message) : next_fixed(message);
+    return SENDS_COUNTER ? next_count(message) : next_fixed(message);
+}
+
+void port_command(const uint8_t *text, uint32_t length) {
+    print("command: ");
+    print_safely(text, length);
+    print("\r\n");
 }

@@ -1,17 +1,20 @@
-/* Three PIO programs, which start in the same cycle and keep the time between them. A tick is four cycles.
+/* Four PIO programs, which start in the same cycle and keep the time between them. A tick is four cycles.
  *
  * SWITCH  takes words of a wait and a control code. It keeps time only as long as it never runs out of words.
  * RISE    counts ticks in X, on every path, and reports the tick of each rise that follows a quiet time.
  * HOLD    then reports for how many ticks of the hold time the comparator is high.
+ * LOOK    takes words of a wait, and reports the comparator at the end of each. It keeps time as SWITCH does.
  */
 #ifndef PIO_H
 #define PIO_H
 
-enum { SWITCH_SM, RISE_SM, HOLD_SM };
+enum { SWITCH_SM, RISE_SM, HOLD_SM, LOOK_SM };
 
 #define CYCLES_PER_TICK 4
 #define WAIT_BITS 27 /* the low bits of a word of SWITCH: the cycles since the edge before, less one tick */
 #define RISE_FLAG 4
+#define LOOK_CYCLES 5 /* that LOOK takes beside its wait */
+#define LOOK_LEAST_TICKS 2
 
 enum { PINS = 0, X = 1, Y = 2, ZEROS = 3, PINDIRS = 4, ISR = 6, OSR = 7, NOT = 8 };
 enum { ALWAYS = 0, X_DOWN = 2, Y_DOWN = 4, PIN_HIGH = 6 };
@@ -39,6 +42,9 @@ enum {
     HOLD_HIGH = 20,
     HOLD_NEXT = 21,
     HOLD_END = 23,
+    LOOK_START = 24,
+    LOOK_WAIT = 26,
+    LOOK_END = 28,
 };
 
 /* A `jmp x--` to the next place only counts. RISE keeps the quiet time in OSR, and HOLD the hold time. */
@@ -69,6 +75,12 @@ enum {
     [HOLD_NEXT] = JMP(Y_DOWN, HOLD_SAMPLE) | DELAY(1),    \
     MOV(ISR, NOT | X),                                    \
     [HOLD_END] = PUSH_NOBLOCK,                            \
+                                                          \
+    [LOOK_START] = PULL_BLOCK,                            \
+    MOV(X, OSR),                                          \
+    [LOOK_WAIT] = JMP(X_DOWN, LOOK_WAIT),                 \
+    MOV(ISR, PINS),                                       \
+    [LOOK_END] = PUSH_NOBLOCK,                            \
 }
 
 #endif

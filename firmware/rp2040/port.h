@@ -21,7 +21,7 @@
 _Noreturn void run_tag(void);
 
 /* setup.c */
-extern const struct tag_settings settings;
+extern struct tag_settings settings;
 void start_peripherals(void);
 
 /* timing.c */
@@ -38,8 +38,13 @@ void on_alarm(void);
 void on_rise(void);
 void on_dma_done(void);
 
+/* looks.c */
+void looks_start(void);
+void on_look(void);
+
 /* console.c */
 void print(const char *text);
+void print_safely(const uint8_t *text, uint32_t length);
 void print_number(int32_t number);
 void console_send(void);
 uint32_t console_take_line(uint8_t line[MAX_MESSAGE_BYTES]);

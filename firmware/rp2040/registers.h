@@ -108,16 +108,18 @@ enum { DMA_EN = 1 << 0, DMA_WORDS = 2 << 2, DMA_INCR_READ = 1 << 4, DMA_BUSY = 1
 #define SM_INSTR(machine) REG(0x502000d8 + 0x18 * (machine))
 #define SM_PINCTRL(machine) REG(0x502000dc + 0x18 * (machine))
 #define PIO_IRQ0_INTE REG(0x5020012c)
+#define PIO_IRQ1_INTE REG(0x50200138)
 #define PIO_RXEMPTY(machine) BIT(8 + (machine))
 #define PIO_TXEMPTY(machine) BIT(24 + (machine))
 #define PIO_TXSTALL(machine) BIT(24 + (machine))
 #define PIO_RXNEMPTY(machine) BIT(machine)
 #define SM_WRAP(from, to) ((from) << 12 | (to) << 7)
 #define SM_JMP_PIN(pin) ((pin) << 24)
+#define SM_IN_PIN(pin) ((pin) << 15)
 #define SM_OUT_AND_SET_PINS(first, count) ((count) << 26 | (count) << 20 | (first) << 5 | (first))
 
 #define NVIC_ISER REG(0xe000e100)
 #define VTOR REG(0xe000ed08)
-enum { TIMER_IRQ_0 = 0, PIO0_IRQ_0 = 7, DMA_IRQ_0 = 11, UART0_IRQ = 20, IRQ_COUNT = 32 };
+enum { TIMER_IRQ_0 = 0, PIO0_IRQ_0 = 7, PIO0_IRQ_1 = 8, DMA_IRQ_0 = 11, UART0_IRQ = 20, IRQ_COUNT = 32 };
 
 #endif

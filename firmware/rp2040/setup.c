@@ -8,7 +8,7 @@
 #define UART_64THS ((4 * SYSTEM_MHZ * 1000000 + UART_BAUD / 2) / UART_BAUD)
 #define PERIPHERALS (RESET_ADC | RESET_DMA | RESET_IO_BANK0 | RESET_PADS_BANK0 | RESET_PIO0 | RESET_TIMER | RESET_UART0)
 
-const struct tag_settings settings = TAG_SETTINGS;
+struct tag_settings settings = TAG_SETTINGS;
 
 static const uint16_t programs[] = PIO_PROGRAMS;
 
@@ -23,6 +23,7 @@ __attribute__((section(".vectors"))) static void (*const vectors[16 + IRQ_COUNT]
     [3] = on_fault,
     [16 + TIMER_IRQ_0] = on_alarm,
     [16 + PIO0_IRQ_0] = on_rise,
+    [16 + PIO0_IRQ_1] = on_look,
     [16 + DMA_IRQ_0] = on_dma_done,
     [16 + UART0_IRQ] = on_uart,
 };
@@ -73,6 +74,13 @@ static void load_comparator(void) {
     PIO_IRQ0_INTE = PIO_RXNEMPTY(HOLD_SM);
 }
 
+static void load_look(void) {
+    SM_EXECCTRL(LOOK_SM) = SM_WRAP(LOOK_END, LOOK_START);
+    SM_PINCTRL(LOOK_SM) = SM_IN_PIN(COMPARATOR_PIN);
+    SM_INSTR(LOOK_SM) = JMP(ALWAYS, LOOK_START);
+    PIO_IRQ1_INTE = PIO_RXNEMPTY(LOOK_SM);
+}
+
 void start_peripherals(void) {
     VTOR = (uintptr_t)vectors;
     start_watchdog();
@@ -82,11 +90,12 @@ void start_peripherals(void) {
     SET(CLK_ADC_CTRL) = CLK_ENABLE;
     CLEAR(RESETS_RESET) = PERIPHERALS;
     while ((RESETS_DONE & PERIPHERALS) != PERIPHERALS) {}
-    for (uint32_t place = 0; place <= HOLD_END; place++) PIO_INSTR_MEM(place) = programs[place];
+    for (uint32_t place = 0; place <= LOOK_END; place++) PIO_INSTR_MEM(place) = programs[place];
     load_switch();
     load_comparator();
+    load_look();
     start_uart();
     ADC_CS = ADC_EN | ADC_TS_EN | ADC_SENSOR;
     TIMER_INTE = BIT(0);
-    NVIC_ISER = BIT(TIMER_IRQ_0) | BIT(PIO0_IRQ_0) | BIT(DMA_IRQ_0) | BIT(UART0_IRQ);
+    NVIC_ISER = BIT(TIMER_IRQ_0) | BIT(PIO0_IRQ_0) | BIT(PIO0_IRQ_1) | BIT(DMA_IRQ_0) | BIT(UART0_IRQ);
 }

@@ -5,6 +5,7 @@
 #define LONGEST_SLEEP_US (WATCHDOG_US / 4)
 /* SWITCH is kept busy until so long after each deadline. A frame's first edge is later still. */
 #define PLANNING_SYMBOLS 8
+#define LONGEST_WAIT_TICKS (BIT(WAIT_BITS) / CYCLES_PER_TICK)
 
 static const uint8_t control_codes[] = CONTROL_CODES; /* [state] */
 
@@ -50,20 +51,23 @@ void port_switch(const struct edge *edges, uint32_t count) {
 
 void port_set_deadline(uint32_t tick) {
     const struct edge still_resting = {tick + PLANNING_SYMBOLS * settings.symbol_ticks, settings.steps};
+    const struct edge on_the_way = {last_edge_tick + LONGEST_WAIT_TICKS, settings.steps}; /* no sleep needs two */
+    if (tick_before(on_the_way.tick, still_resting.tick)) port_switch(&on_the_way, 1);
     if (tick_before(last_edge_tick, still_resting.tick)) port_switch(&still_resting, 1);
 }
 
 /* SWITCH must have its first word. */
 void timing_start(void) {
+    looks_start();
     while (PIO_FSTAT & PIO_TXEMPTY(SWITCH_SM)) {}
-    PIO_CTRL = BIT(SWITCH_SM) | BIT(RISE_SM) | BIT(HOLD_SM);
+    PIO_CTRL = BIT(SWITCH_SM) | BIT(RISE_SM) | BIT(HOLD_SM) | (settings.id_digits ? BIT(LOOK_SM) : 0);
     start_us = TIMER_RAWL;
 }
 
 /* Good to a microsecond: the timer runs from the same crystal as the PIO. */
 uint32_t timing_now(void) { return FIRST_TICK + (TIMER_RAWL - start_us) * TICKS_PER_US; }
 
-bool timing_lost(void) { return PIO_FDEBUG & PIO_TXSTALL(SWITCH_SM); }
+bool timing_lost(void) { return PIO_FDEBUG & (PIO_TXSTALL(SWITCH_SM) | PIO_TXSTALL(LOOK_SM)); }
 
 void timing_stop(void) {
     PIO_CTRL = 0;

@@ -95,12 +95,11 @@ class Pico:
 def tag_specs(config: Config) -> list[TagSpec]:
     """The emulated tags, with a Pico for each that names an image."""
     specs, waveform = build.tag_specs(config), build.waveform(config)
-    picos = {
-        tag.address: partial(Pico, tag.firmware, read_uf2(Path(tag.firmware)), wiring_of(waveform, tag))
-        for tag in config.all_tags
-        if tag.firmware
-    }
-    return [replace(spec, microcontroller=picos[spec.address]) if spec.address in picos else spec for spec in specs]
+    for index, tag in enumerate(config.emulated_tags):
+        if tag.firmware:
+            pico = partial(Pico, tag.firmware, read_uf2(Path(tag.firmware)), wiring_of(waveform, tag))
+            specs[index] = replace(specs[index], microcontroller=pico)
+    return specs
 
 
 def _text(data: bytes) -> str:

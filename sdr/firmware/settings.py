@@ -1,12 +1,15 @@
 """From a tag's config to the numbers that its firmware is built with, and whether the RP2040 can keep up with them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bd_firmware_model.firmware.program import FINE_BITS, FINE_MASK, frame_period_fine, ticks_per_symbol
 from bd_firmware_model.hardware.envelope import HOLD_SYMBOLS, QUIET_SYMBOLS
 from bd_firmware_model.hardware.parts import TICKS_PER_CYCLE_RANGE, WakeUp
 from bd_firmware_model.hardware.switch import Circuit, make_switch
+from dsp.waveform.access.downlink import DOWNLINK_BYTES, usable_shifts
+from dsp.waveform.access.ids import ID_BYTES, id_bytes
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import CODE_LENGTHS, DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from sdr.base.errors import InputError
 from sdr.config.sections.board import LAST_PIN, MAX_SWITCH_PINS, BoardSection
@@ -27,6 +30,7 @@ _EDGE_CYCLES = 100
 _SYMBOL_CYCLES = 350
 _FIRST_EDGES_CYCLES = 9_000  # from a mark to the first batch of edges
 _PACKET_CYCLES = {"none": 110_000, "convolutional": 230_000}  # the longest packet, and a report
+_DOWNLINK_CYCLES = 8 * DOWNLINK_BYTES * 250 + 40_000  # an interrupt for each bit, reading them, and a reply
 _MOST_LOAD = 0.8
 
 
@@ -67,8 +71,8 @@ def wiring_of(waveform: Waveform, tag: Tag) -> PinWiring:
 
 
 def sends(tag: Tag) -> str:
-    """messages, prbs9, uart or temperature."""
-    own = tag.pattern or ("messages" if tag.message or tag.messages else "uart")
+    """messages, prbs9, counter, uart or temperature."""
+    own = tag.pattern or ("messages" if tag.message or tag.messages else "counter" if tag.every_s else "uart")
     return (tag.board and tag.board.sends) or own
 
 
@@ -77,7 +81,8 @@ def core_settings(
 ) -> dict[str, int]:
     """The fields of `struct tag_settings`, for any chip. The last two arguments are those of the model's `Program`."""
     symbol_ticks = ticks_per_symbol(waveform, ticks_per_cycle)
-    inverted = sum(1 << place for place, chip in enumerate(waveform.chips[tag.code]) if chip < 0)
+    address, tag_id = (Address(1), tag.id or "") if tag.joins else (tag.address, "")
+    inverted = sum(1 << place for place, chip in enumerate(waveform.chips[address.code]) if chip < 0)
     return {
         "period_fine": frame_period_fine(waveform, ticks_per_cycle),
         "delay_fine": round(delay_ticks * 2**FINE_BITS) & FINE_MASK,
@@ -89,14 +94,16 @@ def core_settings(
         "frame_symbols": waveform.frame_symbols,
         "lead_symbols": waveform.preamble_symbols - GAP_SYMBOLS,
         "code_length": waveform.code_length,
-        "code": tag.address.code,
+        "address.code": address.code,
+        "address.shift": address.shift,
         **{f"inverted[{word}]": inverted >> 32 * word & 0xFFFFFFFF for word in range(max(CODE_LENGTHS) // 32)},
-        "shift": tag.address.shift,
+        "id_digits": len(tag_id),
+        **{f"id[{place}]": byte for place, byte in enumerate(id_bytes(tag_id) if tag_id else bytes(ID_BYTES))},
         "steps": steps,
-        "bits_per_symbol": tag.keying.bits_per_symbol,
+        "keying.bits_per_symbol": tag.keying.bits_per_symbol,
+        "keying.phase_keyed": int(tag.keying.phase_keyed),
+        "keying.coded": int(tag.fec != "none"),
         "free_shift": int(waveform.shift == "free"),
-        "phase_keyed": int(tag.keying.phase_keyed),
-        "coded": int(tag.fec != "none"),
         "prbs9": int(sends(tag) == "prbs9"),
     }
 
@@ -109,11 +116,16 @@ def settings_header(waveform: Waveform, tag: Tag) -> str:
     _check_pace(waveform, tag, steps, delay_us)
     core = core_settings(waveform, tag, steps, TICK_HZ / spacing_hz, 1e-6 * delay_us * TICK_HZ + _CAPTURE_TICKS)
     fields = (f".{name} = {value}{'ull' * name.endswith('_fine')}" for name, value in core.items())
+    links = [waveform] if tag.joins else [replace(waveform, downlink=downlink) for downlink in (False, True)]
+    frames = (f"{{{link.frame_symbols}, {frame_period_fine(link, TICK_HZ / spacing_hz)}ull}}" for link in links)
     values = {
         "TAG_SETTINGS": "{" + ", ".join(fields) + "}",
+        "FRAME_LENGTHS": "{" + ", ".join(frames) + "}",
         "BANNER": f'"ofc-backscatter tag {describe(tag)}"',
         "MESSAGES": _array(_fixed_messages(tag)),
         "SENDS_UART": int(sends(tag) == "uart"),
+        "EVERY_US": f"{round(1e6 * (tag.every_s or 0))}ull",
+        "SENDS_COUNTER": int(sends(tag) == "counter"),
         "SENDS_TEMPERATURE": int(sends(tag) == "temperature"),
         "COMPARATOR_PIN": wiring.comparator_pin,
         "COMPARATOR_INVERTED": int(wiring.comparator_inverted),
@@ -127,18 +139,27 @@ def settings_header(waveform: Waveform, tag: Tag) -> str:
     return "".join(f"#define {name} {value}\n" for name, value in values.items())
 
 
+def name_of(tag: Tag) -> str:
+    """Its address, or the ID by which it joins."""
+    return str(tag.id) if tag.joins else tag.address.name
+
+
 def describe(tag: Tag) -> str:
-    return f"{tag.address.name}: {'coded ' * (tag.fec != 'none')}{tag.modulation}, sends {sends(tag)}"
+    return f"{name_of(tag)}: {'coded ' * (tag.fec != 'none')}{tag.modulation}, sends {sends(tag)}"
 
 
-def processor_load(waveform: Waveform, shift: int, steps: int, fec: str) -> float:
-    """The share of the worst frame for which the processor is busy, at most."""
-    cycles = _frame_edges(waveform, shift, steps) * _EDGE_CYCLES + DATA_SYMBOLS * _SYMBOL_CYCLES
-    cycles += _FIRST_EDGES_CYCLES + _PACKET_CYCLES[fec]
-    return cycles / (SYSTEM_HZ * waveform.frame_samples / waveform.sample_rate_hz)
+def processor_load(waveform: Waveform, shift: int, steps: int, fec: str, *, joins: bool = False) -> float:
+    """The share of the worst frame, or of the part before its downlink, for which the processor is busy, at most."""
+    planning = _frame_edges(waveform, shift, steps) * _EDGE_CYCLES + DATA_SYMBOLS * _SYMBOL_CYCLES + _FIRST_EDGES_CYCLES
+    symbol_cycles = SYSTEM_HZ * waveform.symbol_samples / waveform.sample_rate_hz
+    before_downlink = (waveform.preamble_symbols + DATA_SYMBOLS) * symbol_cycles
+    if not joins:  # it must also keep up on a link without a downlink
+        return (planning + _PACKET_CYCLES[fec]) / before_downlink
+    whole = planning + _PACKET_CYCLES[fec] + _DOWNLINK_CYCLES
+    return max(planning / before_downlink, whole / (waveform.frame_symbols * symbol_cycles))
 
 
-def widest_shift(waveform: Waveform, steps: int, fec: str) -> int:
+def widest_shift(waveform: Waveform, steps: int, fec: str, *, joins: bool = False) -> int:
     """The largest that the chip keeps up with; 0 for none."""
     symbol_cycles = SYSTEM_HZ * waveform.symbol_samples / waveform.sample_rate_hz
     if _PLANNING_SYMBOLS * symbol_cycles < _FIRST_EDGES_CYCLES:
@@ -146,7 +167,7 @@ def widest_shift(waveform: Waveform, steps: int, fec: str) -> int:
     possible = [
         shift
         for shift in range(1, waveform.fft_size, 2)
-        if processor_load(waveform, shift, steps, fec) <= _MOST_LOAD
+        if processor_load(waveform, shift, steps, fec, joins=joins) <= _MOST_LOAD
         and _frame_edges(waveform, shift, steps) < _RING_WORDS
     ]
     return max(possible, default=0)
@@ -164,14 +185,19 @@ def _check_pace(waveform: Waveform, tag: Tag, steps: int, delay_us: float) -> No
             f"{name}: the RP2040's timer cannot span frames at a waveform.subcarrier_spacing of {spacing_hz:g} Hz. "
             f"Raise it to {math.ceil(lowest_hz)} Hz or more."
         )
-    if not (widest := widest_shift(waveform, steps, tag.fec)):
+    if not (widest := widest_shift(waveform, steps, tag.fec, joins=tag.joins)):
         raise InputError(
             f"{name}: the RP2040 cannot keep up with a waveform.subcarrier_spacing of {spacing_hz:g} Hz "
             f"and a switch of {steps} loads. Lower the spacing."
         )
-    if abs(tag.address.shift) > widest:
+    if tag.joins and (needed := max(usable_shifts(waveform))) > widest:
         raise InputError(
-            f"{name}: the RP2040 cannot keep up with a subcarrier_shift of {tag.address.shift}. "
+            f"{name}: a tag that joins may draw a shift of {needed}, and the RP2040 keeps up only to {widest}. "
+            "Lower waveform.subcarrier_spacing, or use a switch with fewer loads."
+        )
+    if abs(tag.subcarrier_shift) > widest:
+        raise InputError(
+            f"{name}: the RP2040 cannot keep up with a subcarrier_shift of {tag.subcarrier_shift}. "
             f"With this waveform and switch, keep it from -{widest} to {widest}."
         )
     if delay_us > (symbol_us := 1e6 * waveform.symbol_samples / waveform.sample_rate_hz):
@@ -198,4 +224,4 @@ def _array(numbers: bytes | tuple[int, ...]) -> str:
 
 
 def _name(tag: Tag) -> str:
-    return f"Tag {tag.address.name}"
+    return f"Tag {name_of(tag)}"

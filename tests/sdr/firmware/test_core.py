@@ -2,10 +2,8 @@
 
 import subprocess
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
-import pytest
 
 from bd_firmware_model.firmware.program import TICK_MASK, State, unwrap
 from bd_firmware_model.firmware.source import Outbox, SymbolSource
@@ -13,29 +11,12 @@ from bd_firmware_model.protocol.schedule import Schedule
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.formats import codec_for
 from sdr.config.sections.tags import Tag
-from sdr.firmware.build import WARNINGS, source_folder
 from sdr.firmware.settings import core_settings
 from tests.bd_firmware_model.one_tag import OneFirmware
+from tests.sdr.firmware.conftest import CORE
 
-CORE = sorted((source_folder() / "core").glob("*.c"))
 KINDS = [("ook", "none"), *((keying, fec) for keying in ("bpsk", "qpsk") for fec in ("none", "convolutional"))]
 EVENTS = 60
-
-
-@pytest.fixture(scope="module")
-def host(gcc, tmp_path_factory):
-    program = tmp_path_factory.mktemp("core") / "host"
-    fields = " ".join(f"READ({name})" for name in core_settings(Waveform(), Tag(code=1), 4, 512, 0))
-    flags = [
-        "-std=c11",
-        "-Werror",
-        *WARNINGS,
-        "-fsanitize=undefined,bounds-strict",
-        "-fsanitize-undefined-trap-on-error",
-    ]
-    files = [Path(__file__).with_name("host.c"), *CORE]
-    subprocess.run([gcc, *flags, f"-DREAD_FIELDS={fields}", "-I", CORE[0].parent, *files, "-o", program], check=True)
-    return program
 
 
 def random_run(seed, seen):
@@ -111,4 +92,6 @@ def test_the_core_needs_no_library_and_no_floating_point(toolchain, tmp_path):
     integer_helpers = {
         f"__aeabi_{name}" for name in ("lmul", "uidiv", "uidivmod", "uldivmod", "ldivmod", "idivmod", "idiv")
     }
-    assert set(needed) - integer_helpers == {"port_message", "port_set_deadline", "port_switch"}
+    assert set(needed) - integer_helpers == {
+        f"port_{name}" for name in ("message", "set_deadline", "switch", "look", "command")
+    }

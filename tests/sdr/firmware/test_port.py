@@ -21,7 +21,8 @@ TICK_S = 1 / settings.TICK_HZ
 
 
 def test_an_image_in_ram_coasts_sleeps_and_starts_again_across_the_timers_wrap():
-    bench = Bench(ppm=-30000, message="wrap", modulation="qpsk", subcarrier_shift=-1)
+    # A frame is no whole number of ticks, so that the rounding of the marks averages out.
+    bench = Bench(ppm=-29997.6, message="wrap", modulation="qpsk", subcarrier_shift=-1)
     # It gives up at mark 12, searches in vain for a frame, sleeps for eight, and hears mark 22.
     outputs = bench.run(26, missed=[5, *range(11, 15)], image=image_for(bench.header, in_ram=True))
     errors_s = bench.errors_s(outputs, [*range(2, 12), 24, 25])
@@ -32,6 +33,27 @@ def test_an_image_in_ram_coasts_sleeps_and_starts_again_across_the_timers_wrap()
     states = re.findall(rb"(\w+) rises=\d+ marks=(\d+) missed=(\d+)", outputs.printed)
     assert states == [(b"send", b"3", b"0"), (b"search", b"10", b"3"), (b"send", b"13", b"3")]
     assert [int(ppm) for ppm in re.findall(rb"trim_ppm=(\S+)", outputs.printed)] == pytest.approx([-30000] * 2, abs=8)
+
+
+@pytest.mark.parametrize(("built", "met"), [(False, True), (True, False)])
+def test_a_fixed_image_follows_a_link_whether_or_not_it_was_built_for_a_downlink(built, met):
+    header, bench = (
+        Bench(FAST | {"downlink": built}, message="a").header,
+        Bench(FAST | {"downlink": met}, message="a"),
+    )
+    outputs = bench.run(16, image=image_for(header))
+    first = int((outputs.times_s[1] - bench.mark_s(0)) // (bench.mark_s(1) - bench.mark_s(0)))
+    assert np.abs(bench.errors_s(outputs, range(first, 16))).max() < 2 * TICK_S
+
+
+def test_with_every_s_it_counts_the_periods():
+    bench = Bench(modulation="qpsk", every_s=0.033726)  # five frames, by its clock
+    outputs = bench.run(13)
+    frames = np.unique(np.searchsorted(bench.mark_s(np.arange(13)), outputs.times_s[1:]) - 1)
+    starts = frames[::2].tolist()  # a packet takes two frames
+    assert starts in ([2, 5, 10], [2, 6, 11])
+    sent = dict(zip(starts, [b"0000", b"0001", b"0002"], strict=True))
+    assert np.abs(bench.errors_s(outputs, range(2, 13), sent)).max() < 2 * TICK_S
 
 
 def test_calls_between_files_point_one_way_but_for_the_interrupts(tmp_path):
