@@ -62,15 +62,15 @@ def transmit(
         seconds: unless given, as long as the payload needs, or 1 s without one. Too few give a warning.
     """
     from dsp.transmitter import FixedPayload, Transmitter
-    from sdr.pipeline.payload import cut_short_warning
+    from sdr.pipeline.payload import cut_short_warning, downlink_queue
 
-    waveform = build.waveform(load_config(config))
+    waveform = build.waveform(loaded := load_config(config))
     if not isinstance(payload, bytes | bytearray | memoryview):
         raise InputError(f"payload must be bytes, not {type(payload).__name__}. Use .encode() or .tobytes().")
     if seconds is not None and not 0 < seconds < math.inf:
         raise InputError(f"seconds is {seconds}. Give a finite number above 0.")
     source = FixedPayload(waveform, bytes(payload))
-    transmitter = Transmitter(waveform, source)
+    transmitter = Transmitter(waveform, source, downlink_queue(loaded))
     if seconds is None and payload:
         return transmitter.read(payload_samples(source.frames, waveform.frame_samples))
     samples = to_samples(seconds or 1.0, waveform.sample_rate_hz)

@@ -16,7 +16,7 @@ from sdr.base.control import NO_DOWNLINK, ROLES, Command
 from sdr.base.durations import check_seconds
 from sdr.base.errors import InputError
 from sdr.base.job import Job
-from sdr.config import Config, Use, load_config
+from sdr.config import Config, Use, build, load_config
 from sdr.offline.replay import Replay
 from sdr.pipeline.frames import Frame
 
@@ -49,7 +49,7 @@ class Stream:
     def send(self, id: str, text: str) -> None:
         """Queue a command for the tag with this ID. It goes out once the tag has been heard."""
         link = self._live("send")
-        if not link.config.has_downlink:
+        if not build.waveform(link.config).downlink:
             raise InputError(f"send: {NO_DOWNLINK}")
         link.post(Command(id, text))
 

@@ -38,6 +38,14 @@ class Command(ControlMessage):
             raise InputError(f"{str(error)[0].upper()}{str(error)[1:]}.") from None
 
 
+@dataclass(frozen=True)
+class ReaderOrders(ControlMessage):
+    """What the downlink is to say next."""
+
+    recipient = "tx"
+    orders: dict[str, Any]  # as `Orders.to_json` gives them
+
+
 M = TypeVar("M", bound=ControlMessage)
 
 

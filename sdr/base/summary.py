@@ -72,6 +72,11 @@ class InventorySummary(TypedDict):
     time_to_99_s: float | None
 
 
+class DownlinkSummary(TypedDict):
+    commands: list[dict[str, Any]]  # each `CommandState` that is unfinished, and the latest of the rest
+    refused: int
+
+
 class Latency(TypedDict):
     p50: float
     p99: float
@@ -137,6 +142,7 @@ class Summary(Outcome, LinkFigures):
     sum_rate_bit_s: float | None
     message_latency_s: float | None
     age_s: float | None
+    downlink: DownlinkSummary | None
     inventory: InventorySummary | None
     latency_ms: Latency | None
     real_time: RealTime | None
@@ -238,7 +244,7 @@ def stream_warnings(summary: Summary) -> list[str]:
 
 def unread_codes(summary: Summary) -> list[int]:
     """Those of `unlisted_codes` on which no tag was found."""
-    found = {tag["code"] for tag in summary.get("tags", ()) if not tag.get("listed", True)}
+    found = {tag["code"] for tag in summary.get("tags", ()) if not tag.get("listed", True) and not tag.get("id")}
     return [code for code in summary.get("unlisted_codes", ()) if code not in found]
 
 

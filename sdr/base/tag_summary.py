@@ -1,6 +1,6 @@
-"""A tag's entry in the summary, and the figures that need both the emulator's report and the receiver's."""
+"""A tag's entry in the summary."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Iterable
 from typing import Any, NotRequired, TypedDict
 
 from dsp.waveform.address import Address
@@ -33,15 +33,20 @@ class TagScore(TagRates):
     pattern_slips: int | None
 
 
+class CommandCounts(TypedDict):
+    sent: int
+    acknowledged: int
+
+
 class TagSummary(TagScore):
     listed: bool  # False for a tag that the receiver found
     id: str | None
-    code: int
-    subcarrier_shift: int
-    modulation: str
-    fec: str
+    code: int | None  # None for a tag with an ID that never had an address
+    subcarrier_shift: int | None
+    modulation: str | None
+    fec: str | None
     decided: int
-    present: bool
+    present: bool | None  # None for a tag that has sent only its ID, and so is silent by design
     first_heard_s: float | None
     last_heard_s: float | None
     mean_level_db: float | None  # over all the time that it was heard
@@ -59,6 +64,7 @@ class TagSummary(TagScore):
     delivery_ratio: float | None  # delivered over due
     message_latency_s: float | None  # the mean, from when a message was due
     age_s: float | None  # of the newest delivered message, averaged over time
+    downlink: CommandCounts | None  # None for a tag without an ID
     remarks: list[str]
     emulator: Any  # the tag's own report, or None. It comes over a link, perhaps from another version.
     joules_per_delivered_bit: NotRequired[float | None]
@@ -67,7 +73,24 @@ class TagSummary(TagScore):
 
 
 def address_of(tag: TagSummary) -> Address:
-    return Address(tag["code"], tag.get("subcarrier_shift", 1))  # version 1 has no shift
+    """Its fixed address, or the last that a tag with an ID was granted."""
+    code, shift = tag["code"], tag.get("subcarrier_shift", 1)  # version 1 has no shift
+    assert code is not None and shift is not None
+    return Address(code, shift)
+
+
+def order_of(tag: TagSummary) -> tuple[str, tuple[int, ...]]:
+    """Sorts the fixed tags by address, and then the others by ID."""
+    return (tag_id, ()) if (tag_id := tag.get("id")) else ("", address_of(tag))
+
+
+def truth_name(tag: TagSummary) -> str:
+    """As `sdr.base.truth.tag_name`."""
+    return f"id:{tag['id']}" if tag["id"] else address_of(tag).name
+
+
+def ids_read(tags: Iterable[TagSummary]) -> list[str]:
+    return [tag_id for tag in tags if (tag_id := tag.get("id")) and tag["first_heard_s"] is not None]
 
 
 def name_of(tag: TagSummary) -> str:
@@ -77,13 +100,6 @@ def name_of(tag: TagSummary) -> str:
 
 def tag_remarks(tags: list[TagSummary]) -> list[str]:
     return [f"Tag {name_of(tag)}: {remark}" for tag in tags for remark in tag.get("remarks", ())]
-
-
-def emulator_part(summary: Mapping[str, Any], reports: Mapping[str, Any], placed: Container[Address]) -> dict[str, Any]:
-    """What follows from the emulator's reports, which go by the address's name. `placed` tags have a position."""
-    tags = [tag | {"emulator": reports.get(address_of(tag).name)} for tag in summary["tags"]]
-    entries = [{"emulator": tag["emulator"], "joules_per_delivered_bit": joules_per_delivered_bit(tag)} for tag in tags]
-    return {"tags": entries, "warnings": sleeper_warnings(tags, placed)}
 
 
 def joules_per_delivered_bit(tag: TagSummary) -> float | None:
@@ -106,25 +122,3 @@ def joules_per_delivered_bit(tag: TagSummary) -> float | None:
 def listed(names: list[str]) -> str:
     """Tags, for a warning."""
     return ", ".join(names[:_CODES_IN_WARNING]) + (" and more" if len(names) > _CODES_IN_WARNING else "")
-
-
-def sleeper_warnings(tags: list[TagSummary], placed: Container[Address]) -> list[str]:
-    """The emulators' own warnings, and which tags never woke.
-
-    `placed` are the tags that have a position on a site, which sets the power that reaches them.
-    """
-    names_by_remedy: dict[str, list[str]] = {}
-    for tag in tags:
-        if isinstance(tag["emulator"], dict) and tag["emulator"].get("never_woke"):
-            remedy = (
-                "Raise site.eirp_dbm, move them nearer to the transmitter"
-                if address_of(tag) in placed
-                else "Raise wake_up.incident_dbm (link_budget.eirp_dbm for a crowd with positions)"
-            )
-            names_by_remedy.setdefault(remedy, []).append(address_of(tag).name)
-    own = (tag["emulator"].get("warnings") for tag in tags if isinstance(tag["emulator"], dict))
-    return list(dict.fromkeys(str(text) for texts in own if isinstance(texts, list) for text in texts)) + [
-        f"Emulated tags that never woke, by code: {listed(names)}. The signal is too weak for their envelope "
-        f"detectors. {remedy}, lower wake_up.sensitivity_dbm, or set timing to ideal."
-        for remedy, names in names_by_remedy.items()
-    ]

@@ -81,10 +81,11 @@ def run(
             )
     job = Job.of(locals())
     console.reserve_output(job, as_json)
+    from sdr.config import build
     from sdr.radio.virtual.launch import radios_for
 
     loaded = _checked(config, settings, job)
-    if downlink is not None and not loaded.has_downlink:
+    if downlink is not None and not build.waveform(loaded).downlink:
         raise InputError(f"--downlink: {NO_DOWNLINK}")
     with radios_for(loaded, virtual) as loaded:
         _supervise(("tx", "bd", "rx"), loaded, job, as_json, virtual, [config or "", *(settings or ())])

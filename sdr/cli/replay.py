@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from sdr.base.job import Job
-from sdr.base.summary import Summary, empty_summary
+from sdr.base.summary import Summary, combine, empty_summary
 from sdr.cli import console
+from sdr.cli.network import Insecure, Mqtt
 from sdr.cli.options import (
     Append,
     AsJson,
@@ -53,14 +54,18 @@ def replay(
     view: View = False,
     report: Report = None,
     force: Force = False,
+    mqtt: Mqtt = None,
+    insecure: Insecure = False,
     as_json: AsJson = False,
 ) -> None:
     """Run the receiver on a recording, at full speed. With --view, at the recording's own speed."""
     from sdr.base.interrupts import interruptible
     from sdr.capture import open_capture
     from sdr.cli.terminal import progress_bar
+    from sdr.gateways.opening import gateways_for
     from sdr.offline.replay import Replay, config_for, truth_file
     from sdr.outputs.paths import check_files, config_file, tag_files
+    from sdr.outputs.readings import Readings
     from sdr.outputs.writers import printers
     from sdr.pipeline.compile_ahead import compiling_ahead
     from sdr.views.terminal_text import summary_lines
@@ -72,7 +77,12 @@ def replay(
     replaying = Replay(opened, loaded, job, start_s=start, offset_hz=offset)
     inputs = [("the recording", path) for path in (*opened.files, truth_file(opened)) if path]
     check_files(job, inputs + config_file(config) + (tag_files(loaded) if config else []))
+    gateways, said = gateways_for(job), list[str]()
     console.announce_compiling()
+
+    def warn(text: str) -> None:
+        said.append(text)
+        console.warn(text)
 
     def play(run: Callable[..., Summary]) -> Summary:
         summary = empty_summary() | {"error": "Stopped before the replay had begun."}
@@ -81,13 +91,18 @@ def replay(
 
             def go_on() -> bool:
                 show_progress(replaying.read)
+                for gateway in gateways:
+                    gateway.catch_up(interrupted.is_set)
                 return not interrupted.is_set()
 
             def print_row(line: str) -> None:
                 if not console.print_lines([line]):
                     interrupted.set()
 
-            summary = run(printers(job, print_row), go_on)
+            for gateway in gateways:
+                gateway.start(None, warn)
+            summary = run([*printers(job, print_row), *(Readings(each.publish) for each in gateways)], go_on)
+            summary = combine(summary, {"warnings": said}, *(each.close(interrupted.is_set) for each in gateways))
         return summary | {"interrupted": interrupted.is_set()}
 
-    console.conclude(replay_watched(replaying, start, play), as_json, summary_lines, beside_table=job.prints_table)
+    console.conclude(replay_watched(replaying, start, play), as_json, summary_lines, said, job.prints_table)

@@ -25,8 +25,8 @@ class Gateway:
         self._post, self._say = post, warn
         self._thread.start()
 
-    def publish(self, tag: str, row: dict[str, Any]) -> None:
-        """Take a message of the tag of this name, as a row of `--messages`."""
+    def publish(self, tag: str, kind: str, row: dict[str, Any]) -> None:
+        """Take what was heard of the tag of this name: of the kind "up" for a message, or "read" for its ID."""
 
     def catch_up(self, hurry: Callable[[], bool]) -> None:
         """Wait while messages pile up faster than they can be passed on. It is for a replay, which can wait."""

@@ -35,6 +35,7 @@ _PATIENCE_S, _HURRIED_S = 3.0, 1.0  # at the end: for each next acknowledgement;
 
 class _Outgoing(NamedTuple):
     tag: str
+    kind: str
     time_s: float
     payload: bytes
 
@@ -56,8 +57,8 @@ class MqttGateway(Gateway):
         self._recent_commands: deque[tuple[int, str, bytes]] = deque(maxlen=_MOST_IN_FLIGHT)
         self._problem = "did not answer"
 
-    def publish(self, tag: str, row: dict[str, Any]) -> None:
-        message = _Outgoing(tag, row["time_s"], json.dumps(finite(row)).encode())
+    def publish(self, tag: str, kind: str, row: dict[str, Any]) -> None:
+        message = _Outgoing(tag, kind, row["time_s"], json.dumps(finite(row)).encode())
         with self._lock:
             self._waiting.append(message)
             if full := len(self._waiting) > HELD_MESSAGES:
@@ -119,7 +120,8 @@ class MqttGateway(Gateway):
         while self._waiting and len(self._in_flight) < self._window:
             with self._lock:
                 message = self._waiting[0]
-                sent = self._client.publish(f"{self._prefix}/{message.tag}/up", message.payload, _AT_LEAST_ONCE)
+                topic = f"{self._prefix}/{message.tag}/{message.kind}"
+                sent = self._client.publish(topic, message.payload, _AT_LEAST_ONCE)
                 self._in_flight[sent.mid] = self._waiting.popleft()
 
     def _on_connect(self, client: Client, _: Any, __: Any, reason: ReasonCode, properties: Properties | None) -> None:

@@ -28,7 +28,7 @@ from sdr.link.sockets import PULSE, STREAM, Sockets, reachable
 from sdr.link.wire import Kind, Malformed, Message
 
 CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, wire.MAX_BODY_BYTES // 8
-WINDOW_CHUNKS = 8  # how far a sender may run ahead
+_WINDOW_CHUNKS, _ANSWERING_WINDOW_CHUNKS = 8, 3
 _PING_S = 0.5
 _KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _OTHER_KEYS = "has other keys, or only one side has any. Give every process --keys with a copy of the same file."
@@ -51,6 +51,11 @@ class PeerError(OfcError):
 
 def chunk_samples(waveform: Waveform) -> int:
     return min(max(1, round(CHUNK_S * waveform.sample_rate_hz)), MAX_CHUNK_SAMPLES)
+
+
+def window_samples(waveform: Waveform) -> int:
+    """How far a sender may run ahead. That delays a downlink's answers to the tags, so there it is less."""
+    return (_ANSWERING_WINDOW_CHUNKS if waveform.downlink else _WINDOW_CHUNKS) * chunk_samples(waveform)
 
 
 @dataclass
@@ -104,7 +109,7 @@ class End:
 
     def notify(self, notice: ControlMessage) -> None:
         """Send it beside the samples. It never waits."""
-        if self.open:
+        if self.joined and not (self.vanished or self.said_bye):
             self.counters.unsent_messages += not self._send(Kind.NOTICE, encode_notice(notice))
 
     def say_bye(self, farewell: dict[str, Any]) -> None:
@@ -245,7 +250,8 @@ class Outlet(End):
         if theirs != self._waveform:
             theirs = theirs if isinstance(theirs, dict) else {}
             differing = [f"{key} {value}" for key, value in self._waveform.items() if theirs.get(key) != value]
-            differing += ["codes walsh"] * ("codes" in theirs.keys() - self._waveform)
+            unsaid = {"codes": "codes walsh", "downlink": "no downlink"}
+            differing += [words for key, words in unsaid.items() if key in theirs.keys() - self._waveform]
             return f"{place} has another waveform ({', '.join(differing)}). Give all three processes the same one."
         return None
 
@@ -289,7 +295,7 @@ class Inlet(End):
         self.chunks: deque[tuple[int, Samples]] = deque()
         self.welcome: dict[str, Any] = {}
         self.ended_s: float | None = None
-        self.window_samples = WINDOW_CHUNKS * chunk_samples(waveform)
+        self.window_samples = window_samples(waveform)
         self._taken = self._credit = 0
 
     def take_chunk(self) -> tuple[int, Samples]:
@@ -387,8 +393,10 @@ class Inlet(End):
 
 
 def _on_the_air(waveform: Waveform) -> dict[str, Any]:
-    """What the two ends must agree on. Walsh codes go unsaid, and a matrix is named by its checksum."""
+    """What the two ends must agree on. Walsh codes and no downlink go unsaid, and a matrix is named by its checksum."""
     settings = {key: value for key, value in asdict(waveform).items() if key not in ("code_set", "listed_codes")}
+    if not waveform.downlink:
+        del settings["downlink"]
     if not np.array_equal(waveform.chips, walsh(waveform.code_length)):
         settings["codes"] = f"with the checksum {zlib.crc32(np.packbits(waveform.chips < 0).tobytes()):08x}"
     return settings

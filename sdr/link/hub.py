@@ -55,6 +55,9 @@ class Hub:
         for end in self._ends:
             end.service()
             end.check()
+            for _ in range(len(end.notices)):  # those for other nodes need not wait for the chunk's end
+                message = end.notices.popleft()
+                (end.notices.append if message.recipient == self._role else self._forward)(message)
 
     def route_control(self) -> None:
         """Route the control messages that have arrived or were posted. Call it between two chunks."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdr.base.changes import Change, SetPfa
-from sdr.base.control import Command, ControlMessage
+from sdr.base.control import Command, ControlMessage, ReaderOrders
 from sdr.base.errors import InputError
 from sdr.base.summary import Report
 from sdr.link.wire import Malformed
@@ -13,6 +13,7 @@ KINDS: dict[str, type[ControlMessage]] = {  # each is sent as {key: its fields}
     "change": Change,
     "set_pfa": SetPfa,
     "command": Command,
+    "reader": ReaderOrders,
 }
 
 

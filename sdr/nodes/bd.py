@@ -7,6 +7,7 @@ import numpy as np
 from dsp.transmitter import Transmitter
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
+from sdr.base.summary import Outcome
 from sdr.link.ends import Outlet, chunk_samples
 from sdr.link.notices import Changed, Reported
 from sdr.nodes.backends.wirings import wiring_for
@@ -14,6 +15,7 @@ from sdr.nodes.core.node import Node, sent_summary
 from sdr.pipeline.scene import Scene
 
 _WARM_UP_FRAMES = 4  # a tag wakes, trims its clock, and then reflects
+_REPORTED_TAGS = 1024  # in one message, whose size is limited
 
 
 def run(node: Node) -> None:
@@ -29,6 +31,8 @@ def run(node: Node) -> None:
     node.summarise = lambda: sent_summary(
         node, done, sink.report() | {"tags": scene.reports(), "settings": scene.settings()}
     )
+    if len(node.config.emulated_tags) > _REPORTED_TAGS:  # its goodbye may have no room for them all
+        node.cleanup.callback(lambda: _report(outlet, node.status(now=True)))
     inlet = node.join("tx")
     node.offer(inlet.run_id, {"full_scale": scene.full_scale} | sink.welcome())
     sink.start()
@@ -44,10 +48,17 @@ def run(node: Node) -> None:
         outlet.put_truth([*inlet.take_truth(), *scene.take_truth()])
         sink.write(samples)
         done += len(chunk)
-        if summary := node.status():
-            outlet.notify(Reported(summary["reports"]["bd"]))
+        _report(outlet, node.status())
     sink.flush(scene)
     sink.drain()
+
+
+def _report(outlet: Outlet, summary: Outcome | None) -> None:
+    if summary:
+        report = summary["reports"]["bd"]
+        tags = list(report["tags"].items())
+        for first in range(0, len(tags) or 1, _REPORTED_TAGS):
+            outlet.notify(Reported(report | {"tags": dict(tags[first : first + _REPORTED_TAGS])}))
 
 
 def _apply(node: Node, scene: Scene, outlet: Outlet, change: Change) -> None:

@@ -5,22 +5,25 @@ import time
 from collections import deque
 from typing import cast
 
-from sdr.base.summary import Part, Report, Summary, combine, finite
-from sdr.base.tag_summary import emulator_part
-from sdr.link.notices import Changed, Reported
+from sdr.base.summary import Part, Report, Summary, combine
+from sdr.link.notices import Changed, Reported, decode_notice
 from sdr.nodes.backends.wirings import wiring_for
-from sdr.nodes.core.messages import Printed, Relayed
+from sdr.nodes.core.messages import Heard, Printed, Relayed
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.warm_up import warm_up
 from sdr.nodes.core.wiring import Chunk, SampleSource
 from sdr.outputs.publisher import Publisher
+from sdr.outputs.readings import Readings
 from sdr.outputs.writers import add_outputs
+from sdr.pipeline.answerer import Answerer
 from sdr.pipeline.compile_ahead import compiling_ahead
+from sdr.pipeline.emulated import with_emulated
 from sdr.pipeline.frames import FrameRelay
 from sdr.pipeline.pace import Pace
 from sdr.pipeline.session import Listener, Session
 
 _GOODBYE_S = 0.5  # the longest from the end of a sender's signal to its goodbye
+_POSTS_AT_ONCE = 32  # between two chunks, so that a long file of commands does not hold up the samples
 
 
 class _Feeder:
@@ -30,8 +33,10 @@ class _Feeder:
         self._node, self._source = node, source
         self._session = Session(node.config, full_scale=source.full_scale, control=node.hub.control)
         self._pace = Pace()
-        self._placed = {tag.address for tag in node.config.all_tags if tag.position}
+        self._answerer = Answerer(node.warn)
+        self._session.add_listener(self._answerer)
         self._bd_report: Report = {}
+        self._tag_reports: Report = {}
         self._changes: deque[Changed] = deque(maxlen=1024)  # made by bd, in samples that are still to come
         self._received = self._lost = 0
         node.hub.control.on(Changed, self._changes.append)
@@ -50,6 +55,8 @@ class _Feeder:
             from sdr.views.probe import Probe
 
             session.add_listener(Probe(job.feeds))
+        if job.mqtt is not None:
+            session.add_listener(Readings(lambda *reading: node.parent.tell(Heard(*reading))))
         if job.relay:
             session.add_listener(FrameRelay(lambda frame: node.parent.tell(Relayed(frame))))
 
@@ -96,6 +103,10 @@ class _Feeder:
     def _exchange(self) -> None:
         """All that travels beside the samples."""
         session, inlet = self._session, self._node.inlet
+        posted = self._node.parent.posted
+        for _ in range(min(len(posted), _POSTS_AT_ONCE)):
+            if message := decode_notice(posted.popleft()):
+                session.control.route(message)
         self._node.hub.route_control()
         if inlet:
             inlet.grant()  # also to a bd that has joined late
@@ -107,15 +118,18 @@ class _Feeder:
 
     def _keep_report(self, message: Reported) -> None:
         self._bd_report = message.report
+        if isinstance(tags := message.report.get("tags"), dict):  # a large crowd's come in parts
+            self._tag_reports |= tags
 
     def _summary(self) -> Summary:
         inlet = self._node.inlet
-        last = inlet.farewell.get("report") if inlet and inlet.farewell else None
-        report = last if isinstance(last, dict) else self._bd_report
-        summary = combine(self._session.summary(), self._pace.part(), _bd_part(report))
-        summary = combine(summary, self._source.part(summary))
-        tags = report["tags"] if isinstance(report.get("tags"), dict) else {}
-        return combine(summary, finite(emulator_part(summary, tags, self._placed)))
+        if inlet and inlet.farewell:
+            for message in *inlet.notices, Reported(inlet.farewell.get("report") or self._bd_report):
+                if isinstance(message, Reported) and isinstance(message.report, dict):
+                    self._keep_report(message)
+        parts = self._pace.part(), self._answerer.part(), _bd_part(self._bd_report)
+        summary = combine(self._session.summary(), *parts)
+        return with_emulated(combine(summary, self._source.part(summary)), self._tag_reports, self._node.config)
 
     def _conclude(self, summary: Summary) -> Summary:
         return self._session.close(combine(summary, {"warnings": self._pace.final_warnings()}))
@@ -141,6 +155,8 @@ def run(node: Node) -> None:
     node.cleanup.callback(source.close)
     if wiring.uses_bd:
         node.join("bd", wiring.needs_bd)
+    elif node.waveform.downlink:
+        node.warn("rx has no way back to tx here, so no tag is acknowledged, given an address or sent a command.")
     feeder = _Feeder(node, source)
     feeder.add_listeners(publisher)
     feeder.run()

@@ -243,9 +243,9 @@ class _Run:
                 self._observer.relay(frame)
             case messages.Printed(line):
                 self._observer.print_line(line)
-            case messages.Heard(tag, row):
+            case messages.Heard(tag, kind, row):
                 for gateway in self._gateways:
-                    gateway.publish(tag, row)
+                    gateway.publish(tag, kind, row)
             case messages.Listening(address):
                 for other in self.children:
                     if _UPSTREAM.get(other.role) == child.role:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dsp.receiver.receiver import Receiver
-from dsp.waveform.frame import FRAME_VERSION, unpack_settings
+from dsp.waveform.frame import FRAME_VERSIONS, header_settings
 from sdr.base.durations import to_samples
 from sdr.capture import Capture, RateConverter
 from sdr.config import build, load_config
@@ -12,7 +12,7 @@ _SEARCHED_S = 30.0  # after that, the replay's diagnosis still names the setting
 _CHUNK_SAMPLES = 1 << 16
 
 
-def header_settings(capture: Capture, overrides: Sequence[str], first_sample: int, offset_hz: float) -> list[str]:
+def settings_on_air(capture: Capture, overrides: Sequence[str], first_sample: int, offset_hz: float) -> list[str]:
     """As `--set` values; none if the first header fits the default, or none is found.
 
     A header can be read only with the right numerology, so `overrides` must give any other.
@@ -29,7 +29,7 @@ def header_settings(capture: Capture, overrides: Sequence[str], first_sample: in
     else:
         receiver.flush()
     header = receiver.other_header
-    if receiver.counters.locks or header is None or header.version != FRAME_VERSION:
+    if receiver.counters.locks or header is None or header.version not in FRAME_VERSIONS:
         return []
-    settings = unpack_settings(header.settings)
+    settings = header_settings(header)
     return [f"waveform.{name}={str(value).lower()}" for name, value in settings.items() if value is not None]

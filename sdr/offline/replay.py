@@ -18,7 +18,7 @@ from sdr.base.usage import process_usage
 from sdr.capture import Capture, RateConverter
 from sdr.capture.misreading import find_misreading
 from sdr.config import Config, Use, build, load_config, load_recorded_config
-from sdr.offline.headers import header_settings
+from sdr.offline.headers import settings_on_air
 from sdr.outputs.paths import truth_path
 from sdr.outputs.writers import add_outputs
 from sdr.pipeline.clock import Clock
@@ -44,7 +44,7 @@ def config_for(
     if capture.config is not None:
         return load_recorded_config(capture.config, overrides, f"the config in {capture.path}", use)
     overrides = [overrides] if isinstance(overrides, str) else overrides
-    assumed = header_settings(capture, overrides, _first_sample(capture, start_s), offset_hz)
+    assumed = settings_on_air(capture, overrides, _first_sample(capture, start_s), offset_hz)
     return load_config(load_config(None, assumed), overrides, use)
 
 

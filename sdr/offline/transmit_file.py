@@ -12,7 +12,7 @@ from sdr.base.usage import process_usage
 from sdr.capture import recording_paths
 from sdr.config import Config, build
 from sdr.outputs.recording import open_recorder
-from sdr.pipeline.payload import cut_short_warning, open_payload
+from sdr.pipeline.payload import cut_short_warning, downlink_queue, open_payload
 
 _BATCH_FRAMES = 32
 
@@ -23,7 +23,8 @@ def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = la
     waveform, payload = build.waveform(config), open_payload(job.payload)
     rate_hz, frame_samples = waveform.sample_rate_hz, waveform.frame_samples
     source = FixedPayload(waveform, payload)
-    transmitter, needed = Transmitter(waveform, source), payload_samples(source.frames, frame_samples)
+    transmitter = Transmitter(waveform, source, downlink_queue(config))
+    needed = payload_samples(source.frames, frame_samples)
     total = needed if job.seconds is None and len(payload) else to_samples(job.seconds or DEFAULT_SECONDS, rate_hz)
     _check_room(job, 4 * total)
     recorder = open_recorder(job, config, {"signal": "transmitted"}, as_int16=True)  # as a Pluto takes it

@@ -5,32 +5,23 @@ from collections.abc import Mapping
 
 import zmq
 
-from dsp.receiver.messages.reader import TagMessage
 from sdr.base.summary import Summary, finite
 from sdr.link.sockets import Sockets
-from sdr.pipeline.records import message_text
-from sdr.pipeline.session import Listener
+from sdr.outputs.readings import Readings
 
 VERSION = 1
+_TOPICS = {"up": "message", "read": "id"}
 _QUEUED_MESSAGES = 1000  # for each subscriber; past this, that subscriber alone loses them
 
 
-class Publisher(Listener):
+class Publisher(Readings):
     """It never waits: PUB drops what a slow subscriber has no room for, and `count` shows the subscriber the gap."""
 
     def __init__(self, sockets: Sockets, address: str) -> None:
+        super().__init__(lambda _, kind, row: self._publish(_TOPICS[kind], row))
         self._socket = sockets.bind(zmq.PUB, address, "--publish", {zmq.SNDHWM: _QUEUED_MESSAGES})
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._counts = dict.fromkeys(("message", "status", "summary"), 0)
-
-    def on_message(self, message: TagMessage) -> None:
-        fields = {
-            "code": message.address.code,
-            "subcarrier_shift": message.address.shift,
-            "sequence": message.sequence,
-            "sample": message.sample,
-        }
-        self._publish("message", fields | {"text": message_text(message.data), "hex": message.data.hex()})
+        self._counts = dict.fromkeys((*_TOPICS.values(), "status", "summary"), 0)
 
     def on_summary(self, summary: Summary) -> None:
         self._publish("status", summary)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dsp.access.reports import IdRecord
 from dsp.receiver.messages.reader import TagMessage
 from dsp.waveform.packets import PayloadPart
 from sdr.base.job import STANDARD_OUTPUT, Job
@@ -90,8 +91,15 @@ class _MessageLines(Listener):
     def __init__(self, print_line: PrintLine) -> None:
         self._print_line = print_line
 
+    def start(self, session: Session) -> None:
+        self._session = session
+
+    def on_id(self, record: IdRecord) -> None:
+        self._print_line(f"{'':10}tag {record.id} was read, at {record.last.level_db:.1f} dB")
+
     def on_message(self, message: TagMessage) -> None:
-        self._print_line(f"{'':10}tag {message.address.name}: {printable(message_text(message.data))}")
+        name = self._session.name_of(message.key)
+        self._print_line(f"{'':10}tag {name}: {printable(message_text(message.data))}")
 
 
 class _Audit(Listener):

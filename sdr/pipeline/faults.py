@@ -38,8 +38,8 @@ class FaultLog:
             self._log(self._receiver.diagnosis(), link.end)
 
     def after_search(self, sample: float) -> None:
-        link = self._link
-        overdue = sample - link.end > _OUTAGE_FRAMES * self._receiver.waveform.frame_samples
+        link, frames = self._link, _OUTAGE_FRAMES + self._receiver.held_frames
+        overdue = sample - link.end > frames * self._receiver.waveform.frame_samples
         if overdue and link.piece != self._diagnosed_piece:
             self._diagnosed_piece = link.piece
             self._log(self._receiver.diagnosis(), link.end)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import TagMessage
@@ -19,7 +19,7 @@ from sdr.base.summary import (
     unlisted_warnings,
     unread_codes,
 )
-from sdr.base.tag_summary import tag_remarks
+from sdr.base.tag_summary import TagSummary, tag_remarks, truth_name
 from sdr.base.truth import PrimaryBits, Truth, tag_name
 from sdr.config import Config
 from sdr.pipeline.bit_rates import BitRates
@@ -33,7 +33,7 @@ from sdr.pipeline.scoring.scorer import Scorer
 from sdr.pipeline.scoring.tag_scores import unscored
 from sdr.pipeline.scoring.timeliness import UNTIMED
 from sdr.pipeline.scoring.truth_check import FOREIGN_TRUTH, TruthCheck
-from sdr.pipeline.tag_entries import delivery_fields, heard_fields
+from sdr.pipeline.tag_entries import delivery_fields, heard_fields, id_entry
 
 _LATE_TRUTH_S = 1.0  # radio B learns only afterwards that it had lost its alignment
 
@@ -54,7 +54,7 @@ class ReceptionFigures:
         self.expects_payload = self.ended = False
         self._config, self._receiver, self._clock, self._listed = config, receiver, clock, receiver.tags.roster
         self._waveform = waveform = receiver.waveform
-        self._link = LinkRecord(waveform, clock)
+        self._link = LinkRecord(waveform, clock, receiver.held_frames)
         self._faults = FaultLog(receiver, self._link, clock)
         self._payload = PayloadTracker(PacketFormat(waveform).data_bytes)
         with_pattern = {tag.address for tag in config.all_tags if tag.pattern}
@@ -96,7 +96,8 @@ class ReceptionFigures:
         """The receiver has found no frame up to this sample."""
         if not self.ended:
             self._faults.after_search(min(sample, self._now()))
-            self._receiver.records.expire(min(sample - 2 * self._waveform.frame_samples, self._now()))
+            pending_samples = (2 + self._receiver.held_frames) * self._waveform.frame_samples
+            self._receiver.records.expire(min(sample - pending_samples, self._now()))
 
     def after_chunk(self) -> None:
         self._faults.after_chunk(self.samples)
@@ -120,10 +121,14 @@ class ReceptionFigures:
     def summary(self) -> Summary:
         now, diagnosis, listened = self._now(), self._faults.current(), set(self._config.addresses)
         times, all_times = ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
-        tags = [tag | times.get(_truth_name(tag), UNTIMED) for tag in self._tag_entries(now)]
+        tags: list[Any] = [
+            tag | times.get(truth_name(cast(TagSummary, tag)), UNTIMED) for tag in self._tag_entries(now)
+        ]
         start_s = self._clock.time_s(0)
         read_s = {tag["id"]: tag["first_heard_s"] - start_s for tag in tags if tag["id"] and tag["first_heard_s"]}
-        busy = {code for code in self._receiver.occupancy.busy_codes() if Address(code) not in listened}
+        # With a downlink, any code may hold replies, or have been granted.
+        in_use = () if self._waveform.downlink else self._receiver.occupancy.busy_codes()
+        busy = {code for code in in_use if Address(code) not in listened}
         summary: Summary = finite(
             {
                 **self._stream_counts(),
@@ -132,7 +137,7 @@ class ReceptionFigures:
                 "floor": (budget := self._receiver.direct_link.budget()) and budget._asdict(),
                 "recent": self._link.recent(now),
                 "outages": self._link.outages(now),
-                "unlisted_codes": sorted(busy | {tag["code"] for tag in tags if not tag["listed"]}),
+                "unlisted_codes": sorted(busy | {tag["code"] for tag in tags if not (tag["listed"] or tag["id"])}),
                 "diagnosis": diagnosis and diagnosis.message,
                 "diagnosis_cause": diagnosis and diagnosis.cause,
                 "primary": self._scorer.primary(now, trusts_truth=not self.truth_is_foreign),
@@ -141,6 +146,7 @@ class ReceptionFigures:
                 **self._rates.fields(tags, self._clock.time_s(now) - start_s),
                 **all_times,
                 "inventory": score_inventory(self._listed_ids, read_s) if self._waveform.downlink else None,
+                "downlink": None,
                 "latency_ms": None,
                 "real_time": None,
                 "processes": {},
@@ -172,11 +178,12 @@ class ReceptionFigures:
 
     def _packet(self, message: TagMessage) -> Packet:
         length = self._receiver.records[message.key].codec.packet_symbols(len(message.data))
-        name = tag_name(message.address)
+        tag_id = self._receiver.inventory.id_of(message.key)
+        name = tag_name(None if tag_id else message.address, tag_id)
         return Packet(message.address, message.end_block + 1 - length, message.end_block, name, message.sequence)
 
     def _tag_entries(self, now: int) -> list[dict[str, Any]]:
-        trusts_truth, as_of, entries = not self.truth_is_foreign, self._tags_as_of(now), []
+        trusts_truth, as_of, entries = not self.truth_is_foreign, self._tags_as_of(now), {}
         scores = self._scorer.tags(now, trusts_truth)
         lost_by_truth = self._scorer.lost_packets(self.missed_frame()) if trusts_truth else {}
         for key, record in self._receiver.records.items():  # the listed tags' come first
@@ -185,15 +192,18 @@ class ReceptionFigures:
                 continue
             # The scorer counts by the listed modulation, which may have proved wrong.
             scored = column is not None and record.codec.modulation == self._listed.codecs[column].modulation
-            if (lost := lost_by_truth.get(record.codec.address)) is None:
+            lost = None if self._receiver.inventory.id_of(key) else lost_by_truth.get(record.codec.address)
+            if lost is None:
                 lost = lost_by_sequence(record, self._waveform, now)
-            entries.append(
+            entries[key] = (
                 {"listed": column is not None, "emulator": None}
                 | heard_fields(record, self._clock, as_of)
                 | delivery_fields(record, lost)
                 | {**(scores[column] if column is not None and scored else unscored(record.blocks))}
             )
-        return entries
+        ids = self._receiver.inventory.records.values()
+        with_ids = [id_entry(record, self._clock, entries.pop(record.key, None)) for record in ids]
+        return [*entries.values(), *with_ids]
 
     def _final_warnings(self, summary: Summary, now: int) -> list[str]:
         payload = summary["payload"]
@@ -208,7 +218,3 @@ class ReceptionFigures:
             *self._receiver.finder.trials.warnings(),
             *unlisted_warnings(unread_codes(summary), len(self._config.tags)),
         ]
-
-
-def _truth_name(tag: dict[str, Any]) -> str:
-    return tag_name(None, tag["id"]) if tag["id"] else tag_name(Address(tag["code"], tag["subcarrier_shift"]))

@@ -27,7 +27,8 @@ class LinkRecord:
         first_start, end: of the first frame and of the last.
     """
 
-    def __init__(self, waveform: Waveform, clock: Clock) -> None:
+    def __init__(self, waveform: Waveform, clock: Clock, held_frames: int) -> None:
+        self._waiting_samples = (_WAITING_FRAMES + held_frames) * waveform.frame_samples
         self.frames = self.piece = self.payload_frames = 0
         self.first_start: float | None = None
         self.end = math.inf
@@ -62,7 +63,7 @@ class LinkRecord:
 
     def is_down(self, samples: int) -> bool:
         """Whether the next frame is overdue, after so many samples. Before the first there is no link to lose."""
-        return samples - self.end > _WAITING_FRAMES * self._frame_samples
+        return samples - self.end > self._waiting_samples
 
     def missed_frame(self, samples: int) -> int | None:
         """The number of the last frame that was whole after so many samples, if the link is down or was never up."""

@@ -11,11 +11,13 @@ from typing import cast
 
 import numpy as np
 
+from dsp.access.source import DownlinkQueue
 from dsp.transmitter import FixedPayload
 from dsp.waveform.packets import PayloadPart
 from sdr.base.durations import payload_samples
 from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import PayloadSummary
+from sdr.config import Config, build
 
 MAX_LISTED_RANGES = 100
 _PAGE_PACKETS = 1024
@@ -167,3 +169,9 @@ class PayloadTracker:
                 return list(edges.reshape(-1, 2).tolist())
             self._full_pages.add(page)
         return [[0, _PAGE_PACKETS]]
+
+
+def downlink_queue(config: Config) -> DownlinkQueue | None:
+    """What a transmitter says to the tags, beside its payload."""
+    waveform = build.waveform(config)
+    return DownlinkQueue(waveform, config.addresses, config.access.addresses) if waveform.downlink else None

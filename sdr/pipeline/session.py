@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from dsp.access.reports import IdRecord
 from dsp.alignment.spur import SpurCanceller
 from dsp.compiled.kernel import Counts, Indices, Samples
 from dsp.receiver.batch import Batch
@@ -12,6 +13,7 @@ from dsp.receiver.receiver import Receiver
 from dsp.receiver.records import TagEvent
 from dsp.receiver.sync.sample_buffer import to_samples
 from dsp.receiver.tags.registry import Roster
+from dsp.waveform.address import Address
 from dsp.waveform.packets import PayloadPart
 from sdr.base.changes import SetPfa
 from sdr.base.control import ControlRouter
@@ -51,6 +53,9 @@ class Listener:
 
     def on_message(self, message: TagMessage) -> None:
         """Right after the batch in which it ends. It may be a found tag's."""
+
+    def on_id(self, record: IdRecord) -> None:
+        """A tag's ID has been read for the first time. Its arrival follows."""
 
     def on_event(self, event: TagEvent) -> None:
         """A tag has arrived, or has been silent for so long that it must have left."""
@@ -118,6 +123,7 @@ class Session:
         self._spur = SpurCanceller(waveform, full_scale) if config.topology.echoes_apart else None
         self._find_truth, self._gaps = find_truth, GapFinder(waveform)
         self._block_starts: list[Indices] = []
+        self._announced: set[int] = set()  # keys that arrived with their IDs, and do not again with their first packets
         for listener in listeners:
             self.add_listener(listener)
 
@@ -158,7 +164,13 @@ class Session:
 
     def id_of(self, key: int) -> str | None:
         """The ID of the tag that a message, an event or a roster calls by this key, if it has one."""
-        return None
+        return self.receiver.inventory.id_of(key)
+
+    def address_of(self, key: int) -> Address:
+        """For a tag that has only sent its ID, the address of that reply."""
+        if record := self.receiver.records.get(key):
+            return record.codec.address
+        return self.receiver.inventory.records[self.name_of(key)].last.address
 
     def name_of(self, key: int) -> str:
         """Its ID, or else its address."""
@@ -213,17 +225,30 @@ class Session:
             for frame in batch.frames:
                 self.add_truth(self._find_truth(frame.number))
         parts = self.figures.add_batch(batch)
+        new_ids = self._new_ids(batch)
         for listener in self.listeners:
             listener.on_batch(whole if listener.sees_found_tags else batch)
             if parts:
                 listener.on_payload(parts)
+            for record in new_ids:
+                listener.on_id(record)
+                listener.on_event(TagEvent(record.key, record.first_heard_sample, arrived=True))
             for message in batch.messages:
                 listener.on_message(message)
         self._block_starts.append(batch.block_starts)
+
+    def _new_ids(self, batch: Batch) -> list[IdRecord]:
+        slots, records = batch.access.slots if batch.access else (), self.receiver.inventory.records
+        new = [records[heard.reply.id] for slot in slots for heard in slot.replies if heard.first]
+        self._announced.update(record.key for record in new)
+        return new
 
     def _tell_events(self) -> None:
         events = self.receiver.records.events
         while events:
             event = events.popleft()
+            if event.key in self._announced:
+                self._announced.remove(event.key)
+                continue
             for listener in self.listeners:
                 listener.on_event(event)

@@ -71,8 +71,11 @@ class Printed:
 
 @dataclass(frozen=True)
 class Heard:
-    tag: str  # its name
-    row: dict[str, Any]  # of `--messages`
+    """As `Readings` gives it."""
+
+    tag: str
+    kind: str
+    row: dict[str, Any]
 
 
 class Failure(NamedTuple):

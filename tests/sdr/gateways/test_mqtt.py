@@ -26,7 +26,7 @@ def gateway_to(url):
 
 def publish(gateway, numbers, tag="5@-3"):
     for number in numbers:
-        gateway.publish(tag, {"time_s": number, "text": "a/+/#", "snr_db": float("nan")})
+        gateway.publish(tag, "up", {"time_s": number, "text": "a/+/#", "snr_db": float("nan")})
 
 
 def test_every_message_arrives_in_order_across_a_restart_of_the_broker(broker, started):

@@ -8,9 +8,11 @@ import zmq
 
 from dsp.receiver.messages.reader import TagMessage
 from dsp.waveform.address import Address
+from sdr.config import load_config
 from sdr.link.keys import write_keys
 from sdr.link.sockets import Sockets
 from sdr.outputs.publisher import Publisher
+from sdr.pipeline.session import Session
 from tests.sdr.support import deadline
 
 PAGE = (Path(__file__).parents[3] / "docs" / "integration.md").read_text(encoding="utf-8")
@@ -32,6 +34,7 @@ def test_the_script_in_the_docs_hears_a_run_whose_links_have_keys(start, start_o
 def test_a_slow_subscriber_loses_messages_and_holds_nothing_up(context):
     with contextlib.closing(Sockets()) as sockets:
         publisher = Publisher(sockets, "tcp://127.0.0.1:*")
+        Session(load_config(), [publisher])
         slow = context.socket(zmq.SUB)
         slow.rcvhwm, slow.rcvbuf = 1, 4096
         slow.subscribe(b"")
@@ -49,7 +52,7 @@ def test_a_slow_subscriber_loses_messages_and_holds_nothing_up(context):
             "hex": "ff3c623e",
             "version": 1,
         }
-        assert (topic, json.loads(body) | {"count": 0}) == (b"message", fields | {"count": 0})
+        assert (topic, {key: json.loads(body)[key] for key in fields}) == (b"message", fields)
 
         for _ in range(5000):  # 50 MB, far more than the queues hold, while the subscriber reads nothing
             publisher.on_summary({"filler": "x" * 10_000, "snr_db": float("nan")})
