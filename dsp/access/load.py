@@ -16,8 +16,7 @@ class LoadControl:
         contenders: the tags that have something to say; None before the first slot.
     """
 
-    def __init__(self, replies_per_address: float) -> None:
-        self._replies_per_address = replies_per_address
+    def __init__(self) -> None:
         self.contenders: float | None = None
 
     def observe(self, slot: Slot) -> None:
@@ -33,8 +32,8 @@ class LoadControl:
         if self.contenders is not None:
             self.contenders = max(self.contenders - count, 0.0)
 
-    def backoff(self, addresses: int) -> int | None:
+    def backoff(self, aimed_replies: float) -> int | None:
         if self.contenders is None:
             return None
-        crowding = max(self.contenders / (self._replies_per_address * addresses), 1.0)
+        crowding = max(self.contenders / aimed_replies, 1.0)
         return min(round(8 * math.log2(crowding)), _LONGEST_BACKOFF)

@@ -21,8 +21,15 @@ from dsp.waveform.numerology import Waveform
 
 __all__ = ["CommandState", "Reader"]
 
-REPLIES_PER_ADDRESS = 1.0
+# The reader aims at one reply for each address. But replies on other shifts interfere, and the most are read when they
+# take this share of a block's dimensions, chips times nulls. Empirical, for tags that are spread over 20 dB.
+_BEST_LOAD = 0.23
 _LONGEST_LOOP_S = 0.8  # from giving an order to the air; two Plutos' buffers take up to 0.5 s
+
+
+def aimed_replies(waveform: Waveform, addresses: int) -> float:
+    """In a slot."""
+    return min(addresses, _BEST_LOAD * waveform.code_length * waveform.active_carriers)
 
 
 class Reader:
@@ -45,7 +52,7 @@ class Reader:
         loop_frames = math.ceil(_LONGEST_LOOP_S * waveform.sample_rate_hz / waveform.frame_samples)
         self._loop_frames = loop_frames + slot_frames(waveform)  # a frame is reported only when its slot ends
         self._commands = Commands(self._run, slot_frames(waveform), self._loop_frames)
-        self._load = LoadControl(REPLIES_PER_ADDRESS)
+        self._load = LoadControl()
         self._ids: dict[int, str] = {}  # by handle
         self._start_clock()
 
@@ -74,7 +81,7 @@ class Reader:
         fixed, paged = self._taken.union(report.fixed), {*self.page.shifts, *self._shifts_on_air}
         grants = self._grants.orders(now, fixed, paged)
         page = opening_page(self._waveform, [*fixed, *self._grants.reserved(fixed)], self._addresses)
-        backoff = self._load.backoff(page.addresses)
+        backoff = self._load.backoff(aimed_replies(self._waveform, page.addresses))
         self.page = page._replace(run=self._run, backoff=page.backoff if backoff is None else backoff)
         acks = tuple(handle for slot in report.slots for handle in self._acknowledge(slot))
         return Orders(self.page, acks, grants, self._commands.orders(now))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Flags, Floats, Indices, Samples
 
-_STANDS_OUT = 2.2  # a cell's strongest part against the noise, which alone gives up to about 1.7
+_STANDS_OUT = 1.4  # a cell's strongest part, against the most that noise gives there by Marchenko and Pastur's law
 _SAME_SYMBOLS = 0.6  # the correlation above which a cell holds a harmonic of a stronger one. Chance gives 0.11.
 _TRACK_BLOCKS = 6.0  # the deviation of the Gaussian window over which a gain is followed
 _QPSK_MISFIT = 0.45  # of its power: a cell that is further from its decisions is cancelled as if it were Gaussian
@@ -31,13 +31,14 @@ class Guesses(NamedTuple):
 def guess(cells: Samples, noise: float) -> Guesses:
     """`cells` is [code, block, function, place], and `noise` the power that each value has without a tag."""
     _, blocks, functions, _ = cells.shape
+    least = _STANDS_OUT * (1 + (functions / blocks) ** 0.5) ** 2 * noise
     parts = cells.view(np.float32).reshape(len(cells), blocks * functions, -1)
     sums = np.einsum("cvp,cvp->cp", parts, parts)
-    codes, places = np.nonzero(sums[:, ::2] + sums[:, 1::2] > blocks * noise * (functions + _STANDS_OUT - 1.4))
+    codes, places = np.nonzero(sums[:, ::2] + sums[:, 1::2] > blocks * (least + (functions - 1.4) * noise))
     values = cells[codes, :, :, places]
     covariances = values.mT @ values.conj() / blocks
     strengths, vectors = np.linalg.eigh(covariances)
-    keep = strengths[:, -1] > _STANDS_OUT * noise
+    keep = strengths[:, -1] > least
     codes, places, values, covariances = codes[keep], places[keep], values[keep], covariances[keep]
     channels, totals = vectors[keep, :, -1], strengths[keep, -1]
     series = (values @ channels.conj()[..., None])[..., 0]

@@ -13,16 +13,17 @@ import numpy as np
 
 from dsp.access.reports import HeardReply
 from dsp.compiled.kernel import Flags, Floats, Samples
-from dsp.receiver.access.cells import Spreader, cell_shifts
+from dsp.receiver.access.cells import Spreader, cell_shifts, overlaps, weights_of
 from dsp.receiver.access.guesses import Guesses, follow_gain, guess, nearest
 from dsp.waveform.access import reply as replies
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
-_MOST_ROUNDS = 10
-_PROGRESS = 0.85  # a round that reads nothing must have brought the noise down to this share, or it is the last
+_MOST_ROUNDS, _GLANCE_BLOCKS = 8, 16
+# A round is the last unless it has read this share of the replies, or the noise has come down to that.
+_LEAST_NEWS, _PROGRESS = 0.1, 0.8
 _STRAY_HARMONIC = 1e-3  # the power that imperfect loads are assumed to put where a perfect switch puts none
-_MOST_MISFIT = 0.25  # at a lower Es/N0 than these 6 dB no reply is whole, so its CRC is not tried
+_MOST_MISFIT = 0.17  # at a lower Es/N0 than these 7.7 dB no reply is whole, so its CRC is not tried
 _GRAY = np.uint8([0, 1, 3, 2])  # the two bits of each quarter turn
 
 
@@ -30,7 +31,6 @@ class Decoded(NamedTuple):
     replies: list[HeardReply]
     echoes: Samples | None  # of those, [chip, block, carrier]; None if there is none
     collided: int  # the open addresses on which a tag is still seen
-    left: float  # the nulls' mean power without the echoes
 
 
 class _Known:
@@ -42,7 +42,7 @@ class _Known:
         self._counts = np.zeros(codes, int)
         self._symbols, self._waves = np.zeros((2, codes, 0, blocks), np.complex64)
         self._places = np.zeros((codes, 0), int)
-        self._channels = np.zeros((codes, 0, functions), np.complex64)
+        self._weights = self._channels = np.zeros((codes, 0, functions), np.complex64)
 
     def add(self, reply: replies.Reply, address: Address, place: int, symbols: Samples, gains: Samples) -> None:
         row = self._counts.item(address.code)
@@ -56,22 +56,29 @@ class _Known:
         self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2))
         self._counts[address.code] += 1
 
-    def fit(self, cells: Samples, noise: float) -> Samples:
-        """Their part of the cells, by least squares. Each harmonic has its tag's channel, times a ratio."""
-        codes, blocks, functions, places = cells.shape
-        waves, rows = self._waves, self._places.shape[1]
+    def fit(self, cells: Samples, noise: float) -> tuple[Samples, Samples]:
+        """By least squares: (their weights, their part of the cells). A harmonic has its tag's channel, scaled."""
+        if not self.heard:
+            return np.zeros_like(cells), np.zeros_like(cells)
+        waveform, waves, (codes, rows, blocks) = self._waveform, self._waves, self._waves.shape
         gram = waves.conj() @ waves.mT + np.eye(rows, dtype=np.float32) * np.float32(1e-3)
-        fits = (np.linalg.solve(gram, waves.conj()) @ cells.reshape(codes, blocks, -1)).reshape(codes, rows, -1, places)
-        self._channels = channels = np.take_along_axis(fits, self._places[:, :, None, None], axis=3)[..., 0]
-        powers = np.vecdot(channels, channels).real[..., None] + np.float32(1e-20)
-        ratios = (channels.conj()[:, :, None] @ fits)[:, :, 0] / powers
-        likely = _harmonic_powers(self._waveform)[self._places] * powers
-        ratios *= likely / (likely + np.float32(noise / blocks))
-        shapes = (channels[..., None] * ratios[:, :, None]).reshape(codes, rows, -1)
-        return (waves.mT @ shapes).reshape(cells.shape)
+        fits = np.linalg.solve(gram, waves.conj()) @ cells.reshape(codes, blocks, -1)
+        fits = fits.reshape(codes, rows, *cells.shape[2:])
+        own = np.take_along_axis(fits, self._places[:, :, None, None], axis=3)[..., 0]
+        self._weights, self._channels = weights, _ = weights_of(waveform, self._places, own)
+        shapes = np.tensordot(weights, overlaps(waveform).T, axes=1)  # [code, row, function, place], if each ratio is 1
+        powers = (weights.conj()[:, :, None] @ shapes).real
+        doubts = np.float32(noise / blocks) / _harmonic_powers(waveform)[self._places][:, :, None]
+        ratios = (weights.conj()[:, :, None] @ fits) / (powers + doubts)
+        return tuple(
+            (waves.mT @ (each * ratios).reshape(codes, rows, -1)).reshape(cells.shape)
+            for each in (weights[..., None], shapes)
+        )
 
     def follow(self, rest: Samples) -> None:
         """Move each one's gain from block to block towards what the last fit has left in its cell."""
+        if not self.heard:
+            return
         at = tuple(np.array(list(self.heard)).T)
         channels, symbols = self._channels[at], self._symbols[at]
         powers = np.vecdot(channels, channels).real + np.float32(1e-20)
@@ -80,40 +87,71 @@ class _Known:
 
     def report(self, noise: float) -> list[HeardReply]:
         """As of the last fit."""
-        powers = np.vecdot(self._channels, self._channels).real + 1e-20
+        powers = np.vecdot(self._weights[..., :-1], self._weights[..., :-1]).real + 1e-20
         return [
             HeardReply(reply, address, 10 * math.log10(powers[at]), 10 * math.log10(powers[at] / noise))
             for at, (reply, address) in self.heard.items()
         ]
 
 
-def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags) -> Decoded:
-    """The grids are [chip, block, carrier], over a reply's blocks. Replies are sought in `open_cells`, [code, place]."""
+def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags, link_noise: float) -> Decoded:
+    """The grids are [chip, block, carrier], over a reply's blocks.
+
+    Args:
+        open_cells: [code, place], where replies are sought.
+        link_noise: the power on a subcarrier while no tag sends.
+    """
+    least_power = link_noise / waveform.code_length
+    if not _has_replies(waveform, nulls[:, :_GLANCE_BLOCKS], data[:, :_GLANCE_BLOCKS], open_cells, least_power):
+        return Decoded([], None, 0)
     spreader = Spreader(waveform, data)
     cells = spreader.despread(nulls)
     known, noise, last_noise = _Known(waveform, cells), _noise(waveform, nulls), math.inf
     for round_ in range(1, _MOST_ROUNDS + 1):
-        if known.heard:
-            cancelled = known.fit(cells, noise)
-            known.follow(rest := cells - cancelled)
-        else:
-            cancelled, rest = np.zeros_like(cells), cells
+        weights, explained = known.fit(cells, noise)
+        known.follow(rest := np.subtract(cells, explained))
         guesses = guess(rest, noise)
-        unread = open_cells[guesses.codes, guesses.places] & ~guesses.harmonic
+        unread = _tags_among(guesses, open_cells, least_power)
         news = _read(waveform, guesses, unread & (guesses.misfits < _MOST_MISFIT), known)
-        hopeful = len(guesses.codes) if round_ == 1 else unread.any() and noise < _PROGRESS * last_noise
-        if round_ == _MOST_ROUNDS or not (news or hopeful):
+        gaining = news > _LEAST_NEWS * len(known.heard) or (unread.any() and noise < _PROGRESS * last_noise)
+        if round_ == _MOST_ROUNDS or (round_ > 1 and not gaining):
             break
-        if news:  # so that their harmonics go in this round
-            cancelled = known.fit(cells, noise)
-            guesses = guess(cells - cancelled, noise)
-        cancelled[guesses.codes, :, :, guesses.places] += guesses.soft[:, :, None] * guesses.channels[:, None]
-        residual = nulls - spreader.spread(cancelled)
-        cells = np.add(spreader.despread(residual), cancelled, out=cancelled)
-        last_noise, noise = noise, _noise(waveform, residual)
-    echoes = spreader.spread(known.fit(cells, noise)) if known.heard else None
-    left = _mean_power(waveform, nulls if echoes is None else nulls - echoes)
-    return Decoded(known.report(noise), echoes, int(unread.sum()) - news, left)
+        last_noise, (cells, noise) = noise, _cancel(spreader, nulls, guesses, weights, explained)
+    echoes = spreader.spread(known.fit(cells, noise)[0]) if known.heard else None
+    return Decoded(known.report(noise), echoes, int(unread.sum()) - news)
+
+
+def _has_replies(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags, least_power: float) -> bool:
+    """A glance at a few blocks, which is all that an empty slot costs."""
+    spreader, noise = Spreader(waveform, data), _noise(waveform, nulls)
+    guesses = guess(cells := spreader.despread(nulls), noise)
+    masking = guesses.powers.sum() > (1 - _PROGRESS) * noise * waveform.code_length * waveform.active_carriers
+    if masking and not _tags_among(guesses, open_cells, least_power).any():
+        guesses = guess(*_cancel(spreader, nulls, guesses, np.zeros_like(cells), np.zeros_like(cells)))
+    return bool(_tags_among(guesses, open_cells, least_power).any())
+
+
+def _cancel(
+    spreader: Spreader, nulls: Samples, guesses: Guesses, weights: Samples, explained: Samples
+) -> tuple[Samples, float]:
+    """The cells, each without what the others have put into it, and the noise that is left.
+
+    The last two arguments are those of the replies that are known, and are used up.
+    """
+    at, parts = (
+        np.s_[guesses.codes, :, :, guesses.places],
+        weights_of(spreader.waveform, guesses.places, guesses.channels),
+    )
+    for cells, channels in zip((weights, explained), parts, strict=True):
+        cells[at] += guesses.soft[:, :, None] * channels[:, None]
+    residual = nulls - spreader.spread(weights)
+    return np.add(spreader.despread(residual), explained, out=explained), _noise(spreader.waveform, residual)
+
+
+def _tags_among(guesses: Guesses, open_cells: Flags, least_power: float) -> Flags:
+    """The direct link's phase noise gathers in a few cells. But it is not keyed, and stays under `least_power`."""
+    likely = (guesses.misfits < _MOST_MISFIT) | (guesses.powers > least_power)
+    return open_cells[guesses.codes, guesses.places] & ~guesses.harmonic & likely
 
 
 def _read(waveform: Waveform, guesses: Guesses, tried: Flags, known: _Known) -> int:
@@ -133,13 +171,10 @@ def _read(waveform: Waveform, guesses: Guesses, tried: Flags, known: _Known) -> 
     return count
 
 
-def _mean_power(waveform: Waveform, nulls: Samples) -> float:
-    return float(np.vdot(nulls, nulls).real) / nulls[..., 0].size / waveform.active_carriers
-
-
 def _noise(waveform: Waveform, nulls: Samples) -> float:
     """In one value of a cell, if these were all noise."""
-    return _mean_power(waveform, nulls) / (waveform.code_length * waveform.active_carriers) + 1e-14
+    power = float(np.vdot(nulls, nulls).real) / nulls[..., 0].size / waveform.active_carriers
+    return power / (waveform.code_length * waveform.active_carriers) + 1e-14
 
 
 @cache
@@ -148,4 +183,6 @@ def _harmonic_powers(waveform: Waveform) -> Floats:
     shifts = cell_shifts(waveform)
     order, rest = np.divmod(shifts, shifts[:, None])
     powers = np.where(order % 4 == 1, 1 / np.maximum(order**2, 1), _STRAY_HARMONIC * (abs(order) <= 3)) * (rest == 0)
-    return np.where(order * (rest == 0) == 1, 1e9, powers).astype(np.float32)  # the sideband itself is not in doubt
+    return np.where(order * (rest == 0) == 1, 1e9, powers + 1e-12).astype(
+        np.float32
+    )  # the sideband itself is not in doubt

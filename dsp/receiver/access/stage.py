@@ -21,7 +21,7 @@ from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_
 from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-_TAGS_IN_A_COLLISION = 2.0  # beyond those that were read there
+_UNREAD_PER_SEEN = 2.0  # empirical: for each tag that is seen and not read, another is hidden by the crowd
 
 
 class Heard(NamedTuple):
@@ -56,10 +56,11 @@ class AccessStage:
         waveform, first = self._waveform, int(frames[0]["number"])
         recent = [page for number, page in self._pages if 0 <= first - LEAD_FRAMES - number < PAGE_FRAMES]
         nulls, data = as_restarted(waveform, equalised.nulls, equalised.decided)
-        decoded = decode_slot(waveform, self._by_chip(nulls), self._by_chip(data), self._open_cells(recent))
+        open_cells, noise = self._open_cells(recent), float(frames["noise"].mean())
+        decoded = decode_slot(waveform, self._by_chip(nulls), self._by_chip(data), open_cells, noise)
         last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
-        attempts = _attempts(decoded, float(frames["noise"].mean()))
+        attempts = _attempts(decoded, int(open_cells.sum()))
         slot = Slot(first, end, recent[-1] if recent else None, decoded.replies, decoded.collided, attempts)
         return slot, None if decoded.echoes is None else self._by_frame(decoded.echoes, nulls.shape)
 
@@ -88,6 +89,6 @@ class AccessStage:
         return out * as_restarted(waveform, ones, ones)[0].conj()
 
 
-def _attempts(decoded: Decoded, noise: float) -> float:
-    """How many tags replied. In a crowded slot most are not seen one by one, but their power is."""
-    return len(decoded.replies) + _TAGS_IN_A_COLLISION * decoded.collided
+def _attempts(decoded: Decoded, addresses: int) -> float:
+    """How many tags replied. The logarithm counts those that share an address, as if they fell at random."""
+    return len(decoded.replies) - _UNREAD_PER_SEEN * addresses * math.log(1 - decoded.collided / (addresses + 0.5))
