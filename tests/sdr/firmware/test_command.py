@@ -14,6 +14,7 @@ import pytest
 from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.render import Renderer
 from dsp.transmitter import Transmitter
+from sdr.base.control import Command
 from sdr.base.errors import InputError
 from sdr.config import build, load_config, load_recorded_config
 from sdr.firmware import tools
@@ -25,6 +26,7 @@ from tests.dsp.link import at_most
 from tests.sdr.firmware.bench import image_for
 
 ROOT = Path(__file__).parents[3]
+RELEASED = Path(__file__).with_name("released")
 TRICKY = '"*/ \\ ??/ %s \N{DEGREE SIGN}'
 
 
@@ -117,10 +119,36 @@ def test_a_line_on_the_uart_of_a_coded_image_comes_out_in_a_live_run_and_its_rep
 @pytest.mark.parametrize(("name", "problems"), [("flash", ["crystal"]), ("ram", ["crystal", "not start again"])])
 def test_a_released_image_still_runs_and_is_told_what_a_real_board_may_not_bear(toolchain, name, problems):
     """`ofc firmware` of release 194dfb8 built these for {code: 11, message: from flash}."""
-    image = Path(__file__).with_name("released") / f"{name}.uf2"
+    image = RELEASED / f"{name}.uf2"
     summary = simulate(load_config({"tags": [{"code": 11, "firmware": str(image)}]}), 0.3)
     assert summary["tags"][0]["messages"] == {"from flash": 1}
     assert all(problem in warning for problem, warning in zip(problems, summary["warnings"], strict=True))
+
+
+def test_images_are_read_by_their_ids_and_take_commands_beside_fixed_ones(image_of, ofc):
+    """joining.uf2 pins version 1 of the downlink and the reply: it was built for {id: 5eed}, and stays as it is."""
+    Path("lines.txt").write_text("door open\n")
+    tags = [{"id": "C0:FF:EE:01", "follow": "lines.txt"}, {"id": "5eed", "level_db": -40, "clock_ppm": 9000}]
+    assert ofc("firmware", write_config(*tags), "--tag", "0xC0FFEE01", "--out", "a.uf2").status == 0
+    tags[0]["firmware"], tags[1]["firmware"] = "a.uf2", str(RELEASED / "joining.uf2")
+    tags += [{"code": 11, "firmware": image_of(code=11, message="fixed")}]  # built for a link without a downlink
+    tags += [{"code": 5, "firmware": str(RELEASED / "flash.uf2")}]
+    summary = simulate(load_config({"tags": tags}), 1.6, commands=[Command("c0ffee01", TRICKY), Command("5eed", "on")])
+    heard = {tag["id"] or tag["code"]: tag for tag in summary["tags"]}
+    assert heard.keys() == {"c0ffee01", "5eed", 11, 5}
+    for tag_id, text in (("c0ffee01", TRICKY), ("5eed", "on")):
+        assert heard[tag_id]["downlink"] == {"sent": 1, "acknowledged": 1}
+        assert heard[tag_id]["emulator"]["console"].count(f"command: {text}") == 1
+        assert heard[tag_id]["emulator"]["received"] == [text]
+    assert (heard["c0ffee01"]["messages"], list(heard[11]["messages"])) == ({"door open": 1}, ["fixed"])
+    assert any("tag 5 hears marks" in warning for warning in summary["warnings"])
+
+
+def test_an_image_out_of_earshot_takes_no_command(toolchain):
+    tag = {"id": "5eed", "firmware": str(RELEASED / "joining.uf2"), "wake_up": {"incident_dbm": -50}}
+    summary = simulate(load_config({"tags": [tag]}), 1.2, commands=[Command("5eed", "on")])
+    (tag,), (command,) = summary["tags"], summary["downlink"]["commands"]
+    assert (tag["first_heard_s"], tag["emulator"]["received"], command["state"]) == (None, [], "waiting")
 
 
 def test_an_earlier_image_is_kept_unless_forced(toolchain, ofc):
@@ -177,6 +205,8 @@ def test_a_damaged_image_is_refused_by_name(image_of):
         (["--set", f"tags.0.messages=[{','.join(['x' * 128] * 8)}]"], "holds 1024 bytes of messages"),
         (["--set", "tags=[]"], "no tag to build"),
         (["--set", "tags=[{code: 1}, {code: 1, subcarrier_shift: 3}]"], "2 tags. Pick one with --tag: 1, 1@3"),
+        (["--set", "tags=[{code: 1}, {id: ab}]"], "2 tags. Pick one with --tag: 1, ab"),
+        (["--set", "tags=[{id: ab}]", "--set", "waveform.subcarrier_spacing=20kHz"], "may draw a shift of 11"),
         (["--tag", "7"], "no tag '7'"),
         (["--out", "tag.yaml"], "must end in .uf2"),
         (["--out", "notes.uf2"], "already exists"),
