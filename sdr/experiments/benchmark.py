@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from dsp.channel.impairments import complex_noise
-from dsp.compiled.kernel import Record, Samples
+from dsp.compiled.kernel import Samples
 from dsp.receiver.batch import Batch
-from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.sync import acquisition
 from dsp.transmitter import Transmitter
@@ -52,9 +51,9 @@ class Meter:
 class _TimedReceiver(Receiver):
     feed_forward_s = 0.0
 
-    def _feed_forward(self, frames: Record, equalised: Equalised) -> Batch | None:
+    def _feed_forward(self, *parts: Any) -> Batch | None:
         began_s = time.thread_time()
-        batch = super()._feed_forward(frames, equalised)
+        batch = super()._feed_forward(*parts)
         self.feed_forward_s += time.thread_time() - began_s
         return batch
 
