@@ -182,7 +182,7 @@ class ReceptionFigures:
         name = tag_name(None if tag_id else message.address, tag_id)
         return Packet(message.address, message.end_block + 1 - length, message.end_block, name, message.sequence)
 
-    def _tag_entries(self, now: int) -> list[dict[str, Any]]:
+    def _tag_entries(self, now: int) -> list[Any]:
         trusts_truth, as_of, entries = not self.truth_is_foreign, self._tags_as_of(now), {}
         scores = self._scorer.tags(now, trusts_truth)
         lost_by_truth = self._scorer.lost_packets(self.missed_frame()) if trusts_truth else {}
