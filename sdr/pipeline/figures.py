@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import TagMessage
@@ -19,7 +19,7 @@ from sdr.base.summary import (
     unlisted_warnings,
     unread_codes,
 )
-from sdr.base.tag_summary import TagSummary, tag_remarks, truth_name
+from sdr.base.tag_summary import tag_remarks, truth_name
 from sdr.base.truth import PrimaryBits, Truth, tag_name
 from sdr.config import Config
 from sdr.pipeline.bit_rates import BitRates
@@ -121,9 +121,7 @@ class ReceptionFigures:
     def summary(self) -> Summary:
         now, diagnosis, listened = self._now(), self._faults.current(), set(self._config.addresses)
         times, all_times = ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
-        tags: list[Any] = [
-            tag | times.get(truth_name(cast(TagSummary, tag)), UNTIMED) for tag in self._tag_entries(now)
-        ]
+        tags = [tag | times.get(truth_name(tag), UNTIMED) for tag in self._tag_entries(now)]
         start_s = self._clock.time_s(0)
         read_s = {tag["id"]: tag["first_heard_s"] - start_s for tag in tags if tag["id"] and tag["first_heard_s"]}
         # With a downlink, any code may hold replies, or have been granted.
