@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 from dsp.waveform.access.downlink import LEAD_FRAMES, Grant, usable_shifts
 from dsp.waveform.access.ids import handle_of
-from dsp.waveform.access.reply import Reply
+from dsp.waveform.access.reply import Reply, slot_frames
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.formats import codec_for
 
 _MOST_SHIFTS = 4  # 60 addresses by default, which the receiver follows in real time
-# In frames: a lease while addresses are plentiful, and a turn while tags wait. Each is at least so many packets.
-_LEASE_FRAMES, _LEASE_PACKETS, _TURN_FRAMES = 128, 4, 32
+_LEASE_FRAMES, _LEASE_PACKETS = 128, 4  # at least, while there is an address for every tag that has data
+_TURN_FRAMES = 32  # otherwise, for a tag that asked again as its last turn ended. Any other gets one packet.
+_MEMORY_FRAMES = 1024  # for which a tag counts as having data, after it has held an address
 
 
 @dataclass
@@ -39,6 +40,8 @@ class Grants:
         self._waveform, self._run, self._loop_frames = waveform, run, loop_frames
         self._leases: dict[str, _Lease] = {}  # by ID, like the next
         self._waiting: dict[str, int] = {}  # the frames that its packet takes; the longest waiting first
+        self._ended: dict[str, float] = {}  # the last frame of its last lease
+        self._backlogged: set[str] = set()
         # A frequency error leaks a code into those that differ from it in one bit, so one parity is used up first.
         codes = sorted(range(1, waveform.code_length), key=lambda code: code.bit_count() % 2)
         self._pool = [Address(code, shift) for shift in usable_shifts(waveform)[:_MOST_SHIFTS] for code in codes]
@@ -50,6 +53,8 @@ class Grants:
         frames = -(-codec.packet_symbols(reply.message_bytes) // self._waveform.blocks_per_frame)
         lease = self._leases.get(reply.id)
         if lease is None or (lease.used and self._waiting):
+            if lease or first_frame < self._ended.get(reply.id, -math.inf) + self._loop_frames:
+                self._backlogged.add(reply.id)
             self._waiting[reply.id] = frames
         elif lease.ordered is None and lease.aired + LEAD_FRAMES <= first_frame:
             lease.packet_frames, lease.asked_again = frames, True
@@ -72,23 +77,33 @@ class Grants:
         return held + self._free(fixed)[: len(self._waiting)]
 
     def orders(self, now: int, fixed: Collection[Address], paged_shifts: Collection[int]) -> tuple[Grant, ...]:
-        self._leases = {
-            tag_id: lease
-            for tag_id, lease in self._leases.items()
-            if lease.last_frame > now or lease.ordered is not None or lease.asked_again
-        }
-        free = self._free(fixed)
-        scarce, due = len(self._waiting) > len(free), [tag_id for tag_id in self._waiting if tag_id not in self._leases]
+        self._expire(now)
+        free, due = self._free(fixed), [tag_id for tag_id in self._waiting if tag_id not in self._leases]
+        scarce = len({*self._leases, *self._waiting, *self._ended}) > len(self._leases) + len(free)
         for tag_id, address in zip(due, (each for each in free if each.shift not in paged_shifts), strict=False):
             self._leases[tag_id] = _Lease(address, self._waiting.pop(tag_id), asked_again=True)
         grants = []
         for tag_id, lease in self._leases.items():
             if self._is_due(lease, now, scarce):
+                frames = self._frames(tag_id, lease, scarce)
                 lease.ordered, lease.asked_again = now, False
-                turn = max(_TURN_FRAMES, lease.packet_frames)
-                frames = turn if scarce else max(_LEASE_FRAMES, _LEASE_PACKETS * lease.packet_frames)
+                self._backlogged.discard(tag_id)
                 grants.append(Grant(handle_of(self._run, tag_id), lease.address, frames))
         return tuple(grants)
+
+    def _frames(self, tag_id: str, lease: _Lease, scarce: bool) -> int:
+        least = lease.packet_frames + slot_frames(self._waveform)  # the tag may first have a reply to finish
+        if scarce:
+            return max(least, _TURN_FRAMES * (tag_id in self._backlogged))
+        if lease.aired < 0 and tag_id not in self._ended:  # a crowd may be just behind it
+            return max(least, 2 * _TURN_FRAMES)
+        return max(least, _LEASE_FRAMES, _LEASE_PACKETS * lease.packet_frames)
+
+    def _expire(self, now: int) -> None:
+        self._ended = {tag_id: last for tag_id, last in self._ended.items() if last > now - _MEMORY_FRAMES}
+        for tag_id, lease in list(self._leases.items()):
+            if lease.last_frame <= now and lease.ordered is None and not lease.asked_again:
+                self._ended[tag_id] = self._leases.pop(tag_id).last_frame
 
     def _is_due(self, lease: _Lease, now: int, scarce: bool) -> bool:
         if lease.ordered is not None:

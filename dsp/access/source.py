@@ -48,7 +48,9 @@ class DownlinkQueue:
             self._start_run()
         self._page = orders.page
         self._acks |= dict.fromkeys(orders.acks)
-        self._grants |= {grant.handle: grant for grant in orders.grants}
+        for grant in orders.grants:
+            self._grants[grant.handle] = grant
+            self._acks.pop(grant.handle, None)  # which, after the grant, would tell the tag to wait
         self._commands |= {command.handle: command for command in orders.commands}
 
     def _ack(self, frame: Downlink, number: int) -> Downlink:

@@ -37,7 +37,7 @@ class _Known:
     """The replies that were read, in arrays over [code, reply]. A code's unused rows are zeros."""
 
     def __init__(self, waveform: Waveform, cells: Samples) -> None:
-        codes, blocks, functions, places = cells.shape
+        codes, blocks, functions, _ = cells.shape
         self._waveform, self.heard = waveform, dict[tuple[int, int], tuple[replies.Reply, Address]]()
         self._counts = np.zeros(codes, int)
         self._symbols, self._waves = np.zeros((2, codes, 0, blocks), np.complex64)
