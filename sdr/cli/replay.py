@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from sdr.base.errors import InputError
 from sdr.base.job import Job
 from sdr.base.summary import Summary, combine, empty_summary
 from sdr.cli import console
@@ -23,7 +24,7 @@ from sdr.cli.options import (
     WithChannel,
     option,
 )
-from sdr.cli.views import Report, View, replay_watched
+from sdr.cli.views import Loop, Report, View, replay_watched
 
 
 def replay(
@@ -52,6 +53,7 @@ def replay(
     seconds: Annotated[float | None, option("--seconds", "S", "Read no more than this.")] = None,
     offset: Annotated[float, option("--offset", "HZ", "Where the signal lies, from the recording's centre.")] = 0.0,
     view: View = False,
+    loop: Loop = False,
     report: Report = None,
     force: Force = False,
     mqtt: Mqtt = None,
@@ -72,6 +74,8 @@ def replay(
 
     job = Job.of(locals())
     console.reserve_output(job, as_json)
+    if loop and not view:
+        raise InputError("--loop repeats the recording on the live page. Give --view too.")
     opened = open_capture(capture, rate_hz=rate, format=format, channel=channel, variable=variable)
     loaded = config_for(opened, config, settings or (), start_s=start, offset_hz=offset)
     replaying = Replay(opened, loaded, job, start_s=start, offset_hz=offset)
@@ -84,8 +88,11 @@ def replay(
         said.append(text)
         console.warn(text)
 
+    def again() -> Replay:
+        return Replay(opened, loaded, Job(seconds=seconds, view=True), start_s=start, offset_hz=offset)
+
     def play(run: Callable[..., Summary]) -> Summary:
-        summary = empty_summary() | {"error": "Stopped before the replay had begun."}
+        summary = empty_summary() | {"error": "Stopped before the replay had begun.", "interrupted": True}
         bar = progress_bar(replaying.total, hidden=job.prints_table)
         with interruptible() as interrupted, bar as show_progress, compiling_ahead(loaded):
 
@@ -103,6 +110,7 @@ def replay(
                 gateway.start(None, warn)
             summary = run([*printers(job, print_row), *(Readings(each.publish) for each in gateways)], go_on)
             summary = combine(summary, {"warnings": said}, *(each.close(interrupted.is_set) for each in gateways))
-        return summary | {"interrupted": interrupted.is_set()}
+        return summary
 
-    console.conclude(replay_watched(replaying, start, play), as_json, summary_lines, said, job.prints_table)
+    summary = replay_watched(replaying, start, play, [config or "", *(settings or ())], again if loop else None)
+    console.conclude(summary, as_json, summary_lines, said, job.prints_table)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _PRIVATE = re.compile(r"^links|[/\\]")  # hosts and folders stay out of a title, since reports get passed around
 
 View = Annotated[bool, typer.Option("--view", help="Serve a live page on 127.0.0.1. Needs the `view` extra.")]
+Loop = Annotated[bool, typer.Option("--loop", help="With --view: play it again and again, until Ctrl-C.")]
 Report = Annotated[str | None, option("--report", "FILE.html", "Save the plots and the summary as one page.")]
 
 
@@ -30,18 +31,28 @@ def run_watched(
     from sdr.cli.watch import Watch
 
     remark = ", emulated" if not config.topology.uses_radios else ", virtual radios" if virtual else ""
-    settings = [setting for setting in asked[1:] if not _PRIVATE.search(setting)]
-    words = [job.note, *(Path(source).name for source in asked[:1]), *settings, job.record and Path(job.record).name]
+    words = [job.note, *_public(asked), job.record and Path(job.record).name]
     with Watch(config, job, ", ".join(filter(None, [*words, config.mode + remark]))) as watch:
         return watch.finish(run(watch.around_run()))
 
 
-def replay_watched(replaying: "Replay", start_s: float, run: Callable[[Callable[..., Summary]], Summary]) -> Summary:
+def replay_watched(
+    replaying: "Replay",
+    start_s: float,
+    run: Callable[[Callable[..., Summary]], Summary],
+    asked: Sequence[str] = (),
+    again: Callable[[], "Replay"] | None = None,
+) -> Summary:
     """`run` is given a function that replays, and takes `listeners` and `go_on` as `Replay.run` does."""
     if not replaying.job.view and replaying.job.report is None:
         return run(replaying.run)
     from sdr.cli.watch import Watch
 
     name = replaying.capture.path.name + (f" from {start_s:g} s" if start_s else "")
-    with Watch(replaying.config, replaying.job, name) as watch:
-        return watch.finish(run(watch.around_replay(replaying, start_s)))
+    with Watch(replaying.config, replaying.job, ", ".join(filter(None, [name, *_public(asked)]))) as watch:
+        return watch.finish(run(watch.around_replay(replaying, start_s, again)))
+
+
+def _public(asked: Sequence[str]) -> list[str]:
+    settings = [setting for setting in asked[1:] if not _PRIVATE.search(setting)]
+    return [*(Path(source).name for source in asked[:1]), *settings]

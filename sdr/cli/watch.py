@@ -4,7 +4,7 @@ import json
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -17,13 +17,15 @@ from sdr.base.job import Job
 from sdr.base.summary import Part, Summary, combine
 from sdr.cli import console
 from sdr.config import Config, build
-from sdr.views.drawing.markup import Title
-from sdr.views.feed import Taker
+from sdr.views.drawing.header import Title
+from sdr.views.feed import Sender, Taker
 from sdr.views.history import History
 from sdr.views.launch import PageServer
+from sdr.views.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from sdr.offline.replay import Replay
+    from sdr.pipeline.session import Listener
 
 WINDOW_S = 10.0
 _WINDOW_FRAMES = 25  # at least, for a slow waveform
@@ -39,9 +41,10 @@ class Watch(ExitStack):
         self._config, self._job = config, job
         self._title = Title(title, time.strftime("%Y-%m-%d %H:%M:%S %z"))
         self._waveform = build.waveform(config)
-        self._history = History(self._waveform, config.addresses)
+        self._history = History(self._waveform, planned_s=None if job.seconds == math.inf else job.seconds)
         self._facts: dict[str, Any] = {}
         self._server: PageServer | None = None
+        self._last_lap: Summary | None = None
         self._collecting = ExitStack()
 
     def __enter__(self) -> Self:
@@ -60,12 +63,18 @@ class Watch(ExitStack):
             feeds.append(self._collect())
         return replace(self._job, feeds=tuple(feeds))
 
-    def around_replay(self, replaying: "Replay", start_s: float) -> Callable[..., Summary]:
-        """Returns a stand-in for `replaying.run`. With a page, it waits for a visitor and plays in real time."""
+    def around_replay(
+        self, replaying: "Replay", start_s: float, again: Callable[[], "Replay"] | None
+    ) -> Callable[..., Summary]:
+        """Returns a stand-in for `replaying.run`. With a page, it waits for a visitor and plays in real time.
+
+        `again` gives the further passes of a loop. They are for the page alone.
+        """
         from sdr.views.probe import Probe
 
         capture = replaying.capture
         self._history.first_s = start_s
+        self._history.planned_s = replaying.total / capture.rate_hz if replaying.total else None
         self._facts |= {
             "Recording": capture.path.name,
             "Note": capture.note,
@@ -74,24 +83,41 @@ class Watch(ExitStack):
             "Metadata": json.dumps(capture.extras, ensure_ascii=False) if capture.extras else None,
             "From": f"{start_s:g} s" if start_s else None,
         }
-        length_s = replaying.total / capture.rate_hz if replaying.total else math.inf
-        feeds = [self._serve(steers=False, length_s=length_s)] if self._job.view else []
-        probe = Probe(feeds, None if self._job.report is None else self._history.add, summarises=True)
-        if self._server:
-            _wait_for_visitor(self._server)
-        return lambda listeners, go_on: replaying.run(
-            [*listeners, probe], in_real_time(replaying, go_on) if feeds else go_on
-        )
+        if not self._job.view:
+            probe = Probe(take=self._history.add, summarises=True)
+            return lambda listeners, go_on: replaying.run([*listeners, probe], go_on)
+        feed = self._serve(steers=False, length_s=self._history.planned_s or math.inf)
+        sender = self._collecting.enter_context(closing(Sender(feed, lambda _: None)))
+        assert self._server is not None
+        _wait_for_visitor(self._server)
+
+        def play(lap: int, replay: "Replay", listeners: Sequence["Listener"], go_on: Callable[[], bool]) -> Summary:
+            def take(snapshot: Snapshot) -> None:
+                sender.send(replace(snapshot, lap=lap))
+                if self._job.report is not None and not lap:
+                    self._history.add(snapshot)
+
+            summary = replay.run([*listeners, Probe(take=take, summarises=True)], in_real_time(replay, go_on))
+            self._last_lap = summary if summary["frames"] else self._last_lap
+            return summary
+
+        def run(listeners: Sequence["Listener"], go_on: Callable[[], bool]) -> Summary:
+            first = last = play(lap := 0, replaying, listeners, go_on)
+            while again and not last["error"] and go_on() and self._server and self._server.alive:
+                last = play(lap := lap + 1, again(), (), go_on)
+            return first
+
+        return run
 
     def finish(self, summary: Summary) -> Summary:
         """Show the final figures and write the report, even after a second Ctrl-C. Return them with any failure."""
         with on_stop_signals(lambda: console.say("Finishing; it takes a few seconds.")):
+            self._collecting.close()
             if self._server and not self._server.alive:
                 warning = "The page's server ended early. The reception went on without it."
                 summary = combine(summary, {"warnings": [warning]})
             elif self._server:
-                self._server.show_last(summary)
-            self._collecting.close()
+                self._server.show_last(self._last_lap or summary)
             if self._job.report is not None:
                 summary = combine(summary, self._write_report(self._job.report, summary))
             self.close()
@@ -114,12 +140,17 @@ class Watch(ExitStack):
             "config": self._config.to_dict(),
             "title": self._title,
             "steers": steers,
-            "first_s": self._history.first_s,
-            "window_s": min(max(WINDOW_S, _WINDOW_FRAMES * frame_s), length_s),
+            "history": {
+                "first_s": self._history.first_s,
+                "planned_s": self._history.planned_s,
+                "window_s": min(max(WINDOW_S, _WINDOW_FRAMES * frame_s), length_s),
+            },
         }
         self._server = self.enter_context(closing(PageServer(orders)))
         page, feed = self._server.wait_for_addresses()
         console.say(f"The live page is at {page}")
+        console.overhearers.append(self._server.show_notice)
+        self.callback(console.overhearers.remove, self._server.show_notice)
         return feed
 
     def _collect(self) -> str:

@@ -2,22 +2,20 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Samples
-from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import Summary
-from sdr.base.tag_summary import TagSummary, address_of
-from sdr.views.snapshot import SPECTRUM_BINS, LogEntry, Snapshot, row_samples
-from sdr.views.tag_table import BIT_ERRORS, FALSE_ALARMS, MISSES
+from sdr.base.tag_summary import TagSummary, name_of
+from sdr.views.log import Log
+from sdr.views.snapshot import SPECTRUM_BINS, TAG_SUMS, LogEntry, Snapshot, row_samples
+from sdr.views.tag_table import BIT_ERRORS, FALSE_ALARMS, MISSES, name_order
 from sdr.views.timeline import Timeline
 
-MOST_EVENTS = 300
 _ROLLING_BINS, _WHOLE_BINS = 100, 256
 _RATE_BINS, _RATE_BIN_S = 64, 1.0
 _MOST_POINT_BATCHES = 16
@@ -30,29 +28,31 @@ class History:
 
     Attributes:
         first_s: the time of the receiver's sample 0, in the recording.
-        spectra, peaks, snrs_db, losses, changes, keyed: as in `Snapshot`.
-        tags: [bin, (sum of the ones' ratios, ones, sum of the zeros' ratios), tag]. All phase-keyed blocks are ones.
+        planned_s: how long the reception is meant to last, if that is known.
+        spectra, peaks, snrs_db, losses, keyed: as in `Snapshot`.
+        tags: its `tag_sums`, [bin, TAG_SUMS, tag]. Each tag that is found adds a column.
+        column_of: by a tag's name.
         errors: [bin, (primary bits, tags' ones, tags' zeros, phase-keyed bits), (errors, trials)].
     """
 
     def __init__(
-        self, waveform: Waveform, addresses: Sequence[Address], *, window_s: float | None = None, first_s: float = 0.0
+        self, waveform: Waveform, *, window_s: float | None = None, first_s: float = 0.0, planned_s: float | None = None
     ) -> None:
-        self.waveform, self.addresses, self.window_s, self.first_s = waveform, list(addresses), window_s, first_s
-        self.end, self.keyed = 0, np.zeros(len(self.addresses), bool)
+        self.waveform, self.window_s, self.first_s, self.planned_s = waveform, window_s, first_s, planned_s
+        self.end, self.keyed, self.log = 0, np.zeros(0, bool), Log()
+        self.column_of: dict[str, int] = {}
+        self.sorted_names: list[str] = []
         self.summary: Summary | None = None
-        self.events: deque[LogEntry] = deque(maxlen=MOST_EVENTS)
-        self.all_events = 0
 
         row, frame = row_samples(waveform), waveform.frame_samples
         self.spectra = self._timeline(row, (SPECTRUM_BINS,))
         self.peaks = self._timeline(row, combine=np.maximum)
-        self.losses, self.changes = self._timeline(row), self._timeline(row)
+        self.losses = self._timeline(row)
         self.snrs_db = self._timeline(frame)
-        self.tags = self._timeline(frame / waveform.blocks_per_frame, (3, len(self.addresses)))
+        self.tags = self._timeline(frame, (TAG_SUMS, 0))
         self.errors = Timeline(_RATE_BINS, _RATE_BIN_S * waveform.sample_rate_hz, (4, 2), rolls=self.live)
         self._error_totals, self._errors_until = np.zeros((4, 2)), 0
-        self._tag_sums = defaultdict[Address, Doubles](partial(np.zeros, (len(_AVERAGED), 2)))  # (sum, count)
+        self._tag_sums = defaultdict[str, Doubles](partial(np.zeros, (len(_AVERAGED), 2)))  # (sum, count)
 
         self._close_ups: deque[Snapshot] = deque(maxlen=2)
         self._close_up_sums = np.zeros(1 + waveform.fft_size + waveform.active_carriers)
@@ -71,16 +71,13 @@ class History:
         self.spectra.add(snapshot.rows_at, snapshot.spectra)
         self.peaks.add(snapshot.rows_at, snapshot.peaks)
         self.snrs_db.add(snapshot.frames_at, snapshot.snrs_db)
-        self.keyed = snapshot.keyed
-        ratios, ones = snapshot.ratios, (snapshot.ratios > 1) | self.keyed
-        self.tags.add(snapshot.blocks_at, np.stack([ratios * ones, ones, ratios * ~ones], axis=1))
-        changes_at = np.array([sample for sample, _, tag, _ in snapshot.events if tag is None], float)
-        for timeline, marks_at in ((self.losses, snapshot.losses_at), (self.changes, changes_at)):
-            timeline.add(marks_at, np.ones(len(marks_at)))
-        for timeline in (self.spectra, self.peaks, self.snrs_db, self.tags, self.losses, self.changes, self.errors):
+        self.losses.add(snapshot.losses_at, np.ones(len(snapshot.losses_at)))
+        self._add_tags(snapshot)
+        for timeline in (self.spectra, self.peaks, self.snrs_db, self.tags, self.losses, self.errors):
             timeline.reach(self.end - 1)
-        self.events.extend(snapshot.events)
-        self.all_events += len(snapshot.events)
+        for entry in snapshot.events:
+            self.log.add(LogEntry(*entry))
+        self.log.totals = snapshot.logged
         if len(snapshot.points):
             self._add_close_up(snapshot)
         if snapshot.summary:
@@ -92,7 +89,7 @@ class History:
         """The summary's tags, with their figures of the moment replaced by the means over all the time heard."""
         means = [
             {key: total / count if count else None for key, (total, count) in zip(_AVERAGED, sums, strict=True)}
-            for sums in (self._tag_sums[address_of(tag)].tolist() for tag in summary["tags"])
+            for sums in (self._tag_sums[name_of(tag)].tolist() for tag in summary["tags"])
         ]
         return [cast(TagSummary, tag | mean) for tag, mean in zip(summary["tags"], means, strict=True)]
 
@@ -116,6 +113,17 @@ class History:
             return Timeline(_WHOLE_BINS, unit_samples, shape, rolls=False, combine=combine)
         units = math.ceil(self.window_s * self.waveform.sample_rate_hz / _ROLLING_BINS / unit_samples)
         return Timeline(_ROLLING_BINS + 2, units * unit_samples, shape, rolls=True, combine=combine)
+
+    def _add_tags(self, snapshot: Snapshot) -> None:
+        columns = [self.column_of.setdefault(name, len(self.column_of)) for name in snapshot.tag_names]
+        if (count := len(self.column_of)) > len(self.keyed):
+            self.sorted_names = sorted(self.column_of, key=name_order)
+            self.keyed = np.pad(self.keyed, (0, count - len(self.keyed)))
+            self.tags.widen(count)
+        self.keyed[columns] = snapshot.keyed
+        sums = np.zeros((len(snapshot.frames_at), TAG_SUMS, count))
+        sums[..., columns] = snapshot.tag_sums
+        self.tags.add(snapshot.frames_at, sums)
 
     def _add_close_up(self, snapshot: Snapshot) -> None:
         if self.live:
@@ -141,7 +149,7 @@ class History:
         for tag, sums in zip(
             summary["tags"], np.stack([np.nan_to_num(figures), np.isfinite(figures)], -1), strict=True
         ):
-            self._tag_sums[address_of(tag)] += sums
+            self._tag_sums[name_of(tag)] += sums
 
 
 def _joined(snapshot: Snapshot) -> Doubles:

@@ -27,7 +27,7 @@ class PageServer:
             raise InputError(f"--view needs Bokeh (--report does not). Install it with: {install_command('view')}")
         self._process = _start_apart("sdr.views.page.server")
         # Threads work the pipes: the page must never hold up the command, and Windows cannot poll a pipe.
-        self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._orders: queue.SimpleQueue[dict[str, Any] | str | None] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._threads = [threading.Thread(target=work, daemon=True) for work in (self._write, self._read)]
         for thread in self._threads:
@@ -50,6 +50,9 @@ class PageServer:
     def wait_until_opened(self, patience_s: float) -> None:
         """It also returns if the process has ended."""
         self._answer(patience_s)
+
+    def show_notice(self, notice: str) -> None:
+        self._orders.put(notice)
 
     def show_last(self, summary: Summary) -> None:
         self._orders.put(finite(summary))

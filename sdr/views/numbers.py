@@ -26,3 +26,12 @@ def percent(share: float | None) -> str:
     if share is None:
         return UNKNOWN
     return f"{min(max(share, 0.01), 0.99) if 0 < share < 1 else share:z.0%}"
+
+
+def duration(seconds: float) -> str:
+    return number(1e3 * seconds, "ms", places=int(seconds < 0.01)) if seconds < 1 else number(seconds, "s", places=2)
+
+
+def short_name(name: str) -> str:
+    """A tag's name for an axis or a legend. IDs that count up differ in their last digits."""
+    return name if len(name) <= 8 else "…" + name[-6:]

@@ -1,33 +1,33 @@
 """The views' only presence in the receiver's process: a listener that takes snapshots."""
 
-from collections import deque
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Samples
+from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
 from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.records import TagEvent
 from dsp.receiver.sync.sample_buffer import SampleBuffer
-from dsp.waveform.address import Address
+from dsp.receiver.tags.decisions import TagDecisions
+from dsp.receiver.tags.registry import Rows
 from sdr.base.summary import Summary, finite
-from sdr.pipeline.records import message_text
+from sdr.pipeline.records import frame_phases_deg, message_text
 from sdr.pipeline.session import Listener, Session
 from sdr.views.feed import Sender
-from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, LogEntry, Snapshot, row_samples
+from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, TAG_SUMS, LogEntry, LogKind, Snapshot, row_samples
 
 _SNAPSHOT_S = 0.125
 _SUMMARY_S = 0.5
 _MOST_SAMPLES = 1 << 21  # in one snapshot, to bound the memory at any sample rate
-_MOST_EVENTS = 256
 _CLOSE_UP_SAMPLES = 1 << 13
 _POINTS = 512
 _RATIO_LIMITS = 1e-2, 1e9
 _WINDOW = np.hanning(SPECTRUM_BINS).astype(np.float32)
 _WINDOW /= np.sqrt(SPECTRUM_BINS * np.sum(_WINDOW**2))
-_BULKY_TAG_KEYS = {"messages", "emulator", "pmd_interval", "pfa_interval", "ber_interval"}
+_BULKY_TAG_KEYS = {"messages", "pmd_interval", "pfa_interval", "ber_interval"}
 
 
 class Probe(Listener):
@@ -35,9 +35,11 @@ class Probe(Listener):
 
     Args:
         feeds: the addresses of views in other processes. What they ask for is posted to the session's `control`.
-        take: a view in this process, which misses no snapshot.
+        take: is given every snapshot, in this process.
         summarises: ask the session for summaries, where nobody calls `on_summary`.
     """
+
+    sees_found_tags = True
 
     def __init__(
         self, feeds: Sequence[str] = (), take: Callable[[Snapshot], None] | None = None, *, summarises: bool = False
@@ -45,8 +47,10 @@ class Probe(Listener):
         self._feeds, self._take, self._summarises = feeds, take, summarises
         self._frames: list[Batch] = []  # of one frame each
         self._losses_at: list[float] = []
-        self._events: deque[LogEntry] = deque(maxlen=_MOST_EVENTS)
-        self._messages: dict[Address, bytes] = {}
+        self._events: list[LogEntry] = []
+        self._logged = Counter[str]()
+        self._messages: dict[str, bytes] = {}
+        self._phases_deg = Rows(np.full((), np.nan))  # each tag's last, unwrapped
         self._summary: Summary | None = None
         self._start = self._lost_samples = self._summary_at = 0
 
@@ -55,7 +59,7 @@ class Probe(Listener):
         self._row_samples = row_samples(session.waveform)
         self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
         self._buffer = SampleBuffer(0)
-        self._keyed = np.array([tag.keying.phase_keyed for tag in session.config.all_tags], bool)
+        session.receiver.sensor.start()
         self._senders = [Sender(address, session.control.post) for address in self._feeds]
 
     def on_samples(self, samples: Samples) -> None:
@@ -74,16 +78,15 @@ class Probe(Listener):
             self._losses_at.append(batch.frames[0].start)
 
     def on_message(self, message: TagMessage) -> None:
-        if self._messages.get(message.address) != message.data:
-            self._messages[message.address] = message.data
-            self._add_event(int(message.sample), message.address.name, message_text(message.data))
+        if self._messages.get(name := self._session.name_of(message.key)) != message.data:
+            self._messages[name] = message.data
+            self._log(message.sample, "message", name, message_text(message.data))
 
     def on_event(self, event: TagEvent) -> None:
-        name = self._session.receiver.records[event.key].codec.address.name
-        self._add_event(int(event.sample), name, "(arrived)" if event.arrived else "(left)")
+        self._log(event.sample, "arrived" if event.arrived else "left", self._session.name_of(event.key))
 
     def on_note(self, text: str) -> None:
-        self._add_event(self._buffer.end, None, text)
+        self._log(self._buffer.end, "change", None, text)
 
     def on_summary(self, summary: Summary) -> None:
         self._summary = summary
@@ -94,8 +97,9 @@ class Probe(Listener):
         for sender in self._senders:
             sender.close()
 
-    def _add_event(self, sample: int, tag: str | None, text: str) -> None:
-        self._events.append(LogEntry(sample, float(self._session.clock.time_s(sample)), tag, text))
+    def _log(self, sample: float, kind: LogKind, tag: str | None, text: str = "") -> None:
+        self._events.append(LogEntry(int(sample), float(self._session.clock.time_s(sample)), kind, tag, text))
+        self._logged[kind] += 1
 
     def _hand_over(self) -> None:
         if self._summarises and self._summary is None and self._buffer.end >= self._summary_at:
@@ -109,15 +113,13 @@ class Probe(Listener):
             self._take(snapshot)
         self._start += len(snapshot.rows_at) * self._row_samples
         self._buffer.release(self._start - 2 * self._waveform.frame_samples)
-        self._frames, self._losses_at, self._summary = [], [], None
-        self._events.clear()
+        self._frames, self._losses_at, self._events, self._summary = [], [], [], None
 
     def _snapshot(self) -> Snapshot:
         waveform, batches = self._waveform, self._frames
         frames = [one.frames[0] for one in batches]
         segments = self._segments()
-        # Spread evenly over the frame, so that a preamble leaves no hole in a picture.
-        block_period = waveform.frame_samples / waveform.blocks_per_frame
+        names, keyed, tag_sums = self._tag_sums()
         close_up = next(filter(self._holds_data_of, reversed(batches)), None)
         nothing = np.empty(0, np.float32)
         return Snapshot(
@@ -127,13 +129,12 @@ class Probe(Listener):
             peaks=np.abs(segments.view(np.float32)).max((1, 2)),
             frames_at=np.array([frame.start + waveform.frame_samples / 2 for frame in frames], float),
             snrs_db=np.array([frame.snr_db for frame in frames], float),
-            blocks_at=np.concatenate(
-                [[], *(one.frames[0].start + (one.tags.blocks + 0.5) * block_period for one in batches)]
-            ),
-            ratios=self._ratios(),
-            keyed=self._keyed,
+            tag_names=names,
+            keyed=keyed,
+            tag_sums=tag_sums,
             losses_at=np.array(self._losses_at, float),
-            events=list(self._events),
+            events=self._events,
+            logged=dict(self._logged),
             cfo_hz=float(close_up.frames[0].cfo_hz) if close_up else 0.0,
             subcarriers=self._subcarriers(close_up) if close_up else nothing,
             channel=_power(close_up.channels[0]) if close_up else nothing,
@@ -150,16 +151,26 @@ class Probe(Listener):
         samples = self._buffer.view(self._start, self._start + rows * self._row_samples)
         return samples.reshape(rows, ROW_SEGMENTS, self._row_samples // ROW_SEGMENTS)[..., :SPECTRUM_BINS].copy()
 
-    def _ratios(self) -> Floats:
-        if not self._frames:
-            return np.empty((0, len(self._session.addresses)), np.float32)
-        statistic = np.concatenate([one.tags.statistic for one in self._frames], dtype=np.float32)
-        threshold = np.concatenate([one.tags.threshold for one in self._frames], dtype=np.float32)
-        bits, (low, high) = np.concatenate([one.tags.bits for one in self._frames]), _RATIO_LIMITS
-        # A user's detector may have a threshold of any sign, so the bit decides the side.
-        ratios = np.nan_to_num(statistic / threshold)
-        sided = np.where(bits, ratios.clip(1.001, high), ratios.clip(low, 1))
-        return np.where(self._keyed, np.nan_to_num(statistic).clip(0, high), sided)
+    def _tag_sums(self) -> tuple[list[str], Flags, Doubles]:
+        """As in `Snapshot`. Tags may come and go from one frame to the next."""
+        column_of: dict[str, int] = {}
+        columns = {
+            roster: [column_of.setdefault(self._session.name_of(key), len(column_of)) for key in roster.keys]
+            for roster in dict.fromkeys(one.tags.roster for one in self._frames)
+        }
+        keyed, sums = np.zeros(len(column_of), bool), np.zeros((len(self._frames), TAG_SUMS, len(column_of)))
+        for roster, own in columns.items():
+            keyed[own] = roster.keyed
+        for one, frame_sums in zip(self._frames, sums, strict=True):
+            frame_sums[:, columns[one.tags.roster]] = *_ratio_sums(one.tags), *self._phase_sums(one)
+        return list(column_of), keyed, sums
+
+    def _phase_sums(self, one: Batch) -> list[np.ndarray]:
+        """The last two of `TAG_SUMS`, each [tag]."""
+        (wrapped,), last = frame_phases_deg(one), self._phases_deg.of(one.tags.roster.keys)
+        known = np.isfinite(wrapped)
+        last[known] = (wrapped + 360 * np.round(np.nan_to_num(last - wrapped) / 360))[known]
+        return [np.where(known, last, 0), known]
 
     def _holds_data_of(self, one: Batch) -> bool:
         if not len(one.tags.blocks):
@@ -186,13 +197,31 @@ class Probe(Listener):
         return blocks.ravel()[:: blocks.size // _POINTS | 1][:_POINTS]
 
 
+def _ratio_sums(tags: TagDecisions) -> list[np.ndarray]:
+    """The first four of `TAG_SUMS`, each [tag]."""
+    keyed, (low, high) = tags.roster.keyed, _RATIO_LIMITS
+    # A user's detector may have a threshold of any sign, so the bit decides the side.
+    ratios = np.nan_to_num(np.where(keyed, tags.statistic, tags.statistic / tags.threshold))
+    ones = tags.bits | keyed
+    ones_sum = ratios.clip(np.where(keyed, 0, 1.001), high).sum(0, where=ones)
+    return [ones_sum, ones.sum(0), ratios.clip(low, 1).sum(0, where=~ones), (~ones).sum(0)]
+
+
 def _power(values: np.ndarray) -> Floats:
     return (values.real**2 + values.imag**2).astype(np.float32, copy=False)
 
 
 def _brief(summary: Summary) -> Summary:
-    tags = [_brief_tag(tag) | {"recent": _brief_tag(tag["recent"])} for tag in summary["tags"]]
+    tags = [
+        _brief_tag(tag) | {"recent": _brief_tag(tag["recent"]), "emulator": _level_of(tag["emulator"])}
+        for tag in summary["tags"]
+    ]
     return finite(summary | {"tags": []}) | {"tags": tags}
+
+
+def _level_of(report: object) -> dict[str, Any] | None:
+    """All that the sliders need of an emulated tag's report."""
+    return {"level_db": report["level_db"]} if isinstance(report, dict) and "level_db" in report else None
 
 
 def _brief_tag(figures: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
 from dsp.waveform.numerology import Waveform
@@ -11,15 +11,17 @@ from sdr.base.summary import Summary
 SPECTRUM_BINS = 256
 ROW_SEGMENTS = 8  # transforms behind one row of the waterfall
 _SEGMENT_PERIOD_S = 0.5e-3  # no burst of a millisecond slips between two segments
+TAG_SUMS = 6  # for each frame and tag: the ones' ratios, ones, the zeros' ratios, zeros, the phase, phases
+
+LogKind = Literal["message", "arrived", "left", "change"]
 
 
 class LogEntry(NamedTuple):
-    """A tag's new message, or a change of a setting."""
-
     sample: int
     time_s: float
-    tag: str | None  # its address's name; None for a change
-    text: str
+    kind: LogKind
+    tag: str | None  # its name; None for a change
+    text: str = ""  # a message that differs from the tag's last, or the changed setting
 
 
 def row_samples(waveform: Waveform) -> int:
@@ -37,14 +39,16 @@ class Snapshot:
     peaks: Floats  # [row], the largest I or Q
     frames_at: Doubles  # [frame]
     snrs_db: Doubles  # [frame]
-    blocks_at: Doubles  # [block]
-    ratios: Floats  # [block, tag], statistic / threshold; above 1 just where the bit is 1
-    keyed: Flags  # [tag], phase-keyed; its ratios are powers over the noise, 1 + SNR on average
+    tag_names: list[str]  # [tag], of all that were listened to in these frames
+    keyed: Flags  # [tag], phase-keyed; all its blocks are ones, and their ratios are 1 + SNR on average
+    tag_sums: Doubles  # [frame, TAG_SUMS, tag]. A ratio is statistic / threshold, and a phase is in degrees.
     losses_at: Doubles  # [loss]
     events: list[LogEntry]
+    logged: dict[str, int]  # entries of each kind, since the start
     # One frame, close up. The arrays are empty if there was none.
     cfo_hz: float
     subcarriers: Floats  # [subcarrier], the power of each, data and nulls, lowest first
     channel: Floats  # [active carrier], the direct link's power
     points: Samples  # [point], equalised data
     summary: Summary | None  # in some snapshots only
+    lap: int = 0  # counts the passes over a looped recording

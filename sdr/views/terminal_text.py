@@ -3,10 +3,10 @@
 from typing import cast
 
 from sdr.base.summary import LinkFigures, Outcome, PayloadSummary, SenderSummary, Summary, unread_codes
-from sdr.base.tag_summary import TagSummary, address_of
+from sdr.base.tag_summary import TagSummary, ids_read, order_of
 from sdr.base.text import printable
-from sdr.views.numbers import kilohertz, number, rate
-from sdr.views.tag_table import Columns, kinds_of_error, message_count, was_heard, whole_columns
+from sdr.views.numbers import duration, kilohertz, number, rate
+from sdr.views.tag_table import Columns, count_heard, fell_silent, kinds_of_error, was_heard, whole_columns
 
 MAX_TAG_ROWS = 16
 _NOTE_CHARS = 500
@@ -18,7 +18,7 @@ def link_line(summary: Summary) -> str:
     start = f"{_end_s(summary):6.1f} s  "
     if not summary["locked"]:
         return f"{start}searching  frames {summary['frames']}"
-    recent, present = summary["recent"], sum(tag["present"] for tag in summary["tags"])
+    recent, present = summary["recent"], count_heard(summary["tags"])
     return (
         f"{start}locked  SNR {number(recent['snr_db'], 'dB')}  offset {kilohertz(recent['cfo_hz'])}  "
         f"BER {rate(summary['primary']['recent']['ber'])}  tags {present}/{len(summary['tags'])}  "
@@ -30,16 +30,16 @@ def tag_rows(tags: list[TagSummary], columns: Columns, most: int) -> list[tuple[
     """Of too many tags, it shows those that fell silent, then those with the most errors, and last the unheard."""
     kinds = kinds_of_error(tags)
     shown = sorted(
-        tags, key=lambda tag: (not was_heard(tag), tag["present"], -sum(kind.pooled([tag])[0] for kind in kinds))
+        tags, key=lambda tag: (not was_heard(tag), not fell_silent(tag), -sum(kind.pooled([tag])[0] for kind in kinds))
     )
-    return [tuple(printable(cell(tag)) for cell in columns.values()) for tag in sorted(shown[:most], key=address_of)]
+    return [tuple(printable(cell(tag)) for cell in columns.values()) for tag in sorted(shown[:most], key=order_of)]
 
 
 def crowd_line(tags: list[TagSummary], shown: int) -> str:
     """All tags together."""
-    rates = ", ".join(f"{kind.title} {kind.text(tags)}" for kind in kinds_of_error(tags))
+    rates = "".join(f"{kind.title} {kind.text(tags)}, " for kind in kinds_of_error(tags))
     return (
-        f"{shown} of {len(tags):,} codes shown. In all: {sum(map(was_heard, tags)):,} heard, {rates}, "
+        f"{shown} of {len(tags):,} tags shown. In all: {sum(map(was_heard, tags)):,} heard, {rates}"
         f"{sum(tag['delivered_packets'] for tag in tags):,} messages"
     )
 
@@ -60,7 +60,8 @@ def doppler_words(link: LinkFigures) -> str:
 
 
 def outage_words(summary: Summary) -> str:
-    return _listed([f"{number(outage['start_s'])} to {number(outage['end_s'], 's')}" for outage in summary["outages"]])
+    spans = ((outage["start_s"], outage["end_s"]) for outage in summary["outages"])
+    return _listed([f"{start_s:.3f} to {end_s:.3f} s ({duration(end_s - start_s)})" for start_s, end_s in spans])
 
 
 def stop_words(summary: Outcome) -> str:
@@ -78,38 +79,58 @@ def unlisted_words(summary: Summary) -> str:
 
 def summary_lines(summary: Summary) -> list[str]:
     """The end of a run or a replay."""
-    lines = [
-        f"Received   {_extent(summary)}: {summary['frames']:,} frames, {summary['blocks']:,} blocks, "
-        f"{summary['lost_samples']:,} samples lost"
-    ]
-    if withheld := summary.get("withheld_blocks"):
-        lines[0] += f", {withheld:,} blocks withheld"
-    if stopped := stop_words(summary):
-        lines.append(f"Stopped    {stopped}")
-    if inserted := summary.get("inserted_samples"):
-        lines.append(f"Repeated   {inserted:,} samples too many: a buffer came twice, or the transmitter ran dry")
-    if note := summary.get("note"):
-        lines.append(f"Note       {printable(note[:_NOTE_CHARS])}{'...' if len(note) > _NOTE_CHARS else ''}")
-    if summary["frames"]:
-        lines += _link_lines(summary)
-    lines += radio_lines(summary)
-    if payload := summary["payload"]:
-        lines.append(f"Payload    {payload_words(payload)}")
-    if pace := summary["real_time"]:
-        latency = summary["latency_ms"]
-        delays = (
-            "; half the decisions within {p50:.0f} ms, 99% within {p99:.0f} ms".format(**latency) if latency else ""
-        )
-        lines.append(f"Real time  {'kept' if pace['kept'] else 'NOT kept'}{delays}")
+    lines = [f"{label:11}{printable(words)}" for label, words in summary_facts(summary).items()]
     if summary["frames"] and summary["tags"]:
-        columns = whole_columns(summary["tags"], {"messages": message_count})
+        columns = whole_columns(summary["tags"])
         lines += ["", *_table([tuple(columns), *tag_rows(summary["tags"], columns, MAX_TAG_ROWS)])]
         if len(summary["tags"]) > MAX_TAG_ROWS:
-            lines.append(crowd_line(summary["tags"], MAX_TAG_ROWS) + ". --json lists each.")
+            lines.append(crowd_line(summary["tags"], MAX_TAG_ROWS) + ". --tags FILE.csv lists each.")
     return lines
 
 
-def _link_lines(summary: Summary) -> list[str]:
+def summary_facts(summary: Summary) -> dict[str, str]:
+    """Raw text, by its label. What has nothing to say is left out."""
+    withheld, inserted, note = summary.get("withheld_blocks"), summary.get("inserted_samples"), summary.get("note")
+    facts = {
+        "Received": f"{_extent(summary)}: {summary['frames']:,} frames, {summary['blocks']:,} blocks, "
+        f"{summary['lost_samples']:,} samples lost" + (f", {withheld:,} blocks withheld" if withheld else ""),
+        "Stopped": stop_words(summary),
+        "Repeated": inserted and f"{inserted:,} samples too many: a buffer came twice, or the transmitter ran dry",
+        "Note": note and note[:_NOTE_CHARS] + "..." * (len(note) > _NOTE_CHARS),
+        **(_link_facts(summary) if summary["frames"] else {}),
+        "IDs": _id_words(summary),
+        "Commands": _command_words(summary["tags"]),
+        **_radio_facts(summary),
+        "Payload": summary["payload"] and payload_words(summary["payload"]),
+        "Real time": _pace_words(summary),
+    }
+    return {label: str(words) for label, words in facts.items() if words}
+
+
+def _id_words(summary: Summary) -> str:
+    if not (inventory := summary.get("inventory")):
+        return f"{count:,} read" if (count := len(ids_read(summary["tags"]))) else ""
+    words = f"{inventory['read']:,} of {inventory['tags']:,} read"
+    if inventory["time_to_99_s"] is not None:
+        words += f", 99% of them within {inventory['time_to_99_s']:.2f} s"
+    return words + f", and {inventory['unlisted']:,} that the config does not have" * bool(inventory["unlisted"])
+
+
+def _command_words(tags: list[TagSummary]) -> str:
+    counts = [each for tag in tags if (each := tag.get("downlink"))]
+    sent, acknowledged = sum(each["sent"] for each in counts), sum(each["acknowledged"] for each in counts)
+    return f"{sent:,} sent, {acknowledged:,} acknowledged" if sent else ""
+
+
+def _pace_words(summary: Summary) -> str:
+    if not (pace := summary["real_time"]):
+        return ""
+    latency = summary["latency_ms"]
+    delays = "; half the decisions within {p50:.0f} ms, 99% within {p99:.0f} ms".format(**latency) if latency else ""
+    return ("kept" if pace["kept"] else "NOT kept") + delays
+
+
+def _link_facts(summary: Summary) -> dict[str, str]:
     primary = summary["primary"]
     counts = f" ({primary['bit_errors']:,} of {primary['bits']:,} bits)" if primary["bits"] else ""
     link = [
@@ -119,34 +140,33 @@ def _link_lines(summary: Summary) -> list[str]:
         leak_words(summary),
         doppler_words(summary),
     ]
-    texts = {
+    return {
         "Link": ", ".join(filter(None, link)),
         "Floor": floor_words(summary),
         "Primary": f"BER {rate(primary['ber'])}{counts}, "
         f"{primary['packet_errors']:,} of {primary['packets']:,} packets damaged",
-        "Outages": summary["outages"] and outage_words(summary),
+        "Outages": outage_words(summary),
         "Unlisted": unlisted_words(summary),
-        "Diagnosis": printable(summary["diagnosis"] or ""),
+        "Diagnosis": summary["diagnosis"] or "",
     }
-    return [f"{label:11}{text}" for label, text in texts.items() if text]
 
 
-def radio_lines(summary: Summary) -> list[str]:
-    lines = []
+def _radio_facts(summary: Summary) -> dict[str, str]:
+    facts = {}
     for name, radio in sorted(summary.get("radios", {}).items()):
         about = [" ".join(filter(None, [radio["model"], radio.get("serial")]))] if "model" in radio else []
         breaks = [f"{radio[kind]} {kind}" for kind in ("underflows", "overflows") if radio.get(kind) is not None]
-        lines.append(printable(f"Radio {name.upper()}    {', '.join(about + breaks)}"))
+        facts[f"Radio {printable(name.upper())}"] = ", ".join(about + breaks)
     if (alignment := summary.get("alignment")) and alignment["aligned_after_s"] is not None:
-        lines.append(
-            f"Aligned    after {alignment['aligned_after_s']:.2f} s; since then {alignment['aligned_share']:.1%} "
+        facts["Aligned"] = (
+            f"after {alignment['aligned_after_s']:.2f} s; since then {alignment['aligned_share']:.1%} "
             f"of the frames aligned, {alignment['decided_share']:.1%} of the blocks decided"
         )
         if unsent := max((tag["unsent_blocks"] for tag in summary["tags"]), default=0):
-            lines[-1] += f"; {unsent:,} blocks not scored, as their echoes never went out"
+            facts["Aligned"] += f"; {unsent:,} blocks not scored, as their echoes never went out"
     elif alignment:
-        lines.append("Aligned    NEVER")
-    return lines
+        facts["Aligned"] = "NEVER"
+    return facts
 
 
 def sender_lines(summary: SenderSummary) -> list[str]:

@@ -59,6 +59,11 @@ class Timeline:
         self._combine.at(self._values, bins[kept], np.asarray(values, float)[kept])
         np.add.at(self._counts, bins[kept], 1)
 
+    def widen(self, size: int) -> None:
+        """Let the values' last axis grow to this size."""
+        if more := size - self._values.shape[-1]:
+            self._values = np.concatenate([self._values, np.zeros((*self._values.shape[:-1], more))], axis=-1)
+
     def reach(self, sample: float) -> None:
         """Let time pass, with or without values."""
         bins = len(self._counts)

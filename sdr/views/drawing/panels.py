@@ -1,7 +1,7 @@
 """The plots that the page and the report share: their titles, axes, layers and colours. Both draw from this table."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,31 @@ NO_DATA, SILENT, SCALE_START = 0, 1, 2
 VIRIDIS = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725")
 ZERO_RATE = -7  # error rates are drawn by their exponent, and no error at all is drawn here
 
+DOT_SIZE = 2.8  # of a trace's point, in pixels
+
 Shape = Literal["circle", "triangle", "square", "diamond", "inverted_triangle", "plus"]
+SYMBOLS = {
+    "line": "━",
+    "dashes": "╍",
+    "marks": "┃",
+    "circle": "●",
+    "triangle": "▲",
+    "square": "■",
+    "diamond": "◆",
+    "inverted_triangle": "▼",
+    "plus": "✚",
+}
 
 
 @dataclass(frozen=True)
 class Layer:
-    """`line`, `dashes` and shapes take x and y; `marks` takes x and spans the plot; `image` takes cells and a box."""
+    """`line`, `dashes` and shapes take x and y; `marks` takes x and spans the plot; `image` takes cells and a box.
+
+    `traces` draws the plot's `Traces`.
+    """
 
     name: str
-    kind: Literal["line", "dashes", "marks", "image"] | Shape
+    kind: Literal["line", "dashes", "marks", "image", "traces"] | Shape
     colour: str = BLACK
     label: str = ""  # none: it stays out of the legend, unless its data brings one
     size: float = 5.0  # of a shape, in pixels
@@ -40,23 +56,63 @@ class Panel:
     y_ticks: dict[int, str] | None = None
 
 
-TAG_LAYERS = (
-    Layer("tag0", "circle", BLUE, size=4),
-    Layer("tag1", "triangle", ORANGE),
-    Layer("tag2", "square", GREEN, size=4),
-    Layer("tag3", "diamond", VERMILION, size=6),
-    Layer("tag4", "inverted_triangle", PURPLE),
-    Layer("tag5", "plus", SKY, size=6),
+class Mark(NamedTuple):
+    """What tells one drawn tag from the others."""
+
+    shape: Shape
+    colour: str
+    size: float
+
+
+TAG_MARKS = (
+    Mark("circle", BLUE, 7),
+    Mark("triangle", ORANGE, 8),
+    Mark("square", GREEN, 6),
+    Mark("diamond", VERMILION, 9),
+    Mark("inverted_triangle", PURPLE, 8),
+    Mark("plus", SKY, 8),
 )
 _FREQUENCY, _TIME = "Frequency from the centre (kHz)", "Time (s)"
 
 PANELS = (
     Panel(
+        "ids",
+        "IDs read",
+        "Tags that have joined by random access. Good: a steep rise, and then level at their number.",
+        _TIME,
+        "Tags",
+        (Layer("read", "line", BLUE),),
+    ),
+    Panel(
+        "codes",
+        "Codes",
+        "Each tag's 1s over the threshold, or its SNR. Good: unbroken rows. A white gap is an outage.",
+        _TIME,
+        "Tag",
+        (Layer("cells", "image", scale=VIRIDIS[::-1]),),
+    ),
+    Panel(
+        "statistic",
+        "Tags' 1s and 0s",
+        "1s and 0s against the threshold, or a phase-keyed tag's SNR. Good: 1s well above the dashes.",
+        _TIME,
+        "Margin (dB)",
+        (Layer("threshold", "dashes", BLACK), Layer("tags", "traces")),
+    ),
+    Panel(
+        "phase",
+        "Tags' phase",
+        "It falls by 360° as a tag's path grows by a wavelength. Good: level while nothing moves.",
+        _TIME,
+        "Phase (°)",
+        (Layer("tags", "traces"),),
+    ),
+    Panel(
         "spectrum",
         "Spectrum",
         "Tags echo into the nulls between the data. Good: the data lie well above the nulls.",
         _FREQUENCY,
-        "dBFS / subcarrier",
+        "dBFS / carrier",
         (
             Layer("input", "line", GREY, "input"),
             Layer("data", "circle", BLUE, "data", 4),
@@ -88,22 +144,6 @@ PANELS = (
         (Layer("cells", "image", scale=VIRIDIS),),
     ),
     Panel(
-        "statistic",
-        "Tags' 1s and 0s",
-        "1s and 0s against the threshold, or a phase-keyed tag's SNR. Good: 1s well above the line.",
-        _TIME,
-        "Margin (dB)",
-        (*TAG_LAYERS, Layer("threshold", "dashes", BLACK, "threshold")),
-    ),
-    Panel(
-        "codes",
-        "Codes",
-        "A row for each tag: its 1s over the threshold, or its SNR. Good: dark and unbroken. White is no link.",
-        _TIME,
-        "Code",
-        (Layer("cells", "image", scale=VIRIDIS[::-1]),),
-    ),
-    Panel(
         "levels",
         "Levels",
         "The link's SNR, and the input's level in dBFS. Good: a steady SNR, and peaks under 0.",
@@ -126,7 +166,7 @@ PANELS = (
         (
             Layer("ber", "circle", BLUE, "BER", 6),
             Layer("pmd", "triangle", ORANGE, "misses", 7),
-            Layer("pfa", "square", GREEN, "false alarms"),
+            Layer("pfa", "square", GREEN, "alarms"),
             Layer("keyed", "diamond", VERMILION, size=7),
         ),
         y_ticks={ZERO_RATE: "none", -6: "1e-6", -4: "1e-4", -2: "0.01", 0: "1"},

@@ -1,6 +1,5 @@
 """The live page as it is first served: empty Bokeh plots, which the scripts in static/ fill."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,58 +8,55 @@ from bokeh.embed import json_item
 from bokeh.models import BasicTicker, BoxZoomTool, ColumnDataSource, FixedTicker, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
-from dsp.waveform.address import Address
 from sdr.views.drawing import markup
-from sdr.views.drawing.panels import BLACK, PALE, PANELS, TAG_LAYERS, Layer, Panel, palette
-from sdr.views.drawing.plots import map_rows
-from sdr.views.page.sliders import Slider
+from sdr.views.drawing.header import Title, badge
+from sdr.views.drawing.panels import BLACK, DOT_SIZE, PALE, PANELS, SYMBOLS, TAG_MARKS, Layer, Panel, palette
+
+SCRIPTS = ("dom.js", "plots.js", "tags.js", "controls.js", "page.js")
 
 
-def page_html(title: markup.Title, sliders: Sequence[Slider], addresses: Sequence[Address]) -> str:
-    rows = map_rows(addresses)
+def page_html(title: Title) -> str:
     figures = "".join(markup.figure(panel, "", f'<div class="plot" id="plot-{panel.name}"></div>') for panel in PANELS)
-    link = "".join(_slider_html(slider) for slider in sliders if slider.address is None)
-    levels = "".join(_slider_html(slider) for slider in sliders if slider.address is not None)
-    controls = f'<section><h2>Change while it runs</h2>{link}<div class="scrolls few">{levels}</div></section>'
-    choice = (
-        '<label class="legend">plot codes <input id="chosen-codes" autocomplete="off" size="26" maxlength="200" '
-        f'title="Type up to {len(TAG_LAYERS)} codes, or click on a row or the map" '
-        f'data-most="{len(TAG_LAYERS)}" data-rows="{" ".join(rows)}" value="{" ".join(rows[: len(TAG_LAYERS)])}">'
-        "</label>"
-    )
+    scripts = "".join(f'<script defer src="{name}"></script>' for name in ("bokeh.js", *SCRIPTS))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-{title.tab_html()}<link rel="icon" href="data:,"><link rel="stylesheet" href="style.css">
-<script defer src="bokeh.js"></script><script defer src="plots.js"></script><script defer src="page.js"></script></head>
+{title.tab_html()}<link rel="icon" href="data:,"><link rel="stylesheet" href="style.css">{scripts}</head>
 <body class="live">
-<header>{title.lead_html(markup.state("Loading", None))}
+<header>{title.lead_html(badge("Loading", None))}
 <dl id="tiles"></dl><button id="freeze">Freeze</button></header>
 <main><div class="board"><div id="notices"></div><div class="plots">{figures}</div></div>
-<aside>{controls if sliders else ""}
-<section class="grows more"><div class="heading"><h2>Tags</h2>{choice}</div><p id="choice" role="status"></p>
-<div class="scrolls" id="tags"></div></section>
-<section class="grows"><h2>Messages and changes</h2><div class="scrolls" id="events"></div></section>
-</aside></main></body></html>"""
+<aside><section id="controls" hidden><h2>Change while it runs</h2>
+<fieldset id="sliders"></fieldset><p class="help" id="slider-remark"></p></section>
+<section id="commands" hidden><h2>Send a command</h2><form id="command" autocomplete="off"><fieldset>
+<input id="command-id" aria-label="The tag's ID" placeholder="ID, or click on its row" maxlength="80" required>
+<input id="command-text" aria-label="The command" placeholder="text" maxlength="100" required>
+<button>Send</button></fieldset></form>
+<p id="command-refusal" role="status"></p><div class="scrolls" id="command-list"></div></section>
+<section class="grows"><h2>Events</h2><div class="scrolls" id="events"></div></section>
+<section class="grows"><h2>New messages</h2><div class="scrolls" id="messages"></div></section>
+</aside></main>
+<section class="dock"><div class="heading"><h2>Tags</h2><span id="tag-count"></span>
+<label>Find <input id="find" type="search" autocomplete="off" size="18" placeholder="address, ID or text"></label>
+<label>Plot <input id="chosen" autocomplete="off" size="30" maxlength="400"
+title="Type up to {len(TAG_MARKS)} addresses or IDs, or click on a row or on the map of codes"></label>
+<button id="weakest" hidden></button><span id="choice" role="status"></span>
+<button id="taller" aria-pressed="false">More rows</button></div>
+<div class="scrolls" id="tags"><table class="tags"><thead><tr></tr></thead><tbody></tbody></table></div></section>
+</body></html>"""
 
 
-def plots_json(addresses: Sequence[Address]) -> str:
+def plots_json() -> str:
     """One Bokeh document for each panel, so that a change in one lays out no other."""
-    return serialize_json({panel.name: json_item(_figure(panel, map_rows(addresses))) for panel in PANELS})
+    marks = [mark._asdict() | {"symbol": SYMBOLS[mark.shape]} for mark in TAG_MARKS]
+    items = {panel.name: json_item(_figure(panel)) for panel in PANELS}
+    return serialize_json({"items": items, "marks": marks, "dot_size": DOT_SIZE})
 
 
-def _slider_html(slider: Slider) -> str:
-    return (
-        f'<label class="slider"><span>{slider.label}</span><input type="range" id="{slider.key}" autocomplete="off" '
-        f'min="{slider.low:g}" max="{slider.high:g}" step="{slider.step:g}" value="{slider.position:g}">'
-        f"<output>{slider.text}</output></label>"
-    )
-
-
-def _figure(panel: Panel, rows: Sequence[str]) -> Any:
+def _figure(panel: Panel) -> Any:
     plot: Any = figure(x_range=Range1d(), y_range=Range1d(), tools=[BoxZoomTool()])
     plot.update(sizing_mode="stretch_both", toolbar_location=None, outline_line_color=PALE)
     # Fixed borders: wider tick labels would otherwise lay the plot out again.
-    plot.update(min_border_left=52, min_border_right=10, min_border_top=6, min_border_bottom=38)
+    plot.update(min_border_left=52, min_border_right=10, min_border_top=6, min_border_bottom=35)
     plot.xaxis.axis_label, plot.yaxis.axis_label = panel.x_label, panel.y_label
     for axis in plot.axis:
         axis.update(ticker=BasicTicker(desired_num_ticks=5, num_minor_ticks=0), axis_label_standoff=2, major_tick_in=0)
@@ -72,8 +68,7 @@ def _figure(panel: Panel, rows: Sequence[str]) -> Any:
     for layer in panel.layers:
         _add_layer(plot, layer)
     if panel.name == "codes":
-        plot.yaxis.ticker = BasicTicker(desired_num_ticks=12, num_minor_ticks=0, min_interval=1)
-        plot.yaxis.major_label_overrides = dict(enumerate(rows))
+        plot.yaxis.ticker = BasicTicker(desired_num_ticks=6, num_minor_ticks=0, min_interval=1)
     return plot
 
 
@@ -84,6 +79,10 @@ def _add_layer(plot: Any, layer: Layer) -> None:
         colours = LinearColorMapper(palette=palette(layer), low=0, high=256)
         source = ColumnDataSource(data, name=layer.name)
         plot.image("cells", "x", "y", "width", "height", source=source, color_mapper=colours)
+        return
+    if layer.kind == "traces":
+        source = ColumnDataSource({name: [] for name in ("x", "y", "shape", "size", "colour")}, name=layer.name)
+        plot.scatter("x", "y", source=source, marker="shape", size="size", fill_color="colour", line_color=None)
         return
     source = ColumnDataSource({"x": []} if layer.kind == "marks" else {"x": [], "y": []}, name=layer.name)
     if layer.kind == "marks":

@@ -1,7 +1,7 @@
 """The live page's own process. See docs/views.md.
 
-Its orders are a JSON line on standard input, and a second line is the final summary. It answers with the addresses of
-the page and the feed, and later with `opened`. It ends when its input does, so it never outlives the command.
+Its orders are a JSON line on standard input. Each later line is a notice, or at last the summary. It answers with the
+addresses of the page and the feed, and later with `opened`. It ends with its input, so it never outlives the command.
 """
 
 import asyncio
@@ -13,6 +13,7 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, BinaryIO
 
 from bokeh.util.paths import static_path
@@ -21,12 +22,14 @@ from tornado import httpserver, netutil, web
 from sdr.base.streams import take_input
 from sdr.config import build, load_config
 from sdr.link.array_json import encode
-from sdr.views.drawing.markup import Title, static_text
+from sdr.views.drawing.header import Title
+from sdr.views.drawing.markup import static_text
+from sdr.views.drawing.panels import TAG_MARKS
 from sdr.views.feed import Taker
 from sdr.views.history import History
-from sdr.views.page.layout import page_html, plots_json
+from sdr.views.page.layout import SCRIPTS, page_html, plots_json
 from sdr.views.page.live import LiveView
-from sdr.views.page.sliders import sliders_for
+from sdr.views.page.sliders import Sliders
 
 _TICK_S = 0.02
 _STALL_S = 2.0
@@ -47,13 +50,13 @@ class Site:
     """What the handlers share."""
 
     def __init__(self, view: LiveView, title: Title) -> None:
-        self.view, self.title = view, title
+        self.view = view
         self.files = {
+            "": ("text/html", page_html(title)),
             "bokeh.js": ("text/javascript", (static_path() / "js" / "bokeh.min.js").read_text("utf-8")),
-            "page.js": ("text/javascript", static_text("page.js")),
-            "plots.js": ("text/javascript", static_text("plots.js")),
+            **{name: ("text/javascript", static_text(name)) for name in SCRIPTS},
             "style.css": ("text/css", static_text("style.css")),
-            "plots.json": ("application/json", plots_json(view.history.addresses)),
+            "plots.json": ("application/json", plots_json()),
         }
         self.watchers: dict[str, float] = {}  # when each open page last asked for an update
         self.opened = False
@@ -105,10 +108,7 @@ class _Handler(web.RequestHandler):
 
 class _Files(_Handler):
     def get(self, name: str) -> None:
-        view = self.site.view
-        if not name:
-            self.answer("text/html", page_html(self.site.title, list(view.sliders.values()), view.history.addresses))
-        elif name in self.site.files:
+        if name in self.site.files:
             self.answer(*self.site.files[name])
         else:
             self.refuse(404, "There is no such file.")
@@ -120,7 +120,8 @@ class _Updates(_Handler):
         view, watcher, seen = self.site.view, self.get_argument("page", "")[:32], self.get_argument("after", "")
         self.site.note_watcher(watcher)
         fresh = await _until(lambda: str(view.version) != seen, _STALL_S)
-        update = view.update(self.get_argument("codes", ""), stalled=not fresh)
+        chosen, every_tag = self.get_arguments("tag")[: len(TAG_MARKS)], bool(self.get_argument("every_tag", ""))
+        update = view.update(chosen, self.get_argument("figures", ""), every_tag=every_tag, stalled=not fresh)
         self.answer("application/json", encode(update | {"run": self.site.run}))
         if view.ended:
             self.site.watchers.pop(watcher, None)
@@ -129,37 +130,44 @@ class _Updates(_Handler):
         self.site.watchers.pop(self.get_argument("page", "")[:32], None)
 
 
-class _Moves(_Handler):
-    def post(self) -> None:
+class _Requests(_Handler):
+    def post(self, kind: str) -> None:
         if self.request.headers.get("Content-Type") != "application/json":  # a form on another site cannot send this
             return self.refuse(415, "Send JSON.")
         try:
-            slider = self.site.view.move(json.loads(self.request.body))
+            answer = getattr(self.site.view, kind)(json.loads(self.request.body))
         except (ValueError, RecursionError) as error:
             return self.refuse(400, str(error))
-        self.answer("text/plain", slider.text)
+        self.answer("text/plain", answer)
 
 
 async def serve(orders: dict[str, Any], line_in: BinaryIO) -> None:
     config = load_config(orders["config"])
-    history = History(build.waveform(config), config.addresses, window_s=orders["window_s"], first_s=orders["first_s"])
+    new_history = partial(History, build.waveform(config), **orders["history"])
     with closing(Taker()) as taker:
-        view = LiveView(history, sliders_for(config) if orders["steers"] else [], taker)
+        view = LiveView(new_history, Sliders(config.detector.pfa) if orders["steers"] else None, taker)
         site = Site(view, Title(*orders["title"]))
-        routes: Any = [("/update", _Updates), ("/move", _Moves), ("/(.*)", _Files)]
+        routes: Any = [("/update", _Updates), ("/(move|command)", _Requests), ("/(.*)", _Files)]
         application = web.Application([(path, handler, {"site": site}) for path, handler in routes])
         sockets = netutil.bind_sockets(0, "127.0.0.1")
         httpserver.HTTPServer(application, max_body_size=1024).add_sockets(sockets)
         _tell(f"http://127.0.0.1:{sockets[0].getsockname()[1]}/ {taker.address}")
 
-        last_line = asyncio.create_task(asyncio.to_thread(line_in.readline))
-        while not last_line.done():
-            view.exchange()
-            await asyncio.sleep(_TICK_S)
-        view.end(json.loads(last_line.result()) if last_line.result().endswith(b"\n") else None)
+        while isinstance(told := await _next_line(view, line_in), str):
+            view.hear(told)
+        view.end(told)
     site.forget_closed_pages()
     await _until(lambda: not site.watchers, _LAST_CALL_S)
     await asyncio.sleep(5 * _TICK_S)  # for the last answer to leave
+
+
+async def _next_line(view: LiveView, line_in: BinaryIO) -> Any:
+    """None if the command has gone. The view is kept up to date meanwhile."""
+    line = asyncio.create_task(asyncio.to_thread(line_in.readline))
+    while not line.done():
+        view.exchange()
+        await asyncio.sleep(_TICK_S)
+    return json.loads(line.result()) if line.result().endswith(b"\n") else None
 
 
 async def _until(holds: Callable[[], bool], patience_s: float) -> bool:

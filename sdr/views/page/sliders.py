@@ -1,77 +1,101 @@
-"""The live page's sliders: which a config gets, and what each accepts."""
+"""The live page's sliders. They stand where bd says that its scene is, whatever rx's config has."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from dsp.waveform.address import Address
 from sdr.base.changes import LIMITS, Change, SetPfa
 from sdr.base.errors import InputError
-from sdr.config import Config
+from sdr.base.summary import Summary
+from sdr.base.tag_summary import TagSummary, address_of, name_of
+from sdr.views.numbers import short_name
 
-_USUAL_LEVEL_DB = -25.0
+_USUAL = {  # label, unit, low, high, step. For `pfa` these are exponents of ten, like its position.
+    "snr_db": ("Thermal SNR", "dB", -10, 60, 1),
+    "ppm": ("Crystal error", "ppm", -60, 60, 1),
+    "pfa": ("False alarms", "", -6, -1, 0.25),
+    "level_db": ("Tag", "dB", -70, -5, 1),
+}
+_NOTABLE_GAP_DB = 3.0
 
 
 @dataclass
 class Slider:
-    """`low`, `high` and `position` are in the setting's units, but for `pfa` they are exponents of ten.
-
-    Attributes:
-        unset: shown in place of the value until the slider is moved, if the config gave that in other terms.
-    """
+    """A `position` of None is no noise, or no echo."""
 
     name: str
-    label: str
-    unit: str
-    low: float
-    high: float
-    step: float
-    position: float
-    address: Address | None = None
-    unset: str = ""
+    position: float | None = None
+    tag: TagSummary | None = None
 
     def __post_init__(self) -> None:
-        """Widen the range to hold the config's value, as far as a change may go."""
-        least, most = map(math.log10, LIMITS["pfa"]) if self.name == "pfa" else LIMITS[self.name]
-        self.low = max(min(self.low, math.floor(self.position)), least)
-        self.high = min(max(self.high, math.ceil(self.position)), most)
-
-    @property
-    def key(self) -> str:
-        return self.name if self.address is None else f"{self.name}-{self.address.name}"
+        self._label, self._unit, self.low, self.high, self.step = _USUAL[self.name]
+        self._reported: float | None = math.nan
+        self.follow(self.position)
 
     @property
     def text(self) -> str:
-        return self.unset or (f"{10**self.position:.2g}" if self.name == "pfa" else f"{self.position:z.4g} {self.unit}")
+        if self.position is None:
+            return "no noise" if self.name == "snr_db" else "no echo"
+        return f"{10**self.position:.2g}" if self.name == "pfa" else f"{round(self.position, 1):zg} {self._unit}"
+
+    def follow(self, reported: float | None) -> None:
+        """Only a new value counts, since a report from before a move may arrive after it."""
+        if reported == self._reported:
+            return
+        self.position = self._reported = reported
+        if reported is not None:  # widen the range to hold it, as far as a change may go
+            least, most = map(math.log10, LIMITS["pfa"]) if self.name == "pfa" else LIMITS[self.name]
+            self.low = max(min(self.low, math.floor(reported)), least)
+            self.high = min(max(self.high, math.ceil(reported)), most)
 
     def move(self, position: Any) -> Change | SetPfa:
         if isinstance(position, bool) or not isinstance(position, int | float) or not self.low <= position <= self.high:
-            raise InputError(f"The position of {self.key} must be a number from {self.low:g} to {self.high:g}.")
-        change: Change | SetPfa
+            raise InputError(f"The position of {self.name} must be a number from {self.low:g} to {self.high:g}.")
+        self.position = position
         if self.name == "pfa":
-            change = SetPfa(float(f"{10**position:.2g}"))
-        else:
-            change = Change(self.name, position, *(self.address or ()))
-        self.position, self.unset = position, ""
-        return change
+            return SetPfa(float(f"{10**position:.2g}"))
+        if self.tag and self.tag.get("id"):
+            return Change(self.name, position, id=self.tag["id"])
+        return Change(self.name, position, *(address_of(self.tag) if self.tag else ()))
+
+    def fields(self) -> dict[str, Any]:
+        """For sdr/views/static/controls.js."""
+        label = f"{self._label} {short_name(name_of(self.tag))}" if self.tag else self._label
+        value = self.position if self.position is not None else self.high if self.name == "snr_db" else self.low
+        return {"label": label, "min": self.low, "max": self.high, "step": self.step, "value": value, "text": self.text}
 
 
-def sliders_for(config: Config) -> list[Slider]:
-    """The false-alarm target is the receiver's own. The rest exist only where the channel is emulated."""
-    channel = config.channel
-    target = Slider("pfa", "False alarms", "", -6, -1, 0.25, math.log10(config.detector.pfa))
-    if config.topology.uses_radios:
-        return [target]
-    snr_db, unset = (60.0, "no noise") if config.snr_db is None else (config.snr_db, "")
-    sliders = [Slider("snr_db", "SNR", "dB", -10, 60, 1, snr_db, unset=unset)]
-    if config.waveform.oversampling > 1:  # else there is no room to resample
-        sliders.append(Slider("ppm", "Crystal error", "ppm", -60, 60, 1, channel.ppm))
-    sliders.append(target)
-    for tag in sorted(config.all_tags, key=lambda tag: tag.address):
-        if not tag.physical:
-            level_db = _USUAL_LEVEL_DB if tag.level_db is None else tag.level_db
-            unset = "" if tag.alpha is None else f"alpha {tag.alpha:.2g}"
-            sliders.append(
-                Slider("level_db", f"Tag {tag.address.name}", "dB", -70, -5, 1, level_db, tag.address, unset)
-            )
-    return sliders
+class Sliders(dict[str, Slider]):
+    """By their keys. The false-alarm target is the receiver's own, and the rest exist for what bd emulates."""
+
+    def __init__(self, pfa: float) -> None:
+        super().__init__(pfa=Slider("pfa", math.log10(pfa)))
+
+    def follow(self, summary: Summary) -> None:
+        scene = summary.get("reports", {}).get("bd", {}).get("settings")
+        for name in ("snr_db", "ppm"):
+            self._follow(name, name, scene)
+        for tag in summary["tags"]:
+            self._follow(f"level_db-{name_of(tag)}", "level_db", tag.get("emulator"), tag)
+
+    def shown(self, tags: Iterable[str]) -> dict[str, dict[str, Any]]:
+        """The link's, and those of these tags."""
+        keys = ["snr_db", "ppm", "pfa", *(f"level_db-{name}" for name in tags)]
+        return {key: self[key].fields() for key in keys if key in self}
+
+    def remark(self, summary: Summary | None) -> str:
+        """Why the SNR that is measured is not the slider's."""
+        measured_db = summary["recent"]["snr_db"] if summary and "recent" in summary else None
+        if measured_db is None or "snr_db" not in self:
+            return ""
+        if (set_db := self["snr_db"].position) is not None and set_db - measured_db < _NOTABLE_GAP_DB:
+            return ""
+        return f"The SNR measures {measured_db:.0f} dB, as it also counts fading and the radios' distortion."
+
+    def _follow(self, key: str, name: str, report: object, tag: TagSummary | None = None) -> None:
+        """A report comes over a link, perhaps from another version."""
+        if isinstance(report, dict) and isinstance(value := report.get(name, ""), int | float | None):
+            if key not in self:
+                self[key] = Slider(name, value, tag)
+            self[key].follow(value)

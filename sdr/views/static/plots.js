@@ -3,8 +3,8 @@
 
 const SHRINK_AFTER_MS = 3000;
 const plots = new Map();
-
-const byId = (id) => document.getElementById(id);
+let tagMarks = [];
+let dotSize = 0;
 
 function bytesOf({ base64 }) {
   const text = atob(base64);
@@ -22,6 +22,7 @@ class LivePlot {
     this.ranges = null;
     this.zoomed = false;
     this.fittedAt = 0;
+    this.traces = this.rows = null;
     view.state.changed.connect(() => (this.zoomed = true));
     byId(`plot-${name}`).addEventListener("dblclick", () => {
       this.zoomed = false;
@@ -30,16 +31,72 @@ class LivePlot {
     this.view = view;
   }
 
-  show(plot, ended) {
-    const wasEmpty = ![...this.shown.values()].some(Boolean);
-    for (const source of this.sources) {
-      const layer = plot[source.name];
+  show(plot, chosen, whole) {
+    const wasEmpty = !this.traces?.names.length && ![...this.shown.values()].some(Boolean);
+    for (const source of this.sources.filter(({ name }) => name !== "tags")) {
+      const layer = plot.layers[source.name];
       const fingerprint = JSON.stringify(layer);
       if (this.shown.get(source) !== fingerprint) source.data = columns(source, layer);
       this.shown.set(source, fingerprint);
     }
-    this.ranges = { x: plot.x, y: ended || wasEmpty ? plot.y : this.steady(plot.y) };
+    if (plot.rows && String(plot.rows) !== String(this.rows)) {
+      this.rows = plot.rows;
+      this.model.left[0].major_label_overrides = new Map(plot.rows.map((name, row) => [row, shortName(name)]));
+    }
+    const { x, y } = plot.traces ?? {};
+    this.traces = x && { ...plot.traces, x: new Float64Array(bytesOf(x).buffer), y: new Float32Array(bytesOf(y).buffer) };
+    const needed = (this.traces && this.drawTraces(chosen)) ?? plot.y;
+    if (this.zoomed) this.rollZoom(plot);
+    this.ranges = { x: plot.x, y: whole || wasEmpty || plot.rows || this.name === "waterfall" ? needed : this.steady(needed) };
     if (!this.zoomed) this.showRanges();
+  }
+
+  // After a new choice of tags.
+  showTraces(chosen) {
+    if (!this.traces) return;
+    this.ranges.y = this.drawTraces(chosen) ?? this.ranges.y;
+    if (!this.zoomed) this.showRanges();
+  }
+
+  // Every point is a dot, and on top each tag has its shape where it is its turn. Returns the range that they need.
+  drawTraces(chosen) {
+    const { names, labels, x, y, turns, ranges } = this.traces;
+    const rows = chosen.map((name) => names.indexOf(name));
+    const points = [[], []];
+    rows.forEach((row, turn) => {
+      const { shape, size, colour } = tagMarks[turn];
+      for (let n = 0; row >= 0 && n < x.length; n++) {
+        const point = { x: x[n], y: y[row * x.length + n], shape, size, colour };
+        if (Number.isNaN(point.y)) continue;
+        if (turns[n] === turn) points[1].push(point);
+        else points[0].push({ ...point, shape: "circle", size: dotSize });
+      }
+    });
+    const source = this.sources.at(-1);
+    source.data = Object.fromEntries(source.columns().map((key) => [key, points.flat().map((point) => point[key])]));
+    this.showLegend(rows.map((row) => labels[row]));
+    const ends = rows.flatMap((row) => ranges[row] ?? []);
+    return ends.length ? [Math.min(...ends), Math.max(...ends)] : null;
+  }
+
+  showLegend(labels) {
+    if (String(labels) === this.legend) return;
+    this.legend = String(labels);
+    const keys = labels.map((label, turn) => {
+      const symbol = element("b", {}, tagMarks[turn].symbol);
+      symbol.style.color = tagMarks[turn].colour;
+      return label ? [element("span", {}, symbol, label), " "] : [];
+    });
+    byId(`legend-${this.name}`).replaceChildren(...keys.flat());
+  }
+
+  // A zoom into an axis of time rolls on with the data.
+  rollZoom(plot) {
+    for (const [axis, side] of [["x", "below"], ["y", "left"]]) {
+      if (!this.model[side][0].axis_label.startsWith("Time")) continue;
+      const [range, step] = [this.model[`${axis}_range`], plot[axis][0] - this.ranges[axis][0]];
+      range.setv({ start: range.start + step, end: range.end + step });
+    }
   }
 
   // An axis grows at once but shrinks late, so that it does not flicker between two sizes.
@@ -86,7 +143,9 @@ function skipRestyling(view) {
 
 async function embedPlots() {
   Bokeh.set_log_level("warn");
-  for (const [name, item] of Object.entries(await (await fetch("plots.json")).json())) {
+  const { items, marks, dot_size } = await (await fetch("plots.json")).json();
+  [tagMarks, dotSize] = [marks, dot_size];
+  for (const [name, item] of Object.entries(items)) {
     const [view] = await Bokeh.embed.embed_item(item, `plot-${name}`);
     skipRestyling(view);
     plots.set(name, new LivePlot(name, view));

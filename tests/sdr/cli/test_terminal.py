@@ -52,7 +52,7 @@ def test_255_tags_fit_a_window_and_the_worst_is_shown(summary, monkeypatch):
     for text in ("\n".join(summary_lines(crowd)), drawn(crowd, monkeypatch)):
         assert text.count("\n") < 24
         assert "from 200." in text
-        assert "of 255 codes shown" in text
+        assert "of 255 tags shown" in text
 
 
 def test_the_summary_names_what_went_wrong_and_no_minus_zero(summary):
@@ -65,7 +65,7 @@ def test_the_summary_names_what_went_wrong_and_no_minus_zero(summary):
         "leak -14.2 dBc",
         "Doppler 7.1 Hz",
         "32,768 samples",
-        "1.0 to 3.1 s",
+        "1.000 to 3.100 s (2.10 s)",
         "21, 30",
     ):
         assert words in text

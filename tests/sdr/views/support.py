@@ -11,25 +11,25 @@ from urllib.parse import urlsplit
 
 from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
-from sdr.views.drawing.panels import PANELS
 from sdr.views.history import History
 from sdr.views.probe import Probe
 from tests.sdr.support import OFC, PATIENCE_S
 
 HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1"> & </td>'
+WAIT_S = 30  # for anything on a page, but the time that it says it is compiling
 
 
 def observe(settings, seconds, **options):
     """The config, the history and the summary of a simulated link."""
     config = load_config(settings)
-    history = History(build.waveform(config), config.addresses, **options)
+    history = History(build.waveform(config), **options)
     return config, history, simulate(config, seconds, listeners=[Probe(take=history.add, summarises=True)])
 
 
 def new_page(browser):
     """It lists what it fetched under `fetched`, and its console's errors and warnings under `complaints`."""
     page = browser.new_page(viewport={"width": 1366, "height": 768})
-    page.set_default_timeout(1e3 * PATIENCE_S)
+    page.set_default_timeout(1e3 * WAIT_S)
     page.fetched, page.complaints = [], []
     page.on("request", lambda request: page.fetched.append(request.url))
     page.on("pageerror", lambda error: page.complaints.append(str(error)))
@@ -45,10 +45,46 @@ def new_page(browser):
 
 def wait_for(page, condition):
     """`condition` is JavaScript or a function. Playwright's own waiting evaluates text, which the page forbids."""
-    deadline_s = time.monotonic() + PATIENCE_S
+    deadline_s, latest_s = time.monotonic() + WAIT_S, time.monotonic() + PATIENCE_S
     while not (condition() if callable(condition) else page.evaluate(condition)):
+        if "Compiling" in page.inner_text("#state"):
+            deadline_s = min(time.monotonic() + WAIT_S, latest_s)
         assert time.monotonic() < deadline_s and not page.complaints, (page.complaints, page.inner_text("body"))
         time.sleep(0.1)
+
+
+def wait_for_text(page, selector, text):
+    wait_for(page, lambda: text in "".join(page.locator(selector).all_inner_texts()))
+
+
+def plotted(page, plot="statistic"):
+    """The names in its legend."""
+    return re.findall(r"[\w@…-]+", page.inner_text(f"#legend-{plot}").replace(" SNR", ""))
+
+
+def is_in_sight(page, name):
+    """Whether the pointer would hit the tag's row."""
+    hit = """(name) => {
+      const row = [...document.querySelectorAll("#tags tbody tr")].find((row) => row.dataset.name === name);
+      const { left, top, height } = row?.getBoundingClientRect() ?? {};
+      return Boolean(row?.contains(document.elementFromPoint(left + 30, top + height / 2)));
+    }"""
+    return page.evaluate(hit, name)
+
+
+def zoom_in(page, name):
+    """Drag over a narrow strip near the plot's left edge."""
+    page.evaluate(f"byId('plot-{name}').scrollIntoView({{block: 'end'}})")
+    box = page.locator(f"#plot-{name}").bounding_box()
+    page.mouse.move(box["x"] + 70, box["y"] + 40)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 90, box["y"] + 75, steps=3)
+    page.mouse.up()
+    wait_for(page, f"plots.get('{name}').zoomed")
+
+
+def log_rows(page, name):
+    return [row.split("\t") for row in page.locator(f"#{name} tbody tr").all_inner_texts()]
 
 
 def tag_cells(page):
@@ -64,9 +100,10 @@ def _number_or_text(cell):
 
 def open_report(page, name):
     address = Path(name).resolve().as_uri()
+    page.goto("about:blank")
     page.fetched.clear()
     page.goto(address)
-    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [880] * len(PANELS)
+    assert page.evaluate("document.images.length > 6 && [...document.images].every((image) => image.naturalWidth)")
     assert [url for url in page.fetched if not url.startswith("data:")] == [address]
     assert page.complaints == []
     assert page.locator("script").count() == 0 and page.evaluate("window.hacked") is None
@@ -98,8 +135,8 @@ class Viewed:
             line += byte
         return line.decode()
 
-    def stop(self):
-        self.process.send_signal(signal.SIGINT)
+    def stop(self, number=signal.SIGINT):
+        self.process.send_signal(number)
         return self.wait()
 
     def wait(self):
@@ -123,5 +160,6 @@ class Viewed:
         finally:
             connection.close()
 
-    def sliders(self):
-        return json.loads(self.ask("/update")[1])["sliders"]
+    def target(self):
+        """What the slider of false alarms reads."""
+        return json.loads(self.ask("/update")[1])["sliders"]["pfa"]["text"]

@@ -17,7 +17,7 @@ from sdr.link.array_json import encode
 from sdr.offline.simulate import simulate
 from sdr.pipeline.scene import Scene
 from sdr.views.feed import Sender, Taker
-from sdr.views.page.sliders import sliders_for
+from sdr.views.page.sliders import Slider, Sliders
 from sdr.views.probe import Probe
 from tests.sdr.support import PATIENCE_S
 
@@ -74,21 +74,25 @@ def test_snapshots_that_nobody_takes_are_dropped(snapshot):
     assert 0 < taken < 200
 
 
-def test_only_what_is_emulated_has_a_slider():
-    def keys(settings):
-        return [slider.key for slider in sliders_for(load_config(settings))]
+def sliders_of(scene):
+    tags = [{"code": int(name), "emulator": report} for name, report in scene.reports().items()]
+    (sliders := Sliders(0.9)).follow({"reports": {"bd": {"settings": scene.settings()}}, "tags": [*tags, {"code": 9}]})
+    return sliders
 
-    tags = [{"code": 5}, {"code": 2, "physical": True}]
-    assert keys({"tags": tags}) == ["snr_db", "ppm", "pfa", "level_db-5"]
-    assert keys({"tags": [], "waveform": {"oversampling": 1}, "channel": {"ppm": 0}}) == ["snr_db", "pfa"]
-    assert keys("pluto-mixed") == ["pfa"]
+
+def test_only_what_is_emulated_has_a_slider():
+    scene = Scene(load_config({"tags": [{"code": 5}, {"code": 2, "physical": True}]}))
+    scene.on_air(np.zeros(100, np.complex64))  # as for a radio or a flowgraph, which bring their own noise
+    assert list(sliders_of(scene).shown(["5", "2", "9"])) == ["pfa", "level_db-5"]
+    scene.process(np.zeros(100, np.complex64))
+    assert list(sliders_of(scene).shown(["5"])) == ["snr_db", "ppm", "pfa", "level_db-5"]
 
 
 def test_both_ends_of_every_slider_can_be_obeyed():
-    settings = {"channel": {"snr_db": 300, "ppm": -999.5}, "detector": {"pfa": 0.9}, "tags": [{"code": 1, "alpha": 0}]}
+    settings = {"channel": {"snr_db": 300, "ppm": -999.5}, "tags": [{"code": 1, "alpha": 0}]}
     for config in (load_config(None), load_config(settings)):
-        scene = Scene(config)
-        for slider in sliders_for(config):
+        (scene := Scene(config)).process(np.zeros(100, np.complex64))
+        for slider in sliders_of(scene).values():
             for end in (slider.low, slider.high):
                 change = slider.move(end)
                 assert change.pfa == pytest.approx(10**end) if slider.name == "pfa" else change.value == end
@@ -96,9 +100,18 @@ def test_both_ends_of_every_slider_can_be_obeyed():
                     scene.apply(change)
 
 
+def test_a_slider_follows_the_scene_but_not_a_report_from_before_its_move():
+    slider = Slider("snr_db", 30)
+    slider.move(20)
+    slider.follow(30)
+    assert slider.text == "20 dB"
+    slider.follow(86.04)
+    assert (slider.text, slider.high) == ("86 dB", 87)
+
+
 @given(st.one_of(st.floats(), st.integers(), st.booleans(), st.none(), st.text(), st.lists(st.integers())))
 def test_a_slider_takes_only_numbers_in_its_range(position):
-    slider = sliders_for(load_config(None))[0]
+    slider = Slider("snr_db", 30)
     if type(position) in (int, float) and -10 <= position <= 60:
         assert slider.move(position) == Change("snr_db", position)
     else:

@@ -15,11 +15,11 @@ import pytest
 
 from sdr.cli.watch import in_real_time
 from tests.sdr.support import OFC, PATIENCE_S
-from tests.sdr.views.support import Viewed, wait_for
+from tests.sdr.views.support import Viewed, wait_for, wait_for_text, zoom_in
 
 pytest.importorskip("bokeh")
 
-MOVE = json.dumps({"slider": "snr_db", "position": 3})
+MOVE = json.dumps({"slider": "pfa", "position": -2})
 
 
 def server_of(viewed):
@@ -50,22 +50,23 @@ def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tm
         assert viewed.ask("/move", MOVE)[0] == 400
         page.goto(viewed.url)
         summary = viewed.wait()
-    page.locator("#state", has_text="Ended").wait_for()
+    wait_for_text(page, "#state", "✔ Finished")
     assert page.inner_text("#tile-frames") == str(summary["frames"]) and summary["seconds"] == 1
     assert page.inner_text("h1") == "<b>x.sigmf-meta" and page.locator("input[type=range]").count() == 0
     assert (tmp_path / "r.html").exists() and refuses_connections(viewed.port)
 
     width = "plots.get('levels').model.x_range.span"
     assert page.evaluate(width) == pytest.approx(1)
-    box = page.locator("#plot-levels").bounding_box()
-    page.mouse.move(box["x"] + 100, box["y"] + 30)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 180, box["y"] + 100, steps=3)
-    page.mouse.up()
-    wait_for(page, f"{width} < 0.5 && plots.get('levels').zoomed")
-    page.mouse.dblclick(box["x"] + 100, box["y"] + 30)
+    zoom_in(page, "levels")
+    assert page.evaluate(width) < 0.5
+    page.dblclick("#plot-levels")
     wait_for(page, f"{width} > 0.99")
     assert page.complaints == []
+
+
+def test_a_loop_needs_the_page(ofc, recording):
+    outcome = ofc("replay", recording, "--loop")
+    assert outcome.status == 2 and "Give --view too" in outcome.err
 
 
 def test_a_replay_with_a_page_is_no_faster_than_its_recording():
@@ -93,7 +94,7 @@ def test_a_killed_command_is_a_lost_connection_and_leaves_no_server(tmp_path, pa
     os.truncate(tmp_path / "x.cf32", 8 * 1_920_000 * PATIENCE_S)  # the rest is a hole, which takes no room
     with Viewed(tmp_path, "replay", "x.cf32", "--rate", "1.92e6", "--config", "loopback") as viewed:
         page.goto(viewed.url)
-        page.locator("#state", has_text="Searching").wait_for()
+        wait_for_text(page, "#state", "Searching")
         viewed.process.kill()
         viewed.wait()  # until the server, too, has let go of standard error
     page.locator("#state", has_text="Connection lost").wait_for()
@@ -123,8 +124,8 @@ def waiting(tmp_path_factory):
 )
 def test_requests_of_other_sites_are_refused(waiting, headers):
     assert [waiting.ask(path, **headers)[0] for path in ("/", "/update", "/page.js")] == [403] * 3
-    assert waiting.ask("/move", MOVE, **headers)[0] == 403
-    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+    assert [waiting.ask(path, MOVE, **headers)[0] for path in ("/move", "/command")] == [403] * 2
+    assert waiting.target() == "0.001"
 
 
 def test_a_link_and_a_tunnel_reach_the_page(waiting):
@@ -135,10 +136,14 @@ def test_a_link_and_a_tunnel_reach_the_page(waiting):
 
 def test_bad_moves_are_refused(waiting):
     bodies = ["", "[", "[]", b"\xff", "[" * 1000, '{"slider": []}', '{"slider": "level_db-9", "position": -30}']
-    bodies += [MOVE.replace("3", value) for value in ("NaN", "1e999", "61", '"3"', "true", "null", "9" * 400)]
+    bodies += [MOVE.replace("-2", value) for value in ("NaN", "1e999", "0", '"-2"', "true", "null", "9" * 400)]
     assert {waiting.ask("/move", body)[0] for body in bodies} == {400}
+    assert waiting.ask("/command", '{"id": "c0ffee", "text": "hi"}') == (
+        400,
+        "There is no running link with a downlink.",
+    )
     assert waiting.ask("/move", MOVE, Content_Type="text/plain")[0] == 415
-    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+    assert waiting.target() == "0.001"
 
 
 class _EmptyPage(http.server.BaseHTTPRequestHandler):
@@ -170,10 +175,12 @@ def test_a_page_of_another_origin_cannot_read_frame_or_steer(waiting, page):
         other.shutdown()
     assert page.evaluate(attempts, [waiting.url, MOVE]) == ["", "", False]
     assert page.frames[1].locator("#state").count() == 0
-    assert waiting.sliders()["snr_db"] == [30, "30 dB"]
+    assert waiting.target() == "0.001"
 
+    page.complaints.clear()
     page.goto(waiting.url)  # the same request from the page itself does steer
-    page.locator("#state", has_text="Waiting").wait_for()
-    page.fill("#ppm", "3")
-    page.locator("#ppm + output", has_text="3 ppm").wait_for()
-    assert waiting.sliders()["ppm"] == [3, "3 ppm"]
+    wait_for_text(page, "#notices", "rx is waiting for bd on tcp://127.0.0.1")
+    assert "Waiting for samples" in page.inner_text("#state")
+    page.fill("#pfa", "-2")
+    wait_for_text(page, "#pfa + output", "0.01")
+    assert waiting.target() == "0.01"

@@ -13,11 +13,12 @@ from sdr.config import build, load_config
 from sdr.link.array_json import encode
 from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
-from sdr.views.drawing import markup
+from sdr.views.drawing import header
 from sdr.views.drawing.panels import PANELS, SILENT, ZERO_RATE
-from sdr.views.drawing.plots import map_rows, plots, spread_of_tags
+from sdr.views.drawing.plots import plots
 from sdr.views.history import History
 from sdr.views.probe import Probe
+from sdr.views.snapshot import LogEntry
 from sdr.views.timeline import Timeline
 from tests.sdr.views.support import observe
 
@@ -25,8 +26,8 @@ FLAT = {"path_gains_db": [0]}
 
 
 def drawn(history):
-    result = plots(history, spread_of_tags(history))
-    for panel in PANELS:
+    result = plots(history, history.sorted_names)
+    for panel in (panel for panel in PANELS if panel.name in result):
         plot = result[panel.name]
         assert set(plot.layers) <= {layer.name for layer in panel.layers}
         assert plot.x_range[0] < plot.x_range[1] and plot.y_range[0] < plot.y_range[1]
@@ -37,7 +38,7 @@ def drawn(history):
 
 def plots_of(samples, chunk=50_000, **options):
     config = load_config(None)
-    history = History(build.waveform(config), config.addresses, **options)
+    history = History(build.waveform(config), **options)
     session = Session(config, [Probe(take=history.add, summarises=True)])
     for start in range(0, len(samples), chunk):
         session.process(samples[start : start + chunk])
@@ -104,10 +105,10 @@ def test_tags_show_on_their_own_codes_by_their_strength():
     assert result["codes"].y_range == (-0.5, 2.5)
     assert (silent == SILENT).all() and np.median(strong) > np.median(weak) > SILENT
     statistic = result["statistic"]
-    assert list(statistic.labels.values()) == ["200", "3", "255"]
-    strong, weak, silent = (statistic.layers[name]["y"] for name in statistic.labels)
+    assert statistic.traces.labels == ["3", "200", "255"]
+    weak, strong, silent = statistic.traces.y
     assert np.median(strong[strong > 0]) - np.median(weak[weak > 0]) == pytest.approx(9.5, abs=1.5)
-    assert silent.max() < 0
+    assert np.nanmax(silent) < 0
 
 
 def test_a_phase_keyed_tag_shows_by_its_snr_even_if_no_single_block_would():
@@ -115,14 +116,22 @@ def test_a_phase_keyed_tag_shows_by_its_snr_even_if_no_single_block_would():
     tags = [{"code": 5, "subcarrier_shift": s, "modulation": "bpsk", "level_db": db} for s, db in levels_db.items()]
     _, history, _ = observe({"tags": tags, "channel": FLAT}, 1.0, window_s=10.0)
     result = drawn(history)
-    assert map_rows(history.addresses) == ["5@-1", "5", "5@3"]
+    assert result["codes"].rows == ["5@-1", "5", "5@3"]
     strong, far, absent = result["codes"].layers["cells"]["cells"][6::12, 4:-1]
     assert (strong > far).all() and (far > SILENT).all() and (absent == SILENT).all()
-    statistic = result["statistic"]
-    assert list(statistic.labels.values()) == ["5 SNR", "5@-1 SNR", "5@3 SNR"]
-    gain_db = 30 + 10 * np.log10(16 * 32)
-    for name, level_db in (("tag0", -56), ("tag1", -40)):
-        assert np.median(statistic.layers[name]["y"]) == pytest.approx(level_db + gain_db, abs=1.5)
+    traces, gain_db = result["statistic"].traces, 30 + 10 * np.log10(16 * 32)
+    assert traces.labels == ["5@-1 SNR", "5 SNR", "5@3 SNR"]
+    assert np.nanmedian(traces.y[:2], axis=1) == pytest.approx([-40 + gain_db, -56 + gain_db], abs=1.5)
+
+
+def test_a_moving_tag_s_phase_is_unwrapped_and_falls_with_its_path():
+    site = {"tx_position": [0, 0], "rx_position": [0, 1], "eirp_dbm": 20, "path_loss": "free-space"}
+    tags = [{"code": 3, "position": [1, 0.5], "moves_to": [3, 0.5], "speed_m_s": 0.3, "timing": "ideal"}]
+    config, history, _ = observe({"site": site, "tags": tags, "channel": FLAT}, 1.0)
+    traces = drawn(history)["phase"].traces
+    path_m = 2 * np.hypot(1 + 0.3 * traces.x, 0.5)
+    errors_deg = traces.y[0] + 360 * path_m * config.carrier / 299_792_458
+    assert np.isfinite(errors_deg).mean() > 0.8 and np.nanstd(errors_deg) < 10 and np.nanstd(traces.y) > 100
 
 
 def test_losses_and_error_rates_show_when_they_happened():
@@ -139,11 +148,14 @@ def test_losses_and_error_rates_show_when_they_happened():
 def test_the_history_does_not_grow(window_s):
     config, snapshots = load_config(None), []
     simulate(config, 0.4, listeners=[Probe(take=snapshots.append, summarises=True)])
-    history, sizes = History(build.waveform(config), config.addresses, window_s=window_s), []
-    model = replace(snapshots[1], events=[(0, 0.0, "1", "news")] * 5)
+    history, sizes = History(build.waveform(config), window_s=window_s), []
+    model = replace(snapshots[1], events=[LogEntry(0, 0.0, "message", "1", "news")] * 5)
     for step in range(1, 401):
         late = step * 50_000_000
         moved = {name: value + late for name, value in vars(model).items() if name.endswith("_at") or name == "end"}
+        moved["events"] = model.events + [
+            LogEntry(late, step + n / 5, kind, "1", f"{n}") for n in range(4) for kind in ("left", "change")
+        ]
         history.add(pickle.loads(pickle.dumps(replace(model, **moved))))
         if step in (100, 400):
             sizes.append(len(pickle.dumps(history)))
@@ -165,5 +177,5 @@ def test_a_timeline_equals_a_histogram_of_all_that_it_was_given(batches, rolls):
 
 @pytest.mark.parametrize("aligned", [False, True])
 def test_a_tag_radio_that_is_not_aligned_stands_out(aligned):
-    notices = markup.notices({"notices": ["Radio B"], "reports": {"bd": {"alignment": {"aligned": aligned}}}})
+    notices = header.notices({"notices": ["Radio B"], "reports": {"bd": {"alignment": {"aligned": aligned}}}})
     assert notices == ("<p>Radio B</p>" if aligned else '<p class="problem">Radio B</p>')
