@@ -10,6 +10,7 @@ from sdr.base.text import printable
 from sdr.views.drawing.axes import Plot
 from sdr.views.drawing.panels import PALE, SYMBOLS, TAG_MARKS, Panel
 from sdr.views.history import History
+from sdr.views.log import MOST_LINES
 from sdr.views.numbers import number, short_name
 
 _LONGEST_TEXT = 1000  # more than any tag's message needs
@@ -62,14 +63,13 @@ def message_list(history: History) -> str:
     return _log_table(history, ("Time s", "Tag", "Message"), rows, left_out, "message")
 
 
-def command_list(summary: Summary | None, *, newest_first: bool = False) -> str:
+def command_list(history: History, summary: Summary | None) -> str:
     """Empty if there is no command."""
-    commands = ((summary and summary.get("downlink")) or {}).get("commands", [])
-    rows = [
-        (_COMMAND_STATES[each["state"]], short_name(each["id"]) if newest_first else each["id"], each["text"])
-        for each in commands
-    ]
-    return table(("State", "Tag", "Command"), rows[:: -1 if newest_first else 1], "log") if rows else ""
+    if not summary or not (downlink := summary.get("downlink")) or not (commands := downlink["commands"]):
+        return ""
+    name = short_name if history.live else str
+    rows = [(_COMMAND_STATES[each["state"]], name(each["id"]), each["text"]) for each in commands[-MOST_LINES:]]
+    return _log_table(history, ("State", "Tag", "Command"), rows, len(commands) - len(rows), "command")
 
 
 def table(

@@ -48,7 +48,7 @@ def _ids_read(history: History) -> Plot:
     read_s = np.sort([at_s for tag in tags if tag.get("id") and (at_s := tag["first_heard_s"]) is not None])
     plot = Plot((history.first_s, time_range(history)[1]), (0, 1.1 * max(len(read_s), 4)))
     # `first_heard_s` counts lost samples, so it may lie past the last one received.
-    steps_s = np.linspace(history.first_s, read_s.max(initial=history.seconds(history.end)), _ID_STEPS)
+    steps_s = np.linspace(history.first_s, read_s.max(initial=float(history.seconds(history.end))), _ID_STEPS)
     plot.layers["read"] = xy(steps_s, read_s.searchsorted(steps_s, "right"))
     plot.labels["read"] = f"{len(read_s):,}" + (f", the last at {read_s[-1]:.2f} s" if len(read_s) else "")
     return plot

@@ -123,7 +123,7 @@ class LiveView:
         self._figures = {
             "version": self._figures_version,
             "tags": vars(sheet),
-            "commands": markup.command_list(summary, newest_first=True),
+            "commands": markup.command_list(history, summary),
             "html": {
                 "tiles": header.tiles(summary, recent=not whole),
                 "events": markup.event_list(history, summary),

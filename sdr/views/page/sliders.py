@@ -11,7 +11,8 @@ from sdr.base.summary import Summary
 from sdr.base.tag_summary import TagSummary, address_of, name_of
 from sdr.views.numbers import short_name
 
-_USUAL = {  # label, unit, low, high, step. For `pfa` these are exponents of ten, like its position.
+# Label, unit, low, high and step. For `pfa` these are exponents of ten, like its position.
+_USUAL: dict[str, tuple[str, str, float, float, float]] = {
     "snr_db": ("Thermal SNR", "dB", -10, 60, 1),
     "ppm": ("Crystal error", "ppm", -60, 60, 1),
     "pfa": ("False alarms", "", -6, -1, 0.25),

@@ -47,7 +47,7 @@ def _body(
 ) -> str:
     facts = {**summary_facts(summary), **facts, "Made by": f"ofc-backscatter {version('ofc-backscatter')}"}
     known = [(label, fact) for label, fact in facts.items() if fact is not None]
-    sheet, commands = _tag_sheet(history, summary), markup.command_list(summary)
+    sheet, commands = _tag_sheet(history, summary), markup.command_list(history, summary)
     return f"""
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">

@@ -229,7 +229,7 @@ def test_the_choice_can_be_changed_while_frozen(live):
 def test_all_can_be_reached_in_a_window_of_1280_by_600(live):
     """Only what the user can scroll is scrolled. Then each part's corners must be what the pointer would hit."""
     out_of_reach = """() => {
-      const parts = document.querySelectorAll(".plot, .help, .legend, dd, input, button, h1, h2, #tags, #events, #messages");
+      const parts = document.querySelectorAll(".plot, .help, .legend, dd, input, button, h1, h2, .scrolls");
       return [...parts].filter((part) => {
         part.scrollIntoView({ block: "end" });
         const { left, top, right, bottom, width, height } = part.getBoundingClientRect();
