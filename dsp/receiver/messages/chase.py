@@ -5,12 +5,27 @@ A soft bit is positive for a 1, and NaN where it is missing.
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats
+from dsp.compiled.kernel import Bytes, Floats, kernel
 from dsp.waveform.address import Address
 from dsp.waveform.tag import packet
 
 HEADER_FLIPS = 4  # a wrong header passes its CRC-8 about once in 30 tries, and costs only the reading of a body
 BODY_FLIPS = 8  # a wrong body passes its CRC-32 about once in 16 million tries
+
+
+@kernel
+def hard_bytes(soft: Floats, level: float) -> Bytes:
+    """As `np.packbits(soft > level)` for whole bytes, which takes several times as long on so few."""
+    packed = np.zeros(len(soft) // 8, np.uint8)
+    for bit in range(8 * len(packed)):
+        packed[bit >> 3] |= (soft[bit] > level) << (7 - (bit & 7))
+    return packed
+
+
+def plain_body(address: Address, sequence: int, soft: Floats, level: float = 0.0) -> bytes | None:
+    """The message, if its CRC holds with no bit flipped."""
+    message, syndrome = packet.decode_body(address, sequence, hard_bytes(soft, level).tobytes())
+    return None if syndrome else message
 
 
 def chase_header(address: Address, soft: Floats) -> set[tuple[int, int]]:

@@ -8,17 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, kernel
-from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header
-from dsp.receiver.messages.finder import Candidate, Finder
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Floats, Indices, inlined, kernel
+from dsp.compiled.simd import WIDTH, Lanes, clip, fill, load, store
+from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header, hard_bytes, plain_body
+from dsp.receiver.messages.finder import RING_BLOCKS, Candidate, Finder, Span, SyncWord
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster
 from dsp.waveform.address import Address
 from dsp.waveform.tag import packet
-from dsp.waveform.tag.codec import Codec
 from dsp.waveform.tag.packet import HEAD_BITS, SYNC_BITS
 
-_SYNC = packet.to_bits(packet.SYNC_WORD)
+_SYNC = packet.to_bits(packet.SYNC_WORD).astype(np.float32)
+_NO_LLRS = np.empty((0, 0), np.float32)
 _SYNC_CORRELATION = 0.7  # noise passes this about once in 10^4 blocks
 _FEWEST_SYNC_BITS = SYNC_BITS * 2 // 3
 _LOWEST_RATIO, _HIGHEST_RATIO = 1 / 4, 16.0  # beyond these, statistic / threshold tells nothing more
@@ -31,35 +33,22 @@ class OnOffFinder(Finder):
     def tags_in(self, roster: Roster) -> Roster:
         return roster.on_off
 
-    def read(self, codec: Codec, candidate: Candidate) -> bytes | None:
-        soft = self._stored(candidate.key, candidate.start + HEAD_BITS, candidate.stop)
-        return read_body(codec.address, candidate.sequence, soft, candidate.reference)
+    def read(self, candidate: Candidate) -> bytes | None:
+        column = self._roster.column_of[candidate.key]
+        soft = self._stored(column, candidate.start + HEAD_BITS, candidate.stop)
+        return read_body(self._roster.addresses[column], candidate.sequence, soft, candidate.reference)
 
-    def _soft_values(self, tags: TagDecisions) -> Floats:
-        columns = self._roster.columns
-        with np.errstate(divide="ignore", invalid="ignore"):  # a detector with LLRs may have a threshold of 0
-            ratios = tags.statistic[:, columns] / tags.threshold[:, columns]
-        ratios = np.log(np.clip(ratios, _LOWEST_RATIO, _HIGHEST_RATIO))
-        if tags.llr is None:
-            self._has_llrs = np.zeros(len(columns), bool)
-            return ratios
-        self._has_llrs = np.isnan(llrs := tags.llr[:, columns]).sum(axis=0) < len(
-            llrs
-        )  # a found tag has another detector
-        return np.where(self._has_llrs, np.clip(llrs, -_SUREST_LLR, _SUREST_LLR), ratios)
+    def _listen(self, roster: Roster) -> None:
+        super()._listen(roster)
+        hard_bytes(np.zeros(0, np.float32), 0.0)  # loads the kernel ahead of a packet
 
-    def _search(self, after: int, stop: int) -> Iterator[Candidate]:
-        first = after + 1 - HEAD_BITS
-        recent = self._stored_of_all(first, stop)
-        levels = _sync_levels(recent, stop - after)
-        for column, place in np.argwhere(~np.isnan(levels)).tolist():
-            codec, start, level = self._roster.codecs[column], first + place, levels.item(column, place)
-            level, soft = (
-                0.0 if self._has_llrs[column] else level,
-                recent[column, place + SYNC_BITS : place + HEAD_BITS],
-            )
-            for length, sequence in read_header(codec.address, soft, level):
-                yield Candidate(start + codec.packet_symbols(length), self._roster.keys[column], start, sequence, level)
+    def _search(self, tags: TagDecisions, span: Span) -> list[SyncWord]:
+        decided = tags.blocks, tags.statistic, tags.threshold, _NO_LLRS if tags.llr is None else tags.llr
+        return _store_and_search(self._ring, self._roster.columns, *decided, *span)
+
+    def _headers(self, column: int, start: int, reference: float) -> set[tuple[int, int]]:
+        soft = self._stored(column, start + SYNC_BITS, start + HEAD_BITS)
+        return read_header(self._roster.addresses[column], soft, reference)
 
 
 def read_header(address: Address, soft: Floats, sync_level: float) -> set[tuple[int, int]]:
@@ -67,13 +56,15 @@ def read_header(address: Address, soft: Floats, sync_level: float) -> set[tuple[
 
     `soft` is NaN where a block is missing, and `sync_level` lies between the sync word's ones and zeros.
     """
-    if header := packet.decode_header(address, np.packbits(soft > sync_level).tobytes()):
+    if header := packet.decode_header(address, hard_bytes(soft, sync_level).tobytes()):
         return {header}
     return chase_header(address, soft - sync_level) | chase_header(address, soft)
 
 
 def read_body(address: Address, sequence: int, soft: Floats, sync_level: float) -> bytes | None:
     """The message, if its CRC can be made to hold."""
+    if (message := plain_body(address, sequence, soft, sync_level)) is not None:
+        return message
     for level in _levels(soft, sync_level):
         if (message := chase_body(address, sequence, soft - level)) is not None:
             return message
@@ -81,25 +72,69 @@ def read_body(address: Address, sequence: int, soft: Floats, sync_level: float) 
 
 
 @kernel
-def _sync_levels(soft: Floats, places: int) -> Doubles:
-    """[tag, place]: where a sync word starts in `soft`, the level between its ones and its zeros; elsewhere NaN."""
-    levels = np.full((len(soft), places), np.nan)
-    for tag in range(len(soft)):
-        for place in range(min(places, soft.shape[1] - SYNC_BITS + 1)):
-            present = ones = total = total_of_ones = squares = 0.0
-            for bit in range(SYNC_BITS):
-                known = not np.isnan(soft[tag, place + bit])
-                value, one = (soft[tag, place + bit] if known else 0.0), (1.0 if known and _SYNC[bit] else 0.0)
-                present, ones = present + (1.0 if known else 0.0), ones + one
-                total, total_of_ones, squares = total + value, total_of_ones + one * value, squares + value * value
-            if present < _FEWEST_SYNC_BITS:
-                continue
-            zeros = present - ones
-            mean_one, mean_zero = total_of_ones / ones, (total - total_of_ones) / zeros
-            explained = (mean_one - mean_zero) ** 2 * ones * zeros / present
-            if mean_one > mean_zero + 0.01 and explained > _SYNC_CORRELATION**2 * (squares - total * total / present):
-                levels[tag, place] = (mean_one + mean_zero) / 2
-    return levels
+def _store_and_search(
+    ring: Floats,
+    columns: Indices,
+    blocks: Indices,
+    statistic: Floats,
+    threshold: Floats,
+    llr: Floats,
+    stored: int,
+    first: int,
+    stop: int,
+) -> list[SyncWord]:
+    """The arrays after `columns` are the batch's, and the last three numbers its `Span`."""
+    guard(
+        statistic.shape == threshold.shape and len(llr) <= len(statistic) == len(blocks) and len(ring) == len(columns)
+    )
+    places, found = stop - min(stored, first), [(0, 0, 0.0)][:0]
+    start, results = stop - places + 1 - HEAD_BITS, np.empty((2, places + WIDTH), np.float32)
+    values, known = np.zeros(places + SYNC_BITS + WIDTH, np.float32), np.zeros(places + SYNC_BITS + WIDTH, np.float32)
+    for tag in range(len(columns)):
+        column, has_llrs = columns[tag], False
+        for row in range(len(llr)):  # a found tag has another detector
+            has_llrs |= not np.isnan(llr[row, column])
+        for block in range(stored, stop if len(blocks) < places else 0):
+            ring[tag, block % RING_BLOCKS] = np.nan
+        for row in range(len(blocks)):
+            if has_llrs:
+                soft = _limited(llr[row, column], -_SUREST_LLR, _SUREST_LLR)
+            else:
+                soft = np.log(_limited(statistic[row, column] / threshold[row, column], _LOWEST_RATIO, _HIGHEST_RATIO))
+            ring[tag, (first + blocks[row]) % RING_BLOCKS] = soft
+        for index in range(places + SYNC_BITS - 1):
+            soft = ring[tag, (start + index) % RING_BLOCKS]
+            values[index], known[index] = (np.float32(0), np.float32(0)) if np.isnan(soft) else (soft, np.float32(1))
+        for place in range(0, places, WIDTH):
+            margin, level = _correlate(values, known, place)
+            store(results, place, margin)
+            store(results, results.shape[1] + place, level)
+        for place in range(places):
+            if results[0, place] > 0:
+                found.append((tag, start + place, 0.0 if has_llrs else np.float64(results[1, place])))
+    return found
+
+
+@inlined
+def _limited(value: float, lowest: float, highest: float) -> np.float32:
+    """NaN stays."""
+    return np.float32(lowest if value < lowest else highest if value > highest else value)
+
+
+@inlined
+def _correlate(values: Floats, known: Floats, place: int) -> tuple[Lanes, Lanes]:
+    """For eight places: what is positive where a sync word starts, and the level between its ones and its zeros."""
+    present = ones = total = total_of_ones = squares = fill(0.0)
+    for bit in range(SYNC_BITS):
+        value, is_known = load(values, place + bit), load(known, place + bit)
+        present, total, squares = present + is_known, total + value, squares + value * value
+        ones, total_of_ones = ones + is_known * _SYNC[bit], total_of_ones + value * _SYNC[bit]
+    zeros = present - ones
+    mean_one, mean_zero = total_of_ones / ones, (total - total_of_ones) / zeros
+    step = mean_one - mean_zero
+    excess = step * step * ones * zeros - (squares * present - total * total) * _SYNC_CORRELATION**2
+    margin = clip(excess, 0.0, 1.0) * clip(step - 0.01, 0.0, 1.0) * clip(present - (_FEWEST_SYNC_BITS - 1), 0.0, 1.0)
+    return margin, (mean_one + mean_zero) * 0.5
 
 
 def _levels(soft: Floats, sync_level: float) -> Iterator[float]:

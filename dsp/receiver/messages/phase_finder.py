@@ -4,19 +4,21 @@ Those follow each tag's phase only up to a half or a quarter turn. The sync word
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, inlined, kernel
-from dsp.compiled.trig import phasor, power, scaled
-from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header
-from dsp.receiver.messages.finder import RING_BLOCKS, Candidate, Finder
+from dsp.compiled.guard import guard
+from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
+from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, store
+from dsp.compiled.trig import phasor
+from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header, hard_bytes, plain_body
+from dsp.receiver.messages.finder import RING_BLOCKS, Candidate, Finder, Span, SyncWord
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster
 from dsp.waveform import fec
 from dsp.waveform.tag import packet
-from dsp.waveform.tag.codec import Codec
 from dsp.waveform.tag.phase_keyed import SYNC_SYMBOLS, PhaseCodec, air_order
 
 _SYNC_SHARE = 0.27  # of 32 blocks' power. Noise passes this about once in 10^4 blocks.
@@ -29,9 +31,9 @@ class PhaseFinder(Finder):
     def tags_in(self, roster: Roster) -> Roster:
         return roster.phase_keyed
 
-    def read(self, codec: Codec, candidate: Candidate) -> bytes | None:
-        assert isinstance(codec, PhaseCodec)
-        after_sync = self._stored(candidate.key, candidate.start + SYNC_SYMBOLS, candidate.stop)
+    def read(self, candidate: Candidate) -> bytes | None:
+        codec = self._codecs[column := self._roster.column_of[candidate.key]]
+        after_sync = self._stored(column, candidate.start + SYNC_SYMBOLS, candidate.stop)
         for symbols in _with_slips(after_sync, codec.bits_per_symbol):
             soft = _soft_bits(symbols[codec.header_symbols :], candidate.reference, codec.bits_per_symbol)
             if (message := _read_body(codec, candidate.sequence, soft)) is not None:
@@ -41,26 +43,28 @@ class PhaseFinder(Finder):
     def _listen(self, roster: Roster) -> None:
         super()._listen(roster)
         self._codecs = cast(tuple[PhaseCodec, ...], roster.codecs)
-        self._syncs = np.array([1 - 2.0 * codec.sync_bits for codec in self._codecs], np.float32)
+        self._syncs = np.array([*map(_sync_signs, self._codecs)], np.float32)
         self._heads = np.array([SYNC_SYMBOLS + codec.header_symbols for codec in self._codecs])
         for codec in {codec.coded: codec for codec in self._codecs}.values():  # loads the kernels ahead of a packet
             _read_header(codec, _soft_bits(np.zeros(codec.header_symbols, np.complex64), 0.0, codec.bits_per_symbol))
 
-    def _soft_values(self, tags: TagDecisions) -> Samples:
-        return tags.soft[:, self._roster.columns]
+    def _search(self, tags: TagDecisions, span: Span) -> list[SyncWord]:
+        own = self._roster.columns, self._syncs, self._heads
+        return _store_and_search(self._ring, *own, tags.blocks, tags.soft, *span)
 
-    def _search(self, after: int, stop: int) -> Iterator[Candidate]:
-        phases = _sync_phases(self._ring, self._syncs, after + 1 - self._heads, stop - after)
-        for column, place in np.argwhere(~np.isnan(phases)).tolist():
-            codec, key, phase = self._codecs[column], self._roster.keys[column], phases.item(column, place)
-            start = after + 1 + place - self._heads.item(column)
-            header = self._stored(key, start + SYNC_SYMBOLS, start + SYNC_SYMBOLS + codec.header_symbols)
-            for length, sequence in _read_header(codec, _soft_bits(header, phase, codec.bits_per_symbol)):
-                yield Candidate(start + codec.packet_symbols(length), key, start, sequence, phase)
+    def _headers(self, column: int, start: int, reference: float) -> set[tuple[int, int]]:
+        codec = self._codecs[column]
+        header = self._stored(column, start + SYNC_SYMBOLS, start + SYNC_SYMBOLS + codec.header_symbols)
+        return _read_header(codec, _soft_bits(header, reference, codec.bits_per_symbol))
+
+
+@lru_cache(maxsize=8192)
+def _sync_signs(codec: PhaseCodec) -> Floats:
+    return 1 - 2 * codec.sync_bits.astype(np.float32)
 
 
 def _read_header(codec: PhaseCodec, soft: Floats) -> set[tuple[int, int]]:
-    air = _decode(soft) if codec.coded else np.packbits(soft > 0).tobytes()
+    air = _decode(soft) if codec.coded else hard_bytes(soft, 0.0).tobytes()
     if header := packet.decode_header(codec.address, air):
         return {header}
     return set() if codec.coded else chase_header(codec.address, soft)
@@ -68,6 +72,8 @@ def _read_header(codec: PhaseCodec, soft: Floats) -> set[tuple[int, int]]:
 
 def _read_body(codec: PhaseCodec, sequence: int, soft: Floats) -> bytes | None:
     if not codec.coded:
+        if (message := plain_body(codec.address, sequence, soft)) is not None:
+            return message
         return chase_body(codec.address, sequence, soft) if np.count_nonzero(soft) >= len(soft) - BODY_FLIPS else None
     message, syndrome = packet.decode_body(codec.address, sequence, _decode(soft))
     return None if syndrome else message
@@ -112,19 +118,45 @@ def _tanh(value: float) -> float:
 
 
 @kernel
-def _sync_phases(ring: Samples, syncs: Floats, firsts: Indices, places: int) -> Doubles:
-    """[tag, place]: where a sync word starts so many blocks after the tag's first, its phase; elsewhere NaN."""
-    phases, recent = np.full((len(ring), places), np.nan), np.empty(places + SYNC_SYMBOLS - 1, np.complex64)
-    for tag in range(len(ring)):
-        for index in range(len(recent)):
+def _store_and_search(
+    ring: Samples,
+    columns: Indices,
+    syncs: Floats,
+    heads: Indices,
+    blocks: Indices,
+    soft: Samples,
+    stored: int,
+    first: int,
+    stop: int,
+) -> list[SyncWord]:
+    """`heads` are the blocks up to each tag's header's end, and the last three numbers the batch's `Span`."""
+    guard(len(ring) == len(columns) == len(syncs) == len(heads) and len(soft) == len(blocks))
+    places, found = stop - min(stored, first), [(0, 0, 0.0)][:0]
+    length = places + SYNC_SYMBOLS + WIDTH
+    real, imag, results = np.zeros(length, np.float32), np.zeros(length, np.float32), np.empty((3, length), np.float32)
+    for tag in range(len(columns)):
+        for block in range(stored, stop if len(blocks) < places else 0):
+            ring[tag, block % RING_BLOCKS] = 0
+        for row in range(len(blocks)):
+            ring[tag, (first + blocks[row]) % RING_BLOCKS] = soft[row, columns[tag]]
+        start = stop - places + 1 - heads[tag]
+        at = start % RING_BLOCKS
+        for index in range(places + SYNC_SYMBOLS - 1):
+            real[index], imag[index], at = ring[tag, at].real, ring[tag, at].imag, at + 1 if at + 1 < RING_BLOCKS else 0
+        for index in range(length):
             # Soft values go with the square of a tag's size. The root keeps a fade from hiding most of the word.
-            value = ring[tag, (firsts[tag] + index) % RING_BLOCKS]
-            recent[index] = scaled(value, np.float32(1) / np.sqrt(np.sqrt(power(value)) + np.float32(1)))
-        for place in range(places):
-            word, fit, total = recent[place:], np.complex64(0), np.float32(0)
+            scale = np.float32(1) / np.sqrt(np.sqrt(real[index] ** 2 + imag[index] ** 2) + np.float32(1))
+            real[index], imag[index] = real[index] * scale, imag[index] * scale
+        for place in range(0, places, WIDTH):
+            energy = fill(0.0)
+            fit = pairs(energy, energy)
             for index in range(SYNC_SYMBOLS):
-                fit += scaled(word[index], syncs[tag, index])
-                total += power(word[index])
-            if power(fit) > _SYNC_SHARE * SYNC_SYMBOLS * total:
-                phases[tag, place] = np.angle(fit)
-    return phases
+                value = pairs(load(real, place + index), load(imag, place + index))
+                fit, energy = fit + value * syncs[tag, index], energy + powers(value)
+            store(results, place, powers(fit) - energy * (_SYNC_SHARE * SYNC_SYMBOLS))
+            store(results, length + place, fit.real)
+            store(results, 2 * length + place, fit.imag)
+        for place in range(places):
+            if results[0, place] > 0:
+                found.append((tag, start + place, np.float64(np.arctan2(results[2, place], results[1, place]))))
+    return found

@@ -53,7 +53,7 @@ class MessageReader:
         if (span := self._place(number, len(frames))) is None:
             return []
         again, self._blocks, self._failed = self._failed if span.first < span.stored else [], span.stop, []
-        for candidate in (*again, *(each for finder in self._finders.values() for each in finder.push(tags, span))):
+        for candidate in again + self._finders[False].push(tags, span) + self._finders[True].push(tags, span):
             heappush(self._candidates, candidate)
         while self._candidates and self._candidates[0].stop <= span.stop:
             candidate = heappop(self._candidates)
@@ -61,7 +61,7 @@ class MessageReader:
             if column is None or candidate.stop <= self._delivered_to.get(candidate.key, -1):
                 continue
             codec, block = tags.roster.codecs[column], candidate.stop - 1 - span.first
-            if (data := self._finders[codec.modulation.phase_keyed].read(codec, candidate)) is not None:
+            if (data := self._finders[codec.modulation.phase_keyed].read(candidate)) is not None:
                 self._delivered_to[candidate.key], end_block = candidate.stop, number * self._frame_blocks + block
                 sample = block_starts.item(min(max(block, 0), block_starts.size - 1))  # it may end in a lost frame
                 messages.append(

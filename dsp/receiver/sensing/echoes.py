@@ -7,12 +7,12 @@ null's own frequency, and not at that of the data that was echoed, so that the r
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Record, Samples, kernel
+from dsp.compiled.kernel import Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.waveform.numerology import Waveform
 
-# One tag in one block. `value` has a noise power of 1, `power` is against the direct link's, and `snr` is Es/N0.
-ECHO = np.dtype([("value", "c8"), ("power", "f4"), ("snr", "f4")])
+# The last axis of `echoes`: a value with a noise power of 1, the power against the direct link's, and Es/N0.
+REAL, IMAG, POWER, SNR = ECHO_FIELDS = range(4)
 
 # Only a null with over so many times the usual noise loses weight. Weights that followed the noise's estimate would
 # move the phase of a tag whose channel is not flat.
@@ -36,11 +36,15 @@ def project_on_direct(
     blocks: Indices,
     columns: Indices,
     codes: Indices,
-    echoes: Record,
+    keyed: Flags,
+    statistic: Floats,
+    measurements: Record,
+    echoes: Floats,
 ) -> None:
-    """Fill the `value` in some columns of `echoes`, [block, tag]. The first five arrays are those of a `Sideband`."""
+    """Fill some columns of `echoes`, [block, tag, field]. The first five arrays are those of a `Sideband`."""
     frames, frame_blocks, _, nulls = cells.shape
     guard(profile.shape == direct.shape == (frames, frame_blocks, nulls) and len(echoes) == len(blocks))
+    guard(statistic.shape == measurements.shape == echoes.shape[:2])
     taps = np.empty(nulls - 1, np.complex64)
     for row in range(len(blocks)):
         frame, block = divmod(blocks[row], frame_blocks)
@@ -58,4 +62,10 @@ def project_on_direct(
                 term = cell[k] * taps[k]
                 real, imag = real + term.real, imag + term.imag
             noise = level[frame, block, codes[tag]] * noise_gain + along_direct[codes[tag]] * gain * gain
-            echoes[row, columns[tag]].value = complex(real, imag) * (1 / np.sqrt(noise + 1e-30))
+            column, scale = columns[tag], 1 / np.sqrt(noise + 1e-30)
+            measured = measurements[row, column]
+            echoes[row, column, REAL], echoes[row, column, IMAG] = real * scale, imag * scale
+            echoes[row, column, POWER] = measured.power
+            # An on/off tag's `noise` is the deviation of its power, which is the root of the nulls' number larger.
+            on_off_snr = measured.power / measured.noise * np.sqrt(nulls)
+            echoes[row, column, SNR] = statistic[row, column] - 1 if keyed[tag] else on_off_snr

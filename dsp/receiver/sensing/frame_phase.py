@@ -5,12 +5,14 @@ tells which. That holds for as long as the phase goes on from frame to frame as 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Floats, Indices, Record, Samples, inlined, kernel, subroutine
 from dsp.compiled.trig import phasor, power
+from dsp.receiver.sensing.echoes import IMAG, REAL
 from dsp.receiver.tags.presence import count_ones
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Codec
 from dsp.waveform.tag.phase_keyed import SYNC_SYMBOLS, PhaseCodec
@@ -43,6 +45,7 @@ TRACK = np.dtype(
 )
 
 
+@lru_cache(maxsize=8192)
 def format_of(codec: Codec) -> tuple[int, int]:
     """As a `FORMAT`."""
     sync = int.from_bytes(np.packbits(codec.sync_bits).tobytes()) if isinstance(codec, PhaseCodec) else 0
@@ -53,7 +56,7 @@ def format_of(codec: Codec) -> tuple[int, int]:
 def follow_phases(
     tracks: Record,
     formats: Record,
-    echoes: Record,
+    echoes: Floats,
     symbols: Bytes,
     blocks: Indices,
     first_number: int,
@@ -61,7 +64,7 @@ def follow_phases(
     frame_length: float,
 ) -> Samples:
     """[block, tag]: the phase in each block's frame as a unit phasor, or 0. `frame_length` is in blocks."""
-    guard(echoes.shape == symbols.shape == (len(blocks), len(tracks)) and len(formats) == len(tracks))
+    guard(echoes.shape[:2] == symbols.shape == (len(blocks), len(tracks)) and len(formats) == len(tracks))
     phasors, first = np.zeros(symbols.shape, np.complex64), 0
     values, places = np.empty(frame_blocks, np.complex64), np.empty(frame_blocks, np.float32)
     while first < len(blocks):
@@ -72,7 +75,8 @@ def follow_phases(
             track, form, count = tracks[tag], formats[tag], 0
             for row in range(first, stop):
                 if symbols[row, tag] != ABSORB:
-                    values[count] = echoes[row, tag].value * UNDO_QUARTERS[symbols[row, tag] - REFLECT & 3]
+                    value = complex(echoes[row, tag, REAL], echoes[row, tag, IMAG])
+                    values[count] = value * UNDO_QUARTERS[symbols[row, tag] - REFLECT & 3]
                     places[count] = blocks[row] - frame * frame_blocks - (frame_blocks - 1) / 2
                     count += 1
             if track.frame != first_number + frame - 1:
@@ -81,7 +85,8 @@ def follow_phases(
             measured = enough and _measure(track, values[:count], places[:count], form.phases, frame_length)
             track.frame = first_number + frame if measured else -2
             if form.phases > 1:
-                _find_turn(track, form, symbols, first, stop, tag)
+                for row in range(first, stop):
+                    _find_turn(track, form, symbols[row, tag], row + 1 == stop)
             if measured and (track.turn_known or form.phases == 1):
                 result = phasor(np.float32(track.phase - track.turn / 4))
                 for row in range(first, stop):
@@ -91,7 +96,7 @@ def follow_phases(
 
 
 @subroutine
-def _measure(track: Record, values: Samples, places: np.ndarray, phases: int, frame_length: float) -> bool:
+def _measure(track: Record, values: Samples, places: Floats, phases: int, frame_length: float) -> bool:
     """Move the track on by a frame's values, if they show a phase. `places` are in blocks from its middle."""
     energy, sizes, neighbours, total = 0.0, 0.0, 0j, 0j
     for index in range(len(values)):
@@ -117,18 +122,17 @@ def _measure(track: Record, values: Samples, places: np.ndarray, phases: int, fr
     return True
 
 
-@subroutine
-def _find_turn(track: Record, form: Record, symbols: Bytes, first: int, stop: int, tag: int) -> None:
+@inlined
+def _find_turn(track: Record, form: Record, symbol: int, ends_frame: bool) -> None:
     one, allowed = np.uint64(1), _SYNC_ERRORS_BPSK if form.phases == 2 else _SYNC_ERRORS_QPSK
-    for row in range(first, stop):
-        quarters = np.uint64(symbols[row, tag] - REFLECT & 3)
-        firsts = track.first_bits = track.first_bits << one | quarters >> one
-        lasts = track.last_bits = track.last_bits << one | (quarters ^ quarters >> one) & one
-        for turn in range(4):
-            errors = count_ones((firsts ^ form.sync) & _SYNC_MASK) + count_ones((lasts ^ form.sync) & _SYNC_MASK)
-            if errors <= allowed or (row + 1 == stop and _is_pattern(firsts, lasts)):
-                track.turn, track.turn_known = turn, True
-            firsts, lasts = lasts, ~firsts  # a quarter turn, in Gray code
+    quarters = np.uint64(symbol - REFLECT & 3)
+    firsts = track.first_bits = track.first_bits << one | quarters >> one
+    lasts = track.last_bits = track.last_bits << one | (quarters ^ quarters >> one) & one
+    for turn in range(4):
+        errors = count_ones((firsts ^ form.sync) & _SYNC_MASK) + count_ones((lasts ^ form.sync) & _SYNC_MASK)
+        if errors <= allowed or (ends_frame and _is_pattern(firsts, lasts)):
+            track.turn, track.turn_known = turn, True
+        firsts, lasts = lasts, ~firsts  # a quarter turn, in Gray code
 
 
 @subroutine

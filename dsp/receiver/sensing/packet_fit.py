@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Samples, kernel, subroutine
 from dsp.compiled.trig import phasor, power
+from dsp.receiver.sensing.echoes import IMAG, POWER, REAL, SNR
 from dsp.receiver.sensing.frame_phase import LEAST_SNR, UNDO_QUARTERS, turns_of, wrapped
 from dsp.waveform.tag.codec import ABSORB, REFLECT
 
@@ -16,12 +17,12 @@ _LAST_PARTS = 5  # through which a line gives the phase at the packet's end: 0.1
 
 @kernel
 def fit_packet(
-    echoes: Record, blocks: Indices, symbols: Bytes, end_block: int, frame_blocks: int, frame_length: float
+    echoes: Floats, blocks: Indices, symbols: Bytes, end_block: int, frame_blocks: int, frame_length: float
 ) -> tuple[float, float, float, float]:
     """(power, Es/N0, the phase in the last block in turns, its mean rate in turns a block), each NaN if unknown.
 
     Args:
-        echoes, blocks: one tag's `ECHO`s, and their blocks' counts since frame 0, in order.
+        echoes, blocks: one tag's, [block, field], and the blocks' counts since frame 0, in order.
         frame_length: in blocks, with the preamble.
     """
     guard(len(echoes) == len(blocks))
@@ -32,8 +33,8 @@ def fit_packet(
         if 0 <= place < len(symbols) and symbols[place] != ABSORB:
             preambles = end_block // frame_blocks - blocks[row] // frame_blocks
             times[count] = blocks[row] - end_block - preambles * (frame_length - frame_blocks)
-            values[count] = echoes[row].value * UNDO_QUARTERS[symbols[place] - REFLECT & 3]
-            echo_power, snr = echo_power + echoes[row].power, snr + echoes[row].snr
+            values[count] = complex(echoes[row, REAL], echoes[row, IMAG]) * UNDO_QUARTERS[symbols[place] - REFLECT & 3]
+            echo_power, snr = echo_power + echoes[row, POWER], snr + echoes[row, SNR]
             energy, count = energy + power(values[count]) - 1, count + 1
     # A part holds about a frame, or as much more as a sure phase takes.
     parts = min(int(energy / LEAST_SNR), max(2, len(symbols) // frame_blocks), count // 2) if energy > 0 else 0

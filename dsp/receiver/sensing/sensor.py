@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Indices, Record, Samples
+from dsp.compiled.kernel import Floats, Indices, Record, Samples
 from dsp.receiver.messages.finder import RING_BLOCKS
 from dsp.receiver.messages.reader import PacketMeasurement, TagMessage
-from dsp.receiver.sensing.echoes import ECHO, null_fractions, project_on_direct
+from dsp.receiver.sensing.echoes import ECHO_FIELDS, null_fractions, project_on_direct
 from dsp.receiver.sensing.frame_phase import FORMAT, TRACK, follow_phases, format_of
 from dsp.receiver.sensing.packet_fit import fit_packet
-from dsp.receiver.tags.decisions import TagDecisions
+from dsp.receiver.tags.decisions import MEASUREMENT, TagDecisions
 from dsp.receiver.tags.detect.sideband import Sideband
 from dsp.receiver.tags.registry import Roster, Rows
 from dsp.waveform.numerology import Waveform
@@ -25,7 +25,7 @@ class _Kept(NamedTuple):
     stop: int
     blocks: Indices  # [block], each decided one's count since frame 0, from `first` up to `stop`
     roster: Roster
-    echoes: Record  # [block, tag]
+    echoes: Floats  # [block, tag, field]
 
 
 class Sensor:
@@ -38,13 +38,12 @@ class Sensor:
 
     def start(self) -> None:
         """Measure from the next batch on. The kernels are loaded now, and not in mid-stream."""
-        self._started, none, echoes = True, np.zeros(0, np.int64), np.zeros((0, 0), ECHO)
-        cells, by_null = np.zeros((0, 1, 0, 1), np.complex64), np.zeros((0, 1, 1), np.float32)
-        noises, fractions = (by_null, by_null, by_null[:, 0].copy()), self._fractions
-        project_on_direct(cells, *noises, fractions, by_null.astype(np.complex64), fractions, none, none, none, echoes)
-        symbols = np.zeros((0, 0), np.uint8)
-        follow_phases(np.zeros(0, TRACK), np.zeros(0, FORMAT), echoes, symbols, none, 0, *self._frame)
-        fit_packet(echoes.ravel(), none, symbols.ravel(), 0, *self._frame)
+        self._started, none, symbols = True, np.zeros(0, np.int64), np.zeros((0, 0), np.uint8)
+        flat, table, cube = (np.zeros((0, 1, 1)[:axes], np.float32) for axes in (1, 2, 3))
+        band = np.zeros((0, 1, 0, 1), np.complex64), cube, cube, table, flat, cube.astype(np.complex64), flat
+        project_on_direct(*band, none, none, none, flat > 0, table, np.zeros((0, 1), MEASUREMENT), cube)
+        follow_phases(np.zeros(0, TRACK), np.zeros(0, FORMAT), cube[:, :0], symbols, none, 0, *self._frame)
+        fit_packet(table, none, symbols.ravel(), 0, *self._frame)
 
     def measure(
         self,
@@ -67,17 +66,13 @@ class Sensor:
         self._keep(_Kept(first, stop, first + tags.blocks, roster, echoes))
         return [message._replace(measured=self._measure_packet(message)) for message in messages]
 
-    def _echoes(self, sidebands: dict[int, Sideband], direct: Samples, tags: TagDecisions) -> Record:
-        echoes, measured = np.empty(tags.symbols.shape, ECHO), tags.measurements
+    def _echoes(self, sidebands: dict[int, Sideband], direct: Samples, tags: TagDecisions) -> Floats:
+        echoes = np.empty((*tags.symbols.shape, len(ECHO_FIELDS)), np.float32)
         for shift, own in tags.roster.by_shift.items():
             band = sidebands[shift]
-            noises = band.floor.level, band.floor.profile, band.phase_noise.power
-            places = tags.blocks, own.columns, own.codes
-            project_on_direct(band.values, *noises, band.heard, direct, self._fractions, *places, echoes)
-        echoes["power"] = measured["power"]
-        # An on/off tag's `noise` is the deviation of its power, which is the root of the nulls' number too large.
-        on_off_snr = measured["power"] / measured["noise"] * math.sqrt(direct.shape[2])
-        echoes["snr"] = np.where(tags.roster.keyed, tags.statistic - 1, on_off_snr)
+            cells = band.values, band.floor.level, band.floor.profile, band.phase_noise.power, band.heard
+            decided = tags.blocks, own.columns, own.codes, own.keyed, tags.statistic, tags.measurements
+            project_on_direct(*cells, direct, self._fractions, *decided, echoes)
         return echoes
 
     def _keep(self, batch: _Kept) -> None:
@@ -97,19 +92,16 @@ class Sensor:
         echoes, blocks = [], []
         for batch in reversed(self._kept):
             if (column := batch.roster.column_of.get(message.key)) is not None:
-                echoes.append(batch.echoes[:, column].view(_OPAQUE_ECHO))
+                echoes.append(batch.echoes[:, column])
                 blocks.append(batch.blocks)
             if batch.first <= message.end_block + 1 - len(symbols):
                 break
-        own = np.concatenate(echoes[::-1]).view(ECHO), np.concatenate(blocks[::-1])
+        own = np.concatenate(echoes[::-1]), np.concatenate(blocks[::-1])
         power, snr, turns, rate = fit_packet(*own, symbols, message.end_block, *self._frame)
         if math.isnan(turns):
             return PacketMeasurement(_decibels(power), _decibels(snr))
         doppler_hz = rate * self._waveform.sample_rate_hz / self._waveform.block_samples
         return PacketMeasurement(_decibels(power), _decibels(snr), 360 * turns, doppler_hz)
-
-
-_OPAQUE_ECHO = np.dtype((np.void, ECHO.itemsize))  # NumPy joins these many times as fast as records
 
 
 def _decibels(ratio: float) -> float | None:

@@ -12,7 +12,7 @@ from dsp.receiver.tags.registry import Roster
 MEASUREMENT = np.dtype(
     [
         ("power", "f4"),  # of the echo, over the noise, against the direct link's
-        ("noise", "f4"),  # the standard deviation that noise gives that; for a phase-keyed tag, its symbol's noise
+        ("noise", "f4"),  # the standard deviation that noise gives that; for a phase-keyed tag, the noise's power
         ("wrong_bits", "f4"),  # that the soft symbol leads one to expect
         ("rotation", "c8"),  # the angle of a sum of these is the echo's rotation in a block
         ("rotation_variance", "f4"),

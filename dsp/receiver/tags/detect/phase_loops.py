@@ -2,6 +2,7 @@
 
 A far tag in a still room needs hundreds of blocks' memory, and a tag in a moving room a few. So a bank of alpha-beta
 filters runs side by side, and the slowest of those that have lately predicted best derotates the symbols.
+They are the lanes of one vector.
 """
 
 import math
@@ -10,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Record, Samples, inlined, kernel, subroutine
+from dsp.compiled.simd import WIDTH, Lanes, Pairs, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.tags.decisions import MEASUREMENT
 from dsp.receiver.tags.registry import Roster, Rows
@@ -32,13 +34,24 @@ _RAMP_MEMORY_S = 1.0
 _SLIPPING_RAD = 0.5  # a jump between two frames at which QPSK begins to slip
 _QUARTERS = (1 + 0j, 1j, -1 + 0j, -1j)
 
-_LOOP = np.dtype([("gain", "c16"), ("rate", "c16"), ("score", "f8"), ("age", "f8")])
+_LANES = np.arange(WIDTH, dtype=np.float32)
+_STEPS = np.array(_GAINS + (0,) * (WIDTH - _LOOPS), np.float32)
+_RATE_STEPS = (_STEPS**2 / (2 - _STEPS) * (np.arange(WIDTH) > 0)).astype(np.float32)  # Benedict and Bordner's beta
+_TURNING = (np.arange(WIDTH) < _TURNING_LOOPS).astype(np.float32)
+
 _TAG = np.dtype(
     [
+        ("gain", "f4", 2 * WIDTH),  # each loop's real part, and then each one's imaginary part, like the next
+        ("rate", "f4", 2 * WIDTH),
+        ("score", "f4", WIDTH),
+        ("age", "f4", WIDTH),
+        ("boost", "f4", WIDTH),  # room for a step's work
         ("best", "i8"),  # the loop in use
         ("error", "f8"),  # the power of its misses
         ("ramp", "f8"),  # radians a block, by which the tag's clock turns it within a frame
         ("ramp_information", "f8"),
+        ("total", "c16"),  # of this frame's values without their symbols, and their moment about its middle
+        ("moment", "c16"),
     ]
 )
 
@@ -51,84 +64,71 @@ class PhaseSymbols(NamedTuple):
     measurements: Record
 
 
-class _Blocks(NamedTuple):
-    """The blocks of one frame."""
-
-    places: Doubles  # each one's distance from the frame's middle
-    steps: Doubles  # and from the block before
-    ramp_prior: float  # the information that stands for `_RAMP_RAD`
-    ramp_memory: float
-
-
 class PhaseLoops:
     def __init__(self, waveform: Waveform) -> None:
-        self._waveform, loops = waveform, np.zeros(_LOOPS, _LOOP)
-        loops["gain"], loops["age"] = 1e-12, 1
-        self._tags, self._loops = Rows(np.zeros((), _TAG)), Rows(loops)
-        self._ramp_memory = 1 - 1 / max(_RAMP_MEMORY_S * waveform.block_rate_hz, 2 * waveform.blocks_per_frame)
-        self._last_time = -math.inf
+        blank, size = np.zeros((), _TAG), waveform.blocks_per_frame
+        blank["gain"][:WIDTH], blank["age"] = 1e-12, 1
+        self._tags, self._last_time = Rows(blank), np.full(1, -math.inf)
+        ramp_memory = 1 - 1 / max(_RAMP_MEMORY_S * waveform.block_rate_hz, 2 * size)
+        self._frame = size, waveform.frame_symbols / waveform.code_length, ramp_memory
 
     def follow(
         self, first_number: int, blocks: Indices, matched: Samples, noise: Floats, roster: Roster
     ) -> PhaseSymbols:
         """`matched` and its `noise` are [block, tag], and `blocks` count from the start of frame `first_number`."""
-        size, frame_length = self._waveform.blocks_per_frame, self._waveform.frame_symbols / self._waveform.code_length
-        frames, places = np.divmod(blocks, size)
-        times = places + (first_number + frames) * frame_length
-        steps = np.minimum(np.abs(np.diff(times, prepend=self._last_time)), _LONGEST_STEP)
-        self._last_time = times[-1]
-        out = PhaseSymbols(
-            np.empty_like(matched), np.empty(matched.shape, np.uint8), np.zeros(matched.shape, MEASUREMENT)
-        )
-        timing = _Blocks(places - (size - 1) / 2, steps, (size / _RAMP_RAD) ** 2, self._ramp_memory)
-        bounds = frames.searchsorted(np.arange(frames[-1] + 2))
-        _follow(
-            matched,
-            noise,
-            timing,
-            bounds,
-            roster.bits_per_symbol,
-            self._tags.of(roster.keys),
-            self._loops.of(roster.keys),
-            out,
-        )
-        return out
+        out = np.empty_like(matched), np.empty(matched.shape, np.uint8), np.zeros(matched.shape, MEASUREMENT)
+        tags = roster.bits_per_symbol, self._tags.of(roster.keys)
+        _follow(matched, noise, blocks, first_number, *self._frame, self._last_time, *tags, *out)
+        return PhaseSymbols(*out)
 
 
 @kernel
 def _follow(
     matched: Samples,
     noise: Floats,
-    blocks: _Blocks,
-    bounds: Indices,
+    blocks: Indices,
+    first_number: int,
+    size: int,
+    frame_length: float,
+    ramp_memory: float,
+    last_time: Doubles,
     bits: Indices,
     tags: Record,
-    loops: Record,
-    out: PhaseSymbols,
+    soft: Samples,
+    symbols: Bytes,
+    measurements: Record,
 ) -> None:
-    """`bounds` are the rows at which the frames begin and end."""
-    guard(matched.shape == noise.shape == (len(blocks.places), len(tags)) and bounds[-1] == len(matched))
-    for frame in range(len(bounds) - 1):
-        first, stop = bounds[frame], bounds[frame + 1]
-        middle = blocks.places[first:stop].sum() / max(stop - first, 1)
-        for column in range(len(tags) if first < stop else 0):
-            # The rotation is the slope of a least-squares line through the frame's values, without their symbols.
-            total, moment, spread = 0j, 0j, 0.0
-            for row in range(first, stop):
-                heard, measured, distance = (
-                    matched[row, column],
-                    out.measurements[row, column],
-                    blocks.places[row] - middle,
-                )
-                soft, symbol = _step(
-                    tags[column], loops[column], bits[column], heard, noise[row, column], blocks, row, measured
-                )
-                out.soft[row, column], out.symbols[row, column] = soft, 1 + _nearest(soft, bits[column])
+    """Fill the last three. A frame has `size` blocks, and times are in blocks."""
+    guard(matched.shape == noise.shape == soft.shape == (len(blocks), len(tags)) and len(bits) == len(tags))
+    first, ramp_prior = 0, (size / _RAMP_RAD) ** 2
+    while first < len(blocks):
+        frame, stop, middle, spread = blocks[first] // size, first, 0.0, 0.0
+        while stop < len(blocks) and blocks[stop] // size == frame:
+            middle, stop = middle + blocks[stop] - frame * size, stop + 1
+        middle /= stop - first
+        for row in range(first, stop):
+            block = blocks[row] - frame * size
+            time, place = block + (first_number + frame) * frame_length, block - (size - 1) / 2
+            step, last_time[0] = min(abs(time - last_time[0]), _LONGEST_STEP), time
+            spread += (block - middle) ** 2
+            for column in range(len(tags)):
+                tag, heard, measured = tags[column], matched[row, column], measurements[row, column]
+                # A tag takes its time afresh from each frame's mark, so its clock's error is a ramp within the frame.
+                value = heard * phasor(np.float32(-tag.ramp * place / (2 * np.pi)))
+                own, symbol, snr = _step(tag, bits[column], value, noise[row, column], step, measured)
+                soft[row, column], symbols[row, column] = own, 1 + _nearest(own, bits[column])
+                tag.ramp_information = ramp_memory * tag.ramp_information + 2 * snr * place**2
+                pull = 2 * (own * symbol.conjugate()).imag * place - (1 - ramp_memory) * ramp_prior * tag.ramp
+                tag.ramp += pull / (tag.ramp_information + ramp_prior)
                 bare = heard * symbol.conjugate()
-                total, moment, spread = total + bare, moment + bare * distance, spread + distance**2
-            rotation = complex(power(total) * spread / (stop - first), (moment * total.conjugate()).imag)
-            out.measurements[stop - 1, column].rotation = rotation / (stop - first)
-            _free_false_ramp(tags[column], rotation, stop - first)
+                tag.total, tag.moment = tag.total + bare, tag.moment + bare * (block - middle)
+        for column in range(len(tags)):
+            # The rotation is the slope of a least-squares line through the frame's values, without their symbols.
+            tag = tags[column]
+            rotation = complex(power(tag.total) * spread / (stop - first), (tag.moment * tag.total.conjugate()).imag)
+            measurements[stop - 1, column].rotation, tag.total, tag.moment = rotation / (stop - first), 0, 0
+            _free_false_ramp(tag, rotation, stop - first)
+        first = stop
 
 
 @subroutine
@@ -139,112 +139,121 @@ def _free_false_ramp(tag: Record, rotation: complex, blocks: int) -> None:
         tag.ramp = rotation.imag / rotation.real
 
 
-@subroutine
+@inlined
 def _step(
-    tag: Record, loops: Record, bits: int, heard: complex, floor: float, blocks: _Blocks, row: int, measured: Record
-) -> tuple[complex, complex]:
-    """Take in one block. Return its soft value, and its symbol's mean."""
-    # A tag takes its time afresh from each frame's mark, so its clock's error is a ramp within the frame.
-    place, noise = blocks.places[row], max(floor, tag.error)
-    value = heard * phasor(np.float32(-tag.ramp * place / (2 * np.pi)))
-    _predict(loops, blocks.steps[row])
-    if power(value) > _WAKING_RATIO * (power(loops[tag.best].gain) + noise):
-        _restart(tag, loops, value, bits)
-    gain = loops[tag.best].gain
+    tag: Record, bits: int, value: complex, floor: float, step: float, measured: Record
+) -> tuple[complex, complex, float]:
+    """Take in one block, `step` after the last. Return its soft value, its symbol's mean, and its SNR."""
+    noise = max(np.float64(floor), tag.error)
+    _predict(tag, step)
+    if power(value) > _WAKING_RATIO * (power(_gain(tag, tag.best)) + noise):
+        _restart(tag, value, bits)
+    gain = _gain(tag, tag.best)
     soft = value * gain.conjugate() * (1 / noise)
-    symbol, _ = _posterior(soft, bits)
     miss = min(power(value - gain * _QUARTERS[_nearest(soft, bits)]), _LARGEST_ERROR * noise)
     tag.error = _ERROR_MEMORY * tag.error + (1 - _ERROR_MEMORY) * miss
-    _correct(loops, value, noise, bits)
-    _choose(tag, loops, bits)
-
-    tag.ramp_information = blocks.ramp_memory * tag.ramp_information + 2 * power(gain) / noise * place**2
-    step = 2 * (soft * symbol.conjugate()).imag * place - (1 - blocks.ramp_memory) * blocks.ramp_prior * tag.ramp
-    tag.ramp += step / (tag.ramp_information + blocks.ramp_prior)
+    symbol = _correct(tag, value, noise, bits)
+    _choose(tag, bits)
     axes = symbol * (1 + 1j) if bits == 2 else symbol
-    measured.power, measured.noise = power(value) - floor, noise
+    measured.power, measured.noise = power(value) - floor, floor
     measured.wrong_bits = max(0.0, bits - abs(axes.real) - abs(axes.imag)) / 2
-    return soft, symbol
+    return soft, symbol, power(gain) / noise
 
 
-@subroutine
-def _bit_posterior(half_llr: float) -> tuple[float, float]:
-    """(tanh, log cosh + log 2): a bit's mean, and its share of the likelihood."""
-    if abs(half_llr) > 8:  # the rest is under single precision
-        return math.copysign(1, half_llr), abs(half_llr)
-    odds = math.exp(-2 * abs(half_llr))
-    return math.copysign((1 - odds) / (1 + odds), half_llr), abs(half_llr) + math.log(1 + odds)
+@inlined
+def _gain(tag: Record, loop: int) -> complex:
+    return complex(np.float64(tag.gain[loop]), np.float64(tag.gain[WIDTH + loop]))
 
 
-@subroutine
-def _posterior(soft: complex, bits: int) -> tuple[complex, float]:
+@inlined
+def _put(parts: Floats, loop: int, value: complex) -> None:
+    parts[loop], parts[WIDTH + loop] = value.real, value.imag
+
+
+@inlined
+def _bit_posterior(half_llr: Lanes) -> tuple[Lanes, Lanes]:
+    """(tanh, log cosh + log 2): a bit's mean, and its share of the likelihood. Both are series, good to 0.001."""
+    sign = clip(half_llr * 1e30, -1.0, 1.0)
+    size = half_llr * sign
+    part = clip(size * 0.25, 0.0, 4.0)
+    odds = 1.0 + part * (1.0 + part * (1 / 2 + part * (1 / 6 + part * (1 / 24))))
+    for _ in range(3):
+        odds = odds * odds  # in the end, exp(2 size)
+    ratio = 1.0 / (odds + odds + 1.0)  # log(1 + 1 / odds) = 2 atanh(ratio)
+    return sign * (odds - 1.0) / (odds + 1.0), size + ratio * (2.0 + ratio * ratio * (2 / 3 + ratio * ratio * 0.4))
+
+
+@inlined
+def _posterior(soft: Pairs, bits: int) -> tuple[Pairs, Lanes]:
     """The symbol's mean, and the log of its likelihood, from value * conj(gain) / noise."""
     if bits == 1:
-        mean, likelihood = _bit_posterior(2 * soft.real)
-        return complex(mean), likelihood
-    turned = soft * (1 + 1j)
-    real, imag = _bit_posterior(turned.real), _bit_posterior(turned.imag)
-    return complex(real[0], imag[0]) * (0.5 - 0.5j), real[1] + imag[1]
+        mean, likelihood = _bit_posterior(soft.real * 2.0)
+        return pairs(mean, fill(0.0)), likelihood
+    real, imag = _bit_posterior(soft.real - soft.imag), _bit_posterior(soft.real + soft.imag)
+    return pairs(real[0] + imag[0], imag[0] - real[0]) * 0.5, real[1] + imag[1]
 
 
-@subroutine
+@inlined
 def _nearest(soft: complex, bits: int) -> int:
-    """In quarter turns."""
-    if bits == 1 or abs(soft.real) >= abs(soft.imag):
-        return 0 if soft.real >= 0 else 2
-    return 1 if soft.imag > 0 else 3
+    """In quarter turns, with no branch that random symbols would make a processor mispredict."""
+    across = (bits > 1) & (abs(soft.real) < abs(soft.imag))
+    return across + 2 * ((across & (soft.imag <= 0)) | ((not across) & (soft.real < 0)))
+
+
+@inlined
+def _predict(tag: Record, step: float) -> None:
+    before, rate, turning = fetch(tag.gain, 0), fetch(tag.rate, 0), load(_TURNING, 0)
+    gain = before + rate * step
+    turn = gain * conj(before) * (turning * 2.0 / (powers(gain) + powers(before) + 1e-36))  # of size 1, or just under
+    keep(tag.gain, 0, gain)
+    keep(tag.rate, 0, rate * (turn + (1.0 - turning)) * _RATE_MEMORY)
 
 
 @subroutine
-def _predict(loops: Record, step: float) -> None:
-    for speed in range(1, _LOOPS):
-        loop = loops[speed]
-        gain = loop.gain + loop.rate * step
-        if speed < _TURNING_LOOPS:
-            turn = gain * loop.gain.conjugate()
-            loop.rate *= turn * (1 / math.sqrt(power(turn) + 1e-80))
-        loop.gain, loop.rate = gain, loop.rate * _RATE_MEMORY
-
-
-@subroutine
-def _restart(tag: Record, loops: Record, value: complex, bits: int) -> None:
+def _restart(tag: Record, value: complex, bits: int) -> None:
     """The tag has woken, far above the noise: this one block says more than all the loops know."""
-    gain = value * _QUARTERS[_nearest(value * loops[tag.best].gain.conjugate(), bits)].conjugate()
-    for loop in loops:
-        loop.gain, loop.rate, loop.score, loop.age = gain, 0, 0, 1
+    gain = value * _QUARTERS[_nearest(value * _gain(tag, tag.best).conjugate(), bits)].conjugate()
+    for loop in range(WIDTH):
+        _put(tag.gain, loop, gain)
+        tag.rate[loop], tag.rate[WIDTH + loop], tag.score[loop], tag.age[loop] = 0, 0, 0, 1
 
 
-@subroutine
-def _correct(loops: Record, value: complex, noise: float, bits: int) -> None:
-    for speed in range(_LOOPS):
-        loop = loops[speed]
-        soft, snr = value * loop.gain.conjugate() * (1 / noise), power(loop.gain) / noise
-        symbol, likelihood = _posterior(soft, bits)
-        if snr < _LEAST_SNR:
-            symbol = _posterior(soft * math.sqrt(_LEAST_SNR / (snr + 1e-60)), bits)[0]
-        miss, alpha = value * symbol.conjugate() - loop.gain, _GAINS[speed]
-        loop.gain += miss * max(alpha, 1 / loop.age)
-        loop.rate += miss * (alpha * alpha / (2 - alpha) if speed else 0.0)  # Benedict and Bordner's beta
-        loop.score = _SCORE_MEMORY * loop.score + likelihood - snr
-        loop.age += 1
+@inlined
+def _correct(tag: Record, value: complex, noise: float, bits: int) -> complex:
+    """Move every loop towards the value. Return the symbol's mean, as the loop in use has it."""
+    gain, age = fetch(tag.gain, 0), load(tag.age, 0)
+    soft, snr = conj(gain) * (value * (1 / noise)), powers(gain) * (1 / noise)
+    symbol, likelihood = _posterior(soft, bits)
+    in_use = clip(1.0 - (load(_LANES, 0) - tag.best) * (load(_LANES, 0) - tag.best), 0.0, 1.0)
+    mean = complex(np.float64(total(symbol.real * in_use)), np.float64(total(symbol.imag * in_use)))
+    if total(clip(_LEAST_SNR - snr, 0.0, 1.0) * load(_STEPS, 0)) > 0:
+        store(tag.boost, 0, clip(_LEAST_SNR / snr, 1.0, 1e36))
+        for loop in range(WIDTH):
+            tag.boost[loop] = np.sqrt(tag.boost[loop])
+        symbol = _posterior(soft * load(tag.boost, 0), bits)[0]
+    miss = conj(symbol) * value - gain
+    keep(tag.gain, 0, gain + miss * clip(1.0 / age, load(_STEPS, 0), 1.0))
+    keep(tag.rate, 0, fetch(tag.rate, 0) + miss * load(_RATE_STEPS, 0))
+    store(tag.score, 0, load(tag.score, 0) * _SCORE_MEMORY + (likelihood - snr))
+    store(tag.age, 0, age + 1.0)
+    return mean
 
 
-@subroutine
-def _choose(tag: Record, loops: Record, bits: int) -> None:
-    top = -np.inf
-    for loop in loops:
-        top = max(top, loop.score)
-    best = 0
-    while best < _LOOPS - 1 and loops[best].score < top - _AS_GOOD:
-        best += 1
-    chosen = loops[best]
+@inlined
+def _choose(tag: Record, bits: int) -> None:
+    top, best = tag.score[0], _LOOPS - 1
+    for loop in range(1, _LOOPS):
+        top = max(top, tag.score[loop])
+    for loop in range(_LOOPS - 2, -1, -1):
+        best = loop if tag.score[loop] >= top - _AS_GOOD else best
     if best > tag.best:  # a faster loop may have slipped while it was not in use
-        turn = _QUARTERS[_nearest(loops[tag.best].gain * chosen.gain.conjugate(), bits)]
-        chosen.gain, chosen.rate = chosen.gain * turn, chosen.rate * turn
+        turn = _QUARTERS[_nearest(_gain(tag, tag.best) * _gain(tag, best).conjugate(), bits)]
+        _put(tag.gain, best, _gain(tag, best) * turn)
+        _put(tag.rate, best, complex(tag.rate[best], tag.rate[WIDTH + best]) * turn)
     tag.best = best
-    for speed in range(_LOOPS):
-        loop = loops[speed]
-        loop.score -= top
-        if loop.score < -_LEFT_BEHIND and speed < best:
-            loop.gain, loop.rate, loop.score, loop.age = chosen.gain, 0, -_LEFT_BEHIND / 2, 1 / _GAINS[best]
-        loop.score = max(loop.score, -_LEFT_BEHIND)
+    for loop in range(best):
+        if tag.score[loop] < top - _LEFT_BEHIND:
+            _put(tag.gain, loop, _gain(tag, best))
+            _put(tag.rate, loop, 0j)
+            tag.score[loop], tag.age[loop] = top - _LEFT_BEHIND / 2, 1 / _GAINS[best]
+    store(tag.score, 0, clip(load(tag.score, 0) - top, -_LEFT_BEHIND, 0.0))
