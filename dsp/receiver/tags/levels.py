@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Flags, Floats, Indices, Record, kernel, subroutine
-from dsp.receiver.tags.presence import SILENT, SURE
+from dsp.compiled.kernel import Bytes, Doubles, Flags, Floats, Indices, Record, inlined, kernel, subroutine
+from dsp.receiver.tags.presence import LIKELY, SILENT, SURE
 
 # A level is measured in the blocks that show the tag, if nearly all do. That takes these powers over the noise: the
 # first of each pair for a steady echo, and the second for one that fades.
@@ -88,30 +88,31 @@ def add_blocks(
     for tag in range(len(states)):
         state, sums = states[tag], states[tag].sums
         for row in range(len(starts)):
-            if sending[row, tag] == SILENT:
-                if sums[_PENDING, _ALL, _BLOCKS]:
-                    sums[_PENDING] = 0
-                continue
-            for kind in range(1 + bits[row, tag]):
-                _add(sums, kind, measurements[row, tag], statistic[row, tag] - 1.0)
-            if sending[row, tag] != SURE:
-                continue
-            if starts[row] - state.newer_since > half_samples:
+            if sending[row, tag] == SURE and starts[row] - state.newer_since > half_samples:
                 _begin_half(state, keyed[tag], starts[row])
-            for kind in range(2):
-                for place in range(_TURN_VARIANCE + 1):
-                    sums[_NEWER, kind, place] += sums[_PENDING, kind, place]
-                    sums[_PENDING, kind, place] = 0
+            if sending[row, tag] != LIKELY and sums[_PENDING, _ALL, _BLOCKS]:  # a sure block confirms those
+                for kind in range(2):
+                    for place in range(_TURN_VARIANCE + 1):
+                        sums[_NEWER, kind, place] += sums[_PENDING, kind, place] if sending[row, tag] == SURE else 0
+                        sums[_PENDING, kind, place] = 0
+            for kind in range(0 if sending[row, tag] == SILENT else 1 + bits[row, tag]):
+                half = _NEWER if sending[row, tag] == SURE else _PENDING
+                _add(state, half, kind, measurements[row, tag], statistic[row, tag] - 1.0)
 
 
-@subroutine
-def _add(sums: Doubles, kind: int, measured: Record, snr: float) -> None:
-    power, turn = np.float64(measured.power), np.complex128(measured.rotation)
-    noise, wrong_bits = np.float64(measured.noise), np.float64(measured.wrong_bits)
-    variance = np.float64(measured.rotation_variance)
-    values = 1.0, power, power**2, noise, snr, snr**2, wrong_bits, turn.real, turn.imag, variance
-    for place in range(len(values)):
-        sums[_PENDING, kind, place] += values[place]
+@inlined
+def _add(state: Record, half: int, kind: int, measured: Record, snr: float) -> None:
+    sums, power = state.sums, np.float64(measured.power)
+    sums[half, kind, _BLOCKS] += 1
+    sums[half, kind, _POWER] += power
+    sums[half, kind, _POWER_SQUARED] += power * power
+    sums[half, kind, _NOISE] += measured.noise
+    sums[half, kind, _SNR] += snr
+    sums[half, kind, _SNR_SQUARED] += snr * snr
+    sums[half, kind, _WRONG_BITS] += measured.wrong_bits
+    sums[half, kind, _TURN_RE] += measured.rotation.real
+    sums[half, kind, _TURN_IM] += measured.rotation.imag
+    sums[half, kind, _TURN_VARIANCE] += measured.rotation_variance
 
 
 @subroutine

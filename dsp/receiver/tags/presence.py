@@ -6,18 +6,19 @@ as noise. A strong share shows itself by copying its source, block for block.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, Record, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Doubles, Flags, Floats, Indices, Record, inlined, kernel, subroutine
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster
 from dsp.waveform.numerology import Waveform
 
 SILENT, LIKELY, SURE = 0, 1, 2  # whether a tag was sending in a block; a likely one counts once a sure one follows
 
+_PATIENCE = 2.2  # times its pause between packets, a tag stays present: one report may be lost
 _HOLD_S, _HOLD_BLOCKS = 0.5, 48  # energy keeps a tag present for the longer of these
 _SURE = 18.0  # a log-likelihood ratio that false alarms reach about once in 10^9 blocks
 _LEAST_PFA, _PFA_MARGIN = 1e-3, 1.5  # the false-alarm rate that an on/off tag's test allows for
@@ -35,6 +36,7 @@ _STRONGER = 4.0  # a tag is at least so much stronger than its harmonics
 # Of the last 64 blocks, in which a tag must differ from one that it may copy: it shows while that does not, keeps its
 # symbol while that turns, or is dark while that reflects.
 _FEWEST_ALONE, _FEWEST_UNTURNED, _FEWEST_DARK = 3, 4, 12
+_SENDS_ON_BLOCKS = 8  # sure ones after a tag's first packet, which show that its pause is over
 _NEWEST = np.uint64((1 << 24) - 1)
 
 PRESENCE = np.dtype(
@@ -51,34 +53,22 @@ PRESENCE = np.dtype(
         ("shown", "u8"),  # a bit for each of the last 64 blocks
         ("turned", "u8"),  # and whether its symbol changed there
         ("symbol", "i8"),
+        ("blocks", "i8"),  # decided while it was listened to
+        ("blocks_to_pause", "i8"),  # sure ones that are still wanted, while its pause is only assumed
+        ("block_power", "f8"),  # in the present block, or 0 if it does not show there
+        ("shift", "i8"),
+        ("next_on_code", "i8"),  # the columns of each code form a ring
+        ("keyed", "?"),
         ("present", "?"),
     ],
     align=True,
 )
-PACKET = np.dtype([("column", "i8"), ("sample", "f8"), ("length", "f8"), ("patience", "f8")])  # times in samples
-
-
-class _Test(NamedTuple):
-    for_one: float  # an on/off tag's log-likelihood ratios
-    for_zero: float
-    hold: float  # in samples, like the next
-    trust: float
-
-
-class _Tags(NamedTuple):
-    """Each is [tag]."""
-
-    keyed: Flags
-    shifts: Indices
-    next_on_code: Indices  # the columns of each code form a ring
-
-
-class _Blocks(NamedTuple):
-    starts: Indices
-    statistic: Floats
-    bits: Flags
-    symbols: Bytes
-    measurements: Record
+# A tag's column, the packet's end, its length and the pause that is expected after it, in samples, and whether that
+# pause is only assumed.
+Packet = tuple[int, float, float, float, bool]
+_COLUMN, _SAMPLE, _LENGTH, _PAUSE, _ASSUMED = range(5)
+_NO_PACKETS = np.empty((0, 5))
+Change = tuple[int, float, bool]  # a tag's column, the sample, and whether it has arrived there or left
 
 
 def blank_presence() -> np.ndarray:
@@ -95,149 +85,161 @@ def hold_samples(waveform: Waveform) -> float:
 
 class PresenceTest:
     def __init__(self, waveform: Waveform) -> None:
-        self._hold, self._trust = hold_samples(waveform), _TRUSTED_S * waveform.sample_rate_hz
-        self._roster = Roster({})
-        self._tags = _tags_of(self._roster)
+        self._spans = hold_samples(waveform), _TRUSTED_S * waveform.sample_rate_hz
+
+    def listen(self, states: Record, roster: Roster) -> None:
+        """`states` are [tag] of `PRESENCE`."""
+        last_on_code, ring = dict[int, int](), list(range(len(roster)))
+        for column, code in enumerate(roster.codes.tolist()):
+            last = last_on_code.get(code, column)
+            ring[column], ring[last], last_on_code[code] = ring[last], column, column
+        states["shift"], states["keyed"], states["next_on_code"] = roster.shifts, roster.keyed, ring
 
     def advance(
-        self, states: Record, tags: TagDecisions, starts: Indices, packets: Sequence[tuple], pfa: float
-    ) -> tuple[Bytes, list[tuple[int, float, bool]]]:
-        """Return [block, tag] of SILENT, LIKELY or SURE, and (column, sample, arrived) for each change of presence.
-
-        Args:
-            states: [tag] of `PRESENCE`, to update.
-            packets: each a `PACKET`, in order of time.
-        """
-        if tags.roster is not self._roster:
-            self._roster, self._tags = tags.roster, _tags_of(tags.roster)
-        # Each block adds its log-likelihood ratio, between a tag that sends ones in a `share` of the blocks and none.
-        chance = min(_PFA_MARGIN * max(pfa, _LEAST_PFA), 0.9)
-        share = max(_FEWEST_ONES, min(3 * chance, (1 + chance) / 2))
-        for_one, for_zero = min(math.log(share / chance), _SURE / 4), math.log((1 - share) / (1 - chance))
-        blocks = _Blocks(starts, tags.statistic, tags.bits, tags.symbols, tags.measurements)
-        test, sending = _Test(for_one, for_zero, self._hold, self._trust), np.empty(tags.bits.shape, np.uint8)
-        return sending, _follow(states, self._tags, blocks, np.array(packets, PACKET), test, sending)
+        self, states: Record, tags: TagDecisions, starts: Indices, packets: Sequence[Packet], pfa: float
+    ) -> tuple[Bytes, list[Change]]:
+        """Return [block, tag] of SILENT, LIKELY or SURE, and the changes of presence. `packets` are in order."""
+        sending, rows = np.empty(tags.bits.shape, np.uint8), np.array(packets, float) if packets else _NO_PACKETS
+        blocks = starts, tags.statistic, tags.bits, tags.symbols, tags.measurements
+        return sending, _follow(states, *blocks, rows, *_on_off_ratios(pfa), *self._spans, sending)
 
 
-def _tags_of(roster: Roster) -> _Tags:
-    ring = np.empty(len(roster), np.int64)
-    order = np.argsort(roster.codes, kind="stable")
-    for columns in np.split(order, np.flatnonzero(np.diff(roster.codes[order])) + 1):
-        ring[columns] = np.roll(columns, 1)
-    return _Tags(roster.keyed, roster.shifts, ring)
+@lru_cache(maxsize=16)
+def _on_off_ratios(pfa: float) -> tuple[float, float]:
+    """A one's and a zero's log-likelihood ratio, between a tag that sends ones in a share of the blocks and none."""
+    chance = min(_PFA_MARGIN * max(pfa, _LEAST_PFA), 0.9)
+    share = max(_FEWEST_ONES, min(3 * chance, (1 + chance) / 2))
+    return min(math.log(share / chance), _SURE / 4), math.log((1 - share) / (1 - chance))
 
 
 @kernel
 def _follow(
-    states: Record, tags: _Tags, blocks: _Blocks, packets: Record, test: _Test, sending: Bytes
-) -> list[tuple[int, float, bool]]:
-    guard(blocks.bits.shape == blocks.measurements.shape == (len(blocks.starts), len(states)))
+    states: Record,
+    starts: Indices,
+    statistic: Floats,
+    bits: Flags,
+    symbols: Bytes,
+    measurements: Record,
+    packets: Doubles,
+    for_one: float,
+    for_zero: float,
+    hold: float,
+    trust: float,
+    sending: Bytes,
+) -> list[Change]:
+    guard(bits.shape == measurements.shape == (len(starts), len(states)))
     changes, packet = [(0, 0.0, False)][:0], 0
-    for row in range(len(blocks.starts) + 1):
-        now = blocks.starts[row] if row < len(blocks.starts) else np.inf
-        while packet < len(packets) and packets[packet].sample < now:
-            _take_packet(states, tags, packets[packet], test, changes)
+    for row in range(len(starts) + 1):
+        now = np.float64(starts[row]) if row < len(starts) else np.inf
+        while packet < len(packets) and packets[packet, _SAMPLE] < now:
+            tag, sample = int(packets[packet, _COLUMN]), packets[packet, _SAMPLE]
+            if _has_left(states[tag], sample, hold):
+                changes.append((tag, _last_heard(states[tag]), False))
+            _take_packet(states[tag], packets[packet], hold, trust)
+            if _arrives(states[tag], sample):
+                changes.append((tag, sample, True))
             packet += 1
-        if row == len(blocks.starts):
+        if row == len(starts):
             break
-        total, strongest = _remember(states, tags, blocks, row)
+        total, most, strongest = 0.0, 0.0, -1
         for tag in range(len(states)):
-            state = states[tag]
-            _expire(state, tag, now, test, changes)
-            evidence, sure = _weigh(states, tags, blocks, row, tag, total, strongest, test)
+            power = _remember(states[tag], bits[row, tag], symbols[row, tag], measurements[row, tag])
+            total += power
+            if power > most:
+                most, strongest = power, tag
+        for tag in range(len(states)):
+            state, measured = states[tag], measurements[row, tag]
+            if _has_left(state, now, hold):
+                changes.append((tag, _last_heard(state), False))
+            leak, copies = 0.0, False
+            if (state.keyed or bits[row, tag]) and now > state.trusted_until:
+                leak, copies = _explained(states, tag, measured.power, total, strongest)
+                leak = min(leak, _faint(state.keyed) * measured.noise)
+            if not state.keyed:
+                sure = bits[row, tag] and not copies and (leak <= 0 or measured.power > leak)
+                evidence = for_one if sure else for_zero
+            else:
+                own = 0.0 if copies and bits[row, tag] else statistic[row, tag] / (1 + max(leak, 0.0) / measured.noise)
+                evidence, sure = _KEYED_SCALE * (min(own, _KEYED_CLIP) - _KEYED_MIDDLE), own > _KEYED_SURE
             state.evidence = min(max(0.0, state.evidence + evidence), _SURE)
             sure = sure and state.evidence == _SURE
             sending[row, tag] = SURE if sure else LIKELY if state.evidence > _SURE / 2 else SILENT
-            if sure:
-                if now - state.sure_at < test.hold:
-                    state.energy_at = state.sure_at
-                    _arrive(state, tag, state.energy_at, changes)
-                state.sure_at = now
+            if sure and _take_energy(state, now, hold) and _arrives(state, state.energy_at):
+                changes.append((tag, state.energy_at, True))
     return changes
 
 
-@subroutine
-def _take_packet(states: Record, tags: _Tags, packet: Record, test: _Test, changes: list) -> None:
-    state = states[packet.column]
-    _expire(state, packet.column, packet.sample, test, changes)
-    unheard = packet.sample - state.energy_at > packet.length  # so only its next packet can keep it present
-    state.packet_at = packet.sample
-    state.packet_until = packet.sample + test.hold + packet.patience + 2 * packet.length * unheard
-    if unheard or state.power < 2 * _faint(tags.keyed[packet.column]) * state.noise:
-        state.trusted_until = packet.sample + max(test.trust, 2 * packet.length)
-    _arrive(state, packet.column, packet.sample, changes)
+@inlined
+def _take_packet(state: Record, packet: Doubles, hold: float, trust: float) -> None:
+    sample, length = packet[_SAMPLE], packet[_LENGTH]
+    unheard = sample - state.energy_at > length  # so only its next packet can keep it present
+    state.packet_at, state.packet_until = sample, sample + hold + _PATIENCE * packet[_PAUSE] + 2 * length * unheard
+    state.blocks_to_pause = _SENDS_ON_BLOCKS if packet[_ASSUMED] and not unheard else 0
+    if unheard or state.power < 2 * _faint(state.keyed) * state.noise:
+        state.trusted_until = sample + max(trust, 2 * length)
 
 
-@subroutine
-def _arrive(state: Record, tag: int, sample: float, changes: list) -> None:
-    if not state.present:
-        state.present, state.first_heard_at = True, min(state.first_heard_at, sample)
-        changes.append((tag, sample, True))
+@inlined
+def _take_energy(state: Record, now: float, hold: float) -> bool:
+    """Note a sure block. Return whether it confirms the one before."""
+    if state.blocks_to_pause == 1:
+        state.packet_until = min(state.packet_until, now + hold + _PATIENCE * (now - state.packet_at))
+    confirms, state.blocks_to_pause = now - state.sure_at < hold, max(0, state.blocks_to_pause - 1)
+    if confirms:
+        state.energy_at = state.sure_at
+    state.sure_at = now
+    return confirms
 
 
-@subroutine
-def _expire(state: Record, tag: int, now: float, test: _Test, changes: list) -> None:
-    if state.present and now > max(state.energy_at + test.hold, state.packet_until):
+@inlined
+def _arrives(state: Record, sample: float) -> bool:
+    arrives, state.present, state.first_heard_at = not state.present, True, min(state.first_heard_at, sample)
+    return arrives
+
+
+@inlined
+def _has_left(state: Record, now: float, hold: float) -> bool:
+    leaves = state.present and now > max(state.energy_at + hold, state.packet_until)
+    if leaves:
         state.present = False
-        changes.append((tag, max(state.energy_at, state.packet_at), False))
+    return leaves
 
 
-@subroutine
-def _remember(states: Record, tags: _Tags, blocks: _Blocks, row: int) -> tuple[float, int]:
-    """Note a block in each tag's history. Return the power of those that show in it, and the strongest's column."""
-    total, most, strongest, one = 0.0, 0.0, -1, np.uint64(1)
-    for tag in range(len(states)):
-        state, measured, shows = states[tag], blocks.measurements[row, tag], blocks.bits[row, tag]
-        state.shown = state.shown << one | np.uint64(shows)
-        state.turned = state.turned << one | np.uint64(blocks.symbols[row, tag] != state.symbol)
-        state.symbol = blocks.symbols[row, tag]
-        if shows:
-            gain = max(_POWER_GAIN, 1 / count_ones(state.shown))
-            state.power += gain * (measured.power - state.power)
-            state.noise += gain * (_noise(blocks, row, tag, tags.keyed[tag]) - state.noise)
-            total += measured.power
-            if measured.power > most:
-                most, strongest = measured.power, tag
-    return total, strongest
+@inlined
+def _last_heard(state: Record) -> float:
+    return max(state.energy_at, state.packet_at)
 
 
-@subroutine
-def _noise(blocks: _Blocks, row: int, tag: int, keyed: bool) -> float:
-    """What the tag's power is tested against. A phase-keyed tag's own `noise` also holds its loop's error."""
-    measured, excess = blocks.measurements[row, tag], blocks.statistic[row, tag] - 1
-    return measured.power / excess if keyed and abs(excess) > 1e-3 else measured.noise
+@inlined
+def _remember(state: Record, shows: bool, symbol: int, measured: Record) -> float:
+    """Note a block in a tag's history. Return its power there, if it shows."""
+    state.shown = state.shown << np.uint64(1) | np.uint64(shows)
+    state.turned = state.turned << np.uint64(1) | np.uint64(symbol != state.symbol)
+    state.symbol, state.blocks, state.block_power = symbol, state.blocks + 1, measured.power if shows else 0.0
+    if shows:
+        gain = max(_POWER_GAIN, 1 / count_ones(state.shown))
+        state.power += gain * (measured.power - state.power)
+        state.noise += gain * (measured.noise - state.noise)
+    return state.block_power
 
 
-@subroutine
-def _weigh(
-    states: Record, tags: _Tags, blocks: _Blocks, row: int, tag: int, total: float, strongest: int, test: _Test
-) -> tuple[float, bool]:
-    """A block's log-likelihood ratio that the tag itself is sending, and whether the block alone suggests it."""
-    state, keyed, shows = states[tag], tags.keyed[tag], blocks.bits[row, tag]
-    if not (keyed or shows):
-        return test.for_zero, False
-    power, noise, leak = blocks.measurements[row, tag].power, _noise(blocks, row, tag, keyed), 0.0
-    if blocks.starts[row] > state.trusted_until:
-        leak, other, copies = _ANY_LEAK * (total - power * shows), tags.next_on_code[tag], False
-        if strongest >= 0 and state.power < _SAME_CODE_LEAK * states[strongest].power:
-            copies = _copies(state, states[strongest], keyed, tags.keyed[strongest])
-        while other != tag:
-            source = states[other]
-            beside = blocks.measurements[row, other].power * blocks.bits[row, other]
-            leak += _SAME_CODE_LEAK * beside
-            copies = copies or _STRONGER * power < min(beside, state.power)  # it has just stopped, and this is left
-            mirrored = tags.shifts[other] == -tags.shifts[tag]
-            if _outranks(source, state, tags.shifts[other] > 0) if mirrored else source.power > _STRONGER * state.power:
-                copies = copies or _copies(state, source, keyed, tags.keyed[other])
-                leak += source.power * (mirrored and source.present)
-            other = tags.next_on_code[other]
-        if copies and shows:
-            return -_KEYED_SCALE * _KEYED_MIDDLE if keyed else test.for_zero, False
-        leak = min(leak, _faint(keyed) * noise)
-    if not keyed:
-        return (test.for_one, True) if leak <= 0 or power > leak else (test.for_zero, False)
-    statistic = blocks.statistic[row, tag] / (1 + leak / noise) if leak > 0 else blocks.statistic[row, tag]
-    return _KEYED_SCALE * (min(statistic, _KEYED_CLIP) - _KEYED_MIDDLE), statistic > _KEYED_SURE
+@inlined
+def _explained(states: Record, tag: int, power: float, total: float, strongest: int) -> tuple[float, bool]:
+    """The power that the other tags may leave on a tag's address in this block, and whether it copies one of them."""
+    state = states[tag]
+    leak, other = _ANY_LEAK * (total - state.block_power), state.next_on_code
+    copies = strongest >= 0 and state.power < _SAME_CODE_LEAK * states[strongest].power
+    copies = copies and _copies(state, states[strongest])
+    while other != tag:
+        source = states[other]
+        leak += _SAME_CODE_LEAK * source.block_power
+        copies |= _STRONGER * power < min(source.block_power, state.power)  # it has just stopped, and this is left
+        mirrored = source.shift == -state.shift
+        if _outranks(source, state) if mirrored else source.power > _STRONGER * state.power:
+            copies = copies or _copies(state, source)
+            leak += source.power * (mirrored and source.present)
+        other = source.next_on_code
+    return leak, copies
 
 
 @subroutine
@@ -246,25 +248,25 @@ def _faint(keyed: bool) -> float:
 
 
 @subroutine
-def _outranks(source: Record, mirror: Record, upper: bool) -> bool:
+def _outranks(source: Record, mirror: Record) -> bool:
     """Whether `source` is the likelier of two mirror addresses to hold the tag. A two-state switch fills both alike."""
     if max(source.power, mirror.power) > 2 * min(source.power, mirror.power):
         return source.power > mirror.power
-    return upper if source.packet_at == mirror.packet_at else source.packet_at > mirror.packet_at
+    return source.shift > 0 if source.packet_at == mirror.packet_at else source.packet_at > mirror.packet_at
 
 
 @subroutine
-def _copies(state: Record, source: Record, keyed: bool, source_keyed: bool) -> bool:
+def _copies(state: Record, source: Record) -> bool:
     """Whether a tag's last blocks could all follow from those of `source`."""
     alone = state.shown & ~source.shown
     # A keyed copy turns whenever its source does, and also by chance if it lies between two symbols.
-    unlike = (source.turned & ~state.turned & state.shown if keyed else ~state.shown) & source.shown
+    unlike = (source.turned & ~state.turned & state.shown if state.keyed else ~state.shown) & source.shown
     # The newest blocks alone tell sooner that a tag has left, and that what remains is a copy.
-    if not (alone | unlike if source_keyed else alone) & _NEWEST:
+    if not (alone | unlike if source.keyed else alone) & _NEWEST:
         return True
     if count_ones(alone) >= max(_FEWEST_ALONE, count_ones(state.shown) // 6):
         return False
-    return not source_keyed or count_ones(unlike) < (_FEWEST_UNTURNED if keyed else _FEWEST_DARK)
+    return not source.keyed or count_ones(unlike) < (_FEWEST_UNTURNED if state.keyed else _FEWEST_DARK)
 
 
 @subroutine

@@ -53,7 +53,7 @@ def test_the_others_go_on_unbroken_while_one_tag_leaves_and_another_comes(leaves
     )
     expected, before = steady.process(first) + steady.process(second), changed.process(first)
     changed.tags.remove(0)
-    last_figures, new_key = changed.records[0].figures(len(first)), changed.tags.add(codec(comes))
+    last_level_db, new_key = changed.records[0].mean_level_db, changed.tags.add(codec(comes))
     after = changed.process(second)
 
     assert {batch.tags.roster.keys for batch in after} == {(1, 2, 3, new_key)}
@@ -64,7 +64,8 @@ def test_the_others_go_on_unbroken_while_one_tag_leaves_and_another_comes(leaves
         assert changed.records[key].deliveries == steady.records[key].deliveries
         assert changed.records[key].mean_level_db == pytest.approx(steady.records[key].mean_level_db, abs=0.1)
     assert messages_of(before, 0) and not messages_of(after, 0)
-    assert changed.records[0].figures(len(first)) == last_figures
+    assert changed.records[0].mean_level_db == last_level_db
+    assert [event.arrived for event in changed.records.events if event.key == 0] == [True, False]
     assert {message.data for message in messages_of(after, new_key)} == {comes.message}
     assert changed.records[new_key].mean_level_db == pytest.approx(comes.level_db, abs=1.5)
 
