@@ -41,7 +41,7 @@ LABELS = RATES | {
     "delivery_ratio": "Share of messages delivered",
     "message_latency_s": "Message latency (s)",
     "age_s": "Age of information (s)",
-    "time_to_99_s": "Time to read 99% of the IDs (s)",
+    "time_to_99_s": "Time to read 99% (s)",
     "ids_read": "Share of IDs read",
     "unlisted_ids": "IDs read that no listed tag has",
     "goodput_bit_s": "Primary goodput (bit/s)",
@@ -188,7 +188,7 @@ def _listed(summary: Summary) -> list[TagSummary]:
 
 def _joined(summary: Summary) -> list[TagSummary]:
     """The tags with an ID that had messages to send."""
-    return [tag for tag in summary["tags"] if tag["id"] and not tag["listed"] and tag["due_packets"]]
+    return [tag for tag in summary["tags"] if tag["id"] and (tag["due_packets"] or tag["delivered_packets"])]
 
 
 def _inventory(summary: Summary) -> InventorySummary | None:
@@ -200,7 +200,7 @@ def _joined_counts(summary: Summary) -> Counts:
     counts: Counts = {}
     if inventory := _inventory(summary):
         counts["ids_read"] = inventory["read"], inventory["tags"]
-    if tags := _joined(summary):
+    if tags := [tag for tag in _joined(summary) if tag["due_packets"]]:
         due = sum(tag["due_packets"] or 0 for tag in tags)
         counts[f"delivery_ratio:{JOINED}"] = sum(tag["delivered_packets"] for tag in tags), due
     return counts

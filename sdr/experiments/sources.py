@@ -10,13 +10,14 @@ from sdr.base.job import Job
 from sdr.base.summary import Summary, no_frame_message
 from sdr.capture import Capture, open_capture, recording_paths
 from sdr.config import Config, built_in_configs
+from sdr.config.sections.tag_parts import CONTENTS
 from sdr.experiments.detector_inputs import file_digest
 from sdr.experiments.metrics import Result, Tally
 from sdr.experiments.roc import ScoreKeeper
 from sdr.nodes.supervisor import Observer, supervise
 from sdr.offline.replay import Replay, truth_file
 from sdr.offline.simulate import simulate
-from sdr.pipeline.session import Listener
+from sdr.pipeline.session import Listener, Session
 from sdr.radio.virtual.launch import radios_for
 
 _CONFIG_SUFFIXES = ("", ".yaml", ".yml", ".json", ".txt", ".cfg", ".conf")
@@ -67,7 +68,15 @@ def _names_a_recording(source: str) -> bool:
 
 
 def run_emulated(config: Config, seconds: float, scores: bool) -> Result:
-    return _measure(config, scores, lambda listeners: simulate(config, seconds, listeners=listeners))
+    """A shelf of tags that only give their IDs has nothing more to show once all are read, so its run ends there."""
+    contents = {key for keys in CONTENTS for key in keys}
+    only_ids = not config.all_tags and not any(getattr(tag, key) for tag in config.joining_tags for key in contents)
+    wanted = {tag.id for tag in config.joining_tags} if only_ids else set()
+
+    def counted(session: Session) -> bool:
+        return bool(wanted) and wanted <= session.receiver.inventory.records.keys()
+
+    return _measure(config, scores, lambda listeners: simulate(config, seconds, listeners=listeners, until=counted))
 
 
 def run_recorded(config: Config, seconds: float | None, recording: Recording, scores: bool) -> Result:

@@ -165,4 +165,4 @@ def _caption(sweep: Sweep) -> str:
         return f"Replayed from {sweep.recordings[0].path.name}" + (f" and {others} more." if others else ".")
     runs = f"{sweep.repeats} runs of {sweep.seconds:g} s" if sweep.repeats > 1 else f"{sweep.seconds:g} s"
     link = "Emulated radios" if sweep.virtual else "Through radios" if sweep.on_radios else "Emulated link"
-    return f"{link}, {runs} for each point."
+    return f"{link}, {runs}{' at most' * sweep.points[0].config.has_downlink} for each point."

@@ -17,16 +17,19 @@ class BitRates:
         self._waveform, self._packet_bits = waveform, 8 * PacketFormat(waveform).data_bytes
         self._frames = self._good_packets = 0
         self._primary_bit_s = self._snr_db = 0.0  # sums over the frames
+        # The noise is measured on the preamble, and the logarithm of such an estimate is low on average.
+        noise_dof = (waveform.training_symbols + waveform.header_symbols - 2) * waveform.active_carriers
+        self._bias_db = 10 * math.log10(math.e) / (2 * noise_dof)
 
     def push(self, batch: Batch) -> None:
         channels = batch.equalised.channels[:, -1]
         gains = channels.real**2 + channels.imag**2
-        snrs = np.array([10 ** (frame.snr_db / 10) for frame in batch.frames])
+        snrs = np.array([10 ** ((frame.snr_db - self._bias_db) / 10) for frame in batch.frames])
         rates = self._shannon_bit_s(gains / (gains.mean(1, keepdims=True) + 1e-30) * snrs[:, None], np.zeros(0))
         for frame, bit_s in zip(batch.frames, rates.tolist(), strict=True):
             self._frames, self._good_packets = self._frames + 1, self._good_packets + frame.good_slots
             self._primary_bit_s += bit_s
-            self._snr_db -= 10 * math.log10(frame.noise)
+            self._snr_db -= 10 * math.log10(frame.noise) + self._bias_db
 
     def fields(self, tags: Sequence[Mapping[str, Any]], seconds: float) -> dict[str, float | None]:
         """`seconds` include outages and lost samples. The Shannon figure is of the frames received."""

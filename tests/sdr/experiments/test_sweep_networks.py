@@ -1,10 +1,13 @@
 """Sweeps of many tags: periodic sensors, and a shelf that is counted."""
 
+import json
+
 import pytest
 
 import ofc_backscatter as ofc
 from sdr.config import load_config
 from sdr.experiments.expected import Expected
+from tests.sdr.experiments.pdfs import check_fit_for_print
 
 
 def pooled(rows, metric):
@@ -43,3 +46,33 @@ def test_theory_is_the_mean_over_the_places_that_the_runs_draw():
     for theory in (lambda point: point.of_link("sum_rate_bit_s"), lambda point: point.of_tags("pmd", ["6", "10"])):
         one, two = (theory(Expected(run)) for run in runs)
         assert (one != two, theory(Expected(*runs))) == (True, pytest.approx((one + two) / 2, rel=1e-12))
+
+
+def test_a_shelf_is_counted_beside_theory_and_aloha_on_one_address(tmp_path):
+    with pytest.warns(UserWarning, match="access.addresses=1: A run ended before 99%"):
+        rows = ofc.sweep("shelf", {"crowds.0.count": [20], "access.addresses": [1, 180]}, seconds=2, out=tmp_path)
+    (one, many), (some, whole) = pooled(rows, "time_to_99_s"), pooled(rows, "ids_read")
+    assert (one["value"], 0 < some["value"] < 1, whole["events"], whole["trials"]) == (None, True, 20, 20)
+    assert [row["value"] for row in pooled(rows, "unlisted_ids")] == [0, 0]
+    slots = sum((1 - 1 / left) ** (1 - left) for left in range(2, 21)) + 1
+    aloha = [row["theory"] for row in pooled(rows, "aloha_time_to_99_s")]
+    assert [one["theory"], *aloha] == pytest.approx([slots * 5 * 0.030975] * 3)
+    summary = json.loads((tmp_path / "runs/point-0001-run-0.json").read_text())["summary"]
+    assert many["theory"] < many["value"] == max(tag["first_heard_s"] for tag in summary["tags"])
+    assert summary["seconds"] < many["value"] + 0.1
+    assert "ALOHA" in check_fit_for_print(tmp_path / "sweep.pdf")
+
+
+def test_tags_with_an_id_share_a_row_beside_the_fixed_ones():
+    tags = [{"code": 1, "every_s": 0.4, "modulation": "qpsk"}, *({"id": name, "every_s": 0.4} for name in ("1", "b2"))]
+    rows = ofc.sweep({"tags": tags}, {"seed": [1]}, seconds=2.5)
+    delivered, latency = (
+        {row["code"]: row for row in rows if row["metric"] == metric}
+        for metric in ("delivery_ratio", "message_latency_s")
+    )
+    assert list(delivered) == list(latency) == ["all", 1, "id"]
+    counts, latencies_s = (
+        [own[code][name] for code in own] for own, name in ((delivered, "events"), (latency, "value"))
+    )
+    assert counts[0] == counts[1] + counts[2] > 2 * counts[1]
+    assert latencies_s[1] < latencies_s[0] < latencies_s[2]  # they first have to join
