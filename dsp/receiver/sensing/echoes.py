@@ -11,8 +11,8 @@ from dsp.compiled.kernel import Flags, Floats, Indices, Record, Samples, kernel
 from dsp.compiled.trig import power, scaled
 from dsp.waveform.numerology import Waveform
 
-# The last axis of `echoes`: a value with a noise power of 1, the power against the direct link's, and Es/N0.
-REAL, IMAG, POWER, SNR = ECHO_FIELDS = range(4)
+# The last axis of `echoes`: a value with a noise power of 1; then, against the direct link, the echo's power and N0.
+REAL, IMAG, POWER, NOISE = ECHO_FIELDS = range(4)
 
 # Only a null with over so many times the usual noise loses weight. Weights that followed the noise's estimate would
 # move the phase of a tag whose channel is not flat.
@@ -37,14 +37,13 @@ def project_on_direct(
     columns: Indices,
     codes: Indices,
     keyed: Flags,
-    statistic: Floats,
     measurements: Record,
     echoes: Floats,
 ) -> None:
     """Fill some columns of `echoes`, [block, tag, field]. The first five arrays are those of a `Sideband`."""
     frames, frame_blocks, _, nulls = cells.shape
     guard(profile.shape == direct.shape == (frames, frame_blocks, nulls) and len(echoes) == len(blocks))
-    guard(statistic.shape == measurements.shape == echoes.shape[:2])
+    guard(measurements.shape == echoes.shape[:2])
     taps = np.empty(nulls - 1, np.complex64)
     for row in range(len(blocks)):
         frame, block = divmod(blocks[row], frame_blocks)
@@ -67,5 +66,4 @@ def project_on_direct(
             echoes[row, column, REAL], echoes[row, column, IMAG] = real * scale, imag * scale
             echoes[row, column, POWER] = measured.power
             # An on/off tag's `noise` is the deviation of its power, which is the root of the nulls' number larger.
-            on_off_snr = measured.power / measured.noise * np.sqrt(nulls)
-            echoes[row, column, SNR] = statistic[row, column] - 1 if keyed[tag] else on_off_snr
+            echoes[row, column, NOISE] = measured.noise if keyed[tag] else measured.noise / np.sqrt(nulls)

@@ -7,39 +7,70 @@ import numpy as np
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Samples, kernel, subroutine
 from dsp.compiled.trig import phasor, power
-from dsp.receiver.sensing.echoes import IMAG, POWER, REAL, SNR
+from dsp.receiver.sensing.echoes import IMAG, NOISE, POWER, REAL
 from dsp.receiver.sensing.frame_phase import LEAST_SNR, UNDO_QUARTERS, turns_of, wrapped
+from dsp.receiver.tags.levels import WITHIN_1_DB
 from dsp.waveform.tag.codec import ABSORB, REFLECT
 
 _LAG_STEP = 4  # each lag's estimate of the frequency is good enough to unwrap that of one so much longer
 _LAST_PARTS = 5  # through which a line gives the phase at the packet's end: 0.1 s, unless the tag is weak
+_HARMLESS_FLOOR = 0.1  # of the echo's power
+# Under this Es/N0, a phase-keyed tag's first blocks may be combined by a channel that is still being learnt.
+_SOON_LEARNT, _LEARNING_BLOCKS = 30.0, 32
 
 
 @kernel
 def fit_packet(
-    echoes: Floats, blocks: Indices, symbols: Bytes, end_block: int, frame_blocks: int, frame_length: float
+    echoes: Floats,
+    blocks: Indices,
+    symbols: Bytes,
+    end_block: int,
+    dimensions: int,
+    frame_blocks: int,
+    frame_length: float,
 ) -> tuple[float, float, float, float]:
     """(power, Es/N0, the phase in the last block in turns, its mean rate in turns a block), each NaN if unknown.
 
     Args:
         echoes, blocks: one tag's, [block, field], and the blocks' counts since frame 0, in order.
+        dimensions: of the noise, over which a block's power was summed.
         frame_length: in blocks, with the preamble.
     """
     guard(len(echoes) == len(blocks))
     values, times = np.empty(len(blocks), np.complex64), np.empty(len(blocks))
-    count, echo_power, snr, energy = 0, 0.0, 0.0, 0.0
+    powers, noises, count, energy = np.empty(len(blocks)), np.empty(len(blocks)), 0, 0.0
     for row in range(len(blocks)):
         place = blocks[row] - end_block + len(symbols) - 1
         if 0 <= place < len(symbols) and symbols[place] != ABSORB:
             preambles = end_block // frame_blocks - blocks[row] // frame_blocks
             times[count] = blocks[row] - end_block - preambles * (frame_length - frame_blocks)
             values[count] = complex(echoes[row, REAL], echoes[row, IMAG]) * UNDO_QUARTERS[symbols[place] - REFLECT & 3]
-            echo_power, snr = echo_power + echoes[row, POWER], snr + echoes[row, SNR]
+            powers[count], noises[count] = echoes[row, POWER], echoes[row, NOISE]
             energy, count = energy + power(values[count]) - 1, count + 1
     # A part holds about a frame, or as much more as a sure phase takes.
     parts = min(int(energy / LEAST_SNR), max(2, len(symbols) // frame_blocks), count // 2) if energy > 0 else 0
     phase, rate = _fit_phase(values[:count], times[:count], parts) if parts >= 2 else (np.nan, np.nan)
-    return echo_power / np.float64(count), snr / np.float64(count), phase, rate
+    level, snr = _mean_power(powers[:count], noises[:count], dimensions)
+    return level, snr, phase, rate
+
+
+@subroutine
+def _mean_power(powers: Doubles, noises: Doubles, dimensions: int) -> tuple[float, float]:
+    """The power and Es/N0, or NaN if they may be over 1 dB out.
+
+    A floor that allows for other tags is too high, and so the power over it too low. Such blocks have less weight.
+    """
+    mean, mean_noise = 0.0, 0.0
+    for index in range(len(powers)):
+        mean, mean_noise = mean + powers[index] / len(powers), mean_noise + noises[index] / len(powers)
+    first = min(_LEARNING_BLOCKS, len(powers) // 2) if dimensions == 1 and mean < _SOON_LEARNT * mean_noise else 0
+    weights, total, noise, variance = 1e-300, 0.0, 0.0, 0.0
+    for index in range(first, len(powers)):
+        own = noises[index]
+        weight = 1 / (1 + (dimensions * own / (_HARMLESS_FLOOR * mean)) ** 2)
+        weights, total, noise = weights + weight, total + weight * powers[index], noise + weight * own
+        variance += weight**2 * own * (dimensions * own + 2 * abs(mean))
+    return (total / weights, total / noise) if total > WITHIN_1_DB * math.sqrt(variance) else (math.nan, math.nan)
 
 
 @subroutine

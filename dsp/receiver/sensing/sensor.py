@@ -41,9 +41,9 @@ class Sensor:
         self._started, none, symbols = True, np.zeros(0, np.int64), np.zeros((0, 0), np.uint8)
         flat, table, cube = (np.zeros((0, 1, 1)[:axes], np.float32) for axes in (1, 2, 3))
         band = np.zeros((0, 1, 0, 1), np.complex64), cube, cube, table, flat, cube.astype(np.complex64), flat
-        project_on_direct(*band, none, none, none, flat > 0, table, np.zeros((0, 1), MEASUREMENT), cube)
+        project_on_direct(*band, none, none, none, flat > 0, np.zeros((0, 1), MEASUREMENT), cube)
         follow_phases(np.zeros(0, TRACK), np.zeros(0, FORMAT), cube[:, :0], symbols, none, 0, *self._frame)
-        fit_packet(table, none, symbols.ravel(), 0, *self._frame)
+        fit_packet(table, none, symbols.ravel(), 0, 1, *self._frame)
 
     def measure(
         self,
@@ -71,7 +71,7 @@ class Sensor:
         for shift, own in tags.roster.by_shift.items():
             band = sidebands[shift]
             cells = band.values, band.floor.level, band.floor.profile, band.phase_noise.power, band.heard
-            decided = tags.blocks, own.columns, own.codes, own.keyed, tags.statistic, tags.measurements
+            decided = tags.blocks, own.columns, own.codes, own.keyed, tags.measurements
             project_on_direct(*cells, direct, self._fractions, *decided, echoes)
         return echoes
 
@@ -88,8 +88,8 @@ class Sensor:
             kept.popleft()
 
     def _measure_packet(self, message: TagMessage) -> PacketMeasurement:
-        symbols = self._roster.codecs[self._roster.column_of[message.key]].encode(message.sequence, message.data)
-        echoes, blocks = [], []
+        codec = self._roster.codecs[self._roster.column_of[message.key]]
+        symbols, echoes, blocks = codec.encode(message.sequence, message.data), [], []
         for batch in reversed(self._kept):
             if (column := batch.roster.column_of.get(message.key)) is not None:
                 echoes.append(batch.echoes[:, column])
@@ -97,7 +97,8 @@ class Sensor:
             if batch.first <= message.end_block + 1 - len(symbols):
                 break
         own = np.concatenate(echoes[::-1]), np.concatenate(blocks[::-1])
-        power, snr, turns, rate = fit_packet(*own, symbols, message.end_block, *self._frame)
+        dimensions = 1 if codec.modulation.phase_keyed else len(self._fractions) + 1
+        power, snr, turns, rate = fit_packet(*own, symbols, message.end_block, dimensions, *self._frame)
         if math.isnan(turns):
             return PacketMeasurement(_decibels(power), _decibels(snr))
         doppler_hz = rate * self._waveform.sample_rate_hz / self._waveform.block_samples

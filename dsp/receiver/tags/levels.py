@@ -13,8 +13,9 @@ from dsp.receiver.tags.presence import LIKELY, SILENT, SURE
 # first of each pair for a steady echo, and the second for one that fades.
 SURE_ON_OFF, SURE_KEYED = (9.0, 25.0), (20.0, 50.0)
 _STEADY = 0.2  # the most by which a steady echo's power varies, as its variance over its squared mean
-_WITHIN_1_DB = 12.0  # a mean over its standard error
+WITHIN_1_DB = 12.0  # a mean over its standard error
 _SIGNIFICANT = 16.0  # four standard deviations, squared
+_SHORTEST_PAUSE = 24  # blocks: whitened bits are all zeros for so long once in 10^7
 _FADING = 1.4  # the blocks' SNR varies so much more than noise explains
 
 # The sums over some blocks. There is one set for all in which the tag was sending, and one for those that showed it.
@@ -69,7 +70,7 @@ def mean_level_db(state: Record, keyed: bool) -> float | None:
 
 
 def _level_db(power: float, blocks: float, variance: float) -> float | None:
-    return 10 * math.log10(power / blocks) if power > _WITHIN_1_DB * math.sqrt(variance) else None
+    return 10 * math.log10(power / blocks) if power > WITHIN_1_DB * math.sqrt(variance) else None
 
 
 @kernel
@@ -90,14 +91,27 @@ def add_blocks(
         for row in range(len(starts)):
             if sending[row, tag] == SURE and starts[row] - state.newer_since > half_samples:
                 _begin_half(state, keyed[tag], starts[row])
-            if sending[row, tag] != LIKELY and sums[_PENDING, _ALL, _BLOCKS]:  # a sure block confirms those
+            if sending[row, tag] != LIKELY and sums[_PENDING, _ALL, _BLOCKS]:
+                confirmed = sending[row, tag] == SURE and not _is_pause(state)
                 for kind in range(2):
                     for place in range(_TURN_VARIANCE + 1):
-                        sums[_NEWER, kind, place] += sums[_PENDING, kind, place] if sending[row, tag] == SURE else 0
+                        sums[_NEWER, kind, place] += sums[_PENDING, kind, place] if confirmed else 0
                         sums[_PENDING, kind, place] = 0
             for kind in range(0 if sending[row, tag] == SILENT else 1 + bits[row, tag]):
                 half = _NEWER if sending[row, tag] == SURE else _PENDING
                 _add(state, half, kind, measurements[row, tag], statistic[row, tag] - 1.0)
+
+
+@inlined
+def _is_pause(state: Record) -> bool:
+    """Whether the pending blocks are far darker than the window. An on/off tag stays likely long after a burst."""
+    sums = state.sums
+    blocks, power = sums[_PENDING, _ALL, _BLOCKS], sums[_PENDING, _ALL, _POWER]
+    if blocks < _SHORTEST_PAUSE:
+        return False
+    expected = (sums[_NEWER, _ALL, _POWER] + sums[_OLDER, _ALL, _POWER]) * blocks
+    expected /= sums[_NEWER, _ALL, _BLOCKS] + sums[_OLDER, _ALL, _BLOCKS]
+    return 4 * power < expected and (expected - power) ** 2 * blocks > _SIGNIFICANT * sums[_PENDING, _ALL, _NOISE] ** 2
 
 
 @inlined
