@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, subroutine
+from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
 from dsp.compiled.simd import WIDTH, Pairs, conj, fetch, keep, pairs, transpose
 
 Eight = tuple[Pairs, ...]
@@ -98,7 +98,7 @@ def _eight(x: Eight) -> Eight:
     return low + (even[0] - odd[0], even[1] - one, _plus_j(even[2], odd[2]), even[3] + three)  # noqa: RUF005
 
 
-@subroutine
+@kernel
 def fft(plan: BandTransform, window: Floats, spectrum: Floats) -> None:
     """All `plan.length` bins. `window` is spoilt."""
     row_twiddles, lane_twiddles, order = plan.row_twiddles, plan.lane_twiddles, plan.bit_reversed

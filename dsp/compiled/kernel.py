@@ -43,15 +43,19 @@ def kernel(function: Function, **options: Any) -> Function:
 
 
 def subroutine(function: Function, **options: Any) -> Function:
-    """A kernel that only other kernels call. It compiles sooner, since it needs no wrapper for Python."""
+    """A kernel that only other kernels call. It needs no wrapper for Python, and becomes part of its caller.
+
+    So loops around it can be vectorised. And no two copies of it are left to choose from: fast-math may round each
+    differently, and a process that has just compiled would choose another than one that loads the cache.
+    """
     from numba.extending import register_jitable
 
-    return cast(Function, register_jitable(**_OPTIONS | options)(function))
+    return cast(Function, register_jitable(**_OPTIONS | {"forceinline": True} | options)(function))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A subroutine that always becomes part of its caller's loop, which can then be vectorised."""
-    return subroutine(function, forceinline=True)
+    """A subroutine whose calls mypy does not check: Numba mixes Python's and NumPy's scalars, and mypy will not."""
+    return subroutine(function)
 
 
 def record(fields: np.dtype, **values: Any) -> Record:

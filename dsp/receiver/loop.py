@@ -10,13 +10,14 @@ import math
 
 import numpy as np
 
-from dsp.compiled.kernel import Counts, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import Record, kernel, subroutine
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.primary.fading import Fading, equalise_fading, new_fading, smooth_backward
 from dsp.receiver.primary.still import equalise_still
 from dsp.receiver.sync.demodulator import demodulate
 from dsp.receiver.sync.link import FRAME_INFO, DirectLink, note_own_preamble
 from dsp.receiver.sync.sample_buffer import SampleBuffer
+from dsp.receiver.sync.stretch import Stretch, after, stretch_of
 from dsp.receiver.sync.tracker import PreambleReader, Tracker, read_next_preamble
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 
@@ -48,7 +49,9 @@ class FrameLoop:
             origin = math.floor(sync["start"])
             samples = self._buffer.stored(origin, origin + reach)
             last = int(min(last_start, origin + len(samples) - reach))
-            count = _run(samples, origin, last, tracker.link, tracker.reader, self._fading, count, frames, out)
+            count = _run(
+                stretch_of(samples), origin, last, tracker.link, tracker.reader, self._fading, count, frames, out
+            )
             tracker.recentre_if_due()
         return frames[:count], self.active_part(out, count)
 
@@ -77,7 +80,7 @@ class FrameLoop:
 
 @kernel
 def _run(
-    samples: Samples | Counts,
+    samples: Stretch,
     origin: int,
     last_start: int,
     link: DirectLink,
@@ -91,7 +94,8 @@ def _run(
     sizes, data = reader.sizes, np.empty_like(batch.points[0])
     first_data_symbol = GAP_SYMBOLS + sizes.known_symbols
     for frame in range(done, len(frames)):
-        info, out, own_samples = frames[frame], _one_of(batch, frame), samples[math.floor(link.sync.start) - origin :]
+        info, out = frames[frame], _one_of(batch, frame)
+        own_samples = after(samples, math.floor(link.sync.start) - origin)
         note_own_preamble(link, sizes, info)
         demodulate(own_samples, link.sync, sizes, reader.demodulator, first_data_symbol, info.noise, data, out.nulls)
         if info.moving:

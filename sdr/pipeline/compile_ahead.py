@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO
 
-from dsp.receiver.rehearsal import Rehearsal
+from dsp.receiver.rehearsal import Rehearsal, rehearse_search
 from sdr.base.children import start_module
 from sdr.base.compiling import on_first_compile
 from sdr.base.streams import take_input
@@ -49,6 +49,7 @@ def _main() -> None:
     threading.Thread(target=_end_with_parent, args=(line_in,), daemon=True).start()
     try:
         Rehearsal(waveform, codecs, find_factory(kind)(1e-3)).rehearse()
+        rehearse_search()
     finally:
         os._exit(0)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Record, Samples, inlined, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Record, Samples, inlined, subroutine
 from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.primary.equalised import LEAK_GAIN, SILENT_SHARE, slice_points
@@ -57,7 +57,7 @@ class _Symbol(NamedTuple):
     expected: float  # and the channel's
 
 
-@kernel
+@subroutine
 def follow_channel(data: Samples, basis: Floats, wander: Doubles, start: Start, sizes: Sizes, out: Pass) -> Samples:
     """Fill `out`, and return the channel in the middle of the preamble at the frame's other end.
 

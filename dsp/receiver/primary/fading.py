@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import FALSE, TRUE, Doubles, Floats, Record, Samples, kernel, record, subroutine
+from dsp.compiled.kernel import FALSE, TRUE, Doubles, Floats, Record, Samples, record, subroutine
 from dsp.compiled.simd import WIDTH, load, store
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.receiver.primary.channel_filter import Pass, Start, follow_channel
@@ -76,7 +76,7 @@ def new_fading(waveform: Waveform) -> Fading:
     return Fading(basis, np.zeros(len(basis)), start_track(0, 0, 0, 0), record(_STEERING))
 
 
-@kernel
+@subroutine
 def equalise_fading(data: Samples, link: DirectLink, sizes: Sizes, state: Fading, out: Equalised) -> Followed:
     """Decide `data`, [symbol, padded carrier]. What it shows of the CFO and the timing goes into the link's tracks."""
     ones, carriers = np.ones(data.shape[1], np.complex64), sizes.carriers
@@ -96,7 +96,7 @@ def equalise_fading(data: Samples, link: DirectLink, sizes: Sizes, state: Fading
     return Followed(forward, wander, start, end, to_next)
 
 
-@kernel
+@subroutine
 def smooth_backward(
     data: Samples, link: DirectLink, sizes: Sizes, basis: Floats, followed: Followed, gain_step: float, out: Equalised
 ) -> None:

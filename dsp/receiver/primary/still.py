@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, inlined, kernel, subroutine
+from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
 from dsp.compiled.simd import (
     MIXED,
     WIDTH,
@@ -69,7 +69,7 @@ class _GroupErrors(NamedTuple):
     phase_slope: float
 
 
-@kernel
+@subroutine
 def equalise_still(data: Samples, link: DirectLink, sizes: Sizes, out: Equalised) -> None:
     """Decide `data`, [symbol, padded carrier], and derotate `out.nulls`. The link moves on to the frame's end."""
     guard(data.shape == out.nulls.shape == out.points.shape == out.decided.shape == out.ranks.shape)

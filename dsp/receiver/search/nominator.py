@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dsp.channel.impairments import complex_noise
 from dsp.compiled.kernel import Flags, Samples
 from dsp.receiver.search.excess import excess
 from dsp.receiver.search.glance import Glance
@@ -103,6 +104,16 @@ class Nominator:
         self._count(self.active, left * ((self.energy - 1) * groups)[self.active & self._possible].sum(), news)
         self._whole = news or self._looks < _FIRST_WHOLE_LOOKS or self._looks % _WHOLE_LOOKS == 1
         return True
+
+    def rehearse(self) -> None:
+        """Run each kernel once, so that it is compiled or loaded."""
+        waveform, rng = self._waveform, np.random.default_rng(0)
+        cells = np.ones((1, waveform.blocks_per_frame, waveform.code_length), np.complex64)
+        grid = complex_noise(rng, cells.size * waveform.active_carriers).reshape(cells.size, -1)
+        echoes = {1: Echoes(cells, grid[None, : waveform.code_length], cells.real, np.ones(1))}
+        scan = self._scanner.scan(grid, grid, echoes)
+        self._glance.judge(scan, self.known)
+        excess(scan, self._scanner.groups, np.ones(self.known.shape))
 
     def _scan(
         self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes], raw_power: float | None

@@ -10,11 +10,12 @@ import numpy as np
 
 from dsp.compiled.fft import BandTransform, band_transform, transform_band
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Counts, Floats, Samples, inlined, kernel
-from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
+from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
+from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, store, unzip
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.sizes import Sizes
 from dsp.receiver.sync.state import SyncState
+from dsp.receiver.sync.stretch import Stretch, length, read
 from dsp.waveform.numerology import Waveform
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
@@ -38,9 +39,9 @@ def demodulator_for(waveform: Waveform) -> Demodulator:
     return Demodulator(transform, padded, (np.pi * waveform.fft_size / 4) ** 2 * gain)
 
 
-@kernel
+@subroutine
 def demodulate(
-    samples: Samples | Counts,
+    samples: Stretch,
     sync: SyncState,
     sizes: Sizes,
     demodulator: Demodulator,
@@ -65,11 +66,12 @@ def demodulate(
     for symbol in range(len(data)):
         body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
         first, dc = int(body - sizes.cp_samples / 2 + 0.5), np.complex64(sync.dc)
-        if not _FILTER_REACH <= first <= len(samples) - WIDTH * vectors - _FILTER_REACH:
+        if not _FILTER_REACH <= first <= length(samples) - WIDTH * vectors - _FILTER_REACH:
             raise IndexError("a symbol lies outside the samples")
         for vector in range(vectors + (reach > 0)):
-            prefetch(samples, first + 2 * sizes.symbol_samples + vector * WIDTH)
-            value = (load(samples, first - reach + vector * WIDTH) - dc) * fetch(mixer, vector)
+            value = (read(samples, first - reach + vector * WIDTH, 2 * sizes.symbol_samples) - dc) * fetch(
+                mixer, vector
+            )
             if reach:
                 store(mixed, vector * WIDTH, value.real)
                 store(mixed, mixed.shape[1] + vector * WIDTH, value.imag)

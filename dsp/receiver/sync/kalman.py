@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dsp.compiled.kernel import Record, kernel, record, subroutine
+from dsp.compiled.kernel import Record, record, subroutine
 
 Track: TypeAlias = Record
 _TRACK = np.dtype(
@@ -31,7 +31,7 @@ def start_track(rate: float, rate_variance: float, value_wander: float, rate_wan
     return record(_TRACK, rate=rate, value_variance=np.pi**2, rate_variance=rate_variance, **wander)
 
 
-@kernel
+@subroutine
 def advance(track: Track, symbols: float) -> None:
     track.value += track.rate * symbols
     track.value_variance += symbols * (2 * track.covariance + symbols * track.rate_variance + track.value_wander)
@@ -40,7 +40,7 @@ def advance(track: Track, symbols: float) -> None:
     track.rate_variance += symbols * track.rate_wander
 
 
-@kernel
+@subroutine
 def observe(track: Track, error: float, variance: float, gain: float) -> None:
     """Take in a measurement of `gain` times the error of the track's value."""
     weight = gain / (gain * gain * track.value_variance + variance)

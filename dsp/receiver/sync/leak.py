@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Record, Samples, kernel, record, subroutine
+from dsp.compiled.kernel import Record, Samples, record, subroutine
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sync.kalman import SIGNIFICANT
 from dsp.receiver.sync.sizes import Sizes
@@ -71,7 +71,7 @@ def _refine(seen: complex, gain: complex, noise: float, variance: float, largest
     return seen * gain.conjugate() * (variance / expected), variance * (noise + 1e-60) / expected
 
 
-@kernel
+@subroutine
 def read_gap(leak: Leak, sync: SyncState, samples: Samples, sizes: Sizes) -> None:
     """Follow the DC by a fit of both tones to the gap, with which `samples` begin."""
     size, cp = sizes.fft_samples, sizes.cp_samples

@@ -4,9 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Counts, Floats, Samples, kernel, subroutine
-from dsp.compiled.simd import WIDTH, load, store
+from dsp.compiled.kernel import Counts, Floats, Samples, kernel
 
 _LARGEST = np.float32(1e15)  # anything larger would overflow when squared and summed
 
@@ -87,16 +85,6 @@ def to_samples(values: Samples | Counts) -> Samples:
     if values.dtype == np.complex64:
         return cast(Samples, values)
     return np.multiply(values.view(np.int16), np.float32(2**-15), dtype=np.float32).view(np.complex64)
-
-
-@subroutine
-def as_complex(values: Samples | Counts, count: int) -> Samples:
-    """In a kernel: the first `count` samples, and up to seven more."""
-    samples = np.empty(-(-count // WIDTH) * WIDTH, np.complex64)
-    guard(len(samples) <= len(values))
-    for n in range(0, len(samples), WIDTH):
-        store(samples, n, load(values, n))
-    return samples
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import TRUE, Counts, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import TRUE, Record, Samples, kernel, subroutine
 from dsp.receiver.sync.acquisition import FrameCandidate
 from dsp.receiver.sync.delays import delay_centre
 from dsp.receiver.sync.demodulator import Demodulator, demodulate, demodulator_for
@@ -19,9 +19,10 @@ from dsp.receiver.sync.kalman import PHASE_WANDER, start_track
 from dsp.receiver.sync.leak import forget, read_gap, unknown_leak
 from dsp.receiver.sync.link import DirectLink, mean_power, note_next_preamble, unknown_link
 from dsp.receiver.sync.preamble import LEAST_NOISE, align, estimate_channel, estimate_rates, update_link
-from dsp.receiver.sync.sample_buffer import SampleBuffer, as_complex
+from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.sizes import Sizes, sizes_of
 from dsp.receiver.sync.state import LIKELY_SFO, MAX_SFO, absorb_tracks, step_to_next_frame, sync_state
+from dsp.receiver.sync.stretch import Stretch, after, as_complex, stretch_of
 from dsp.waveform.frame import FRAME_NUMBERS, Header
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 
@@ -95,7 +96,7 @@ class Tracker:
         """The training and the header, [symbol, carrier], if the header can be read."""
         waveform, start = self._waveform, math.floor(self.link.sync["start"])
         samples = self._buffer.stored(start, start + (waveform.preamble_symbols + 1) * waveform.symbol_samples)
-        heard = _hear_preamble(samples, self.link, self.reader)
+        heard = _hear_preamble(stretch_of(samples), self.link, self.reader)
         return heard if read_header(self.link, self.reader.sizes, self.reader.header, heard, False) else None
 
     def _start_tracks(self, heard: Samples) -> None:
@@ -133,7 +134,7 @@ class Tracker:
 
 
 @kernel
-def _hear_preamble(samples: Samples | Counts, link: DirectLink, reader: PreambleReader) -> Samples:
+def _hear_preamble(samples: Stretch, link: DirectLink, reader: PreambleReader) -> Samples:
     """Demodulate the training and the header of the frame in whose first sample `samples` begin."""
     sizes, shape = reader.sizes, (reader.sizes.known_symbols, reader.demodulator.padded_carriers)
     read_gap(link.leak, link.sync, as_complex(samples, GAP_SYMBOLS * sizes.symbol_samples), sizes)
@@ -144,12 +145,12 @@ def _hear_preamble(samples: Samples | Counts, link: DirectLink, reader: Preamble
 
 
 @subroutine
-def read_next_preamble(samples: Samples | Counts, link: DirectLink, reader: PreambleReader, info: Record) -> None:
+def read_next_preamble(samples: Stretch, link: DirectLink, reader: PreambleReader, info: Record) -> None:
     """Move `link` on from the frame in whose first sample `samples` begin, and complete that frame's `info`."""
     header, status, sizes = link.header, link.status, reader.sizes
     settings, version = header.settings, header.version
     step_to_next_frame(link.sync, link.phase, link.phase_slope, sizes)
-    heard = _hear_preamble(samples[math.floor(link.sync.start) - math.floor(info.start) :], link, reader)
+    heard = _hear_preamble(after(samples, math.floor(link.sync.start) - math.floor(info.start)), link, reader)
     # Both halves of a symbol are the same, so a preamble that is half a symbol out of place still reads. Only its noise
     # gives it away: empirically, it more than doubles and gains 0.3 of the signal's power.
     info.in_place = (

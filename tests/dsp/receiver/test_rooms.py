@@ -19,6 +19,7 @@ from dsp.receiver.tags.detect.matched import MatchedDetector
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import assert_close, noise
+from tests.dsp.kernels import compiled
 from tests.dsp.link import BENCH, DEFAULT, at_most, by_frame, hear, make_air, on_off, tags
 
 STILL = Propagation((0.0,))
@@ -193,6 +194,6 @@ def test_the_channel_follower_agrees_with_its_plain_twin():
     start = np.full(5, 1e-6), channel[0], channel[1] - channel[0], 1e-4
     path, ranks, errors = np.empty_like(data), np.empty(data.shape, np.uint8), np.empty((2, 256), "f4")
     out = Pass(np.empty_like(data), np.empty_like(data), ranks, path, *errors)
-    follow_channel(data, shapes, start[0], Start(*start[1:], 0j, False), sizes_of(DEFAULT), out)
+    compiled(follow_channel)(data, shapes, start[0], Start(*start[1:], 0j, False), sizes_of(DEFAULT), out)
     assert_close(path, plain_follow(data, shapes, *start, points), 1e-4)
     assert_close(path, channel[6:], 0.02)

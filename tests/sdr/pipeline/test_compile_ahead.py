@@ -31,7 +31,7 @@ print(*{name for name, _ in ahead} - {name for name, _ in loaded() - ahead})
 @pytest.mark.parametrize(("config", "detector"), [("loopback", "_energy"), ("crowd-60", "_combine")])
 def test_the_kernels_are_compiled_for_the_types_that_a_stream_brings(config, detector):
     output = subprocess.run([sys.executable, "-c", SCRIPT, config], check=True, stdout=subprocess.PIPE, text=True)
-    assert {"divide_and_correlate", "_estimate", "fit_round", detector} <= set(output.stdout.split())
+    assert {"divide_and_correlate", "_pool", "fit_round", detector} <= set(output.stdout.split())
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ of vectors, and the nulls have a spare row before and after them.
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, inlined, kernel
+from dsp.compiled.kernel import Floats, Samples, inlined, kernel, subroutine
 from dsp.compiled.simd import WIDTH, Lanes, clip, conj, fill, load_mixed, pairs, powers, store_mixed, total
 from dsp.receiver.tags.despread import chips_to_codes, codes_to_chips
 from dsp.waveform.codes import Codes
@@ -41,7 +41,7 @@ def _inside(at: int, first: int, stop: int) -> Lanes:
     return clip(lanes + (at + 1 - first), 0.0, 1.0) * clip((stop - at) - lanes, 0.0, 1.0)
 
 
-@kernel
+@subroutine
 def gather(codes: Codes, nulls: Samples, data: Samples, block: int, offset: int, cells: Samples) -> None:
     """cells[p, k] = (1 / M) sum_m C[p, m] nulls[1 + block M + m, k + lane] conj(data[block M + m, k])."""
     length, carriers = cells.shape
@@ -59,7 +59,7 @@ def gather(codes: Codes, nulls: Samples, data: Samples, block: int, offset: int,
     chips_to_codes(codes, cells)
 
 
-@kernel
+@subroutine
 def subtract(codes: Codes, cells: Samples, data: Samples, block: int, offset: int, nulls: Samples) -> None:
     """Take from `nulls` the echoes that `gather` would turn into these cells, which are used up."""
     carriers = cells.shape[1]
@@ -91,7 +91,7 @@ def put_echo(cells: Samples, amplitude: complex, channels: Samples, code: int, a
         store_mixed(cells, at, echo + load_mixed(cells, at) if add else echo)
 
 
-@kernel
+@subroutine
 def match_filters(channels: Samples, weights: Floats, filters: Samples, gains: Floats) -> None:
     """Make each code's filter give a cell's multiple of its channel, and note its noise gain."""
     carriers = len(weights)

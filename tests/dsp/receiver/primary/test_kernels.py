@@ -20,6 +20,7 @@ from dsp.receiver.sync.tracker import Tracker
 from dsp.waveform.modulation import axis_levels, constellation, half_spacing
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import assert_close, noise
+from tests.dsp.kernels import compiled
 
 
 def link_with(waveform, channel, noise_power, tracks):
@@ -34,7 +35,7 @@ def equalise(waveform, data, nulls, link):
     batch = loop.blank(1)
     padding = (0, 0), (0, batch.nulls.shape[2] - data.shape[1])
     batch.nulls[0] = np.pad(nulls, padding)
-    equalise_still(np.pad(data, padding).astype(np.complex64), link, sizes_of(waveform), select(batch, 0))
+    compiled(equalise_still)(np.pad(data, padding).astype(np.complex64), link, sizes_of(waveform), select(batch, 0))
     return select(loop.active_part(batch, 1), 0)
 
 
@@ -140,7 +141,7 @@ def test_a_moving_channel_is_followed_from_either_preamble(backward):
     points, decided, followed = np.empty((3, 256, 32), np.complex64)
     out = Pass(points, decided, np.empty((256, 32), np.uint8), followed, *np.empty((2, 256), np.float32))
     start = Start(channel_at(first), channel_at(first, 1), 4e-4, 0j, backward)
-    end = follow_channel(data, basis, np.full(len(basis), 1e-6), start, sizes, out)
+    end = compiled(follow_channel)(data, basis, np.full(len(basis), 1e-6), start, sizes, out)
     assert_close(decided, sent)
     assert_close(points, data / followed)
     assert_close(followed, channels, 0.04)

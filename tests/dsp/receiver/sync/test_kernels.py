@@ -12,16 +12,18 @@ from dsp.receiver.sync.leak import read_gap, unknown_leak
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.receiver.sync.sizes import sizes_of
 from dsp.receiver.sync.state import sync_state
+from dsp.receiver.sync.stretch import stretch_of
 from dsp.waveform.modulation import constellation
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import assert_close, noise
+from tests.dsp.kernels import compiled
 
 
 def demodulated(waveform, samples, sync, symbols, noise_power=0.0):
     """[data or nulls, symbol, carrier], from symbol 2 on."""
     demodulator = demodulator_for(waveform)
     data, nulls = out = np.empty((2, symbols, demodulator.padded_carriers), np.complex64)
-    demodulate(samples, sync, sizes_of(waveform), demodulator, 2, noise_power, data, nulls)
+    compiled(demodulate)(stretch_of(samples), sync, sizes_of(waveform), demodulator, 2, noise_power, data, nulls)
     return out[..., : len(waveform.carriers)]
 
 
@@ -92,7 +94,7 @@ def test_dc_is_parted_from_the_leak_and_averaged_over_gaps_until_it_steps(cfo):
     gaps[8] += 0.1
     sync, leak = sync_state(0, cfo, phase=0.2, gain=0.01), unknown_leak()
     for count, gap in enumerate(gaps, 1):
-        read_gap(leak, sync, gap, sizes_of(Waveform()))
+        compiled(read_gap)(leak, sync, gap, sizes_of(Waveform()))
         mean = gaps[:count].mean(0) if count < 9 else gap
         assert sync["dc"] == pytest.approx(np.linalg.lstsq(tones[20:-20], mean[20:-20])[0][0], abs=1.5e-4)
 

@@ -12,6 +12,7 @@ from dsp.receiver.tags.floor import FloorEstimator
 from dsp.receiver.tags.reference import NullGrid
 from dsp.waveform.numerology import Waveform
 from tests.dsp.arrays import ObliqueCodes, OtherCodes, noise
+from tests.dsp.kernels import compiled
 from tests.dsp.receiver.tags.cells import roster_of
 
 WAVEFORM = Waveform()
@@ -70,13 +71,13 @@ def test_gather_and_subtract(offset, kind, code_length, carriers):
     nulls, data = noise(rng, 2, 3 * code_length, carriers)
     rest, cells = with_spare_rows(nulls), noise(rng, 3, code_length, carriers)
     for block in range(3):
-        gather(waveform.codes, rest, data, block, offset, cells[block])
+        compiled(gather)(waveform.codes, rest, data, block, offset, cells[block])
     np.testing.assert_allclose(cells, plain_cells(nulls, data, offset, waveform), atol=1e-5)
 
     cells = noise(rng, *cells.shape)
     expected = with_spare_rows(nulls - plain_echo(cells, data, offset, waveform))
     for block in range(3):
-        subtract(waveform.codes, cells[block], data, block, offset, rest)
+        compiled(subtract)(waveform.codes, cells[block], data, block, offset, rest)
     np.testing.assert_allclose(rest, expected, atol=1e-4)
 
 

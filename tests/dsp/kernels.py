@@ -1,0 +1,5 @@
+from functools import cache
+
+from dsp.compiled.kernel import kernel
+
+compiled = cache(kernel)  # a subroutine as Python can call it
