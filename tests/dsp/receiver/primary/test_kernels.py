@@ -70,7 +70,7 @@ def plain_equaliser(waveform, data, nulls, channel, noise_power, phase, slope_tr
     points, decided, turned = np.empty_like(data), np.empty_like(data), np.empty_like(nulls)
     errors, noises = np.empty(256), []
     for track in (phase, slope_track):
-        advance(track, (waveform.preamble_symbols - 1) / 2)
+        compiled(advance)(track, (waveform.preamble_symbols - 1) / 2)
     for first in range(0, 256, 16):
         weights = np.abs(channel) ** 2
         centre = np.average(bins, weights=weights)
@@ -92,10 +92,12 @@ def plain_equaliser(waveform, data, nulls, channel, noise_power, phase, slope_tr
                 slope_track["value"] += slope_error
             turned[rows] = nulls[rows] * turns * np.exp(-1j * slope.mean())
             variance = max(noise_power, errors[rows].mean()) / (8 * gain)
-            observe(phase, centre_error - centre * slope_error, variance * (1 / level + centre**2 / spread), gain)
-            observe(slope_track, slope_error, variance / spread, gain)
-            advance(phase, 4.0)
-            advance(slope_track, 4.0)
+            compiled(observe)(
+                phase, centre_error - centre * slope_error, variance * (1 / level + centre**2 / spread), gain
+            )
+            compiled(observe)(slope_track, slope_error, variance / spread, gain)
+            compiled(advance)(phase, 4.0)
+            compiled(advance)(slope_track, 4.0)
         got, sent = points[first : first + 16], decided[first : first + 16]
         change = np.sum((got - sent) * sent.conj(), axis=0) / np.sum(np.abs(sent) ** 2, axis=0)
         noises.append(np.mean(weights * np.abs(got - sent * (1 + change)) ** 2) * 16 / 15)

@@ -62,11 +62,11 @@ def test_demodulator_reads_nothing_outside_its_samples():
 def test_kalman_track():
     track, state, covariance = start_track(0.1, 0.5, 0.01, 0.002), np.array([0, 0.1]), np.diag([np.pi**2, 0.5])
     for error in (0.3, -0.2, 0.05):
-        advance(track, 4.0)
+        compiled(advance)(track, 4.0)
         step = np.array([[1, 4], [0, 1]])
         wander = np.diag([0.04, 0]) + 0.002 * np.array([[64 / 3, 8], [8, 4]])
         state, covariance = step @ state, step @ covariance @ step.T + wander
-        observe(track, error, 0.7, 0.6)
+        compiled(observe)(track, error, 0.7, 0.6)
         seen = np.array([0.6, 0])
         gain = covariance @ seen / (seen @ covariance @ seen + 0.7)
         state, covariance = state + gain * error, covariance - np.outer(gain, seen) @ covariance
