@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 from dsp.waveform.access.ids import command_bytes, parse_id
 from sdr.base.errors import InputError
+from sdr.base.tag_summary import listed
 
 ROLES = ("tx", "bd", "rx")  # in the order in which the samples flow
 NO_DOWNLINK = "this link has no downlink. Give it a tag with an `id` and no `code`, as the config `shelf` has."
@@ -44,6 +45,12 @@ class ReaderOrders(ControlMessage):
 
     recipient = "tx"
     orders: dict[str, Any]  # as `Orders.to_json` gives them
+
+
+def unsent_warnings(what: str, commands: list[tuple[str, str]]) -> list[str]:
+    """Names commands, each (ID, text), that did not reach their tags."""
+    names = [f"{text!r} for {tag_id}" for tag_id, text in commands]
+    return [f"Commands that {what} ({len(names):,}): {listed(names)}."] if names else []
 
 
 M = TypeVar("M", bound=ControlMessage)

@@ -8,7 +8,7 @@ from typing import cast
 from sdr.base.summary import Part, Report, Summary, combine
 from sdr.link.notices import Changed, Reported, decode_notice
 from sdr.nodes.backends.wirings import wiring_for
-from sdr.nodes.core.messages import Heard, Printed, Relayed
+from sdr.nodes.core.messages import Heard, Printed, Relayed, Took
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.warm_up import warm_up
 from sdr.nodes.core.wiring import Chunk, SampleSource
@@ -103,10 +103,7 @@ class _Feeder:
     def _exchange(self) -> None:
         """All that travels beside the samples."""
         session, inlet = self._session, self._node.inlet
-        posted = self._node.parent.posted
-        for _ in range(min(len(posted), _POSTS_AT_ONCE)):
-            if message := decode_notice(posted.popleft()):
-                session.control.route(message)
+        self._take_posts()
         self._node.hub.route_control()
         if inlet:
             inlet.grant()  # also to a bd that has joined late
@@ -115,6 +112,14 @@ class _Feeder:
             session.add_truth(inlet.take_truth())
         while self._changes and self._changes[0].sample <= self._received + self._lost:
             session.note(self._changes.popleft().changed)
+
+    def _take_posts(self) -> None:
+        parent = self._node.parent
+        if count := min(len(parent.posted), _POSTS_AT_ONCE):
+            for _ in range(count):
+                if message := decode_notice(parent.posted.popleft()):
+                    self._session.control.route(message)
+            parent.tell(Took(count))
 
     def _keep_report(self, message: Reported) -> None:
         self._bd_report = message.report
@@ -155,8 +160,8 @@ def run(node: Node) -> None:
     node.cleanup.callback(source.close)
     if wiring.uses_bd:
         node.join("bd", wiring.needs_bd)
-    elif node.waveform.downlink:
-        node.warn("rx has no way back to tx here, so no tag is acknowledged, given an address or sent a command.")
+    if node.waveform.downlink and not (node.inlet and node.inlet.joined):
+        node.warn("Without bd, rx has no way back to tx: no tag is acknowledged, given an address or sent a command.")
     feeder = _Feeder(node, source)
     feeder.add_listeners(publisher)
     feeder.run()

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,7 @@ from typing import Any, cast
 
 from sdr.base import compiling
 from sdr.base.children import start_module
-from sdr.base.control import ROLES, ControlMessage
+from sdr.base.control import ROLES, Command, ControlMessage, unsent_warnings
 from sdr.base.errors import InputError
 from sdr.base.interrupts import on_stop_signals
 from sdr.base.job import Job
@@ -144,6 +145,7 @@ class _Run:
         self.warnings: list[str] = []
         self._observer, self._gateways = observer, gateways
         self._gateway_parts: list[Part] = []
+        self._posts: deque[ControlMessage] = deque()  # that the node has not taken yet
         self._events = _Inbox()
         self._interrupted = self._said_compiling = False
         self._deadline_s = math.inf
@@ -172,6 +174,7 @@ class _Run:
     def post(self, message: ControlMessage) -> None:
         from sdr.link.notices import encode_notice
 
+        self._posts.append(message)
         self.children[-1].order(messages.Post(encode_notice(message)))
 
     def watch(self) -> None:
@@ -209,7 +212,8 @@ class _Run:
             links = theirs.get("links", {}) | summary.get("links", {})
             reports = theirs.get("reports", {}) | summary.get("reports", {})
             summary = combine(summary, {"links": links, "reports": reports})
-        summary = combine(summary, *self._gateway_parts)
+        late = [(each.id, each.text) for each in list(self._posts) if isinstance(each, Command)]
+        summary = combine(summary, *self._gateway_parts, {"warnings": unsent_warnings("came too late to go out", late)})
         return combine(summary, radios_part([summary, *summary.get("reports", {}).values()])) | {
             "processes": {child.role: child.usage for child in self.children},
             "warnings": self.warnings + summary["warnings"],
@@ -246,6 +250,9 @@ class _Run:
             case messages.Heard(tag, kind, row):
                 for gateway in self._gateways:
                     gateway.publish(tag, kind, row)
+            case messages.Took(count):
+                for _ in range(count):
+                    self._posts.popleft()
             case messages.Listening(address):
                 for other in self.children:
                     if _UPSTREAM.get(other.role) == child.role:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from dsp.access.reader import Reader
 from dsp.receiver.batch import Batch
-from sdr.base.control import NO_DOWNLINK, Command, ReaderOrders
+from sdr.base.control import NO_DOWNLINK, Command, ReaderOrders, unsent_warnings
 from sdr.base.summary import Part, Summary
 from sdr.base.tag_summary import listed
 from sdr.pipeline.session import Listener, Session
 
 _UNFINISHED = {
-    "waiting": "never went out, as their tags were not heard in time",
+    "waiting": "never went out",
     "sent": "went out, but were not acknowledged",
 }
 
@@ -47,8 +47,7 @@ class Answerer(Listener):
     def final_part(self, summary: Summary) -> Part:
         commands, warnings = self._reader.commands() if self._reader else [], []
         for state, what in _UNFINISHED.items():
-            if names := [f"{each.text!r} for {each.id}" for each in commands if each.state == state]:
-                warnings.append(f"Commands that {what} ({len(names):,}): {listed(names)}.")
+            warnings += unsent_warnings(what, [(each.id, each.text) for each in commands if each.state == state])
         if self._refused:
             warnings.append(f"Commands that were refused ({self._refused:,}): for {listed(list(self._refused_ids))}.")
         return {"warnings": warnings}

@@ -78,6 +78,11 @@ class Heard:
     row: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Took:
+    posts: int
+
+
 class Failure(NamedTuple):
     kind: FailureKind
     text: str
@@ -90,7 +95,7 @@ class Done:
 
 
 Order = Launch | Connect | Post | Stop
-Event = Listening | Compiling | Remark | Status | Relayed | Printed | Heard | Done
+Event = Listening | Compiling | Remark | Status | Relayed | Printed | Heard | Took | Done
 _BY_NAME = {record.__name__: record for record in get_args(Order | Event)}
 
 

@@ -13,11 +13,11 @@ def radios_for(config: Config, virtual: bool) -> AbstractContextManager[Config]:
     """The config to run with: as it is, or with the addresses of a virtual pair."""
     if virtual and not config.topology.uses_radios:
         raise InputError("--virtual needs a config with radios. Use pluto-mixed or pluto-tag.")
-    return virtual_radios(config) if virtual else nullcontext(config)
+    return _virtual_radios(config) if virtual else nullcontext(config)
 
 
 @contextmanager
-def virtual_radios(config: Config) -> Iterator[Config]:
+def _virtual_radios(config: Config) -> Iterator[Config]:
     """The config with the addresses of a new virtual pair, which lasts as long as the `with` block."""
     arguments = str(config.seed), str(config.radios.virtual_speed)
     # In its own session it misses Ctrl-C, and stays to be silenced like a real radio.
