@@ -19,6 +19,7 @@ class Guesses(NamedTuple):
 
     codes: Indices
     places: Indices
+    values: Samples  # [cell, block, function]
     powers: Floats  # over the noise
     channels: Samples  # [cell, function], of length 1
     soft: Samples  # [cell, block]: times the channel, the best estimate of the cell
@@ -46,23 +47,23 @@ def guess(cells: Samples, noise: float) -> Guesses:
     gains, points = _recover_phase(series)
     # With decisions, the combiner can null a second tag in the cell whose channel differs.
     for _ in range(2):
-        waves = nearest(points) * gains
+        waves = _nearest(points) * gains
         along = (waves.conj()[:, None] @ values)[:, 0] / (np.vecdot(waves, waves).real[:, None] + _TINY)
         loading = (
             np.eye(functions, dtype=np.float32) * (np.float32(noise / 2) + totals * np.float32(1e-4))[:, None, None]
         )
         weights = np.linalg.solve(covariances + loading, along[..., None])
         combined = (values @ weights.conj())[..., 0] / (np.vecdot(weights[..., 0], along).real[:, None] + _TINY)
-        gains = follow_gain(combined * nearest(points).conj())
+        gains = follow_gain(combined * _nearest(points).conj())
         points = combined / (gains + _TINY)
-    misfits = np.mean(np.abs(points - nearest(points)) ** 2, axis=1)
+    misfits = np.mean(np.abs(points - _nearest(points)) ** 2, axis=1)
     keyed = misfits < _QPSK_MISFIT
     soft = np.where(keyed[:, None], _expected(points, misfits) * gains, series * (1 - noise / totals)[:, None])
     channels = np.where(keyed[:, None], along, channels)
-    return Guesses(codes, places, totals - noise, channels, soft, gains, points, misfits, harmonic)
+    return Guesses(codes, places, values, totals - noise, channels, soft, gains, points, misfits, harmonic)
 
 
-def nearest(points: Samples) -> Samples:
+def _nearest(points: Samples) -> Samples:
     real = np.abs(points.real) > np.abs(points.imag)
     return np.where(real, np.sign(points.real), np.complex64(1j) * np.sign(points.imag))
 

@@ -14,8 +14,9 @@ import numpy as np
 from dsp.access.reports import HeardReply
 from dsp.compiled.kernel import Flags, Floats, Samples
 from dsp.receiver.access.cells import Spreader, cell_shifts, overlaps, weights_of
-from dsp.receiver.access.guesses import Guesses, follow_gain, guess, nearest
-from dsp.waveform.access import reply as replies
+from dsp.receiver.access.checks import Checked, check_moving, check_steady, differential_turns, quarter_turns
+from dsp.receiver.access.guesses import Guesses, follow_gain, guess
+from dsp.waveform.access.reply import Reply
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
@@ -24,11 +25,12 @@ _MOST_ROUNDS, _GLANCE_BLOCKS = 8, 16
 _LEAST_NEWS, _PROGRESS = 0.1, 0.8
 _STRAY_HARMONIC = 1e-3  # the power that imperfect loads are assumed to put where a perfect switch puts none
 _MOST_MISFIT = 0.17  # at a lower Es/N0 than these 7.7 dB no reply is whole, so its CRC is not tried
-_GRAY = np.uint8([0, 1, 3, 2])  # the two bits of each quarter turn
+_QUARTER_TURNS = np.complex64([1, 1j, -1, -1j])
 
 
 class Decoded(NamedTuple):
     replies: list[HeardReply]
+    doubtful: set[str]  # the IDs among them that should be read once more before they are believed
     echoes: Samples | None  # of those, [chip, block, carrier]; None if there is none
     collided: int  # the open addresses on which a tag is still seen
 
@@ -38,13 +40,18 @@ class _Known:
 
     def __init__(self, waveform: Waveform, cells: Samples) -> None:
         codes, blocks, functions, _ = cells.shape
-        self._waveform, self.heard = waveform, dict[tuple[int, int], tuple[replies.Reply, Address]]()
-        self._counts = np.zeros(codes, int)
+        self._waveform, self.heard = waveform, dict[tuple[int, int], tuple[Reply, Address]]()
+        self._counts, self.doubtful = np.zeros(codes, int), set[str]()
         self._symbols, self._waves = np.zeros((2, codes, 0, blocks), np.complex64)
         self._places = np.zeros((codes, 0), int)
         self._weights = self._channels = np.zeros((codes, 0, functions), np.complex64)
 
-    def add(self, reply: replies.Reply, address: Address, place: int, symbols: Samples, gains: Samples) -> None:
+    def add(self, checked: Checked, address: Address, place: int, series: Samples) -> None:
+        """`series` is [block], its cell combined over the functions."""
+        symbols = _QUARTER_TURNS[checked.turns % 4]
+        gains = follow_gain(series[None] * symbols.conj())[0]
+        if not checked.sure:
+            self.doubtful.add(checked.reply.id)
         row = self._counts.item(address.code)
         if row == self._places.shape[1]:
             self._symbols, self._waves, self._places = (
@@ -52,7 +59,7 @@ class _Known:
                 for each in (self._symbols, self._waves, self._places)
             )
         at = address.code, row
-        self._symbols[at], self._places[at], self.heard[at] = symbols, place, (reply, address)
+        self._symbols[at], self._places[at], self.heard[at] = symbols, place, (checked.reply, address)
         self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2))
         self._counts[address.code] += 1
 
@@ -103,7 +110,7 @@ def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: F
     """
     least_power = link_noise / waveform.code_length
     if not _has_replies(waveform, nulls[:, :_GLANCE_BLOCKS], data[:, :_GLANCE_BLOCKS], open_cells, least_power):
-        return Decoded([], None, 0)
+        return Decoded([], set(), None, 0)
     spreader = Spreader(waveform, data)
     cells = spreader.despread(nulls)
     known, noise, last_noise = _Known(waveform, cells), _noise(waveform, nulls), math.inf
@@ -112,13 +119,13 @@ def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: F
         known.follow(rest := np.subtract(cells, explained))
         guesses = guess(rest, noise)
         unread = _tags_among(guesses, open_cells, least_power)
-        news = _read(waveform, guesses, unread & (guesses.misfits < _MOST_MISFIT), known)
+        news = _read(waveform, guesses, unread, known)
         gaining = news > _LEAST_NEWS * len(known.heard) or (unread.any() and noise < _PROGRESS * last_noise)
         if round_ == _MOST_ROUNDS or (round_ > 1 and not gaining):
             break
         last_noise, (cells, noise) = noise, _cancel(spreader, nulls, guesses, weights, explained)
     echoes = spreader.spread(known.fit(cells, noise)[0]) if known.heard else None
-    return Decoded(known.report(noise), echoes, int(unread.sum()) - news)
+    return Decoded(known.report(noise), known.doubtful, echoes, int(unread.sum()) - news)
 
 
 def _has_replies(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags, least_power: float) -> bool:
@@ -154,19 +161,19 @@ def _tags_among(guesses: Guesses, open_cells: Flags, least_power: float) -> Flag
     return open_cells[guesses.codes, guesses.places] & ~guesses.harmonic & likely
 
 
-def _read(waveform: Waveform, guesses: Guesses, tried: Flags, known: _Known) -> int:
-    """Add those whose CRC holds in one of the four rotations, and return how many were new."""
-    cells, count = np.flatnonzero(tried), 0
-    symbols = nearest(guesses.points[cells])
-    turns = np.rint(np.angle(symbols) / (np.pi / 2)).astype(int)
-    pairs = _GRAY[(turns[:, None] + np.arange(4)[:, None]) % 4].reshape(len(cells), 4, replies.REPLY_BYTES, 4)
-    packets, before = pairs @ np.uint8([64, 16, 4, 1]), set(known.heard.values())
-    for cell, decided, rotations in zip(cells.tolist(), symbols, packets, strict=True):
-        place = guesses.places.item(cell)
+def _read(waveform: Waveform, guesses: Guesses, unread: Flags, known: _Known) -> int:
+    """Add those whose CRC holds, and return how many were new."""
+    cells, count, before = np.flatnonzero(unread), 0, set(known.heard.values())
+    steady_turns, steady = quarter_turns(guesses.points[cells]), guesses.misfits[cells] < _MOST_MISFIT
+    moving_turns, whole = differential_turns(guesses.values[cells], waveform.blocks_per_frame)
+    for row in np.flatnonzero(steady | whole).tolist():
+        place = guesses.places.item(cell := cells[row])
         address = Address(guesses.codes.item(cell), cell_shifts(waveform).item(place))
-        reply = next(filter(None, (replies.decode(address, air.tobytes()) for air in rotations)), None)
-        if reply and (reply, address) not in before:  # what cancelling leaves of a strong one may still be read
-            known.add(reply, address, place, decided, guesses.gains[cell])
+        checked = check_steady(address, steady_turns[row]) if steady[row] else None
+        if not checked and whole[row]:
+            checked = check_moving(address, moving_turns[row], waveform.blocks_per_frame)
+        if checked and (checked.reply, address) not in before:  # what cancelling leaves of a strong one can be read
+            known.add(checked, address, place, guesses.points[cell] * guesses.gains[cell])
             count += 1
     return count
 

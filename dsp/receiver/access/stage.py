@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.access.reports import AccessReport, Slot
+from dsp.access.reports import AccessReport, HeardReply, Slot
 from dsp.compiled.kernel import Flags, Record, Samples
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.downlink import read_downlink
@@ -21,6 +21,7 @@ from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_
 from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
+_MOST_DOUBTFUL = 10_000
 _UNREAD_PER_SEEN = 2.0  # empirical: for each tag that is seen and not read, another is hidden by the crowd
 
 
@@ -34,6 +35,7 @@ class AccessStage:
         self._waveform, self._buffer, self._registry, self._inventory = waveform, buffer, registry, inventory
         self._slot_frames, self._last_number = slot_frames(waveform), -1
         self._pages: deque[tuple[int, Page]] = deque(maxlen=PAGE_FRAMES + LEAD_FRAMES)
+        self._read_once: deque[str] = deque(maxlen=_MOST_DOUBTFUL)
 
     def hear(self, frames: Record, equalised: Equalised) -> Heard:
         """The frames follow each other, and lie in one slot. Its replies are read only if it is whole."""
@@ -61,8 +63,13 @@ class AccessStage:
         last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
         attempts = _attempts(decoded, int(open_cells.sum()))
-        slot = Slot(first, end, recent[-1] if recent else None, decoded.replies, decoded.collided, attempts)
+        slot = Slot(first, end, recent[-1] if recent else None, self._believed(decoded), decoded.collided, attempts)
         return slot, None if decoded.echoes is None else self._by_frame(decoded.echoes, nulls.shape)
+
+    def _believed(self, decoded: Decoded) -> list[HeardReply]:
+        new = {each for each in decoded.doubtful if each not in self._inventory.records and each not in self._read_once}
+        self._read_once.extend(sorted(new))
+        return [heard for heard in decoded.replies if heard.reply.id not in new]
 
     def _open_cells(self, pages: list[Page]) -> Flags:
         """[code, place]: the addresses that a tag may have drawn."""
