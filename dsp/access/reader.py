@@ -87,7 +87,8 @@ class Reader:
         return Orders(self.page, acks, grants, self._commands.orders(now))
 
     def _start_clock(self) -> None:
-        self._now, self._grants = 0, Grants(self._waveform, self._run, self._loop_frames)
+        self._now: int = 0
+        self._grants: Grants = Grants(self._waveform, self._run, self._loop_frames)
         self._ordered: dict[int, int] = {}  # by handle, when its acknowledgement was, until that is heard on the air
         self._silenced: dict[int, int] = {}  # by handle, the last frame that acknowledged it
         self._done_before = 0  # an acknowledgement that was ordered before this frame is no longer in the queue

@@ -8,7 +8,6 @@ from functools import cache, partial
 import numpy as np
 
 from dsp.compiled.kernel import Counts, Record, Samples, select
-from dsp.receiver.access.inventory import Inventory
 from dsp.receiver.access.stage import AccessStage
 from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
@@ -38,7 +37,6 @@ from dsp.receiver.tags.floor import FloorEstimator
 from dsp.receiver.tags.occupancy import Occupancy
 from dsp.receiver.tags.reference import ReferenceSignal
 from dsp.receiver.tags.registry import TagRegistry
-from dsp.waveform.access.reply import slot_frames
 from dsp.waveform.frame import Header, frame_version, pack_settings
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Codec
@@ -96,9 +94,8 @@ class Receiver:
         self.finder = TagFinder(waveform, self.tags, BATCH_FRAMES, enabled=find_tags)
         self.detection = Detection(waveform, detector or EnergyDetector(pfa=1e-3), self.tags.listed)
         self._reader, self._symptoms = MessageReader(waveform), Symptoms(waveform, full_scale)
-        self.sensor, self.inventory = Sensor(waveform), Inventory(self.tags)
-        self._access = AccessStage(waveform, self._buffer, self.tags, self.inventory) if waveform.downlink else None
-        self.held_frames = slot_frames(waveform) - 1 if waveform.downlink else 0
+        self.sensor, self._access = Sensor(waveform), AccessStage(waveform, self._buffer, self.tags)
+        self.inventory, self.held_frames = self._access.inventory, self._access.held_frames
         self.on_search: Callable[[int], None] = lambda _: None
         self._search_from = -waveform.symbol_samples
         self._frames_out = 0  # with repeated ones, unlike the counter
@@ -144,11 +141,10 @@ class Receiver:
         """`diagnosis` as of now, worked out only if it is called."""
         return cache(partial(self._symptoms.snapshot().diagnose, self.locked, self._ended))
 
-    def _feed_forward(self, frames: Record, equalised: Equalised, replies: Samples | None = None) -> Batch | None:
+    def _feed_forward(self, frames: Record, equalised: Equalised) -> Batch | None:
         """The block diagram after the loop, in order. None for a frame that has come whole before.
 
         The first stages note their counts in `frames`, and `admit` clears some of `trusted`.
-        `replies` are the echoes on the nulls of those that were read in these frames' slot.
         """
         finder, rosters = self.finder, self.finder.trials.rosters
         air_bytes, packets = self._primary.decode(frames, equalised)
@@ -156,8 +152,7 @@ class Receiver:
         if not self._continuity.admit(frames, trusted, packets.good):
             return None
         leftover = self.direct_link.cancel(frames, equalised, trusted)
-        if replies is not None:
-            np.subtract(equalised.nulls, replies, out=equalised.nulls)
+        self._access.cancel_replies(frames, equalised)
         grid = self._reference.null_grid(frames, equalised, trusted)
         # A first look, at the paper's shift. It says which frames need cancelling, and is final for the rest.
         cells = despread(self.waveform, grid, shift=1)
@@ -186,6 +181,7 @@ class Receiver:
             starts,
             tags,
             messages,
+            self._access.report(frames, messages),
         )
 
     @property
@@ -199,15 +195,14 @@ class Receiver:
         while True:
             position = int(self._tracker.link.sync["start"]) if self.locked else self._search_from
             self._buffer.release(position - 2 * margin - GAP_SYMBOLS * waveform.symbol_samples)
-            needed = self._loop.reach_samples if self.locked else waveform.frame_samples
-            if self.locked and self._access:
-                needed += (self._frames_to_slot_end() - 1) * (waveform.frame_samples + margin)
+            rest_of_slot = (self._frames_to_slot_end() - 1) * (waveform.frame_samples + margin)
+            needed = self._loop.reach_samples + rest_of_slot if self.locked else waveform.frame_samples
             if position + needed > self._buffer.end or position > last_start:
                 return batches
             if not self.locked:
                 self._search()
             else:
-                for batch in self._read_slot(self._access, last_start) if self._access else self._read(last_start):
+                for batch in self._read(last_start):
                     (take or batches.append)(batch)
 
     def _search(self) -> None:
@@ -227,46 +222,44 @@ class Receiver:
             self.on_search(start + waveform.frame_samples)
 
     def _read(self, last_start: float) -> Iterator[Batch]:
-        frames, equalised = self._loop.read(last_start, self._most_frames())
-        for part in self.finder.parts(equalised):
+        most = self._frames_to_slot_end() if self.waveform.downlink else self._most_frames()
+        frames, equalised = self._loop.read(last_start, 1 if self._may_repeat() else most)
+        self._access.hear(frames, equalised)
+        for part in self._parts(equalised):
             if batch := self._take(frames[part], select(equalised, part)):
                 yield batch
 
-    def _read_slot(self, access: AccessStage, last_start: float) -> Iterator[Batch]:
-        """Its last batch has the report. The search for tags rests while tags reply, or it would follow them."""
-        frames, equalised = self._loop.read(last_start, self._frames_to_slot_end())
-        (report, replies), first = access.hear(frames, equalised), 0
-        while first < len(frames):
-            run = slice(first, min(first + self._most_frames(), len(frames)))
-            whole = [slice(0, run.stop - first)]
-            for part in self.finder.parts(select(equalised, run)) if replies is None else whole:
-                part = slice(run.start + part.start, first := run.start + part.stop)
-                if batch := self._take(
-                    frames[part], select(equalised, part), None if replies is None else replies[part]
-                ):
-                    report.delivered += filter(None, (self.inventory.id_of(each.key) for each in batch.messages))
-                    batch.access = report if first == len(frames) else None
-                    yield batch
+    def _parts(self, equalised: Equalised) -> Iterator[slice]:
+        """Cut what the loop has read into batches. The search rests while tags reply, or it would follow them."""
+        stop = 0
+        while (first := stop) < len(equalised.nulls):
+            stop = min(first + self._most_frames(), len(equalised.nulls))
+            if self._access.busy:
+                yield slice(first, stop)
+            else:
+                parts = self.finder.parts(select(equalised, slice(first, stop)))
+                yield from (slice(first + part.start, first + part.stop) for part in parts)
 
-    def _frames_to_slot_end(self) -> int:
-        number = int(self._tracker.link.header["number"])
-        return 1 if self._continuity.may_repeat(number) else self.held_frames + 1 - number % (self.held_frames + 1)
-
-    def _take(self, frames: Record, equalised: Equalised, replies: Samples | None = None) -> Batch | None:
+    def _take(self, frames: Record, equalised: Equalised) -> Batch | None:
         waveform = self.waveform
         mark = int(frames[-1]["start"]) + GAP_SYMBOLS * waveform.symbol_samples
         if not frames[-1]["in_place"]:
             self.locked, self._search_from = False, mark + waveform.training_symbols * waveform.symbol_samples
-        if batch := self._feed_forward(frames, equalised, replies):
+        if batch := self._feed_forward(frames, equalised):
             self._frames_out += len(frames)
             self._continuity.count_decided(len(batch.block_starts))
             broken = self.counters.lost_samples + self.counters.inserted_samples
             self._symptoms.note_batch(BatchEvidence(batch.frames, equalised, batch.block_bounds, broken), self._buffer)
         return batch
 
+    def _may_repeat(self) -> bool:
+        return self._continuity.may_repeat(int(self._tracker.link.header["number"]))
+
+    def _frames_to_slot_end(self) -> int:
+        """From the next frame on. Without a downlink, a slot is one frame."""
+        return self.held_frames + 1 - int(self._tracker.link.header["number"]) % (self.held_frames + 1)
+
     def _most_frames(self) -> int:
-        if self._continuity.may_repeat(int(self._tracker.link.header["number"])):
-            return 1
         points = DATA_SYMBOLS * self.waveform.active_carriers
         most = min(_BATCH_POINTS // points, LONGEST_BATCH_BLOCKS // self.waveform.blocks_per_frame)
         return min(max(most, 1), BATCH_FRAMES - self._frames_out % BATCH_FRAMES)

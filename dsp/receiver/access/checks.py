@@ -10,7 +10,7 @@ from dsp.waveform.access import reply as replies
 from dsp.waveform.address import Address
 from dsp.waveform.tag import packet
 
-_GRAY = np.uint8([0, 1, 3, 2])  # the two bits of each quarter turn
+_GRAY = np.array([0, 1, 3, 2], np.uint8)  # the two bits of each quarter turn
 _BLOCKS_PER_BYTE = 4
 _MOST_FRAMES = 5  # each has four rotations of its own to be tried
 _MOST_STEP_ERROR = 0.3  # radians rms. With more, one of a reply's steps is likely to be wrong.
@@ -70,4 +70,4 @@ def check_moving(address: Address, turns: Indices, frame_blocks: int) -> Checked
 def _rotations(turns: Indices) -> Bytes:
     """[rotation, byte]"""
     pairs = _GRAY[(turns + np.arange(4)[:, None]) % 4].reshape(4, replies.REPLY_BYTES, _BLOCKS_PER_BYTE)
-    return pairs @ np.uint8([64, 16, 4, 1])
+    return pairs @ np.array([64, 16, 4, 1], np.uint8)

@@ -25,7 +25,7 @@ _MOST_ROUNDS, _GLANCE_BLOCKS = 8, 16
 _LEAST_NEWS, _PROGRESS = 0.1, 0.8
 _STRAY_HARMONIC = 1e-3  # the power that imperfect loads are assumed to put where a perfect switch puts none
 _MOST_MISFIT = 0.17  # at a lower Es/N0 than these 7.7 dB no reply is whole, so its CRC is not tried
-_QUARTER_TURNS = np.complex64([1, 1j, -1, -1j])
+_QUARTER_TURNS = np.array([1, 1j, -1, -1j], np.complex64)
 
 
 class Decoded(NamedTuple):
@@ -77,10 +77,8 @@ class _Known:
         powers = (weights.conj()[:, :, None] @ shapes).real
         doubts = np.float32(noise / blocks) / _harmonic_powers(waveform)[self._places][:, :, None]
         ratios = (weights.conj()[:, :, None] @ fits) / (powers + doubts)
-        return tuple(
-            (waves.mT @ (each * ratios).reshape(codes, rows, -1)).reshape(cells.shape)
-            for each in (weights[..., None], shapes)
-        )
+        weighted, explained = ((each * ratios).reshape(codes, rows, -1) for each in (weights[..., None], shapes))
+        return (waves.mT @ weighted).reshape(cells.shape), (waves.mT @ explained).reshape(cells.shape)
 
     def follow(self, rest: Samples) -> None:
         """Move each one's gain from block to block towards what the last fit has left in its cell."""

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.downlink import read_downlink
 from dsp.receiver.access.inventory import Inventory
 from dsp.receiver.access.replies import Decoded, decode_slot
+from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.sync.continuity import REMEMBERED_FRAMES
 from dsp.receiver.sync.sample_buffer import SampleBuffer
@@ -21,38 +21,68 @@ from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_
 from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-_MOST_DOUBTFUL = 10_000
+_MOST_DOUBTFUL, _STALE_SLOTS = 10_000, 8
 _UNREAD_PER_SEEN = 2.0  # empirical: for each tag that is seen and not read, another is hidden by the crowd
 
 
-class Heard(NamedTuple):
-    report: AccessReport
-    echoes: Samples | None  # [frame, symbol, null], of the replies that were read
-
-
 class AccessStage:
-    def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry, inventory: Inventory) -> None:
-        self._waveform, self._buffer, self._registry, self._inventory = waveform, buffer, registry, inventory
-        self._slot_frames, self._last_number = slot_frames(waveform), -1
+    """On a link without a downlink it does nothing.
+
+    Attributes:
+        held_frames: the most that must wait for the rest of their slot.
+        busy: tags have replied in the frames that were heard last.
+    """
+
+    def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry) -> None:
+        self._waveform, self._buffer, self._registry, self.inventory = waveform, buffer, registry, Inventory(registry)
+        self.held_frames, self.busy = slot_frames(waveform) - 1 if waveform.downlink else 0, False
         self._pages: deque[tuple[int, Page]] = deque(maxlen=PAGE_FRAMES + LEAD_FRAMES)
         self._read_once: deque[str] = deque(maxlen=_MOST_DOUBTFUL)
+        self._report: AccessReport | None = None
+        self._echoes: Samples | None = None  # [frame of the slot, symbol, null], of the replies that were read
+        self._last_page: Page | None = None
+        self._stale_slots = 0
 
-    def hear(self, frames: Record, equalised: Equalised) -> Heard:
+    def hear(self, frames: Record, equalised: Equalised) -> None:
         """The frames follow each other, and lie in one slot. Its replies are read only if it is whole."""
-        first, last, inventory = int(frames[0]["number"]), int(frames[-1]["number"]), self._inventory
-        restarted = first <= self._last_number and not 0 < first > self._last_number - REMEMBERED_FRAMES
+        if not self._waveform.downlink:
+            return
+        first, inventory = int(frames[0]["number"]), self.inventory
+        last_heard = self._report.last_frame if self._report else -1
+        repeated = first > max(last_heard - REMEMBERED_FRAMES, 0)
+        if restarted := first <= last_heard and not repeated:
+            self._pages.clear()
         inventory.end_grants(math.inf if restarted else first)
-        report, echoes, self._last_number = AccessReport(last), None, last
-        if first % self._slot_frames == 0 and len(frames) == self._slot_frames:
-            slot, echoes = self._read_slot(frames, equalised)
+        self._report = report = AccessReport(int(frames[-1]["number"]))
+        self._echoes = None
+        if len(frames) == self.held_frames + 1:
+            slot, self._echoes = self._read_slot(frames, equalised)
             report.slots.append(inventory.note_slot(slot))
+            self._judge(slot)
         for frame in frames:
             if downlink := read_downlink(self._waveform, self._buffer, frame):
                 report.downlinks.append((number := int(frame["number"]), downlink))
                 self._pages.append((number, downlink.page))
                 inventory.note_downlink(number, downlink)
         report.fixed = inventory.fixed_addresses()
-        return Heard(report, echoes)
+
+    def cancel_replies(self, frames: Record, equalised: Equalised) -> None:
+        """From the nulls of some of the frames that were heard last, in place."""
+        if self._echoes is not None:
+            np.subtract(equalised.nulls, self._echoes[frames["number"] % len(self._echoes)], out=equalised.nulls)
+
+    def report(self, frames: Record, messages: list[TagMessage]) -> AccessReport | None:
+        """Take in those frames' messages. The last of the frames that were heard get the report."""
+        if self._report is None:
+            return None
+        self._report.delivered += filter(None, (self.inventory.id_of(message.key) for message in messages))
+        return self._report if frames[-1]["number"] == self._report.last_frame else None
+
+    def _judge(self, slot: Slot) -> None:
+        """What stays unread while no reply is, and while the page stands still, is taken for a fixed tag."""
+        changed, self._last_page = self._echoes is not None or slot.page != self._last_page, slot.page
+        self._stale_slots = 0 if changed else self._stale_slots + 1
+        self.busy = self._echoes is not None or (slot.collided > 0 and self._stale_slots < _STALE_SLOTS)
 
     def _read_slot(self, frames: Record, equalised: Equalised) -> tuple[Slot, Samples | None]:
         waveform, first = self._waveform, int(frames[0]["number"])
@@ -67,7 +97,7 @@ class AccessStage:
         return slot, None if decoded.echoes is None else self._by_frame(decoded.echoes, nulls.shape)
 
     def _believed(self, decoded: Decoded) -> list[HeardReply]:
-        new = {each for each in decoded.doubtful if each not in self._inventory.records and each not in self._read_once}
+        new = {each for each in decoded.doubtful if each not in self.inventory.records and each not in self._read_once}
         self._read_once.extend(sorted(new))
         return [heard for heard in decoded.replies if heard.reply.id not in new]
 
