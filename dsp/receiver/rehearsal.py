@@ -8,7 +8,7 @@ from dsp.receiver.search.nominator import Nominator
 from dsp.receiver.sync.link import FRAME_INFO
 from dsp.receiver.tags.detect.matched import MatchedDetector
 from dsp.waveform.address import Address
-from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
+from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.formats import codec_for
 
 
@@ -29,12 +29,6 @@ class Rehearsal(Receiver):
 
 def rehearse_search() -> None:
     """The search, and the stages of every kind of tag that it may find. Kernels are the same for all waveforms."""
-    waveform = Waveform()
-    nominator, noise = (
-        Nominator(waveform),
-        complex_noise(np.random.default_rng(0), DATA_SYMBOLS * waveform.active_carriers),
-    )
-    nominator.add_frame(grid := noise.reshape(DATA_SYMBOLS, -1), grid, {}, None)
-    nominator.end_look()
-    codecs = codec_for(Address(1)), codec_for(Address(1, -3), "qpsk", "convolutional")
+    waveform, codecs = Waveform(), (codec_for(Address(1)), codec_for(Address(1, -3), "qpsk", "convolutional"))
     Rehearsal(waveform, codecs, MatchedDetector(1e-3)).rehearse()
+    Nominator(waveform).rehearse()
