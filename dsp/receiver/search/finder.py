@@ -6,12 +6,10 @@ result is the same however the stream was cut.
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.search.nominator import Nominator
 from dsp.receiver.search.trials import Trials
-from dsp.receiver.tags.cancel.canceller import Separation
+from dsp.receiver.tags.cancel.canceller import Preview, Separation
 from dsp.receiver.tags.reference import NullGrid, as_restarted
 from dsp.receiver.tags.registry import TagRegistry
 from dsp.waveform.numerology import Waveform
@@ -25,6 +23,7 @@ class TagFinder:
         self._nominator = Nominator(waveform)
         self.trials = Trials(waveform, registry, self._nominator)
         self._frames, self._looks_at_residual = 0, False
+        self._preview: Preview | None = None  # from the last look at a residual
 
     def parts(self, equalised: Equalised) -> Iterator[slice]:
         """Cut a batch's frames. Each part must go through all the stages before the next is asked for."""
@@ -32,12 +31,14 @@ class TagFinder:
         for stop in range(1, count + 1 if self._enabled else 0):
             self._frames += 1
             frames_left = -self._frames % nominator.period_frames
-            looks, nominator.attentive = frames_left < nominator.look_frames and nominator.wants_frame, trials.under_way
-            # Mostly nothing needs cancelling first. Looking ahead then keeps the batches long, which is faster.
-            self._looks_at_residual = looks and nominator.masked
-            if looks and not self._looks_at_residual:
+            if frames_left < nominator.look_frames:
+                # Looking ahead of the other stages keeps the batches long, which is faster.
                 frame = as_restarted(self._waveform, equalised.nulls[stop - 1], equalised.decided[stop - 1])
-                nominator.add_frame(*frame, {}, None)
+                nominator.attentive = trials.under_way
+                if nominator.glance(*frame, self._preview):
+                    self._looks_at_residual = nominator.masked
+                    if not nominator.masked:
+                        nominator.add_frame(*frame, None)
             if self._looks_at_residual or trials.under_way:
                 yield slice(first, first := stop)
             self._looks_at_residual = False
@@ -61,6 +62,5 @@ class TagFinder:
     def look(self, grid: NullGrid, separation: Separation) -> None:
         """At what the canceller has left of the part's last frame, if that is wanted."""
         if self._looks_at_residual:
-            nulls, echoes = separation.thorough or (grid.nulls[-1], {})
-            raw_power = float(np.vdot(grid.nulls[-1], grid.nulls[-1]).real) / grid.nulls[-1].size
-            self._nominator.add_frame(nulls, grid.incident[-1], echoes, raw_power)
+            self._nominator.add_frame(grid.nulls[-1], grid.incident[-1], separation.thorough)
+            self._preview = separation.preview

@@ -9,7 +9,8 @@ from dsp.compiled.kernel import Flags, Samples
 from dsp.receiver.search.excess import excess
 from dsp.receiver.search.glance import Glance
 from dsp.receiver.search.scan import Scan, Scanner
-from dsp.receiver.tags.cancel.canceller import Echoes
+from dsp.receiver.tags.cancel.canceller import Cleaned, Preview
+from dsp.receiver.tags.cancel.echoes import Echoes
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
@@ -25,6 +26,7 @@ _KNOWN_ODDS, _POSITIVE_ODDS = 3.0, 1.5
 # first share that is done for every look, and above the second while there is news. It is always done for one look in
 # so many, as the direct link's phase noise hides tags too.
 _MASKING, _DIMMING, _DEEP_LOOKS = 0.8, 0.4, 32
+_WANTED_SHARE = 0.9  # of what cancelling takes: the rest is harmonics
 _SHARE_MEMORY = 0.97  # from look to look, since a glance may fall in an on/off tag's zeros
 
 
@@ -34,7 +36,6 @@ class Nominator:
     Attributes:
         known: the addresses of the tags that are known, for the caller to set.
         attentive: every look must be whole, for the caller to set.
-        wants_frame: the present look has not ended with its glance.
         active_blocks: all in which there seems to have been unexplained energy.
         sure: there is something that noise and the other tags do not explain.
         masked: the next look should be at what is left after cancelling the direct link and the tags.
@@ -50,7 +51,7 @@ class Nominator:
         self.known, self.sure, self.active, self.explained = np.zeros((4, *shape), bool)
         self._glance = Glance(self._possible, self._scanner.groups)
         self._glance_blocks = self.look_frames * size // _GLANCE_SHARE
-        self.masked, self.attentive, self.wants_frame, self._whole = False, False, True, True
+        self.masked, self.attentive, self._ended, self._whole = False, False, False, True
         self._looks, self._share = 0, 0.0
 
     def covers(self, address: Address) -> bool:
@@ -71,24 +72,33 @@ class Nominator:
         order = np.argsort(-self.energy[codes, places], kind="stable")
         return map(Address, codes[order].tolist(), self._scanner.shifts[places[order]].tolist())
 
-    def add_frame(self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes], raw_power: float | None) -> None:
-        """`raw_power` is the nulls' before the `echoes` were cancelled, if any were."""
-        waveform = self._waveform
-        self._whole |= self.attentive
+    def glance(self, nulls: Samples, incident: Samples, preview: Preview | None) -> bool:
+        """Offer each frame of a look, [symbol, carrier]. Return whether `add_frame` wants it.
+
+        `preview` cancels the known tags, should they mask the others.
+        """
+        waveform, self._whole = self._waveform, self._whole or self.attentive
+        if self._whole or self._ended:
+            return self._whole
         blocks = self._glance_blocks - len(self._scans) * waveform.blocks_per_frame
-        if not self._whole and blocks <= waveform.blocks_per_frame:
-            symbols = blocks * waveform.code_length
-            scan, left = _joined([*self._scans, self._scan(nulls[:symbols], incident[:symbols], echoes, raw_power)])
-            self._whole, tag_energy = self._glance.judge(scan, self.known)
-            self.wants_frame = self._whole
-            if not self._whole:
-                self._count(self._glance.active, left * tag_energy, news=False)
-        if self.wants_frame:
-            self._scans.append(self._scan(nulls, incident, echoes, raw_power))
+        nulls, incident = nulls[: blocks * waveform.code_length], incident[: blocks * waveform.code_length]
+        latest = self._scan(nulls, incident, preview(nulls, incident) if preview and self.masked else None)
+        if blocks > waveform.blocks_per_frame:
+            self._scans.append(latest)
+            return False
+        scan, left = _joined([*self._scans, latest])
+        self._whole, tag_energy = self._glance.judge(scan, self.known)
+        if not self._whole:
+            self._count(self._glance.active, tag_energy, left, news=False)
+        self._ended = not self._whole
+        return self._whole
+
+    def add_frame(self, nulls: Samples, incident: Samples, cleaned: Cleaned | None) -> None:
+        self._scans.append(self._scan(nulls, incident, cleaned))
 
     def end_look(self) -> bool:
         """Return whether it was whole."""
-        taken, self._scans, self.wants_frame = self._scans, [], True
+        taken, self._scans, self._ended = self._scans, [], False
         if not self._whole or len(taken) < self.look_frames:  # or a frame came twice
             self.sure = self.active = self.explained = np.zeros_like(self.sure)
             self._whole = self._looks % _WHOLE_LOOKS == 1
@@ -101,7 +111,7 @@ class Nominator:
         self.sure = (self._evidence == _SURE) & self._possible
         self.active = self.sure | (self.deviations > _ACTIVE)
         news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())
-        self._count(self.active, left * ((self.energy - 1) * groups)[self.active & self._possible].sum(), news)
+        self._count(self.active, ((self.energy - 1) * groups)[self.active & self._possible].sum(), left, news)
         self._whole = news or self._looks < _FIRST_WHOLE_LOOKS or self._looks % _WHOLE_LOOKS == 1
         return True
 
@@ -115,18 +125,19 @@ class Nominator:
         self._glance.judge(scan, self.known)
         excess(scan, self._scanner.groups, np.ones(self.known.shape))
 
-    def _scan(
-        self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes], raw_power: float | None
-    ) -> tuple[Scan, float]:
+    def _scan(self, nulls: Samples, incident: Samples, cleaned: Cleaned | None) -> tuple[Scan, float]:
         """With the share of the nulls' power that cancelling has left."""
-        scan = self._scanner.scan(nulls, incident, echoes)
-        return scan, scan.null_power / raw_power if raw_power else 1.0
+        if cleaned is None:
+            return self._scanner.scan(nulls, incident, {}), 1.0
+        scan, before = self._scanner.scan(cleaned.nulls, incident, cleaned.echoes), np.vdot(nulls, nulls).real
+        return scan, scan.null_power * nulls.size / float(before) if before else 1.0
 
-    def _count(self, active: Flags, tag_energy: float, news: bool) -> None:
+    def _count(self, active: Flags, tag_energy: float, left: float, news: bool) -> None:
         """Close a look's accounts, and choose what the next one looks at."""
         waveform, self._looks = self._waveform, self._looks + 1
         np.add(self.active_blocks, self.period_frames * waveform.blocks_per_frame, self.active_blocks, where=active)
-        self._share = max(tag_energy / (waveform.code_length * waveform.active_carriers), _SHARE_MEMORY * self._share)
+        share = left * tag_energy / (waveform.code_length * waveform.active_carriers)
+        self._share = max(share, _WANTED_SHARE * (1 - left), _SHARE_MEMORY * self._share)
         news = news and (self.masked or self._share > _DIMMING)
         self.masked = bool(self._share > _MASKING or news or self._looks % _DEEP_LOOKS == 1)
 

@@ -11,7 +11,7 @@ from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel, subroutine
 from dsp.compiled.simd import WIDTH, fill, load, pairs, store
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.tags.cancel.canceller import Echoes
+from dsp.receiver.tags.cancel.echoes import Echoes
 from dsp.receiver.tags.despread import chips_to_codes
 from dsp.waveform.codes import Codes
 from dsp.waveform.numerology import Waveform

@@ -11,11 +11,11 @@ import numpy as np
 from dsp.compiled.fft import BandTransform, band_transform, transform_band
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
-from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, store, unzip
+from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.sizes import Sizes
 from dsp.receiver.sync.state import SyncState
-from dsp.receiver.sync.stretch import Stretch, length, read
+from dsp.receiver.sync.stretch import Stretch
 from dsp.waveform.numerology import Waveform
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
@@ -41,7 +41,7 @@ def demodulator_for(waveform: Waveform) -> Demodulator:
 
 @subroutine
 def demodulate(
-    samples: Stretch,
+    stretch: Stretch,
     sync: SyncState,
     sizes: Sizes,
     demodulator: Demodulator,
@@ -50,14 +50,14 @@ def demodulate(
     data: Samples,
     nulls: Samples,
 ) -> None:
-    """Fill `data` and `nulls`, [symbol, padded carrier], from the frame in whose first sample `samples` begin.
+    """Fill `data` and `nulls`, [symbol, padded carrier], from the frame in whose first sample the `stretch` begins.
 
     The resampler is left out where the leak is harmless beside `noise`.
     """
     transform, size, cfo, sfo = demodulator.transform, sizes.fft_samples, sync.cfo, sync.sfo
     guard(data.shape == nulls.shape and data.shape[1] == demodulator.padded_carriers)
     reach = 0 if sfo**2 * demodulator.leak_per_sfo < _HARMLESS_LEAK * noise else _FILTER_REACH
-    vectors, start = -(-size // WIDTH), sync.start % 1
+    (samples, counts), vectors, start = stretch, -(-size // WIDTH), sync.start % 1
     mixer, mixed = np.empty(2 * WIDTH * (vectors + 1), np.float32), np.empty((2, WIDTH * (vectors + 1)), np.float32)
     window, spectrum = np.zeros(2 * transform.length, np.float32), np.empty(2 * transform.length, np.float32)
     for vector in range(vectors + 1):
@@ -66,12 +66,17 @@ def demodulate(
     for symbol in range(len(data)):
         body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
         first, dc = int(body - sizes.cp_samples / 2 + 0.5), np.complex64(sync.dc)
-        if not _FILTER_REACH <= first <= length(samples) - WIDTH * vectors - _FILTER_REACH:
+        if not _FILTER_REACH <= first <= len(samples) + len(counts) - WIDTH * vectors - _FILTER_REACH:
             raise IndexError("a symbol lies outside the samples")
         for vector in range(vectors + (reach > 0)):
-            value = (read(samples, first - reach + vector * WIDTH, 2 * sizes.symbol_samples) - dc) * fetch(
-                mixer, vector
-            )
+            at = first - reach + vector * WIDTH
+            if len(counts):
+                prefetch(counts, at + 2 * sizes.symbol_samples)
+                value = load(counts, at)
+            else:
+                prefetch(samples, at + 2 * sizes.symbol_samples)
+                value = load(samples, at)
+            value = (value - dc) * fetch(mixer, vector)
             if reach:
                 store(mixed, vector * WIDTH, value.real)
                 store(mixed, mixed.shape[1] + vector * WIDTH, value.imag)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Counts, Samples, subroutine
-from dsp.compiled.simd import WIDTH, Pairs, load, prefetch, store
+from dsp.compiled.simd import WIDTH, load, store
 
 _NO_SAMPLES, _NO_COUNTS = np.empty(0, np.complex64), np.empty(0, np.int32)
 
@@ -35,20 +35,10 @@ def after(stretch: Stretch, skipped: int) -> Stretch:
 
 
 @subroutine
-def read(stretch: Stretch, at: int, ahead: int) -> Pairs:
-    """Eight samples. Those so far `ahead` are asked for meanwhile."""
-    if len(stretch.counts):
-        prefetch(stretch.counts, at + ahead)
-        return load(stretch.counts, at)
-    prefetch(stretch.samples, at + ahead)
-    return load(stretch.samples, at)
-
-
-@subroutine
 def as_complex(stretch: Stretch, count: int) -> Samples:
     """The first `count` samples, and up to seven more."""
-    samples = np.empty(-(-count // WIDTH) * WIDTH, np.complex64)
-    guard(len(samples) <= length(stretch))
-    for n in range(0, len(samples), WIDTH):
-        store(samples, n, read(stretch, n, count))
-    return samples
+    (samples, counts), out = stretch, np.empty(-(-count // WIDTH) * WIDTH, np.complex64)
+    guard(len(out) <= length(stretch))
+    for n in range(0, len(out), WIDTH):
+        store(out, n, load(counts, n) if len(counts) else load(samples, n))
+    return out

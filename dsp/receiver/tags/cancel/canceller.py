@@ -1,14 +1,17 @@
 """Takes all the tags' echoes out of the nulls, and keeps each wanted sideband to put back after despreading."""
 
+from collections.abc import Callable
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel
+from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH
-from dsp.compiled.trig import power
+from dsp.receiver.tags.cancel.echoes import Echoes as Echoes
+from dsp.receiver.tags.cancel.echoes import EchoLog
+from dsp.receiver.tags.cancel.echoes import restore as restore
 from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, rest_power, start_fit
 from dsp.receiver.tags.cancel.harmonics import HarmonicCanceller
 from dsp.receiver.tags.cancel.need import CancellingNeed, noise_tolerances
@@ -29,16 +32,16 @@ _WORTH_REFITTING = 1.0  # of the harmless noise: what learning must have moved
 _DEEPEST = 1e-4  # of the harmless noise, for a thorough frame of an input that has no noise at all
 # While nothing needs cancelling, a fit only keeps the channels and the tags' timing fresh: a second apart by default.
 _FIRST_FITS, _LEARNING_FRAMES = 12, 48
-_LARGEST_CORRECTION = 10.0  # past that the tags outnumber the dimensions, and nothing is heard
 
 
-class Echoes(NamedTuple):
-    """The wanted sidebands of one shift, as they were taken out of the frames that were cancelled."""
+class Cleaned(NamedTuple):
+    """Some blocks of one frame, for the search."""
 
-    amplitudes: Samples  # [frame, block, code]
-    channels: Samples  # [frame, code, null]
-    residuals: Floats  # [frame, block, code], the power of other tags' harmonics that may remain along the channel
-    dof_correction: Doubles  # [frame], by which fitting the other shifts has lowered the floor under the noise
+    nulls: Samples  # [symbol, null], with the tags cancelled down to the noise
+    echoes: dict[int, Echoes]
+
+
+Preview = Callable[[Samples, Samples], Cleaned]  # takes the nulls and the data, [symbol, carrier]
 
 
 @dataclass(slots=True)
@@ -48,7 +51,8 @@ class Separation:
     echoes: dict[int, Echoes]  # by shift
     cells: Cells  # of shift 1 before cancelling, like `floor`
     floor: Floor
-    thorough: tuple[Samples, dict[int, Echoes]] | None  # that frame's residual nulls, and its echoes
+    thorough: Cleaned | None  # that frame
+    preview: Preview | None  # cleans later blocks with what was known after that frame, and learns nothing
 
 
 class TagCanceller:
@@ -81,9 +85,9 @@ class TagCanceller:
         if roster is not self._roster:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
-        count, last, deep = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None
+        count, last, cleaned, preview = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None, None
         residual = grid._replace(nulls=grid.nulls.copy()) if count else grid
-        taken, row = self._blank_echoes(count), 0
+        taken = EchoLog(self._sources, count, *floor.level.shape[1:])
         for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):
             cancel = cancelled.item(frame) or frame == thorough
             learn = floor.updates[frame] and (self._fits < _FIRST_FITS or frame - last >= _LEARNING_FRAMES)
@@ -95,13 +99,11 @@ class TagCanceller:
             fit, last = self._fit_frame(given, cancel, elapsed_frames=frame - last), frame
             if cancelled[frame]:
                 residual.nulls[frame] = fit.rest[1:-1, self._kept]
-                self._note_echoes(fit, taken, row)
-                row += 1
+                taken.add(fit, self._harmonics.residuals(fit))
             if frame == thorough:
-                self._note_echoes(fit, own := self._blank_echoes(1), 0)
-                deep = np.ascontiguousarray(fit.rest[1:-1, self._kept]), self._by_shift(own)
+                cleaned, preview = self._cleaned(fit), self._frozen(given)
         self._frames_since_fit = len(cancelled) - 1 - last
-        return Separation(residual, cancelled, self._by_shift(taken) if row else {}, cells, floor, deep)
+        return Separation(residual, cancelled, taken.by_shift(self._shifts), cells, floor, cleaned, preview)
 
     def timing_errors_us(self, roster: Roster) -> Doubles:
         """[tag], positive when its switch is late; NaN if that is not known."""
@@ -123,7 +125,8 @@ class TagCanceller:
         tolerances, self._timing, carriers = noise_tolerances(waveform, roster), None, np.flatnonzero(self._active)
         self._listened, self._tolerances = np.flatnonzero(tolerances), tolerances[tolerances > 0]
         landings = (landing(waveform, shift) for shift in self._shifts)
-        self._sources = np.array([np.where(heard, carriers[sources], -1) for sources, heard in landings])
+        sources = [np.where(heard, carriers[sources], -1) for sources, heard in landings]
+        self._sources = np.array(sources, np.int64).reshape(-1, len(carriers))
         on_off = np.ones((len(self._shifts), waveform.code_length), bool)  # the safe guess for a tag that is not known
         for index, own in enumerate(roster.by_shift.values()):
             on_off[index, own.phase_keyed.codes] = False
@@ -145,12 +148,7 @@ class TagCanceller:
         """Fit and learn. The harmonics are learnt last and once: a fit on wrong channels would mislead them."""
         (channels, evidence, _), self._timing, self._fits = self._learnt, None, self._fits + 1
         for _ in range(_MOST_FITS):
-            fit = start_fit(self._waveform, np.array(self._shifts), self._learnt, given)
-            change = fit_round(fit)
-            self._harmonics.begin(fit, timing_only=not (cancel and self._cancels_harmonics))
-            if cancel:
-                self._settle(fit, change)
-            moved = 0.0
+            fit, moved = self._fit(given, cancel), 0.0
             for index, smoother in enumerate(self._smoothers):
                 moved += learn_channels(fit, index, smoother, channels[index], evidence[index])
             if moved < _WORTH_REFITTING or not cancel:
@@ -158,6 +156,29 @@ class TagCanceller:
             self._harmonics.unsettle()
         if self._harmonics.learn(fit, min(elapsed_frames, _LEARNING_FRAMES // 3)) > _WORTH_REFITTING and cancel:
             self._settle(fit, 0.0)
+        return fit
+
+    def _cleaned(self, fit: Fit) -> Cleaned:
+        taken = EchoLog(self._sources, 1, *fit.amplitudes.shape[1:])
+        taken.add(fit, np.zeros(fit.amplitudes.shape, np.float32))
+        return Cleaned(np.ascontiguousarray(fit.rest[1:-1, self._kept]), taken.by_shift(self._shifts))
+
+    def _frozen(self, given: FrameInput) -> Preview:
+        twin = copy(self)
+        twin._learnt, twin._harmonics = deepcopy(self._learnt), self._harmonics.copy()
+
+        def preview(nulls: Samples, data: Samples) -> Cleaned:
+            blocks = given._replace(nulls=twin._widen(nulls), data=twin._widen(data))
+            return twin._cleaned(twin._fit(blocks, cancel=True))
+
+        return preview
+
+    def _fit(self, given: FrameInput, cancel: bool) -> Fit:
+        fit = start_fit(self._waveform, np.array(self._shifts), self._learnt, given)
+        change = fit_round(fit)
+        self._harmonics.begin(fit, timing_only=not (cancel and self._cancels_harmonics))
+        if cancel:
+            self._settle(fit, change)
         return fit
 
     def _settle(self, fit: Fit, change: float) -> None:
@@ -178,43 +199,6 @@ class TagCanceller:
         wide[..., self._kept] = values
         return wide
 
-    def _blank_echoes(self, frames: int) -> Echoes:
-        """With a first axis for the shift."""
-        waveform, shape = self._waveform, (len(self._shifts), frames)
-        cells = *shape, waveform.blocks_per_frame, waveform.code_length
-        channels = np.empty((*shape, waveform.code_length, waveform.active_carriers), np.complex64)
-        return Echoes(np.empty(cells, np.complex64), channels, np.empty(cells, np.float32), np.empty(shape))
-
-    def _note_echoes(self, fit: Fit, echoes: Echoes, frame: int) -> None:
-        echoes.amplitudes[:, frame], echoes.residuals[:, frame] = fit.amplitudes, self._harmonics.residuals(fit)
-        _note_channels(fit.amplitudes, fit.channels, self._sources, echoes.channels, echoes.dof_correction, frame)
-
-    def _by_shift(self, echoes: Echoes) -> dict[int, Echoes]:
-        return dict(zip(self._shifts, map(Echoes, *echoes), strict=True))
-
-
-@kernel
-def _note_channels(
-    amplitudes: Samples, channels: Samples, sources: Indices, on_nulls: Samples, dof_correction: Doubles, frame: int
-) -> None:
-    """Fill in one frame of the last two. `sources`, [shift, null], is the carrier whose echo a null holds, or -1."""
-    (shifts, blocks, length), nulls = amplitudes.shape, sources.shape[1]
-    fitted, trusted_blocks, in_all = np.zeros(shifts), 0, 0
-    for block in range(blocks):
-        before = in_all
-        for shift in range(shifts):
-            for code in range(length):
-                used = amplitudes[shift, block, code] != 0
-                fitted[shift], in_all = fitted[shift] + used, in_all + used
-        trusted_blocks += in_all > before
-    for shift in range(shifts):
-        # Each amplitude that is fitted takes one of the dimensions of the frame's trusted blocks.
-        left = 1 - (in_all - fitted[shift]) / (max(trusted_blocks, 1) * length * nulls)
-        dof_correction[shift, frame] = 1 / max(left, 1 / _LARGEST_CORRECTION)
-        for code in range(length):
-            for k, source in enumerate(sources[shift]):
-                on_nulls[shift, frame, code, k] = channels[shift, code, source] if source >= 0 else 0
-
 
 @kernel
 def _weigh_nulls(noise_gain: Floats, profile: Floats) -> Floats:
@@ -225,26 +209,3 @@ def _weigh_nulls(noise_gain: Floats, profile: Floats) -> Floats:
             weights[k] += noise_gain[block, k] / profile[block, k]
         weights[k] = min(weights[k] / len(profile), LARGEST_WEIGHT)
     return weights
-
-
-@kernel
-def restore(echoes: Echoes, values: Samples, floor: Floor) -> None:
-    """Add the echoes to the residual's cells, and bring its floor into line with them."""
-    frames, blocks, codes, nulls = values.shape
-    guard(echoes.amplitudes.shape == floor.level.shape == (frames, blocks, codes) and echoes.channels.shape[2] == nulls)
-    weights = np.empty(nulls, np.float32)
-    for frame in range(frames):
-        for block in range(blocks):
-            weight_sum = np.float32(0)
-            for k in range(nulls):
-                weights[k] = np.float32(1) / floor.profile[frame, block, k]
-                weight_sum += weights[k]
-            for code in range(codes):
-                amplitude, energy = echoes.amplitudes[frame, block, code], np.float32(0)
-                for k in range(nulls):
-                    values[frame, block, code, k] += amplitude * echoes.channels[frame, code, k]
-                    energy += power(values[frame, block, code, k]) * weights[k]
-                # What lies along the channel adds up over the nulls, as a floor of this size would.
-                level = floor.level[frame, block, code] * echoes.dof_correction[frame]
-                level += echoes.residuals[frame, block, code] * weight_sum
-                floor.level[frame, block, code], floor.snr[frame, block, code] = level, energy / (nulls * level)

@@ -55,8 +55,9 @@ class FrameInput(NamedTuple):
 
 
 def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameInput) -> Fit:
-    """On a frame from which nothing has been taken yet."""
-    (count, length, carriers), blocks, dc = learnt.channels.shape, waveform.blocks_per_frame, waveform.fft_size // 4
+    """On a frame, or its first blocks, from which nothing has been taken yet."""
+    (count, length, carriers), dc = learnt.channels.shape, waveform.fft_size // 4
+    blocks = len(given.nulls) // length
     rest, reference = np.zeros((len(given.nulls) + 2, carriers), np.complex64), given.data.copy()
     rest[1:-1] = given.nulls
     reference[:, dc] /= max(np.vdot(reference[:, dc], reference[:, dc]).real / len(reference), 1)

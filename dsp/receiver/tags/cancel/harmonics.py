@@ -10,6 +10,7 @@ mean over its shift's codes as a prior.
 """
 
 import math
+from copy import copy, deepcopy
 from itertools import product
 from typing import NamedTuple
 
@@ -70,8 +71,16 @@ class HarmonicCanceller:
         self._state = _Harmonics(terms, harmonics, taken, np.empty(on_off.shape, np.float32), on_off)
         self._shifts = shifts
 
+    def copy(self) -> "HarmonicCanceller":
+        """One that can cancel what this has learnt so far, from a frame's first blocks."""
+        twin = copy(self)
+        twin._state = deepcopy(self._state)
+        return twin
+
     def begin(self, fit: Fit, timing_only: bool) -> None:
         """Choose the terms that may matter in this frame, once each shift has been fitted."""
+        if self._state.taken.shape[1:] != (cells := fit.amplitudes.shape[1:]):
+            self._state = self._state._replace(taken=np.empty((len(self._state.terms), *cells), np.complex64))
         _choose(fit, self._state, timing_only)
 
     def cancel(self, fit: Fit, expected_noise: float) -> bool:
