@@ -21,6 +21,8 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Symbols
 
+_READERS_AT_ONCE = 64  # so that their looks stay in the CPU's cache
+
 
 class FirmwareTags:
     """Envelope detector -> timer capture -> firmware -> switch, for `devices` by their indices in the renderer."""
@@ -79,9 +81,12 @@ class FirmwareTags:
 
     def _read_chips(self, tags: Indices, incident: Incident) -> Flags:
         """[tag, bit] of the downlink that has just ended, each as its own clock and comparator give it."""
-        times = self._oscillators.times_of(tags, self._firmwares.chip_ticks(tags, self._deadline_ticks[tags]))
-        times -= self._delay_samples[tags, None]
-        return self._envelopes.look(tags, incident, times, self._forward.now)
+        bits = []
+        for some in np.split(tags, range(_READERS_AT_ONCE, len(tags), _READERS_AT_ONCE)):
+            times = self._oscillators.times_of(some, self._firmwares.chip_ticks(some, self._deadline_ticks[some]))
+            times -= self._delay_samples[some, None]
+            bits.append(self._envelopes.look(some, incident, times, self._forward.now))
+        return np.concatenate(bits)
 
     def _take_events(self, tags: Indices, rises: Doubles) -> Bursts:
         """A tag whose rise is NaN has reached its deadline."""

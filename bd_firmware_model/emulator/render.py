@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 
 from dsp.channel.paths import SPARE
 from dsp.compiled.interleaved import tally, times_j, weigh
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, load, prefetch, store
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect_shape, kernel, subroutine
+from dsp.compiled.simd import WIDTH, fill, load, prefetch, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
-_AHEAD = 16  # prefetch the ring this many edges ahead: a frame of it does not fit the nearer CPU caches
 _OUTSIDE = "a switch edge lies outside the samples that are still to be rendered, or has no state"
 
 Tallies = NDArray[np.int32]
@@ -31,6 +30,15 @@ class Ring(NamedTuple):
     touched: Flags  # [sample], there may be a difference
     now: int  # the next sample to render
     horizon_samples: int  # how far past it an edge may lie
+
+
+class _Edges(NamedTuple):
+    """Each is [edge]."""
+
+    rows: Tallies  # of the ring
+    fractions: Floats  # of that row's sample, which lies before the edge
+    places: Floats  # in samples, from about the first edge
+    states: Indices
 
 
 def _lanes(paths: int) -> int:
@@ -67,12 +75,20 @@ class Renderer:
         self._horizon_samples = horizon_samples
         rows, lanes = 1 << (horizon_samples + 8).bit_length(), _lanes(len(delays))
         self._differences, self._touched = _aligned_zeros(rows, lanes), np.zeros(rows, np.bool_)
+        self._second: tuple[Tallies, Flags] | None = None
         self._sums = np.zeros(lanes, np.int32)
         self.held = np.zeros((tags, lanes), np.float32)  # each tag's part of w_p after its last edge
 
     @property
     def ring(self) -> Ring:
         return Ring(self._differences, self._touched, self.sample, self._horizon_samples)
+
+    @property
+    def second_ring(self) -> Ring:
+        """For another thread to add edges to, while `ring` is in use. The sums are exact, so the result is the same."""
+        if self._second is None:
+            self._second = _aligned_zeros(*self._differences.shape), np.zeros_like(self._touched)
+        return Ring(*self._second, self.sample, self._horizon_samples)
 
     def add(
         self,
@@ -106,6 +122,12 @@ class Renderer:
         Both end with as many more as `SPARE` has, which count for nothing. `direct` is [path], and adds to w_p.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
+        if self._second:
+            head, size = self.sample % len(self._touched), len(self._touched)
+            for rows in slice(head, head + len(out)), slice(0, max(0, head + len(out) - size)):
+                for own, other in zip((self._differences, self._touched), self._second, strict=True):
+                    own[rows] += other[rows]
+                    other[rows] = 0
         steady = np.zeros(len(self._lags), np.complex64)
         if direct is not None:
             steady[:] = direct
@@ -136,32 +158,64 @@ def add_edges(
     held: Floats,
     ring: Ring,
 ) -> None:
-    """The work of `Renderer.add`, for kernels too. `gains` is a `Knots.lanes`, and `held` a row of its `held`."""
-    differences, touched, last_knot = ring.differences, ring.touched, len(gains) - 1
-    wrap, lanes = len(differences) - 1, differences.shape[1]
-    earliest, latest = float(ring.now), float(ring.now + ring.horizon_samples + 1)
+    """The work of `Renderer.add`, for one edge or more. `gains` is a `Knots.lanes`, and `held` a row of its `held`."""
+    edges, lanes, last_knot = _split_times(times, states, len(reflections), ring), len(held), len(gains) - 1
+    lines = np.empty((len(reflections), 2, WIDTH), np.float32)
     for lane in range(0, lanes, WIDTH):
-        before, gain = load(held, lane), load(gains, lane)
-        for edge in range(len(times)):
-            time, state = times[edge] + 0.5, np.uint64(states[edge])
-            if not (time >= earliest and time < latest and state < np.uint64(len(reflections))):
-                raise ValueError(_OUTSIDE)
-            upcoming = int(times[np.uint64(min(edge + _AHEAD, len(times) - 1))])
-            prefetch(differences, (upcoming & wrap) * lanes + lane + WIDTH)
+        first = 0
+        while first < len(times):  # up to the next knot, the gains are on one line
+            gain, slope, stop = load(gains, lane), fill(0.0), len(times)
             if last_knot and knots_per_sample:
-                place = max(0.0, (times[edge] - first_knot_sample) * knots_per_sample)
+                place = max(0.0, (times[first] - first_knot_sample) * knots_per_sample)
                 knot = min(int(place), last_knot - 1)
                 gain = load(gains, knot * lanes + lane)
-                gain += (load(gains, (knot + 1) * lanes + lane) - gain) * (place - knot)
-            after = gain * reflections[state].real + times_j(gain) * reflections[state].imag
-            whole = np.floor(time)
-            between = after + (before - after) * (time - whole)
-            first, second = int(whole) & wrap, (int(whole) + 1) & wrap
-            tally(differences, first * lanes + lane, between, before)
-            tally(differences, second * lanes + lane, after, between)
-            touched[np.uint64(first)] = touched[np.uint64(second)] = True
-            before = after
-        store(held, lane, before)
+                slope = load(gains, (knot + 1) * lanes + lane) - gain
+                gain, slope, stop = gain + slope * (place - knot), slope * knots_per_sample, first + 1
+                end = first_knot_sample + (knot + 1) / knots_per_sample if knot < last_knot - 1 else np.inf
+                while stop < len(times) and times[np.uint64(stop)] < end:
+                    stop += 1
+            for state in range(len(reflections)):
+                real, imag = reflections[state].real, reflections[state].imag
+                store(lines, 2 * state * WIDTH, gain * real + times_j(gain) * imag)
+                store(lines, (2 * state + 1) * WIDTH, slope * real + times_j(slope) * imag)
+            _scatter(edges, first, stop, lines, held, lane, ring.differences, ring.touched)
+            first = stop
+
+
+@subroutine
+def _split_times(times: Doubles, states: Indices, state_count: int, ring: Ring) -> _Edges:
+    """A loop of its own, which is vectorised."""
+    count, wrap, origin, outside = len(times), np.int32(len(ring.touched) - 1), np.floor(times[0] + 0.5), 0
+    edges = _Edges(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32), states)
+    earliest, latest = ring.now - origin, ring.now + ring.horizon_samples + 1 - origin
+    first_row = np.int32(int(origin) & wrap)
+    for edge in range(count):
+        place = times[edge] + 0.5 - origin
+        outside += not ((place >= earliest) & (place < latest) & (states[edge] >= 0) & (states[edge] < state_count))
+        whole = np.floor(place)
+        edges.rows[edge] = (first_row + np.int32(whole)) & wrap
+        edges.fractions[edge], edges.places[edge] = place - whole, place
+    if outside:
+        raise ValueError(_OUTSIDE)
+    return edges
+
+
+@subroutine
+def _scatter(
+    edges: _Edges, first: int, stop: int, lines: Floats, held: Floats, lane: int, differences: Tallies, touched: Flags
+) -> None:
+    """`lines` is [state, (value at the first edge, slope), lane]."""
+    wrap, lanes = len(touched) - 1, differences.shape[1]
+    before, first_place = load(held, lane), edges.places[first]
+    for edge in range(np.uint64(first), np.uint64(stop)):
+        at, row = 2 * WIDTH * edges.states[edge], np.int64(edges.rows[edge])
+        after = load(lines, at) + load(lines, at + WIDTH) * (edges.places[edge] - first_place)
+        between = after + (before - after) * edges.fractions[edge]
+        tally(differences, row * lanes + lane, between, before)
+        tally(differences, ((row + 1) & wrap) * lanes + lane, after, between)
+        touched[np.uint64(row)] = touched[np.uint64((row + 1) & wrap)] = True
+        before = after
+    store(held, lane, before)
 
 
 @kernel

@@ -1,19 +1,21 @@
 """From the bursts that the firmware plans to switch edges in true time, and on to the renderer."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from bd_firmware_model.emulator.device import ModelledDevice
 from bd_firmware_model.emulator.render import Knots, Renderer, Ring, add_edges
-from bd_firmware_model.firmware.program import Bursts, round_to_ticks
+from bd_firmware_model.firmware.program import Bursts
 from bd_firmware_model.hardware.oscillator import Oscillators, tick_times
 from bd_firmware_model.protocol.schedule import find_edges
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel
 from dsp.waveform.address import Address
 
 _TABLE_KNOTS = 64  # of a moving link's gains
+_TAGS_FOR_TWO_THREADS = 400  # that send at once. Fewer take under half of one core.
 _WINDOW = np.dtype([("first_sample", "f8"), ("per_sample", "f8"), ("last_sample", "f8")])
 
 
@@ -69,15 +71,29 @@ class Switches:
         """Their starts are by the oscillators' counts, which do not wrap. The oscillators must reach their ends."""
         for row in np.flatnonzero((bursts.addresses != self._addresses[bursts.tags]).any(axis=1)).tolist():
             self._tune(bursts.tags.item(row), Address(*bursts.addresses[row].tolist()))
-        renderer, ring, row = self._renderer, self._renderer.ring, 0
-        while row < len(bursts.tags):
-            row, times, states = _send(bursts, row, self._table, self._oscillators.maps, renderer.held, ring)
-            if len(times):
-                index, device = self._devices[tag := bursts.tags.item(row)]
-                start, stop = times.item(0), times.item(-1)
-                self._read_gains(tag, device.links.knots(start, stop, afresh=not device.transition_samples))
-                device.render(renderer, index, times, states)
-            row += 1
+        renderer, rows = self._renderer, np.flatnonzero(bursts.symbols.any(axis=1))
+        if len(rows) < _TAGS_FOR_TWO_THREADS:
+            handed_back = self._send_rows(bursts, rows, renderer.ring)
+        else:
+            with ThreadPoolExecutor(1) as thread:
+                odd = thread.submit(self._send_rows, bursts, rows[1::2].copy(), renderer.second_ring)
+                handed_back = self._send_rows(bursts, rows[::2].copy(), renderer.ring) + odd.result()
+        for tag, times, states in handed_back:
+            index, device = self._devices[tag]
+            self._read_gains(
+                tag, device.links.knots(times.item(0), times.item(-1), afresh=not device.transition_samples)
+            )
+            device.render(renderer, index, times, states)
+
+    def _send_rows(self, bursts: Bursts, rows: Indices, ring: Ring) -> list[tuple[int, Doubles, Indices]]:
+        """Returns (tag, times, states) of each that the kernel left."""
+        handed_back = []
+        while len(rows):
+            done, times, states = _send(bursts, rows, self._table, self._oscillators.maps, self._renderer.held, ring)
+            if done < len(rows):
+                handed_back.append((bursts.tags.item(rows[done]), times, states))
+            rows = rows[done + 1 :]
+        return handed_back
 
     def _tune(self, tag: int, address: Address) -> None:
         table, (_, device) = self._table, self._devices[tag]
@@ -95,25 +111,24 @@ class Switches:
 
 @kernel
 def _send(
-    bursts: Bursts, first_row: int, table: _SwitchTable, clocks: Record, held: Floats, ring: Ring
+    bursts: Bursts, rows: Indices, table: _SwitchTable, clocks: Record, held: Floats, ring: Ring
 ) -> tuple[int, Doubles, Indices]:
-    """Render bursts until one needs Python. Return its row and its edges, or no edges once all are done."""
-    for row in range(first_row, len(bursts.tags)):
+    """Render these bursts, of which none is silent, until one needs Python. Return how many, and that one's edges."""
+    for done in range(len(rows)):
+        row = rows[done]
         tag, start = bursts.tags[row], bursts.start[row]
         layout, clock, window = table.layouts[tag], clocks[tag], table.windows[tag]
-        units, states = find_edges(bursts.symbols[row], table.inverted[tag], layout)
-        if not len(units):
-            continue
-        ticks = round_to_ticks(units, layout.symbol_units, bursts.unit_fine[row], bursts.fraction_fine[row])
+        unit_fine, fraction_fine = bursts.unit_fine[row], bursts.fraction_fine[row]
+        ticks, states = find_edges(bursts.symbols[row], table.inverted[tag], layout, unit_fine, fraction_fine)
         table.transitions[tag] += len(ticks)
         times = np.empty(len(ticks))
         tick_times(clock, start, ticks, times)
         if times[-1] > window.last_sample:
-            return row, times, states
+            return done, times, states
         lead_samples = table.lead_samples[tag]
         if lead_samples:
             for edge in range(len(times)):
                 times[edge] -= lead_samples
         gains, own = table.gains[tag], held[table.indices[tag]]
         add_edges(times, states, table.reflections[tag], gains, window.first_sample, window.per_sample, own, ring)
-    return len(bursts.tags), np.empty(0), np.empty(0, np.int64)
+    return len(rows), np.empty(0), np.empty(0, np.int64)

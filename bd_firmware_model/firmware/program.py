@@ -17,12 +17,13 @@ import numpy as np
 
 from bd_firmware_model.firmware.joining import Joiner
 from bd_firmware_model.firmware.source import SymbolSource
+from bd_firmware_model.protocol.schedule import FINE_BITS
 from dsp.compiled.kernel import Flags, Indices, Record, expect_shape, kernel, subroutine
 from dsp.waveform.access import chips, downlink
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Symbols
 
-TICK_BITS = FINE_BITS = 32
+TICK_BITS = 32
 TICK_MASK = 2**TICK_BITS - 1
 FINE_MASK = 2 ** (TICK_BITS + FINE_BITS) - 1
 NO_MARK = -1  # in place of a tick
@@ -217,23 +218,3 @@ def _begin_frame(tag: Record, margin_ticks: int) -> None:
     expected = np.int64(tag.mark_fine >> np.uint64(FINE_BITS))
     tag.listen_from = (expected - margin_ticks - tag.symbol_ticks * 3 // 2) & TICK_MASK
     tag.deadline = (expected + margin_ticks + tag.symbol_ticks * 3 // 4) & TICK_MASK
-
-
-@subroutine
-def round_to_ticks(units: Indices, symbol_units: int, unit_fine: int, fraction_fine: int) -> Indices:
-    """Each edge's tick, from the start. Within a symbol, an edge takes up the rounding error of the one before.
-
-    The echo's phase follows the mean of a symbol's edges. Rounded one by one they can all err the same way, in a
-    pattern from symbol to symbol that turns one code into another.
-    """
-    ticks = np.empty(len(units), np.int64)
-    symbol_start, carried_fine = 0, 0
-    for edge in range(len(units)):
-        while units[edge] >= symbol_start + symbol_units:
-            symbol_start, carried_fine = symbol_start + symbol_units, 0
-        wanted_fine = fraction_fine + units[edge] * unit_fine + carried_fine
-        whole = (wanted_fine + (1 << (FINE_BITS - 1))) >> FINE_BITS
-        ticks[edge] = whole
-        # The edge that opens a symbol lies in the CP, which the receiver drops.
-        carried_fine = 0 if units[edge] == symbol_start else wanted_fine - (whole << FINE_BITS)
-    return ticks

@@ -10,7 +10,7 @@ import numpy as np
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.channel.paths import SPARE
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import WIDTH, fill, load, load_mixed, pairs, powers, store_mixed, total
+from dsp.compiled.simd import WIDTH, Lanes, fill, load_mixed, pairs, powers, store_mixed, total
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
@@ -35,6 +35,7 @@ _STATE = np.dtype(
     align=True,
 )
 _NO_RISE = -1.0
+_LARGEST_NOISE = 2 * math.sqrt(3)  # that `_noise` gives
 _SETTLED_RC = 8  # after so many RC times, the filter keeps 0.03% of what it held
 _STRETCH = 64  # samples whose power is worked out at a time
 
@@ -155,13 +156,19 @@ def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
 
 
 @_inner
+def _mixed_powers(samples: Samples, first: int, delays: Indices, gains: Samples) -> Lanes:
+    """Of the field at the tag, for a vector of `samples` from the index `first` on, in the order of `load_mixed`."""
+    field = pairs(fill(0.0), fill(0.0))
+    for path in range(len(delays)):
+        field += load_mixed(samples, first - delays[path]) * gains[path]
+    return powers(field)
+
+
+@_inner
 def _powers(incident: Incident, first: int, count: int, delays: Indices, gains: Samples, out: Floats) -> None:
     """Of `count` samples of the field at the tag, from sample `first` on. It reads up to a vector past them."""
     for at in range(0, count, WIDTH):
-        field = pairs(fill(0.0), fill(0.0))
-        for path in range(len(delays)):
-            field += load_mixed(incident.samples, first - incident.origin + at - delays[path]) * gains[path]
-        store_mixed(out, at, powers(field))
+        store_mixed(out, at, _mixed_powers(incident.samples, first - incident.origin + at, delays, gains))
 
 
 @kernel
@@ -218,8 +225,7 @@ def _look(
     times: Doubles,
     high: Flags,
 ) -> None:
-    weights, heard = np.empty(most_samples + WIDTH, np.float32), np.empty(most_samples + WIDTH, np.float32)
-    earliest, latest = incident.origin + delays[-1], incident.origin + len(incident.samples) - WIDTH
+    samples, weights = incident.samples, np.empty(most_samples + WIDTH, np.float32)
     for row in range(len(tags)):
         state, gains = states[tags[row]], all_gains[tags[row]]
         threshold, pole = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
@@ -230,12 +236,14 @@ def _look(
             weights[count - 1 - age], weight = weight, weight * pole
         for look in range(times.shape[1]):
             sample = int(times[row, look] + 0.5)
-            if earliest + count <= sample <= latest:
-                _powers(incident, sample - count, count, delays, gains, heard)
-                level = fill(0.0)
+            first, level = sample - count - incident.origin, fill(0.0)
+            if delays[-1] <= first <= len(samples) - WIDTH - count:
                 for at in range(0, count, WIDTH):
-                    level += load(heard, at) * load(weights, at)
-                high[row, look] = total(level) + noise * _noise(seed, sample) > threshold
+                    level += _mixed_powers(samples, first + at, delays, gains) * load_mixed(weights, at)
+                margin = total(level) - threshold
+                if abs(margin) < _LARGEST_NOISE * noise:
+                    margin += noise * _noise(seed, sample)
+                high[row, look] = margin > 0
 
 
 @kernel

@@ -100,15 +100,20 @@ def _add_knots(
 
 @subroutine
 def tick_times(clock: Record, start: int, ticks: Indices, times: Doubles) -> None:
-    """Fill `times`, for ticks that count from `start`. `clock` is one of `Oscillators.maps`, and must reach them."""
+    """Fill `times`, for rising ticks that count from `start`. `clock` is of `Oscillators.maps`, and reaches them."""
     knots, knots_per_tick, first_knot = clock.knot_times, 1 / clock.knot_ticks, clock.first_knot
-    for index in range(len(ticks)):
+    index, count = np.uint64(0), np.uint64(len(ticks))
+    while index < count:  # the ticks up to the next knot lie on one line
         place = (start + ticks[index]) * knots_per_tick - first_knot
         if not (place >= 0 and place < _KEPT_KNOTS - 1):
             raise ValueError(_FORGOTTEN)
-        knot = int(place)
-        before = knots[np.uint64(knot)]
-        times[index] = before + (place - knot) * (knots[np.uint64(knot + 1)] - before)
+        knot, first_tick = int(place), ticks[index]
+        span = knots[knot + 1] - knots[knot]
+        first_time, per_tick = knots[knot] + (place - knot) * span, span * knots_per_tick
+        last_tick = first_tick + int((knot + 1 - place) * clock.knot_ticks)
+        while index < count and ticks[index] <= last_tick:
+            times[index] = first_time + (ticks[index] - first_tick) * per_tick
+            index += np.uint64(1)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""When the switch changes state in a frame, in whole units that do not depend on any clock."""
+"""When the switch changes state in a frame, in whole units that depend on no clock, or in a timer's ticks."""
 
 import numpy as np
 
@@ -8,6 +8,9 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
 
+FINE_BITS = 32  # of fraction, in a time that is named `*_fine`
+ONE_FINE = 1 << FINE_BITS
+_HALF_FINE = ONE_FINE // 2
 _LAYOUT = np.dtype([(name, "i8") for name in ("steps", "shift", "fft_size", "cp_length", "symbol_units", "free")])
 
 
@@ -46,9 +49,14 @@ class Schedule:
             free=waveform.shift == "free",
         )
 
-    def edges(self, symbols: Symbols) -> tuple[Indices, Indices]:
-        """(units, states), each [edge], for one symbol in each block. Unit 0 is the start of the first block's CP."""
-        return find_edges(symbols, self.inverted, self.layout)
+    def edges(self, symbols: Symbols, unit_fine: int = ONE_FINE, fraction_fine: int = 0) -> tuple[Indices, Indices]:
+        """(ticks, states), each [edge], for one symbol in each block. Unless the timer is given, a tick is a unit.
+
+        Args:
+            unit_fine: the length of a unit, in ticks.
+            fraction_fine: how far after tick 0 the first block's CP starts.
+        """
+        return find_edges(symbols, self.inverted, self.layout, unit_fine, fraction_fine)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
@@ -56,33 +64,45 @@ class Schedule:
 
 
 @kernel
-def find_edges(symbols: Symbols, inverted: Flags, layout: Record) -> tuple[Indices, Indices]:
-    """`Schedule.edges`, given a schedule's attributes of these names."""
+def find_edges(
+    symbols: Symbols, inverted: Flags, layout: Record, unit_fine: int, fraction_fine: int
+) -> tuple[Indices, Indices]:
+    """`Schedule.edges`, given a schedule's attributes of these names.
+
+    Within a symbol, an edge takes up the rounding error of the one before. The echo's phase follows the mean of a
+    symbol's edges, and rounded one by one they can all err the same way, in a pattern that turns one code into another.
+    """
     steps, shift, fft_size, symbol_units = layout.steps, layout.shift, layout.fft_size, layout.symbol_units
     chips, cp_units, free = len(inverted), layout.cp_length * steps * abs(shift), layout.free != 0
     most = len(symbols) * (chips * (symbol_units // fft_size + 2) + 1)
-    units, states = np.empty(most, np.int64), np.empty(most, np.int64)
-    count, held, stride = 0, steps, 1 if shift > 0 else steps - 1
+    ticks, states = np.empty(most, np.int64), np.empty(most, np.int64)
+    count, held, step_fine = np.uint64(0), steps, fft_size * unit_fine
+    cycle = np.empty(2 * steps + symbol_units // fft_size + 2, np.int64)  # the state in each step
+    for step in range(len(cycle)):
+        cycle[step] = (step if shift > 0 else -1 - step) % steps if step < steps else cycle[step - steps]
     for block in range(len(symbols)):
         if symbols[block] == ABSORB:
             continue
         lead = (int(symbols[block]) - REFLECT) * fft_size * steps // 4
-        plain = into_step = 0
+        plain = into_step = later_edges = 0
         for chip in range(chips):
             start = (block * chips + chip) * symbol_units
             if free or not chip:  # otherwise each symbol begins as the one before, and divisions are slow
                 step, into_step = divmod((start if free else 0) + (lead if shift > 0 else -lead) - cp_units, fft_size)
-                plain = (step if shift > 0 else -1 - step) % steps
-            state = plain + inverted[chip] * (steps // 2)
-            state -= steps if state >= steps else 0
-            time = start - into_step
-            while time < start + symbol_units:
-                units[np.uint64(count)], states[np.uint64(count)] = max(time, start), state
-                count, held = count + (state != held), state  # no branch: the code's chips would defeat its prediction
-                time += fft_size
-                state += stride
-                state -= steps if state >= steps else 0
+                plain, later_edges = step % steps, (symbol_units + into_step - 1) // fft_size
+            first = np.uint64(plain + inverted[chip] * (steps // 2))
+            # The edge that opens a symbol lies in the CP, which the receiver drops, so its error is not carried.
+            ticks[count], states[count] = (fraction_fine + start * unit_fine + _HALF_FINE) >> FINE_BITS, cycle[first]
+            count += np.uint64(cycle[first] != held)  # no branch: the code's chips would defeat its prediction
+            exact_fine, rest_fine = fraction_fine + (start - into_step) * unit_fine, _HALF_FINE
+            for later in range(np.uint64(later_edges)):
+                exact_fine += step_fine
+                wanted_fine, held = exact_fine + rest_fine, cycle[first + later + np.uint64(1)]
+                ticks[count + later], states[count + later] = wanted_fine >> FINE_BITS, held
+                rest_fine = wanted_fine & (ONE_FINE - 1)
+            count += np.uint64(later_edges)
         if block + 1 == len(symbols) or symbols[block + 1] == ABSORB:
-            units[count], states[count], held = (block + 1) * chips * symbol_units, steps, steps
-            count += 1
-    return units[:count], states[:count]
+            end_fine = fraction_fine + (block + 1) * chips * symbol_units * unit_fine
+            ticks[count], states[count], held = (end_fine + _HALF_FINE) >> FINE_BITS, steps, steps
+            count += np.uint64(1)
+    return ticks[:count], states[:count]

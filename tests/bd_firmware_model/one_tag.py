@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Firmwares, Program, round_to_ticks
-from dsp.compiled.kernel import kernel
-
-round_quickly = kernel(round_to_ticks)  # as plain Python it would slow the comparison with the C core
+from bd_firmware_model.firmware.program import NO_MARK, STATES, TICK_MASK, Firmwares, Program
 
 
 class Burst(NamedTuple):
@@ -29,8 +26,7 @@ class OneFirmware:
         bursts = self._all.on_events(np.array([0]), np.array([tick]))
         if not len(bursts.tags):
             return None
-        units, states = self._schedule.edges(bursts.symbols[0])
-        ticks = round_quickly(units, self._schedule.symbol_units, bursts.unit_fine[0], bursts.fraction_fine[0])
+        ticks, states = self._schedule.edges(bursts.symbols[0], bursts.unit_fine[0], bursts.fraction_fine[0])
         return Burst((bursts.start[0] + ticks) & TICK_MASK, states)
 
     def on_deadline(self):

@@ -65,13 +65,17 @@ def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, do
     kinds = {}, {"switch": "ideal"}, {"modulation": "qpsk"}, {"circuit": Circuit(transition_us=3)}, {"timing": "ideal"}
     specs = [TagSpec(Address(1 + n, (1, -3)[n % 2]), clock_ppm=900 * n, **kinds[n % 5]) for n in range(15)]
     results = []
-    for _ in ("together", "alone"):
+    for way in ("together", "in two threads", "alone"):
+        if way == "in two threads":
+            monkeypatch.setattr("bd_firmware_model.emulator.switches._TAGS_FOR_TWO_THREADS", 2)
+        elif way == "alone":
+            monkeypatch.setattr("bd_firmware_model.emulator.switches.Switches._read_gains", keep_no_gains)
         bank, incident, echoes, _ = run_tags(Waveform(), specs, 4, Propagation(doppler_hz=doppler_hz))
         bank.set_level_db(2, -10)
         results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
-        monkeypatch.setattr("bd_firmware_model.emulator.switches.Switches._read_gains", keep_no_gains)
-    assert results[0][0].any() and results[0][1] == results[1][1]
-    assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
+    assert results[0][0].any() and results[0][1] == results[1][1] == results[2][1]
+    assert np.array_equal(results[0][0], results[1][0])
+    assert results[0][0] == pytest.approx(results[2][0], abs=1e-6)
 
 
 @settings(max_examples=15)

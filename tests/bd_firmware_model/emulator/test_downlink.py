@@ -26,7 +26,7 @@ def joiner(**keys):
 
 
 def run(specs, frames, orders, page=PAGE, propagation=MULTIPATH, chunk=None, alter=None):
-    """`orders` has the further fields of the downlink, by frame. Returns (reports, symbols [frame, block, tag], echoes)."""
+    """(reports, symbols [frame, block, tag], echoes). `orders` has further fields of the downlink, by frame."""
     transmitter = Transmitter(WAVEFORM, b"", lambda n: Downlink(page, n % 5)._replace(**orders.get(n, {})))
     incident = transmitter.read(frames * WAVEFORM.frame_samples).copy()
     if alter:

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bd_firmware_model.firmware.program import FINE_BITS, State, round_to_ticks
+from bd_firmware_model.firmware.program import FINE_BITS, State
 from bd_firmware_model.firmware.source import SymbolSource
 from bd_firmware_model.protocol.schedule import Schedule
 from dsp.waveform.address import Address
@@ -55,7 +55,7 @@ def test_the_rounding_errors_of_a_symbol_cancel(rate, fraction):
     schedule = Schedule(DEFAULT, Address(5), 4)
     units, _ = schedule.edges(np.ones(16, np.uint8))
     unit_fine, fraction_fine = int(2 * rate * 2**FINE_BITS), int(fraction * 2**FINE_BITS)
-    ticks = round_to_ticks(units, schedule.symbol_units, unit_fine, fraction_fine)
+    ticks, _ = schedule.edges(np.ones(16, np.uint8), unit_fine, fraction_fine)
     errors = ticks - (fraction_fine + units * unit_fine) / 2**FINE_BITS
     assert np.abs(errors).max() <= 1
     assert np.abs(errors[units % schedule.symbol_units > 0].reshape(256, 4).mean(1)).max() <= 1 / 8 + 1e-9
