@@ -9,13 +9,22 @@ import numpy as np
 
 from bd_firmware_model.firmware.source import SymbolSource
 from dsp.waveform.access import reply
-from dsp.waveform.access.downlink import CHANCE_BITS, LEAD_FRAMES, NO_READER, Downlink, Page, chance, usable_shifts
+from dsp.waveform.access.downlink import (
+    CHANCE_BITS,
+    LEAD_FRAMES,
+    NO_READER,
+    PAGE_FRAMES,
+    PATIENCE_FRAMES,
+    Downlink,
+    Page,
+    chance,
+    usable_shifts,
+)
 from dsp.waveform.access.ids import handle_of
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import ABSORB, Symbols
 
-PAGE_FRAMES = 8  # for which a page holds, if no other is heard
 KEPT_COMMANDS = 1000
 _WORD = 2**32 - 1
 
@@ -39,6 +48,7 @@ class Joiner:
         self._random = handle_of(NO_READER, tag_id) or 1
         self._page: Page | None = None
         self._handle = self._page_frames = self._slot_frame = self._last_command = 0
+        self._asked, self._patience_frames = False, 0  # its last reply asked for an address; it waits for its turn
         self._reply: Symbols = np.empty(0, np.uint8)  # what is left of it
         self._silence = np.full(waveform.blocks_per_frame, ABSORB, np.uint8)
         self._silence.flags.writeable = False
@@ -52,17 +62,21 @@ class Joiner:
         if self._page is None or page.run != self._page.run:
             self._handle, self._last_command = handle_of(page.run, self._id), 0
             self.joined, self.owes_reply = False, True
+            self._asked, self._patience_frames = False, 0
             self._drop_grant()
         self._page, self._page_frames = page, PAGE_FRAMES
         self._slot_frame = (downlink.slot_frame + LEAD_FRAMES) % self._slot_frames
         if self._handle in downlink.acks:
             self.joined, self.owes_reply = True, False
+            if self._asked:
+                self._patience_frames = PATIENCE_FRAMES
         for handle, address, frames in downlink.grants:
             if handle == self._handle and self._can_use(address):
                 if address != self.granted or not frames:
                     self._source.tune(address)
                 self.granted, self.grant_frames = address, frames
                 self.joined, self.owes_reply = True, False
+                self._asked, self._patience_frames = False, 0
         for handle, sequence, text in downlink.commands:
             if handle == self._handle:
                 self.owes_reply = True
@@ -85,6 +99,7 @@ class Joiner:
             symbols = self._silence
         self._slot_frame = (self._slot_frame + 1) % self._slot_frames
         self._page_frames -= self._page_frames > 0
+        self._patience_frames -= self._patience_frames > 0
         if self.grant_frames > 1:
             self.grant_frames -= 1
         elif self.grant_frames:
@@ -105,7 +120,8 @@ class Joiner:
         page, codec, wanted = self._page, self._source.codec, self._source.waiting_bytes()
         if wanted is not None and codec.packet_symbols(wanted) <= granted_blocks:
             wanted = None
-        if page is None or not (self.owes_reply or wanted is not None) or not page.addresses:
+        asks = wanted is not None and not self._patience_frames
+        if page is None or not (self.owes_reply or asks) or not page.addresses:
             return
         if (draw := self._next_random()) >> (32 - CHANCE_BITS) >= chance(page.backoff):
             return
@@ -114,7 +130,7 @@ class Joiner:
         if self._can_use(address):
             fields = reply.Reply(self._id, self._last_command, wanted, codec.modulation, codec.coded)
             self.address, self._reply = address, reply.symbols(address, draw & 255, fields)
-            self.replies_sent += 1
+            self.replies_sent, self._asked = self.replies_sent + 1, wanted is not None
 
     def _can_use(self, address: Address) -> bool:
         return address.code < self._codes and address.shift in self._shifts
