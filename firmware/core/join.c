@@ -9,6 +9,7 @@
 #define LEAD_FRAMES 2
 #define PAGE_FRAMES 8 /* for which a page holds */
 #define SHIFTS 12     /* 1, -1, 3, -3, ..., 11, -11 */
+#define PATIENCE_FRAMES 128
 #define CHANCE_BITS 28
 #define NO_RUN 0x10000
 #define NO_MESSAGE 255
@@ -46,6 +47,11 @@ static void drop_grant(struct tag *tag) {
     source_rewind(&tag->source);
 }
 
+static void stop_waiting(struct join *join) {
+    join->asked = false;
+    join->patience_frames = 0;
+}
+
 void join_start(struct tag *tag) {
     struct join *join = &tag->join;
     const uint32_t seed = handle_of(tag->settings, 0);
@@ -53,6 +59,7 @@ void join_start(struct tag *tag) {
     join->run = NO_RUN;
     join->owes_reply = false;
     join->last_command = join->slot_frame = join->downlinks = join->replies = 0;
+    stop_waiting(join);
     join_lose_marks(tag);
 }
 
@@ -71,9 +78,16 @@ static void take_grant(struct tag *tag, const uint8_t *fields) {
     const struct address address = {fields[0], (int8_t)fields[1]};
     if (!can_use(tag->settings, address)) return;
     source_move(&tag->source, address);
+    stop_waiting(&tag->join);
     tag->join.owes_reply = false;
     tag->join.grant_frames = big_endian(fields + 2, 2);
     if (!tag->join.grant_frames) drop_grant(tag);
+}
+
+/* Without a grant: the reader has no address free, and will give turns. */
+static void take_acknowledgement(struct join *join) {
+    join->owes_reply = false;
+    if (join->asked) join->patience_frames = PATIENCE_FRAMES;
 }
 
 static void take_command(struct join *join, uint32_t sequence, const uint8_t *text, uint32_t length) {
@@ -116,10 +130,11 @@ void join_read(struct tag *tag, uint8_t bytes[DOWNLINK_BYTES]) {
         join->handle = handle_of(tag->settings, run);
         join->last_command = 0;
         join->owes_reply = true;
+        stop_waiting(join);
         drop_grant(tag);
     }
     for (uint32_t place = HEAD_BYTES; place < records; place += HANDLE_BYTES)
-        if (big_endian(bytes + place, HANDLE_BYTES) == join->handle) join->owes_reply = false;
+        if (big_endian(bytes + place, HANDLE_BYTES) == join->handle) take_acknowledgement(join);
     read_records(tag, bytes + records, bytes + checked, GRANT);
     read_records(tag, bytes + records, bytes + checked, COMMAND);
 }
@@ -132,13 +147,13 @@ static struct address draw_address(const struct join *join, uint32_t random) {
     return (struct address){1 + ((random & 0xffff) * join->codes >> 16), offered[(random >> 16) * count >> 16]};
 }
 
-static void encode_reply(struct tag *tag, uint8_t nonce, bool asks) {
+static void encode_reply(struct tag *tag, uint8_t nonce) {
     const struct tag_settings *settings = tag->settings;
     const uint32_t modulation = settings->keying.phase_keyed ? settings->keying.bits_per_symbol : 0;
     uint8_t fields[REPLY_FIELD_BYTES];
     fields[0] = (uint8_t)(modulation << 6 | (uint32_t)settings->keying.coded << 5 | settings->id_digits);
     fields[1] = (uint8_t)tag->join.last_command;
-    fields[2] = asks ? (uint8_t)source_packet(&tag->source)->message_bytes : NO_MESSAGE;
+    fields[2] = tag->join.next_asks ? (uint8_t)source_packet(&tag->source)->message_bytes : NO_MESSAGE;
     for (uint32_t index = 0; index < ID_BYTES; index++) fields[3 + index] = settings->id[index];
     reply_encode(tag->join.reply_address, nonce, fields, REPLY_FIELD_BYTES, tag->join.reply);
 }
@@ -147,15 +162,16 @@ void join_prepare(struct tag *tag) {
     struct join *join = &tag->join;
     join->next_random = join->random;
     if (join->reply_blocks_left || join->slot_frame || !join->page_frames || tag->source.place) return;
-    const bool asks = source_packet(&tag->source)->symbol_count > join->grant_frames * blocks_per_frame(tag);
-    if (!(join->owes_reply || asks) || !join->shifts || !join->codes) return;
+    join->next_asks = source_packet(&tag->source)->symbol_count > join->grant_frames * blocks_per_frame(tag);
+    const bool has_reason = join->owes_reply || (join->next_asks && !join->patience_frames);
+    if (!has_reason || !join->shifts || !join->codes) return;
     const uint32_t random = xorshift(&join->next_random);
     const uint32_t chance = (16 - join->backoff % 8) << (CHANCE_BITS - 4) >> join->backoff / 8;
     if (random >> (32 - CHANCE_BITS) >= chance) return;
     join->reply_address = draw_address(join, xorshift(&join->next_random));
     if (!can_use(tag->settings, join->reply_address)) return;
     join->reply_blocks_left = REPLY_BLOCKS;
-    encode_reply(tag, (uint8_t)random, asks);
+    encode_reply(tag, (uint8_t)random);
 }
 
 const struct address *join_take_frame(struct tag *tag, uint8_t *symbols) {
@@ -163,7 +179,10 @@ const struct address *join_take_frame(struct tag *tag, uint8_t *symbols) {
     struct source *source = &tag->source;
     const uint32_t blocks = blocks_per_frame(tag), granted_blocks = join->grant_frames * blocks;
     const bool replying = join->reply_blocks_left;
-    join->replies += join->reply_blocks_left == REPLY_BLOCKS;
+    if (join->reply_blocks_left == REPLY_BLOCKS) {
+        join->replies++;
+        join->asked = join->next_asks;
+    }
     for (uint32_t block = 0; block < blocks; block++) {
         if (replying) {
             symbols[block] = join->reply_blocks_left ? join->reply[REPLY_BLOCKS - join->reply_blocks_left--] : ABSORB;
@@ -175,6 +194,7 @@ const struct address *join_take_frame(struct tag *tag, uint8_t *symbols) {
     join->random = join->next_random;
     if (++join->slot_frame == slot_frames(tag)) join->slot_frame = 0;
     if (join->page_frames) join->page_frames--;
+    if (join->patience_frames) join->patience_frames--;
     if (join->grant_frames && !--join->grant_frames) drop_grant(tag);
     return replying ? &join->reply_address : &source->address;
 }

@@ -83,6 +83,8 @@ struct join {
     uint32_t page_frames;            /* for which that still holds */
     uint32_t slot_frame;
     uint32_t grant_frames;        /* for which the source's address is still its own */
+    uint32_t patience_frames;     /* for which it waits its turn, and asks for none */
+    bool asked, next_asks;        /* for an address, in the last reply begun and in the one prepared */
     uint32_t random, next_random; /* a draw counts only once its frame is sent */
     struct address reply_address;
     uint32_t reply_blocks_left;
