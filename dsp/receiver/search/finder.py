@@ -63,4 +63,5 @@ class TagFinder:
         """At what the canceller has left of the part's last frame, if that is wanted."""
         if self._looks_at_residual:
             self._nominator.add_frame(grid.nulls[-1], grid.incident[-1], separation.thorough)
-            self._preview = separation.preview
+            if not self._frames % self._nominator.period_frames:  # the look's last frame
+                self._preview = separation.freeze and separation.freeze()

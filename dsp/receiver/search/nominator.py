@@ -17,7 +17,7 @@ from dsp.waveform.numerology import Waveform
 _LOOK_BLOCKS, _PERIOD_BLOCKS = 16, 48  # the shortest packet, of 60 blocks, then holds most of a look
 # Most looks end after a glance at their first quarter. All are whole at first, and later one in so many: those find
 # the tags that are too faint for a glance.
-_GLANCE_SHARE, _FIRST_WHOLE_LOOKS, _WHOLE_LOOKS = 4, 16, 16
+_GLANCE_SHARE, _FIRST_WHOLE_LOOKS, _WHOLE_LOOKS = 4, 8, 16
 _DRIFT, _SURE = 1.5, 8.0  # of Page's cumulative-sum test, in the noise's standard deviations
 _ACTIVE = 3.5  # deviations in one look
 # Which of a tag and its mirror is taken for the source. Together they must not outweigh a third harmonic's 1 / 9.

@@ -9,10 +9,11 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel, subroutine
-from dsp.compiled.simd import WIDTH, fill, load, pairs, store
-from dsp.compiled.trig import power, scaled
+from dsp.compiled.simd import WIDTH, conj, fill, load, load_mixed, pairs, powers, store, store_mixed, total
+from dsp.compiled.trig import scaled
 from dsp.receiver.tags.cancel.echoes import Echoes
 from dsp.receiver.tags.despread import chips_to_codes
+from dsp.receiver.tags.shifts import widen
 from dsp.waveform.codes import Codes
 from dsp.waveform.numerology import Waveform
 
@@ -27,8 +28,10 @@ class Scan(NamedTuple):
 
 
 class _Band(NamedTuple):
-    carriers: Indices  # the active ones
-    bounds: Indices  # of the groups, among all the carriers
+    """Its carriers are all of the waveform's, padded to whole vectors."""
+
+    active: Floats  # [carrier], 1 or 0
+    bounds: Indices  # of the groups
     scales: Floats  # [group, shift], which bring noise to a power of 1
 
 
@@ -50,48 +53,61 @@ class Scanner:
         heard[heard.sum(axis=1) < 2] = 0
         self.groups = np.count_nonzero(heard, axis=1)
         scales = (heard > 0).T / np.sqrt(np.maximum(heard.T, 1) * waveform.code_length)
-        self._band = _Band(np.flatnonzero(waveform.active), bounds, np.ascontiguousarray(scales, np.float32))
+        active = np.pad(waveform.active, (0, -carriers % WIDTH)).astype(np.float32)
+        self._band = _Band(active, bounds, np.ascontiguousarray(scales, np.float32))
 
     def scan(self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes]) -> Scan:
         """A frame's first blocks, [symbol, carrier]. `echoes` were cancelled from it, and are put back."""
-        waveform, band = self._waveform, self._band
-        block_weights, null_weights = np.empty(len(nulls) // waveform.code_length, "f4"), np.empty(nulls.shape[1], "f4")
-        scan = Scan(*_scan(waveform.codes, band, nulls, incident, block_weights, null_weights))
+        band, codes = self._band, self._waveform.codes
+        weights = _Weights(np.empty(len(nulls) // len(codes.chips), np.float32), np.empty_like(band.active))
+        scan = Scan(*_scan(codes, band, widen(nulls, band.active), widen(incident, band.active), weights))
         for shift, own in echoes.items():
             if abs(shift) <= self._largest_shift:
-                place = (shift + self._largest_shift) // 2
-                _put_back(band, own.amplitudes[0], own.channels[0], block_weights, null_weights, place, scan.cells)
+                place, channels = (shift + self._largest_shift) // 2, widen(own.channels[0], band.active)
+                _put_back(band, own.amplitudes[0], channels, weights, place, scan.cells)
         return scan
+
+
+class _Weights(NamedTuple):
+    """They keep a burst or a tone from counting for more than the rest, and bring the mean power to 1."""
+
+    blocks: Floats
+    nulls: Floats
 
 
 @kernel
 def _scan(
-    codes: Codes, band: _Band, nulls: Samples, incident: Samples, block_weights: Floats, null_weights: Floats
+    codes: Codes, band: _Band, nulls: Samples, incident: Samples, weights: _Weights
 ) -> tuple[Samples, Floats, float]:
-    """The fields of a `Scan`. It fills in the weights, by which the cells were scaled."""
-    (groups, shifts), length, carriers = band.scales.shape, len(codes.chips), band.bounds[-1]
-    guard(nulls.shape == incident.shape == (len(block_weights) * length, len(band.carriers)) and shifts % WIDTH == 0)
-    block_powers, null_power = _weigh(nulls, block_weights, null_weights)
-    inverse_power = np.float32(0)
+    """Fill in the `weights`, and return the fields of a `Scan`."""
+    (groups, shifts), length, (blocks, carriers) = (
+        band.scales.shape,
+        len(codes.chips),
+        (len(weights.blocks), len(band.active)),
+    )
+    guard(nulls.shape == incident.shape == (blocks * length, carriers) and shifts % WIDTH == 0)
+    block_powers, null_power = _weigh(nulls, band.active, weights)
+    inverses, inverse_powers, points = np.empty_like(incident), fill(0.0), fill(0.0)
     for symbol in range(len(nulls)):
-        for k in range(nulls.shape[1]):
-            inverse_power += np.float32(1) / power(incident[symbol, k])
-    cells = np.empty((len(nulls), groups * shifts), np.complex64)
+        for k in range(0, carriers, WIDTH):
+            sent, active = load_mixed(incident, symbol * carriers + k), load_mixed(band.active, k)
+            inverse = active / (powers(sent) + 1e-30)
+            store_mixed(inverses, symbol * carriers + k, conj(sent) * inverse)
+            inverse_powers, points = inverse_powers + inverse, points + active
     # I and Q lie apart, so that eight neighbours can be loaded from anywhere without shuffling.
-    width = carriers + shifts
-    heard, inverses = np.zeros((length, 2 * width), np.float32), np.zeros((length, carriers), np.complex64)
-    for block in range(len(block_weights)):
-        block_weights[block] *= np.sqrt(nulls.size / inverse_power)
+    width, cells = carriers + shifts, np.empty((len(nulls), groups * shifts), np.complex64)
+    heard = np.zeros((length, 2 * width), np.float32)
+    for block in range(blocks):
+        weights.blocks[block] *= np.sqrt(total(points) / total(inverse_powers))
+        first, stop = block * length, (block + 1) * length
         for chip in range(length):
-            for k, carrier in enumerate(band.carriers):
-                sent, null = incident[block * length + chip, k], nulls[block * length + chip, k]
-                weight, at = block_weights[block] * null_weights[k], np.uint64(shifts // 2 + carrier)
-                heard[chip, at], heard[chip, at + np.uint64(width)] = null.real * weight, null.imag * weight
-                inverses[chip, np.uint64(carrier)] = scaled(sent.conjugate(), np.float32(1) / power(sent))
-        own = cells[block * length : (block + 1) * length]
-        _correlate(band, heard, inverses, own)
-        chips_to_codes(codes, own)
-    return cells.reshape(len(block_weights), length, groups, shifts), block_powers, null_power
+            for k in range(0, carriers, WIDTH):
+                null = load(nulls, (first + chip) * carriers + k) * (load(weights.nulls, k) * weights.blocks[block])
+                store(heard, 2 * width * chip + shifts // 2 + k, null.real)
+                store(heard, 2 * width * chip + shifts // 2 + k + width, null.imag)
+        _correlate(band, heard, inverses[first:stop], cells[first:stop])
+        chips_to_codes(codes, cells[first:stop])
+    return cells.reshape(blocks, length, groups, shifts), block_powers, null_power
 
 
 @inlined
@@ -115,53 +131,47 @@ def _correlate(band: _Band, heard: Floats, inverses: Samples, cells: Samples) ->
 
 
 @subroutine
-def _weigh(nulls: Samples, block_weights: Floats, null_weights: Floats) -> tuple[Floats, float]:
-    """Fill in the weights. Return the blocks' powers after them, and the mean power before.
-
-    They keep a burst or a tone from counting for more than the rest, and bring the mean power to 1.
-    """
-    blocks, count, length = len(block_weights), nulls.shape[1], len(nulls) // len(block_weights)
-    sizes, by_block = np.zeros((blocks, count), np.float32), np.empty(blocks, np.float32)
-    typical, mean = 0.0, 0.0
+def _weigh(nulls: Samples, active: Floats, weights: _Weights) -> tuple[Floats, float]:
+    """Fill in the `weights`. Return the blocks' powers after them, and the mean power before."""
+    blocks, carriers, length = len(weights.blocks), len(active), len(nulls) // len(weights.blocks)
+    sizes, by_block = np.empty((blocks, carriers), np.float32), np.empty(blocks, np.float32)
+    typical, mean, count = 0.0, 0.0, 0.0
+    for k in range(carriers):
+        count += active[k]
     for block in range(blocks):
-        for symbol in range(block * length, (block + 1) * length):
-            for k in range(count):
-                sizes[block, k] += power(nulls[symbol, k]) * np.float32(1 / length)
         by_block[block] = 1e-30
-        for k in range(count):
-            by_block[block] += sizes[block, k] * np.float32(1 / count)
+        for k in range(0, carriers, WIDTH):
+            summed = fill(0.0)
+            for symbol in range(block * length, (block + 1) * length):
+                summed += powers(load_mixed(nulls, symbol * carriers + k))
+            store_mixed(sizes, block * carriers + k, summed * (1 / length))
+            by_block[block] += total(summed) / (length * count)
         typical, mean = typical + np.log(by_block[block]) / blocks, mean + by_block[block] / blocks
     for block in range(blocks):
-        block_weights[block], by_block[block] = 1 / np.sqrt(max(by_block[block], np.exp(typical))), 0
-    for k in range(count):
+        weights.blocks[block], by_block[block] = 1 / np.sqrt(max(by_block[block], np.exp(typical))), 0
+    for k in range(carriers):
         size = 1e-30
         for block in range(blocks):
-            size += sizes[block, k] * block_weights[block] ** 2 / blocks
-        null_weights[k] = 1 / np.sqrt(size)
+            size += sizes[block, k] * weights.blocks[block] ** 2 / blocks
+        weights.nulls[k] = active[k] / np.sqrt(size)
         for block in range(blocks):
-            by_block[block] += sizes[block, k] * block_weights[block] ** 2 / (size * count)
+            by_block[block] += sizes[block, k] * weights.blocks[block] ** 2 / (size * count)
     return by_block, mean
 
 
 @kernel
 def _put_back(
-    band: _Band,
-    amplitudes: Samples,
-    channels: Samples,
-    block_weights: Floats,
-    null_weights: Floats,
-    place: int,
-    cells: Samples,
+    band: _Band, amplitudes: Samples, channels: Samples, weights: _Weights, place: int, cells: Samples
 ) -> None:
     """Add one shift's echoes, `amplitudes`, [block, code], times `channels`, [code, null], to its cells."""
     blocks, length, groups, shifts = cells.shape
+    lane = place - shifts // 2
     for code in range(length):
         for group in range(groups):
             summed = np.complex64(0)
-            for k, carrier in enumerate(band.carriers):
-                if band.bounds[group] <= carrier + shifts // 2 - place < band.bounds[group + 1]:
-                    summed += scaled(channels[code, k], null_weights[k] * band.scales[group, place])
+            for k in range(max(band.bounds[group] + lane, 0), min(band.bounds[group + 1] + lane, len(band.active))):
+                summed += scaled(channels[code, k], weights.nulls[k] * band.scales[group, place])
             for block in range(blocks):
                 cells[block, code, group, place] += scaled(
-                    amplitudes[block, code] * summed, block_weights[block] * length
+                    amplitudes[block, code] * summed, weights.blocks[block] * length
                 )

@@ -37,3 +37,12 @@ def under_nulls(waveform: Waveform, shift: int, values: np.ndarray) -> np.ndarra
     # Each frame moves as one piece, which is fast. So a null without an echo gets a value of the next row.
     flat, lane = values.reshape(len(values), -1), (shift - 1) // 2
     return np.concatenate([flat[:, -lane:], flat[:, :-lane]], axis=1).reshape(values.shape)
+
+
+def widen(values: np.ndarray, active: Floats) -> np.ndarray:
+    """Move the last axis from the active carriers to all those of `active`, which is 1 or 0. The rest get 0."""
+    if values.shape[-1] == len(active):
+        return values
+    wide = np.zeros((*values.shape[:-1], len(active)), values.dtype)
+    wide[..., active > 0] = values
+    return wide

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from dsp.receiver.tags.despread import Cells
 from dsp.receiver.tags.floor import Floor
 from dsp.receiver.tags.reference import NullGrid
 from dsp.receiver.tags.registry import Roster, Rows
-from dsp.receiver.tags.shifts import landing
+from dsp.receiver.tags.shifts import landing, widen
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
@@ -52,7 +53,7 @@ class Separation:
     cells: Cells  # of shift 1 before cancelling, like `floor`
     floor: Floor
     thorough: Cleaned | None  # that frame
-    preview: Preview | None  # cleans later blocks with what was known after that frame, and learns nothing
+    freeze: Callable[[], Preview] | None  # keeps what is known now, to clean later blocks without learning
 
 
 class TagCanceller:
@@ -85,7 +86,7 @@ class TagCanceller:
         if roster is not self._roster:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
-        count, last, cleaned, preview = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None, None
+        count, last, cleaned, freeze = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None, None
         residual = grid._replace(nulls=grid.nulls.copy()) if count else grid
         taken = EchoLog(self._sources, count, *floor.level.shape[1:])
         for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):
@@ -101,9 +102,9 @@ class TagCanceller:
                 residual.nulls[frame] = fit.rest[1:-1, self._kept]
                 taken.add(fit, self._harmonics.residuals(fit))
             if frame == thorough:
-                cleaned, preview = self._cleaned(fit), self._frozen(given)
+                cleaned, freeze = self._cleaned(fit), partial(self._frozen, given)
         self._frames_since_fit = len(cancelled) - 1 - last
-        return Separation(residual, cancelled, taken.by_shift(self._shifts), cells, floor, cleaned, preview)
+        return Separation(residual, cancelled, taken.by_shift(self._shifts), cells, floor, cleaned, freeze)
 
     def timing_errors_us(self, roster: Roster) -> Doubles:
         """[tag], positive when its switch is late; NaN if that is not known."""
@@ -142,7 +143,8 @@ class TagCanceller:
         if np.count_nonzero(trusted) < len(trusted):
             nulls = nulls * trusted.repeat(self._waveform.code_length)[:, None]
         harmless_noise = float(max(noise, (self._learnt.power.take(self._listened) * self._tolerances).min()))
-        return FrameInput(self._widen(nulls), self._widen(grid.incident[frame]), self._widen(weights), harmless_noise)
+        nulls, data, weights = (widen(each, self._active) for each in (nulls, grid.incident[frame], weights))
+        return FrameInput(nulls, data, weights, harmless_noise)
 
     def _fit_frame(self, given: FrameInput, cancel: bool, elapsed_frames: int) -> Fit:
         """Fit and learn. The harmonics are learnt last and once: a fit on wrong channels would mislead them."""
@@ -168,7 +170,7 @@ class TagCanceller:
         twin._learnt, twin._harmonics = deepcopy(self._learnt), self._harmonics.copy()
 
         def preview(nulls: Samples, data: Samples) -> Cleaned:
-            blocks = given._replace(nulls=twin._widen(nulls), data=twin._widen(data))
+            blocks = given._replace(nulls=widen(nulls, self._active), data=widen(data, self._active))
             return twin._cleaned(twin._fit(blocks, cancel=True))
 
         return preview
@@ -190,14 +192,6 @@ class TagCanceller:
                 break
             change = fit_round(fit)
         self._noise_left = left
-
-    def _widen(self, values: np.ndarray) -> np.ndarray:
-        """From the active carriers to whole vectors of all of them."""
-        if isinstance(self._kept, slice):
-            return values
-        wide = np.zeros((*values.shape[:-1], len(self._active)), values.dtype)
-        wide[..., self._kept] = values
-        return wide
 
 
 @kernel

@@ -10,7 +10,7 @@ mean over its shift's codes as a prior.
 """
 
 import math
-from copy import copy, deepcopy
+from copy import copy
 from itertools import product
 from typing import NamedTuple
 
@@ -74,7 +74,11 @@ class HarmonicCanceller:
     def copy(self) -> "HarmonicCanceller":
         """One that can cancel what this has learnt so far, from a frame's first blocks."""
         twin = copy(self)
-        twin._state = deepcopy(self._state)
+        terms, harmonics, _, power, _ = self._state
+        own = harmonics.view(np.uint8).copy().view(_HARMONIC)  # faster than field by field
+        twin._state = self._state._replace(
+            terms=terms.copy(), harmonics=own, taken=np.empty_like(self._state.taken), power=power.copy()
+        )
         return twin
 
     def begin(self, fit: Fit, timing_only: bool) -> None:
