@@ -1,19 +1,18 @@
 """Which addresses are on trial. A tag that proves itself joins the registry."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.search.nominator import Nominator
+from dsp.receiver.search.rosters import Rosters, rosters_for
 from dsp.receiver.search.trial import Trial, formats
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster, TagRegistry
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Codec
-from dsp.waveform.tag.formats import codec_for
 
 # These count the blocks in which an address has had energy, and no proof.
 _GRACE_BLOCKS = 300  # two usual packets, after which a known tag is tried in the other formats
@@ -25,13 +24,6 @@ _MIRROR_SHARE = 0.3  # of a nominee's energy. With more on the opposite shift, e
 _MOST_TRIAL_BLOCKS, _MOST_NEW_SHIFTS = 2048, 8  # they bound the cost; the former is summed over a frame's trials
 
 
-class Rosters(NamedTuple):
-    cancelled: Roster  # one tag for each address
-    listened: Roster  # each format, of the tags and of the trials
-    heard: Roster  # for each of the registry's tags, the format that speaks for it
-    named: Roster  # the same under the registry's keys
-
-
 class Trials:
     """
     Attributes:
@@ -41,12 +33,11 @@ class Trials:
     def __init__(self, waveform: Waveform, registry: TagRegistry, nominator: Nominator) -> None:
         self._waveform, self._registry, self._nominator = waveform, registry, nominator
         self._trials: dict[Address, Trial] = {}
-        self._stand_ins: dict[int, tuple[int, Codec]] = {}  # by the key of a tag that is not in its listed format
-        self._first_keys: dict[int, int] = {}  # under which the canceller has learnt each tag that proved itself
+        self._stand_ins: dict[int, tuple[int, Codec]] = {}  # see `rosters_for`
+        self._first_keys: dict[int, int] = {}
         self._proven: set[Address] = set()  # since the last review
         self._quiet_until = np.zeros(nominator.sure.shape)  # the `active_blocks` before which there is no new trial
         self._failures, self._known = np.zeros(nominator.sure.shape, int), Roster({})
-        self._taken = np.zeros(nominator.sure.shape, bool)  # by a known tag or a trial
         self.clashes: set[Address] = set()
 
     @property
@@ -63,7 +54,8 @@ class Trials:
                 for address, trial in self._trials.items()
                 if trial.holder == known.key_at.get(address)  # or the address has changed hands
             }
-            self._changed()
+            self._nominator.known = self._nominator.flags(known.addresses)
+            vars(self).pop("_rosters", None)
         return self._rosters
 
     def remarks(self) -> dict[int, tuple[str, ...]]:
@@ -128,31 +120,12 @@ class Trials:
 
     @cached_property
     def _rosters(self) -> Rosters:
-        known = self._known
-        own = dict(zip(known.keys, known.codecs, strict=True))
-        heard = dict(self._stand_ins.get(key, (key, codec)) for key, codec in own.items())
-        tried = {key: codec for trial in self._trials.values() for key, codec in trial.codecs.items()}
-        # The canceller need only know of on/off keying where an on/off tag's harmonic may lie on the stranger.
-        on_off = [codec.address for codec in heard.values() if not codec.modulation.phase_keyed]
-        strangers = {
-            next(iter(trial.codecs)): codec_for(
-                address, "ook" if any(_is_harmonic(address, each) for each in on_off) else "qpsk"
-            )
-            for address, trial in self._trials.items()
-            if trial.holder is None
-        }
-        named = Roster(dict(zip(own, heard.values(), strict=True))) if self._stand_ins else known
-        cancelled = Roster({self._first_keys.get(key, key): codec for key, codec in (heard | strangers).items()})
-        listened = Roster(own | heard | tried) if self._trials or self._stand_ins else known
-        return Rosters(cancelled, listened, Roster(heard), named)
-
-    def _changed(self) -> None:
-        vars(self).pop("_rosters", None)
-        self._nominator.known = self._nominator.flags(self._known.addresses)
-        self._taken = self._nominator.known | self._nominator.flags(self._trials)
+        return rosters_for(self._known, self._stand_ins, self._first_keys, self._trials)
 
     def _nominees(self) -> np.ndarray:
-        return self._nominator.sure & ~self._taken & (self._nominator.active_blocks > self._quiet_until)
+        nominator = self._nominator
+        free = ~nominator.known & ~nominator.flags(self._trials)
+        return nominator.sure & free & (nominator.active_blocks > self._quiet_until)
 
     def _patience_s(self, place: tuple[int, int]) -> float:
         return float(np.clip(self._nominator.deviations[place] / 3, *_PATIENCE_S))
@@ -176,12 +149,11 @@ class Trials:
         )
         until_s = now_s + self._patience_s(place)
         self._trials[address] = Trial(codecs, holder, until_s, nominator.active_blocks[place] + blocks)
-        self._taken[place] = True
         vars(self).pop("_rosters", None)
         opposite = nominator.place(_mirror(address))
         if (
             with_mirror
-            and not self._taken[opposite]
+            and not (nominator.known[opposite] or _mirror(address) in self._trials)
             and nominator.energy[opposite] > 1 + _MIRROR_SHARE * nominator.energy[place]
         ):
             self._begin(_mirror(address), now_s, with_mirror=False)
@@ -199,8 +171,6 @@ class Trials:
 
     def _end(self, address: Address) -> None:
         del self._trials[address]
-        place = self._nominator.place(address)
-        self._taken[place] = self._nominator.known[place]
         vars(self).pop("_rosters", None)
 
     def _prove(self, address: Address, key: int) -> int:
@@ -232,10 +202,6 @@ CLASH = "Two tags seem to send on this address, as when one image is flashed twi
 
 def _mirror(address: Address) -> Address:
     return Address(address.code, -address.shift)
-
-
-def _is_harmonic(address: Address, source: Address) -> bool:
-    return address.code == source.code and address.shift % source.shift == 0 and abs(address.shift) > abs(source.shift)
 
 
 def _name(codec: Codec) -> str:
