@@ -3,6 +3,7 @@
     .venv/bin/python scripts/measure_view.py [--seconds 60] [CONFIG and other options of `ofc run`]
 
 It exits with 1 if a sample was lost, real time was not kept, or the page drew fewer than 5 updates a second.
+`longest_task_ms` is the longest that a click could have had to wait.
 """
 
 import argparse
@@ -22,6 +23,9 @@ _WINDOW_S = 5
 _NOTE_UPDATES = """() => {
   window.updatesMs = [];
   plots.get("spectrum").sources[0].properties.data.change.connect(() => updatesMs.push(performance.now()));
+  window.tasksMs = [];
+  new PerformanceObserver((list) => tasksMs.push(...list.getEntries().map((task) => task.duration)))
+    .observe({ type: "longtask" });
 }"""
 
 
@@ -63,6 +67,7 @@ def _measure(browser: Browser, command: list[str]) -> dict:
         **{key: summary[key] for key in ("seconds", "lost_samples", "real_time", "latency_ms")},
         "updates_per_s": round((len(times_s) - 1) / length_s, 2),
         f"updates_per_s_in_worst_{_WINDOW_S}_s": in_windows.min() / _WINDOW_S if len(in_windows) else None,
+        "longest_task_ms": page.evaluate("Math.max(50, ...tasksMs)"),  # shorter ones are not reported
         "browser_cpu_ms_per_update": round(1e3 * (_cpu_s(browser) - cpu_before_s) / len(times_s), 1),
         "cpu_s": {role: usage["cpu_s"] for role, usage in summary["processes"].items()},
     }

@@ -37,14 +37,14 @@ def main() -> None:
             finally:
                 run.send_signal(signal.SIGINT)
                 print(run.communicate()[1], file=sys.stderr)
-        page.set_viewport_size({"width": 1366, "height": 1060})
+        page.set_viewport_size({"width": 1366, "height": 1150})
         page.goto(report.as_uri())
         page.screenshot(path=IMAGES / "report.png")
 
 
 def _steer(page: Page) -> None:
     """The page is frozen meanwhile, since drawing without a GPU takes a core from the link."""
-    page.wait_for_selector("body[data-updates]", timeout=120_000)
+    page.wait_for_selector("#snr_db", timeout=120_000)
     page.click("#freeze")
     for time_s, slider, position in MOVES:
         _wait_until(page, time_s)
@@ -56,7 +56,7 @@ def _steer(page: Page) -> None:
 
 
 def _wait_until(page: Page, time_s: float) -> None:
-    map_end_s = "latest.plots.codes.cells.box[0] + latest.plots.codes.cells.box[2]"
+    map_end_s = "latest.plots.codes.layers.cells.box[0] + latest.plots.codes.layers.cells.box[2]"
     while not page.evaluate(f"latest.ended || {map_end_s} > {time_s}"):
         page.wait_for_timeout(200)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sdr.base.summary import Summary
-from sdr.views.numbers import duration, number
+from sdr.views.numbers import duration, number, short_name
 from sdr.views.snapshot import LogEntry
 
 MOST_LINES = 300  # of each kind
@@ -43,7 +43,7 @@ class _Group:
         if self.count == 1:
             return f"tag {self.tags[0]} {self.last.kind}"
         more = f" and {self.count - len(self.tags):,} more" * (self.count > len(self.tags))
-        return f"{self.count:,} tags {self.last.kind}: {', '.join(self.tags)}{more}"
+        return f"{self.count:,} tags {self.last.kind}: {', '.join(map(short_name, self.tags))}{more}"
 
 
 class Log:

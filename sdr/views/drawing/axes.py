@@ -26,7 +26,6 @@ class Traces:
     """
 
     names: list[str]
-    labels: list[str]  # [tag], for the legend
     x: Doubles  # [point]
     y: Floats  # [tag, point], NaN where there is none
     turns: Indices  # [point], which of the drawn tags marks it; -1 for none
@@ -43,6 +42,7 @@ class Plot:
         scale: what the ends of an image's colours stand for.
         remark: why there is nothing to see.
         rows: the tags at y = 0, 1, 2 and so on.
+        tall: it takes the room of two.
     """
 
     x_range: Range
@@ -52,6 +52,7 @@ class Plot:
     scale: tuple[str, str] | None = None
     remark: str = ""
     rows: list[str] | None = None
+    tall: bool = False
     traces: Traces | None = None
 
 

@@ -30,17 +30,17 @@ def capital(title: str) -> str:
     return title[0].upper() + title[1:]
 
 
-def figure(panel: Panel, legend_html: str, body_html: str, remark: str = "") -> str:
+def figure(panel: Panel, legend_html: str, body_html: str, plot: Plot | None = None) -> str:
     return (
-        f'<figure class="{panel.name}"><figcaption><h2>{text(panel.title)}</h2>'
+        f'<figure class="{"tall" if plot and plot.tall else ""}"><figcaption><h2>{text(panel.title)}</h2>'
         f'<span class="legend" id="legend-{panel.name}">{legend_html}</span></figcaption>'
-        f'{body_html}<p class="remark" id="remark-{panel.name}">{text(remark)}</p>'
+        f'{body_html}<p class="remark" id="remark-{panel.name}">{text(plot.remark if plot else "")}</p>'
         f'<p class="help">{text(panel.help)}</p></figure>'
     )
 
 
 def legend(panel: Panel, plot: Plot) -> str:
-    labels = plot.traces.labels if plot.traces else []
+    labels = map(short_name, plot.traces.names) if plot.traces else []
     entries = [_key(mark.colour, mark.shape, label) for mark, label in zip(TAG_MARKS, labels, strict=False)]
     for layer in panel.layers:
         if label := plot.labels.get(layer.name, layer.label):

@@ -9,7 +9,6 @@ from dsp.compiled.kernel import Doubles
 from sdr.views.drawing.axes import NO_FRAME, Plot, Traces, cells, decibels, range_around, time_range, times_s, xy
 from sdr.views.drawing.panels import NO_DATA, SILENT, TAG_MARKS
 from sdr.views.history import History
-from sdr.views.numbers import short_name
 
 _SENDING_SHARE = 0.1  # of ones; fewer are taken for false alarms
 _SURE_DEVIATIONS = 4.0  # of the noise's mean power
@@ -31,14 +30,11 @@ def tag_plots(history: History, names: Sequence[str]) -> dict[str, Plot]:
     remark = remark or ("" if history.column_of else "No tag was found")
 
     statistic = Plot(time_range(history), (-5, 5), remark=remark)
-    labels = [short_name(name) + " SNR" * bool(history.keyed[history.column_of[name]]) for name in names]
-    statistic.traces = _traces(
-        history, names, labels, np.stack([ones_db[:, columns], zeros_db[:, columns]]), 5, [-4, 4]
-    )
+    statistic.traces = _traces(history, names, np.stack([ones_db[:, columns], zeros_db[:, columns]]), 5, [-4, 4])
     statistic.layers["threshold"] = xy(statistic.x_range, [0, 0])
 
     phase, phases_deg = Plot(time_range(history), (-180, 180), remark=remark), _phases_deg(history, columns)
-    phase.traces = _traces(history, names, list(map(short_name, names)), phases_deg[None], 15, [])
+    phase.traces = _traces(history, names, phases_deg[None], 15, [])
     return ids | {"codes": _code_map(history, ones_db, remark), "statistic": statistic, "phase": phase}
 
 
@@ -54,9 +50,7 @@ def _ids_read(history: History) -> Plot:
     return plot
 
 
-def _traces(
-    history: History, names: list[str], labels: list[str], values: Doubles, step: float, always: list[float]
-) -> Traces:
+def _traces(history: History, names: list[str], values: Doubles, step: float, always: list[float]) -> Traces:
     """`values` is [series, bin, tag]. Each tag's axis holds its values and `always`, in whole steps."""
     timeline, (first_s, last_s) = history.tags, time_range(history)
     stride = max(1, round((last_s - first_s) * history.waveform.sample_rate_hz / timeline.bin_samples / _MARKS_ACROSS))
@@ -65,9 +59,7 @@ def _traces(
     y = values.reshape(len(values) * len(turns), len(names)).T.astype(np.float32, order="C")
     known = (row[np.isfinite(row)] for row in y)
     ranges = [range_around(np.r_[row, always], step, 2 * step) if len(row) else None for row in known]
-    return Traces(
-        names, labels, np.tile(times_s(history, timeline), len(values)), y, np.tile(turns, len(values)), ranges
-    )
+    return Traces(names, np.tile(times_s(history, timeline), len(values)), y, np.tile(turns, len(values)), ranges)
 
 
 def _code_map(history: History, ones_db: Doubles, remark: str) -> Plot:
@@ -91,6 +83,7 @@ def _code_map(history: History, ones_db: Doubles, remark: str) -> Plot:
         scale=(f"{low:g}", f"{high:g} dB"),
         remark=remark,
         rows=names,
+        tall=rows > _PARTED_ROWS,
     )
 
 

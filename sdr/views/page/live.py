@@ -147,4 +147,11 @@ class LiveView:
 
 def _plot_fields(plot: Plot) -> dict[str, Any]:
     traces = plot.traces and vars(plot.traces) | {"turns": plot.traces.turns.tolist()}
-    return {"x": plot.x_range, "y": plot.y_range, "layers": plot.layers, "rows": plot.rows, "traces": traces}
+    return {
+        "x": plot.x_range,
+        "y": plot.y_range,
+        "layers": plot.layers,
+        "rows": plot.rows,
+        "tall": plot.tall,
+        "traces": traces,
+    }

@@ -77,7 +77,7 @@ def _figures(history: History, sheet: Sheet) -> str:
         source = "data:image/svg+xml;base64," + base64.b64encode(picture(panel, plot)).decode()
         description = markup.text(f"{panel.title}: {panel.y_label} against {panel.x_label}")
         image = f'<img alt="{description}" src="{source}">'
-        figures.append(markup.figure(panel, markup.legend(panel, plot), image, plot.remark))
+        figures.append(markup.figure(panel, markup.legend(panel, plot), image, plot))
     return "".join(figures)
 
 

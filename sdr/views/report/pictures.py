@@ -15,7 +15,7 @@ from sdr.views.numbers import short_name
 # Two pictures fill the width of A4, where their labels come out at about 7.7 pt.
 _WIDTH, _HEIGHT, _TALL_HEIGHT = 400, 165, 385
 _LEFT, _RIGHT, _BOTTOM, _TOP = 72, 16, 37, 7
-_MOST_NAMED_ROWS = 16
+_ROW_LABEL_HEIGHT = 15
 _MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "d", "inverted_triangle": "v", "plus": "P"}
 _STYLE = {
     "font.size": 12,
@@ -30,7 +30,7 @@ _STYLE = {
 
 def picture(panel: Panel, plot: Plot) -> bytes:
     """An SVG. Its labels are text, which prints sharply, and its data are pixels, which bound its size."""
-    height = _TALL_HEIGHT if panel.name == "codes" else _HEIGHT
+    height = _TALL_HEIGHT if plot.tall else _HEIGHT
     inner_width, inner_height = _WIDTH - _LEFT - _RIGHT, height - _BOTTOM - _TOP
     with style.context(["default", _STYLE]):  # whatever the user's matplotlibrc says
         figure = Figure((_WIDTH / 72, height / 72))
@@ -51,7 +51,7 @@ def picture(panel: Panel, plot: Plot) -> bytes:
         if panel.y_ticks:
             axes.set_yticks(list(panel.y_ticks), list(panel.y_ticks.values()))
         if plot.rows is not None:
-            step = max(1, math.ceil(len(plot.rows) / _MOST_NAMED_ROWS))
+            step = max(1, math.ceil(len(plot.rows) * _ROW_LABEL_HEIGHT / inner_height))
             axes.set_yticks(range(0, len(plot.rows), step), [*map(short_name, plot.rows[::step])])
         drawn = io.BytesIO()
         figure.savefig(drawn, format="svg", dpi=144, metadata={"Date": None})

@@ -30,11 +30,14 @@ function showHtml(parts) {
 
 function showPlots(update, whole) {
   const count = Number(document.body.dataset.updates ?? 0);
-  for (const name of plots.keys()) byId(`plot-${name}`).parentElement.hidden = !update.plots[name];
+  for (const name of plots.keys()) {
+    const figure = byId(`plot-${name}`).parentElement;
+    figure.hidden = !update.plots[name];
+    figure.classList.toggle("tall", Boolean(update.plots[name]?.tall));
+  }
   for (const [name, plot] of Object.entries(update.plots)) {
     if (whole || count % (UPDATES_PER_PAINT[name] ?? 1) === 0) plots.get(name).show(plot, tagTable.chosen, whole);
   }
-  document.body.classList.toggle("crowd", update.plots.codes?.rows.length > 16);
   showHtml(update.captions);
 }
 

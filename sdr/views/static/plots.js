@@ -44,10 +44,11 @@ class LivePlot {
       this.model.left[0].major_label_overrides = new Map(plot.rows.map((name, row) => [row, shortName(name)]));
     }
     const { x, y } = plot.traces ?? {};
-    this.traces = x && { ...plot.traces, x: new Float64Array(bytesOf(x).buffer), y: new Float32Array(bytesOf(y).buffer) };
+    const arrays = x && { x: new Float64Array(bytesOf(x).buffer), y: new Float32Array(bytesOf(y).buffer) };
+    this.traces = x && { ...plot.traces, ...arrays };
     const needed = (this.traces && this.drawTraces(chosen)) ?? plot.y;
     if (this.zoomed) this.rollZoom(plot);
-    this.ranges = { x: plot.x, y: whole || wasEmpty || plot.rows || this.name === "waterfall" ? needed : this.steady(needed) };
+    this.ranges = { x: plot.x, y: whole || wasEmpty || plot.rows ? needed : this.steady(needed) };
     if (!this.zoomed) this.showRanges();
   }
 
@@ -60,7 +61,7 @@ class LivePlot {
 
   // Every point is a dot, and on top each tag has its shape where it is its turn. Returns the range that they need.
   drawTraces(chosen) {
-    const { names, labels, x, y, turns, ranges } = this.traces;
+    const { names, x, y, turns, ranges } = this.traces;
     const rows = chosen.map((name) => names.indexOf(name));
     const points = [[], []];
     rows.forEach((row, turn) => {
@@ -74,7 +75,7 @@ class LivePlot {
     });
     const source = this.sources.at(-1);
     source.data = Object.fromEntries(source.columns().map((key) => [key, points.flat().map((point) => point[key])]));
-    this.showLegend(rows.map((row) => labels[row]));
+    this.showLegend(rows.map((row) => row >= 0 && shortName(names[row])));
     const ends = rows.flatMap((row) => ranges[row] ?? []);
     return ends.length ? [Math.min(...ends), Math.max(...ends)] : null;
   }

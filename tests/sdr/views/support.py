@@ -59,7 +59,7 @@ def wait_for_text(page, selector, text):
 
 def plotted(page, plot="statistic"):
     """The names in its legend."""
-    return re.findall(r"[\w@…-]+", page.inner_text(f"#legend-{plot}").replace(" SNR", ""))
+    return re.findall(r"[\w@…-]+", page.inner_text(f"#legend-{plot}"))
 
 
 def is_in_sight(page, name):

@@ -105,7 +105,7 @@ def test_tags_show_on_their_own_codes_by_their_strength():
     assert result["codes"].y_range == (-0.5, 2.5)
     assert (silent == SILENT).all() and np.median(strong) > np.median(weak) > SILENT
     statistic = result["statistic"]
-    assert statistic.traces.labels == ["3", "200", "255"]
+    assert statistic.traces.names == ["3", "200", "255"]
     weak, strong, silent = statistic.traces.y
     assert np.median(strong[strong > 0]) - np.median(weak[weak > 0]) == pytest.approx(9.5, abs=1.5)
     assert np.nanmax(silent) < 0
@@ -120,7 +120,6 @@ def test_a_phase_keyed_tag_shows_by_its_snr_even_if_no_single_block_would():
     strong, far, absent = result["codes"].layers["cells"]["cells"][6::12, 4:-1]
     assert (strong > far).all() and (far > SILENT).all() and (absent == SILENT).all()
     traces, gain_db = result["statistic"].traces, 30 + 10 * np.log10(16 * 32)
-    assert traces.labels == ["5@-1 SNR", "5 SNR", "5@3 SNR"]
     assert np.nanmedian(traces.y[:2], axis=1) == pytest.approx([-40 + gain_db, -56 + gain_db], abs=1.5)
 
 
