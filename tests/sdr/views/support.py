@@ -16,7 +16,8 @@ from sdr.views.probe import Probe
 from tests.sdr.support import OFC, PATIENCE_S
 
 HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1"> & </td>'
-WAIT_S = 30  # for anything on a page, but the time that it says it is compiling
+WAIT_S = 30  # for anything on a page, once the link is up
+_STARTING_S = {"Waiting": 3 * WAIT_S, "Compiling": PATIENCE_S}  # the longest wait while the badge says this
 
 
 def observe(settings, seconds, **options):
@@ -45,10 +46,10 @@ def new_page(browser):
 
 def wait_for(page, condition):
     """`condition` is JavaScript or a function. Playwright's own waiting evaluates text, which the page forbids."""
-    deadline_s, latest_s = time.monotonic() + WAIT_S, time.monotonic() + PATIENCE_S
+    deadline_s = (began_s := time.monotonic()) + WAIT_S
     while not (condition() if callable(condition) else page.evaluate(condition)):
-        if "Compiling" in page.inner_text("#state"):
-            deadline_s = min(time.monotonic() + WAIT_S, latest_s)
+        if most_s := _STARTING_S.get(page.inner_text("#state").partition(" ")[2].split(" ")[0]):
+            deadline_s = max(deadline_s, min(time.monotonic() + WAIT_S, began_s + most_s))
         assert time.monotonic() < deadline_s and not page.complaints, (page.complaints, page.inner_text("body"))
         time.sleep(0.1)
 

@@ -80,6 +80,15 @@ def test_a_replay_with_a_page_is_no_faster_than_its_recording():
     assert not keep_pace()
 
 
+def test_with_radios_the_emulated_tags_have_sliders_and_the_channel_has_none(tmp_path, page):
+    with Viewed(tmp_path, "run", "pluto-mixed", "--virtual", "--set", "tags.1.level_db=-31", "--seconds", "inf") as viewed:
+        page.goto(viewed.url)
+        wait_for(page, lambda: page.locator("output").all_inner_texts() == ["0.001", "-25 dB", "-31 dB", "-25 dB"])
+        page.fill("#level_db-2", "-20")
+        wait_for_text(page, "#events", "level_db = -20 for code 2")  # bd says so once it has obeyed
+        assert viewed.stop()["tags"][1]["emulator"]["level_db"] == pytest.approx(-20)
+
+
 def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):
     with Viewed(tmp_path, "run", "--seconds", 1) as viewed:
         os.kill(server := server_of(viewed), signal.SIGSTOP)

@@ -1,4 +1,4 @@
-"""Tags with IDs on the live page and in the report, over virtual radios. The tests share one run."""
+"""Tags with IDs on the live page and in the report. The tests share one run."""
 
 import json
 from types import SimpleNamespace
@@ -22,20 +22,18 @@ pytest.importorskip("bokeh")
 
 SENSOR, LABEL, ABSENT = "e28011700000020f1a2b3c4d", "c0ffee01", "0badc0de"
 CONFIG = {
-    "mode": "pluto-mixed",
     "tags": [
         {"code": 1, "message": "fixed"},
         {"id": SENSOR, "message": "21.5 C", "level_db": -28},
         {"id": LABEL, "level_db": -34},
     ],
-    "radios": {"a": {"tx_gain_db": -27}, "b": {"rx_gain_db": 50}},
 }
 
 
 @pytest.fixture(scope="module")
 def run(browser, tmp_path_factory):
     (folder := tmp_path_factory.mktemp("shelf")).joinpath("lab.json").write_text(json.dumps(CONFIG))
-    words = "run", "lab.json", "--virtual", "--seconds", "inf", "--report", "r.html"
+    words = "run", "lab.json", "--seconds", "inf", "--report", "r.html"
     with Viewed(folder, *words) as viewed, new_page(browser) as page:
         page.goto(viewed.url)
         wait_for_text(page, "#tile-heard", "3 of 3")
@@ -60,9 +58,8 @@ def test_ids_are_counted_and_a_tag_with_an_address_is_plotted(run):
     wait_for_text(run.page, "#weakest", LABEL)
 
 
-def test_with_radios_the_emulated_tags_have_sliders_and_the_channel_has_none(run):
+def test_a_tag_with_an_id_has_a_slider(run):
     page = run.page
-    wait_for(page, lambda: page.locator(".slider output").all_inner_texts() == ["0.001", "-25 dB", "-34 dB", "-28 dB"])
     page.fill(f"#level_db-{SENSOR}", "-22")
     wait_for(page, lambda: tag_cells(page)[SENSOR]["Level dB"] == pytest.approx(-22, abs=1.5))
 
