@@ -72,7 +72,7 @@ function showConnection(lost) {
 function toggleFreeze() {
   if (!latest) return;
   [frozen, freezing, figuresVersion] = [false, !frozen && !freezing, ""];
-  if (latest.ended) showPlots(latest, true);
+  showPlots(latest, true);
   showConnection(document.body.classList.contains("lost"));
   request?.abort();
 }
