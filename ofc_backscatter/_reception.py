@@ -33,7 +33,7 @@ class Reception:
     threshold: NDArray[np.float32]  # [block, tag]
     bits: NDArray[np.bool_]  # [block, tag]
     labels: NDArray[np.int8]  # [block, tag], the bit that was sent, or -1 where no truth, pattern or packet says
-    messages: dict[TagKey, list[bytes]]  # in order of arrival, by code; as "5@-3" if shifted and the code is shared
+    messages: dict[TagKey, list[bytes]]  # in order of arrival, by ID or code; as "5@-3" if shifted on a shared code
     payload: bytes  # a part that is missing reads as zeros, or is absent if it is the end
     summary: dict[str, Any]  # as `ofc replay --json` prints it
     shifts: NDArray[np.int64]  # [tag]; with `codes`, its address
@@ -44,6 +44,7 @@ class Reception:
     observation: Despread  # all that a detector is given, frame after frame
     timed_messages: list[TimedMessage]  # of all tags, in order of arrival
     message_table: dict[str, NDArray[Any]]  # their fields and measurements, each [message], with NaN where unknown
+    ids: list[str]  # of the tags that joined by random access, in the order in which they were first read
     frames: dict[str, NDArray[Any]]  # the columns of `--frames`, each [frame], with NaN where a frame does not tell
     channel: NDArray[np.complex64]  # [frame, carrier], the direct link, in the input's units
 
@@ -108,6 +109,7 @@ def receive(
         observation=observation,
         timed_messages=(timed := [message for frame in frames for message in frame.timed_messages]),
         message_table=_message_table(timed),
+        ids=[tag_id for frame in frames for tag_id in frame.ids],
         frames={
             name: np.array([frame.measurements[name] for frame in frames])
             for name in measurement_names(loaded.addresses)

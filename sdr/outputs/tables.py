@@ -71,11 +71,11 @@ class MessagesTable(_TableRows):
 class EventsTable(_TableRows):
     def start(self, session: Session) -> None:
         super().start(session)
-        self._records = session.receiver.records
+        self._address_of = session.address_of
         self._sink.begin(EVENTS_START + b"subcarrier_shift,wall_time,id\n")
 
     def on_event(self, event: TagEvent) -> None:
-        time_s, address = self._clock.time_s(event.sample), self._records[event.key].codec.address
+        time_s, address = self._clock.time_s(event.sample), self._address_of(event.key)
         cells = f"{time_s:.6f}", self._clock.sample(event.sample), "arrived" if event.arrived else "left", *address
         self._sink.write(_line((*cells, wall_time(time_s, self._clock), self._id_of(event.key))))
 

@@ -31,6 +31,7 @@ class Frame:
     wall_time: float | None = None  # the same moment in Unix time, if the input has a date
     messages: dict[TagKey, list[bytes]]  # those that ended in it
     timed_messages: list[TimedMessage]
+    ids: list[str]  # of the tags that were first read in it
     measurements: dict[str, float]  # a row of `--frames`, with NaN where the frame does not tell
     channel: Samples  # [carrier], the direct link, in the input's units
     block: Indices  # [block], each one's place in the frame
@@ -105,7 +106,8 @@ class FrameCollector(Listener):
         ]
         messages: dict[TagKey, list[bytes]] = {key: [] for key in self._keys.values()}
         for message in one.messages:
-            messages.setdefault(self._key(message.address), []).append(message.data)
+            messages.setdefault(self._id_of(message.key) or self._key(message.address), []).append(message.data)
+        slots = one.access.slots if one.access else ()
         return Frame(
             number=measured.frame,
             sample=measured.sample,
@@ -113,6 +115,7 @@ class FrameCollector(Listener):
             wall_time=self._clock.wall_time(measured.time_s),
             messages=messages,
             timed_messages=[timed_message(each, self._clock, self._id_of(each.key)) for each in one.messages],
+            ids=[heard.reply.id for slot in slots for heard in slot.replies if heard.first],
             measurements=dict(zip(self._names, (math.nan if it is None else it for it in cells), strict=True)),
             channel=measured.channel,
             block=tags.blocks.copy(),

@@ -41,7 +41,7 @@ def test_the_public_names_never_change():
     )
     assert " ".join(field.name for field in dataclasses.fields(ofc.Reception)) == (
         "config codes sample despread floor statistic threshold bits labels messages payload summary "
-        "shifts frame block time_s symbols observation timed_messages message_table frames channel"
+        "shifts frame block time_s symbols observation timed_messages message_table ids frames channel"
     )
     assert {"values", "floor", "floor_dof"} <= {field.name for field in dataclasses.fields(ofc.Despread)}
 

@@ -21,7 +21,7 @@ class PacketMeasurement(NamedTuple):
 
     level_db: float | None = None  # against the direct link
     snr_db: float | None = None  # Es/N0 in a block that reflects
-    phase_deg: float | None = None  # in the last block, against the direct link; it falls as the tag's path grows
+    phase_deg: float | None = None  # at `sample`, against the direct link; it falls as the tag's path grows
     doppler_hz: float | None = None  # that phase's mean rate
 
 

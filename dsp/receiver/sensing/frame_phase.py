@@ -24,6 +24,7 @@ _SIGNIFICANT = 4.0  # standard deviations of the noise's energy
 _FEWEST_ONES = 1 / 8  # of a frame's blocks; fewer may be false alarms
 _COHERENT = 0.75  # of the blocks' sizes, which their sum must reach: a slip or a fade within the frame leaves less
 _RATE_GAIN = 0.5
+_LIKELY_RATE_RAD = 0.1  # in a block: 13 Hz by default, which is a walk
 # Wrong bits that are allowed, of 64 in a sync word and of 110 checks of the test pattern. BPSK has each bit twice.
 # Random symbols pass either test less than once in 10^7 blocks.
 _SYNC_ERRORS_BPSK, _SYNC_ERRORS_QPSK, _PATTERN_ERRORS = 2, 8, 12
@@ -36,6 +37,7 @@ TRACK = np.dtype(
         ("last_bits", "u8"),
         ("turn", "i8"),  # quarter turns, by which the symbols that were sent lead those that are decided
         ("phase", "f8"),  # in turns, with the decided symbols taken out
+        ("variance", "f8"),  # of that, in square radians
         ("rate", "f8"),  # turns in a block
         ("frame", "i8"),  # the number of the last that was measured
         ("frames", "i8"),  # measured in a row
@@ -87,7 +89,7 @@ def follow_phases(
             if form.phases > 1:
                 for row in range(first, stop):
                     _find_turn(track, form, symbols[row, tag], row + 1 == stop)
-            if measured and (track.turn_known or form.phases == 1):
+            if measured and 2 * LEAST_SNR * track.variance <= 1 and (track.turn_known or form.phases == 1):
                 result = phasor(np.float32(track.phase - track.turn / 4))
                 for row in range(first, stop):
                     phasors[row, tag] = result
@@ -98,16 +100,14 @@ def follow_phases(
 @subroutine
 def _measure(track: Record, values: Samples, places: Floats, phases: int, frame_length: float) -> bool:
     """Move the track on by a frame's values, if they show a phase. `places` are in blocks from its middle."""
-    energy, sizes, neighbours, total = 0.0, 0.0, 0j, 0j
+    energy, sizes, total = 0.0, 0.0, 0j
     for index in range(len(values)):
         energy, sizes = energy + power(values[index]) - 1, sizes + math.sqrt(power(values[index]))
     if energy < max(LEAST_SNR, _SIGNIFICANT * math.sqrt(len(values))):
         return False
+    track.variance = 1 / (2 * energy)
     if not track.frames:  # later the rate is taken from frame to frame, which is finer and free of the tag's clock
-        for index in range(1, len(values)):
-            if places[index] == places[index - 1] + 1:
-                neighbours += values[index] * values[index - 1].conjugate()
-        track.rate = turns_of(neighbours)
+        _start_rate(track, values, places, energy)
     for index in range(len(values)):
         total += values[index] * phasor(np.float32(-track.rate) * places[index])
     if not power(total) > (_COHERENT * sizes) ** 2:
@@ -120,6 +120,26 @@ def _measure(track: Record, values: Samples, places: Floats, phases: int, frame_
         track.rate += miss / frame_length * (1 if track.frames == 1 else _RATE_GAIN)
     track.phase, track.frames = phase, track.frames + 1
     return True
+
+
+@subroutine
+def _start_rate(track: Record, values: Samples, places: Floats, energy: float) -> None:
+    """From neighbouring blocks, refined by least squares, and shrunk towards 0 as far as noise may explain it."""
+    neighbours, middle, total, moment, spread = 0j, 0.0, 0j, 0j, 1e-9
+    for index in range(len(values)):
+        middle += places[index] / len(values)
+        if index and places[index] == places[index - 1] + 1:
+            neighbours += values[index] * values[index - 1].conjugate()
+    coarse = turns_of(neighbours)
+    for index in range(len(values)):
+        distance = places[index] - middle
+        value = values[index] * phasor(np.float32(-coarse * distance))
+        total, moment, spread = total + value, moment + value * distance, spread + distance**2
+    slope = (moment * total.conjugate()).imag * len(values) / (spread * power(total) + 1e-9)
+    information = 2 * energy / len(values) * spread
+    variance = 1 / (information + _LIKELY_RATE_RAD**-2)
+    track.rate = (coarse + slope / (2 * math.pi)) * information * variance
+    track.variance += middle**2 * variance  # an on/off tag's ones may lie far from the frame's middle
 
 
 @inlined

@@ -29,7 +29,7 @@ def fit_packet(
     frame_blocks: int,
     frame_length: float,
 ) -> tuple[float, float, float, float]:
-    """(power, Es/N0, the phase in the last block in turns, its mean rate in turns a block), each NaN if unknown.
+    """(power, Es/N0, the phase at the last block's start in turns, its mean rate in turns a block), each NaN if unknown.
 
     Args:
         echoes, blocks: one tag's, [block, field], and the blocks' counts since frame 0, in order.
@@ -43,7 +43,7 @@ def fit_packet(
         place = blocks[row] - end_block + len(symbols) - 1
         if 0 <= place < len(symbols) and symbols[place] != ABSORB:
             preambles = end_block // frame_blocks - blocks[row] // frame_blocks
-            times[count] = blocks[row] - end_block - preambles * (frame_length - frame_blocks)
+            times[count] = blocks[row] + 0.5 - end_block - preambles * (frame_length - frame_blocks)
             values[count] = complex(echoes[row, REAL], echoes[row, IMAG]) * UNDO_QUARTERS[symbols[place] - REFLECT & 3]
             powers[count], noises[count] = echoes[row, POWER], echoes[row, NOISE]
             energy, count = energy + power(values[count]) - 1, count + 1
@@ -56,7 +56,7 @@ def fit_packet(
 
 @subroutine
 def _mean_power(powers: Doubles, noises: Doubles, dimensions: int) -> tuple[float, float]:
-    """The power and Es/N0, or NaN if they may be over 1 dB out.
+    """The power, or NaN if it may be over 1 dB out; and Es/N0.
 
     A floor that allows for other tags is too high, and so the power over it too low. Such blocks have less weight.
     """
@@ -70,7 +70,7 @@ def _mean_power(powers: Doubles, noises: Doubles, dimensions: int) -> tuple[floa
         weight = 1 / (1 + (dimensions * own / (_HARMLESS_FLOOR * mean)) ** 2)
         weights, total, noise = weights + weight, total + weight * powers[index], noise + weight * own
         variance += weight**2 * own * (dimensions * own + 2 * abs(mean))
-    return (total / weights, total / noise) if total > WITHIN_1_DB * math.sqrt(variance) else (math.nan, math.nan)
+    return total / weights if total > WITHIN_1_DB * math.sqrt(variance) else math.nan, total / (noise + 1e-300)
 
 
 @subroutine
