@@ -103,7 +103,7 @@ class FramesTable(_TableRows):
     def start(self, session: Session) -> None:
         super().start(session)
         names = [*_FRAME_FORMATS, "wall_time", *tag_columns(session.addresses)]
-        session.receiver.sensor.start()
+        session.receiver.sensor.start(messages=False)
         if self._with_channel:
             carriers = session.waveform.carriers[session.waveform.active.astype(bool)]
             names += [f"channel_{carrier}_{part}" for carrier in carriers for part in ("re", "im")]

@@ -25,7 +25,8 @@ def fit_packet(
     blocks: Indices,
     symbols: Bytes,
     end_block: int,
-    dimensions: int,
+    keyed: bool,
+    nulls: int,
     frame_blocks: int,
     frame_length: float,
 ) -> tuple[float, float, float, float]:
@@ -33,7 +34,7 @@ def fit_packet(
 
     Args:
         echoes, blocks: one tag's, [block, field], and the blocks' counts since frame 0, in order.
-        dimensions: of the noise, over which a block's power was summed.
+        keyed: its power is a matched filter's, and not the sum over the `nulls`.
         frame_length: in blocks, with the preamble.
     """
     guard(len(echoes) == len(blocks))
@@ -50,26 +51,26 @@ def fit_packet(
     # A part holds about a frame, or as much more as a sure phase takes.
     parts = min(int(energy / LEAST_SNR), max(2, len(symbols) // frame_blocks), count // 2) if energy > 0 else 0
     phase, rate = _fit_phase(values[:count], times[:count], parts) if parts >= 2 else (np.nan, np.nan)
-    level, snr = _mean_power(powers[:count], noises[:count], dimensions)
+    level, snr = _mean_power(powers[:count], noises[:count], keyed, nulls)
     return level, snr, phase, rate
 
 
 @subroutine
-def _mean_power(powers: Doubles, noises: Doubles, dimensions: int) -> tuple[float, float]:
+def _mean_power(powers: Doubles, noises: Doubles, keyed: bool, nulls: int) -> tuple[float, float]:
     """The power, or NaN if it may be over 1 dB out; and Es/N0.
 
-    A floor that allows for other tags is too high, and so the power over it too low. Such blocks have less weight.
+    A block whose floor is raised, by interference or to allow for other tags, reads low. So it has less weight.
     """
     mean, mean_noise = 0.0, 0.0
     for index in range(len(powers)):
         mean, mean_noise = mean + powers[index] / len(powers), mean_noise + noises[index] / len(powers)
-    first = min(_LEARNING_BLOCKS, len(powers) // 2) if dimensions == 1 and mean < _SOON_LEARNT * mean_noise else 0
+    first = min(_LEARNING_BLOCKS, len(powers) // 2) if keyed and mean < _SOON_LEARNT * mean_noise else 0
     weights, total, noise, variance = 1e-300, 0.0, 0.0, 0.0
     for index in range(first, len(powers)):
         own = noises[index]
-        weight = 1 / (1 + (dimensions * own / (_HARMLESS_FLOOR * mean)) ** 2)
+        weight = 1 / (1 + (nulls * own / (_HARMLESS_FLOOR * mean)) ** 2)
         weights, total, noise = weights + weight, total + weight * powers[index], noise + weight * own
-        variance += weight**2 * own * (dimensions * own + 2 * abs(mean))
+        variance += weight**2 * own * ((1 if keyed else nulls) * own + 2 * abs(mean))
     return total / weights if total > WITHIN_1_DB * math.sqrt(variance) else math.nan, total / (noise + 1e-300)
 
 

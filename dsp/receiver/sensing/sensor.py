@@ -30,20 +30,25 @@ class _Kept(NamedTuple):
 
 class Sensor:
     def __init__(self, waveform: Waveform) -> None:
-        self._waveform, self._started = waveform, False
+        self._waveform, self._started, self._measures_messages = waveform, False, False
         self._frame = waveform.blocks_per_frame, waveform.frame_symbols / waveform.code_length  # both in blocks
         self._fractions, self._tracks = null_fractions(waveform), Rows(np.zeros((), TRACK))
         self._roster, self._formats = Roster({}), np.zeros(0, FORMAT)
         self._kept: deque[_Kept] = deque()  # as far back as the longest packet
 
-    def start(self) -> None:
-        """Measure from the next batch on. The kernels are loaded now, and not in mid-stream."""
+    def start(self, messages: bool = True) -> None:
+        """Measure the frames' phases from the next batch on, and the `messages` if any caller wants those.
+
+        The kernels are loaded now, and not in mid-stream.
+        """
         self._started, none, symbols = True, np.zeros(0, np.int64), np.zeros((0, 0), np.uint8)
         flat, table, cube = (np.zeros((0, 1, 1)[:axes], np.float32) for axes in (1, 2, 3))
         band = np.zeros((0, 1, 0, 1), np.complex64), cube, cube, table, flat, cube.astype(np.complex64), flat
         project_on_direct(*band, none, none, none, flat > 0, np.zeros((0, 1), MEASUREMENT), cube)
         follow_phases(np.zeros(0, TRACK), np.zeros(0, FORMAT), cube[:, :0], symbols, none, 0, *self._frame)
-        fit_packet(table, none, symbols.ravel(), 0, 1, *self._frame)
+        if messages:
+            self._measures_messages = True
+            fit_packet(table, none, symbols.ravel(), 0, True, 1, *self._frame)
 
     def measure(
         self,
@@ -61,6 +66,8 @@ class Sensor:
             self._roster, self._formats = roster, np.array([*map(format_of, roster.codecs)], FORMAT)
         tracks = self._tracks.of(roster.keys)
         tags.phasors = follow_phases(tracks, self._formats, echoes, tags.symbols, tags.blocks, number, *self._frame)
+        if not self._measures_messages:
+            return messages
         first = number * self._waveform.blocks_per_frame
         stop = first + len(frames) * self._waveform.blocks_per_frame
         self._keep(_Kept(first, stop, first + tags.blocks, roster, echoes))
@@ -97,8 +104,8 @@ class Sensor:
             if batch.first <= message.end_block + 1 - len(symbols):
                 break
         own = np.concatenate(echoes[::-1]), np.concatenate(blocks[::-1])
-        dimensions = 1 if codec.modulation.phase_keyed else len(self._fractions) + 1
-        power, snr, turns, rate = fit_packet(*own, symbols, message.end_block, dimensions, *self._frame)
+        kind = codec.modulation.phase_keyed, len(self._fractions) + 1
+        power, snr, turns, rate = fit_packet(*own, symbols, message.end_block, *kind, *self._frame)
         if math.isnan(turns):
             return PacketMeasurement(_decibels(power), _decibels(snr))
         doppler_hz = rate * self._waveform.sample_rate_hz / self._waveform.block_samples
