@@ -58,7 +58,7 @@ def tolerances():
         "clock.jitter_ns": (200, 500),
         "clock.drift_ppm_s": (300, 1000),
         "circuit.transition_us": (5, 15),
-        "clock_ppm": (50000, -50000),
+        "clock_ppm": (100000, -100000),
     }
     print("fault; misses at -40 dB; false alarms at -25 dB on all codes and the worst one, at SNRs of 30 and 50 dB")
     for key, values in faults.items():

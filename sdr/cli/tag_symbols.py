@@ -40,6 +40,8 @@ def tag_symbols(
         raise InputError(
             f"Only the image {image} knows what it sends. Add --set 'tags.*.firmware=null' for the keys' symbols."
         )
+    if loaded.joining_tags and not loaded.all_tags:
+        raise InputError("What a tag with an id sends depends on the reader. Give a config whose tags have a code.")
     _check(blocks, len(loaded.addresses), Path(out), force, config_file(config) + tag_files(loaded))
     if kept := write_whole(Path(out), _npy_pieces(loaded, blocks), force=force):
         console.warn(kept)

@@ -60,7 +60,10 @@ def _commented(line: str, field: FieldInfo) -> Iterator[str]:
 
 def _inline(value: Any) -> str:
     if isinstance(value, Section):
-        value = {name: item for name, item in value if item != type(value).model_fields[name].default}
+        defaults = {name: field.default for name, field in type(value).model_fields.items()}
+        if getattr(value, "id", None):  # which changes this key's default
+            del defaults["modulation"]
+        value = {name: item for name, item in value if name not in defaults or item != defaults[name]}
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name}: {_inline(item)}" for name, item in value.items()) + "}"
     if isinstance(value, tuple | list):

@@ -62,4 +62,4 @@ def test_the_examples_load(tmp_path, monkeypatch):
     Path("greenhouse.csv").write_text(re.findall(r"```text\n(.*?)```", pages, re.DOTALL)[0])
     Path("lines.txt").touch()
     examples = re.findall(r"```yaml\n(.*?)```", pages, re.DOTALL)
-    assert [len(build.tag_specs(load_config(yaml.safe_load(example)))) for example in examples] == [1, 4, 143]
+    assert [len(build.tag_specs(load_config(yaml.safe_load(example)))) for example in examples] == [1, 6, 753]

@@ -17,7 +17,8 @@ from sdr.config.syntax.words import dotted, shown
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16
-MAX_VALUES = 100_000  # with every alias written out
+MAX_VALUES = 100_000  # in a file, with every alias written out
+MAX_STORED_VALUES = 1_000_000  # a config that is stored or handed to a process has every key of every tag
 
 KeyPath = tuple[str | int, ...]
 
@@ -46,7 +47,7 @@ def parse(text: str, name: str) -> Document:
     try:
         # JSON is nearly YAML, but only a JSON parser takes its tabs and its surrogate pairs.
         data = json.loads(text, object_pairs_hook=_unique, parse_int=str, parse_float=str, parse_constant=str)
-        return Document(name, plain_copy(data, name))
+        return Document(name, plain_copy(data, name, MAX_VALUES))
     except _DuplicateKey:
         text = text.replace("\t", " ")  # the YAML reader finds its line
     except (json.JSONDecodeError, RecursionError):
@@ -59,11 +60,11 @@ def parse(text: str, name: str) -> Document:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{name} holds characters that are not text. Give YAML or JSON, saved as UTF-8.") from None
-    document.data = plain_copy(document.data, name)
+    document.data = plain_copy(document.data, name, MAX_VALUES)
     return document
 
 
-def plain_copy(data: Any, name: str) -> Any:
+def plain_copy(data: Any, name: str, most_values: int = MAX_STORED_VALUES) -> Any:
     """`data` as new dicts and lists with nothing shared, or an error if that would be too deep or too large."""
     values = characters = 0
 
@@ -73,8 +74,8 @@ def plain_copy(data: Any, name: str) -> Any:
         characters += len(value) if isinstance(value, str) else 0
         if depth > MAX_DEPTH:
             raise InputError(_too_deep(name))
-        if values > MAX_VALUES or characters > 4 * MAX_BYTES:
-            raise InputError(_too_many(name))
+        if values > most_values or characters > 4 * MAX_BYTES:
+            raise InputError(_too_many(name, most_values))
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         if isinstance(value, Mapping):
@@ -90,8 +91,8 @@ def _too_deep(where: str) -> str:
     return f"{where}: keys and lists are nested over {MAX_DEPTH} deep. `ofc config` prints a config to start from."
 
 
-def _too_many(where: str) -> str:
-    return f"{where}: with aliases written out, it is over {MAX_VALUES:,} values or 4 MiB of text. Shorten it."
+def _too_many(where: str, most_values: int = MAX_VALUES) -> str:
+    return f"{where}: with aliases written out, it is over {most_values:,} values or 4 MiB of text. Shorten it."
 
 
 class _DuplicateKey(Exception):
