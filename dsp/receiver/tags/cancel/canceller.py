@@ -131,6 +131,7 @@ class TagCanceller:
         on_off = np.ones((len(self._shifts), waveform.code_length), bool)  # the safe guess for a tag that is not known
         for index, own in enumerate(roster.by_shift.values()):
             on_off[index, own.phase_keyed.codes] = False
+        self._all_keyed = not roster.on_off
         self._harmonics.listen(self._shifts, on_off, self._active)
         for key, address in zip(roster.keys, roster.addresses, strict=True):
             if self._owners.setdefault(address, key) != key:  # what was learnt there is another tag's
@@ -156,7 +157,10 @@ class TagCanceller:
             if moved < _WORTH_REFITTING or not cancel:
                 break
             self._harmonics.unsettle()
-        if self._harmonics.learn(fit, min(elapsed_frames, _LEARNING_FRAMES // 3)) > _WORTH_REFITTING and cancel:
+        if (
+            self._harmonics.learn(fit, min(elapsed_frames, _LEARNING_FRAMES // 3), self._all_keyed) > _WORTH_REFITTING
+            and cancel
+        ):
             self._settle(fit, 0.0)
         return fit
 

@@ -94,11 +94,16 @@ class HarmonicCanceller:
         """
         return _cancel(fit, self._state, expected_noise)
 
-    def learn(self, fit: Fit, elapsed_frames: int) -> float:
-        """Return the power by which that moves the harmonics, over the harmless noise."""
+    def learn(self, fit: Fit, elapsed_frames: int, all_keyed: bool) -> float:
+        """Return the power by which that moves the harmonics, over the harmless noise.
+
+        The strongest terms, and those on a tag's address, are learnt in each fit. But where the tags are `all_keyed`
+        and every frame is fitted, they too take turns: no threshold depends on them.
+        """
         kept = math.exp(-elapsed_frames * self._waveform.blocks_per_frame / _MEMORY_BLOCKS)
         self._turn = (self._turn + 1) % _SETTLED_TURNS
-        self._moved, co_channel = _learn(fit, self._state, kept, self._turn if self._moved < _SETTLED else -1)
+        turn = self._turn if self._moved < _SETTLED else -1
+        self._moved, co_channel = _learn(fit, self._state, kept, turn, all_keyed and elapsed_frames == 1)
         return self._moved + co_channel
 
     def forget(self, shift: int, code: int) -> None:
@@ -216,16 +221,15 @@ def _residuals(state: _Harmonics, amplitudes: Samples) -> Floats:
 
 
 @kernel
-def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int) -> tuple[float, float]:
+def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int, all_by_turns: bool) -> tuple[float, float]:
     """Learn the terms whose `turn` it is, or all for -1. Return what that moves between addresses, and on them."""
     (_, blocks, length), carriers, moved, gathered = fit.amplitudes.shape, fit.data.shape[1], np.zeros(2), 0
     cells, filters = np.empty((blocks, length, carriers), np.complex64), np.empty((length, carriers), np.complex64)
     gains = np.empty(length, np.float32)
     observations: Record = np.empty(blocks, OBSERVATION)
     for index, term in enumerate(state.terms):
-        its_turn = (
-            turn < 0 or term.lands_on >= 0 or term.order == _TIMING_ORDER or term.offset // 4 % _SETTLED_TURNS == turn
-        )
+        urgent = term.lands_on >= 0 or term.order == _TIMING_ORDER
+        its_turn = turn < 0 or term.offset // 4 % _SETTLED_TURNS == turn or (urgent and not all_by_turns)
         if not (term.matters and its_turn):
             continue
         for block in range(blocks if term.offset != gathered else 0):
@@ -244,7 +248,11 @@ def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int) -> tuple[float, 
                 allow_for_co_channel(
                     state.harmonics[index, code], observations, overlap, usual, state.on_off[other, code]
                 )
-            _regress(state.harmonics[index, code], observations, kept)
+            _regress(
+                state.harmonics[index, code],
+                observations,
+                kept ** (_SETTLED_TURNS if urgent and all_by_turns and turn >= 0 else 1),
+            )
         moved[int(other >= 0)] += _update_ratios(term, state.harmonics[index], state.power[term.shift])
     return moved[0] / fit.harmless_noise, moved[1] / fit.harmless_noise
 

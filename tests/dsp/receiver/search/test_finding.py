@@ -8,6 +8,7 @@ from bd_firmware_model.emulator.bank import TagBank
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
 from dsp.receiver.receiver import Receiver
+from dsp.receiver.search.nominator import Nominator
 from dsp.receiver.search.trials import CLASH
 from dsp.transmitter import Transmitter
 from dsp.waveform.address import Address
@@ -72,6 +73,23 @@ def test_a_stranger_under_anothers_harmonic_is_found(source, hidden):
     specs = [tag(7, 1, -22, source), tag(7, -3, -36, hidden, message=b"under")]
     receiver, _ = hear(air(45, (0, specs[:1]), (5, specs[1:])))
     assert set(receiver.tags.roster.codecs) == set(map(codec_of, specs))
+
+
+@pytest.mark.parametrize(
+    ("listed_db", "level_db", "kind"), [(-45, -46, 0), (-30, -44, 2), (-15, -48, 0), (-15, -48, 2)]
+)
+def test_a_glance_notices_a_tag_that_wakes_between_two_whole_looks(listed_db, level_db, kind):
+    listed, late = tag(1, 1, listed_db), tag(9, -7, level_db, **KINDS[kind])
+    _, messages = hear(air(85, (0, [listed]), (60, [late])), [codec_of(listed)])
+    assert next(message.sequence for message in messages if message.address == late.address) <= 1
+
+
+def test_most_looks_at_a_steady_scene_end_with_their_glance(monkeypatch):
+    whole, end_look = [], Nominator.end_look
+    monkeypatch.setattr(Nominator, "end_look", lambda self: whole.append(end_look(self)) or whole[-1])
+    specs = [tag(1, 1, -20, "ook"), tag(2, -1, -30)]
+    hear(air(150, (0, specs)), map(codec_of, specs))
+    assert 2 <= sum(whole[10:]) <= len(whole[10:]) / 4
 
 
 def test_noise_starts_no_trial():
