@@ -20,7 +20,7 @@ from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
 from dsp.waveform.tag.modulation import TagModulation
 
-_BOOT_S = 0.075
+_BOOT_S = 0.08
 _WAKE_FRAMES = MARKS_TO_SEND + 3  # from then until it has trimmed its clock and said so
 _OTHER_FRAMES = (
     "The firmware image of tag {} hears marks, but not at the spacing that it expects. It was built for another "

@@ -46,6 +46,12 @@ def test_a_fixed_image_follows_a_link_whether_or_not_it_was_built_for_a_downlink
     assert np.abs(bench.errors_s(outputs, range(first, 16))).max() < 2 * TICK_S
 
 
+def test_the_switch_rests_through_the_longest_sleep():
+    """It is longer than one word of the PIO can wait."""
+    bench = Bench({"subcarrier_spacing": 2930, "fft_size": 32, "cp_length": 8, "downlink": True})
+    assert bench.run(10, missed=range(10)).states.tolist() == [bench.rest]
+
+
 def test_with_every_s_it_counts_the_periods():
     bench = Bench(modulation="qpsk", every_s=0.033726)  # five frames, by its clock
     outputs = bench.run(13)
