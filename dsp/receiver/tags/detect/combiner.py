@@ -15,6 +15,10 @@ from dsp.receiver.tags.registry import Roster, Rows
 from dsp.receiver.tags.shifts import landing
 from dsp.waveform.numerology import Waveform
 
+# A channel has proved wrong if the energy that it misses is so many of the noise's deviations, and such a share.
+_SIGNIFICANT, _MISSED_SHARE = 6.0, 0.1
+_PHASE_NOISE_MARGIN = 3.0  # on its expected energy, which is taken off what is missed
+
 
 class Combiner:
     def __init__(self, waveform: Waveform) -> None:
@@ -54,33 +58,57 @@ def _combine(
     matched: Samples,
     noise: Floats,
 ) -> None:
-    """Fill some columns of the last two, and learn from each frame. The first six are a `Sideband`'s."""
-    frames, frame_blocks, _, nulls = values.shape
-    gradients, snr = np.zeros((len(columns), nulls), np.complex64), np.zeros(len(columns))
-    weights, steps, count = np.empty(nulls, np.float32), np.empty(nulls, np.float32), 0
-    for row in range(len(blocks)):
-        frame, block = divmod(blocks[row], frame_blocks)
+    """Fill some columns of the last two, and learn from each frame. The first six are a `Sideband`'s.
+
+    A frame is combined again for a tag whose channel has proved wrong, as it is after the tag has been silent.
+    """
+    (frames, frame_blocks, _, nulls), stop = values.shape, 0
+    weights, direct_norms = np.empty((frame_blocks, nulls), np.float32), np.empty(frame_blocks, np.float32)
+    gradient, dimensions = np.empty(nulls, np.complex64), np.float32(0)
+    for k in range(nulls):
+        dimensions += heard[k]
+    while stop < len(blocks):
+        frame, first = blocks[stop] // frame_blocks, stop
         guard(frame < frames)
-        direct, direct_norm = directs[frame, block], np.float32(0)
-        for k in range(nulls):
-            weights[k] = heard[k] / profiles[frame, block, k]
-            steps[k], direct_norm = min(weights[k], LARGEST_WEIGHT), direct_norm + power(direct[k]) * weights[k]
-        for tag, column in enumerate(columns):
-            cell, level = values[frame, block, codes[tag]], levels[frame, block, codes[tag]]
-            phase_noise = phase_noises[frame % len(phase_noises), codes[tag]]
-            rejection = phase_noise / (level + phase_noise * direct_norm)
-            value, gain = _mvdr(cell, channels[column], direct, weights, rejection)
-            matched[row, column], noise[row, column] = value, level * gain
-            snr[tag] += power(value) / noise[row, column]
-            factor = scaled(value.conjugate(), np.float32(1) / noise[row, column])
+        while stop < len(blocks) and blocks[stop] // frame_blocks == frame:
+            block, norm, stop = blocks[stop] - frame * frame_blocks, np.float32(0), stop + 1
             for k in range(nulls):
-                gradients[tag, k] += scaled((cell[k] - value * channels[column, k]) * factor, steps[k])
-        count += 1
-        if row + 1 == len(blocks) or blocks[row + 1] // frame_blocks > frame:
-            for tag, column in enumerate(columns):
-                evidence[column] = add_evidence(evidence[column], snr[tag] / count, count, smoother)
-                step_channel(channels[column], gradients[tag], evidence[column], smoother)
-            gradients[:], snr[:], count = 0, 0, 0
+                weights[block, k] = heard[k] / profiles[frame, block, k]
+                norm += power(directs[frame, block, k]) * weights[block, k]
+            direct_norms[block] = norm
+        for tag in range(len(columns)):
+            column, code, count = columns[tag], codes[tag], stop - first
+            channel, phase_noise = channels[column], phase_noises[frame % len(phase_noises), code]
+            for attempt in range(2):
+                gradient[:], snr, missed = 0, 0.0, 0.0
+                for row in range(first, stop):
+                    block = blocks[row] - frame * frame_blocks
+                    cell, level, weight = values[frame, block, code], levels[frame, block, code], weights[block]
+                    along = phase_noise * direct_norms[block]
+                    value, gain = _mvdr(cell, channel, directs[frame, block], weight, phase_noise / (level + along))
+                    matched[row, column], noise[row, column] = value, level * gain
+                    left = _add_gradient(cell, channel, value, level * gain, weight, gradient)
+                    snr += power(value) / (level * gain)
+                    missed += (left - _PHASE_NOISE_MARGIN * along) / level - dimensions
+                if attempt:
+                    break
+                evidence[column] = add_evidence(evidence[column], snr / count, count, smoother)
+                step_channel(channel, gradient, evidence[column], smoother)
+                if missed <= max(_SIGNIFICANT * np.sqrt(dimensions * count), _MISSED_SHARE * snr):
+                    break
+
+
+@subroutine
+def _add_gradient(
+    cell: Samples, channel: Samples, value: np.complex64, noise: np.float32, weights: Floats, gradient: Samples
+) -> np.float32:
+    """Add one block's term for `step_channel`. Return the weighted energy that the channel leaves of the cell."""
+    factor, left = scaled(value.conjugate(), np.float32(1) / noise), np.float32(0)
+    for k in range(len(cell)):
+        miss = cell[k] - value * channel[k]
+        gradient[k] += scaled(miss * factor, min(weights[k], np.float32(LARGEST_WEIGHT)))
+        left += power(miss) * weights[k]
+    return left
 
 
 @subroutine

@@ -72,7 +72,7 @@ def test_the_combiner_learns_a_channel_blindly():
         matched, noises = combiner.combine({1: sideband_of(values, flat_floor(), direct, 0)}, BLOCKS, roster)
         snrs.append(np.mean(np.abs(matched) ** 2 / noises) - 1)
     whole = np.vdot(channel, channel).real
-    assert snrs[0] < whole / 2
+    assert snrs[0] == pytest.approx(whole, rel=0.2)  # a flat channel would miss over half
     assert np.mean(snrs[20:]) == pytest.approx(whole, rel=0.05)
 
 
