@@ -15,10 +15,11 @@ from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.sync.sample_buffer import SampleBuffer
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-_START_GAIN, _STOP_GAIN = 10 ** (1.5 / 10), 10 ** (1.0 / 10)  # what it must win, to be worth its time
-_RETRY_FRAMES = 8  # between two checks of whether the tags that kept it from folding have gone
-# The nulls' power against the floor. Tags that are stronger leave too little of the phase noise in sight.
-_START_POWER, _STOP_POWER = 15.0, 30.0
+START_GAIN, _STOP_GAIN = 10 ** (1.5 / 10), 10 ** (1.0 / 10)  # what it must win, to be worth its time
+# The most power on the nulls at which it folds, against the floor, by whether the link moves. It starts at half of it.
+# Stronger tags leave too little of the phase noise in sight, and moving ones would turn it on and off with their fades.
+LOUDEST_TAGS = {False: 120.0, True: 30.0}
+_GLANCE_STRIDE = 15  # symbols, of the nulls whose power is measured; it takes in every place in a block
 
 
 class DirectLinkCanceller:
@@ -30,24 +31,23 @@ class DirectLinkCanceller:
         self._noise = DirectNoise(waveform, self._splitter, self._offsets)
         self._folder = Folder(waveform, self._noise, self._offsets)
         self._data_symbols = np.arange(DATA_SYMBOLS, dtype=float) + waveform.preamble_symbols
-        self._schedule, self._unfolded = Schedule(self._noise), self._left(None)
         self._worth_folding = self._worth_image = False
+        self._schedule, self._unfolded = Schedule(self._noise), self._left(None)
         self._fold: Fold | None = None  # the last frame's
-        self._loudest, self._frames_to_retry = 0.0, 0  # it starts to fold only where the nulls hold less power
+        self._failed_power = np.inf  # on the nulls, where folding has won too little
+        self._frames_to_skip = 0
 
     def cancel(self, frames: Record, equalised: Equalised, trusted: Flags) -> Leftover:
         """Clean `equalised.nulls` in place. The buffer must still hold the frames."""
-        left, columns = [], (trusted.any(axis=1).tolist(), frames["noise"].tolist(), frames["level"].tolist())
-        for index, (heard, loop_noise, level) in enumerate(zip(*columns, strict=True)):
-            if heard and self._schedule.due(loop_noise, level, self._running):
-                self._learn(frames[index])
-            self._frames_to_retry -= 1
-            if heard and (self._worth_image or (self._worth_folding and self._frames_to_retry <= 0)):
-                self._clean(frames[index], equalised.nulls[index], trusted[index])
-            elif heard:
-                self._fold = None
-            left.append(self._left(self._fold) if heard and self._fold else self._unfolded)
-        return leftover_of(left)
+        left = [self._unfolded] * self._frames_to_skip
+        while (index := len(left)) < len(frames):
+            if trusted[index].any():
+                left.append(self._visit(frames[index], equalised.nulls[index], trusted[index]))
+                left += [self._unfolded] * (self._schedule.step(self._running) - 1)
+            else:
+                left.append(self._unfolded)
+        self._frames_to_skip = len(left) - len(frames)
+        return leftover_of(left[: len(frames)])
 
     def budget(self) -> FloorBudget | None:
         """As of the last frame; None before the first."""
@@ -55,28 +55,33 @@ class DirectLinkCanceller:
         if not noise.count:
             return None
         if fold is None:
-            left = floor_budget(noise, noise.floor + noise.image_floor * (not self._running), 1.0, not self._running)
+            left = floor_budget(noise, self._floor(None), 1.0, has_image=not self._worth_image)
             return left._replace(floor_db=left.floor_db + self._schedule.change_db)
-        landed = self._offsets.landed
-        tags = (fold.weights**2 * (fold.tags + fold.spread) + self._forgone(fold)).mean(axis=0) @ landed
-        doubling = 1 + float((fold.weights**2).mean(axis=0) @ landed / landed.sum())
-        return floor_budget(noise, min(noise.folded_floor + float(tags), noise.floor), doubling, has_image=False)
+        doubling = 1 + float((fold.weights**2).mean(axis=0) @ self._offsets.landed / self._offsets.landed.sum())
+        return floor_budget(noise, self._floor(fold), doubling, has_image=False)
 
     @property
     def _running(self) -> bool:
         return self._worth_image or self._fold is not None
 
+    def _visit(self, frame: Record, nulls: Samples, trusted: Flags) -> Leftover:
+        if self._schedule.due(float(frame["noise"]), float(frame["level"]), self._running):
+            self._learn(frame)
+        heard = self._foldable_power(frame, nulls, trusted) if self._worth_folding else None
+        folds = heard is not None
+        self._fold = fold = self._clean(frame, nulls, trusted, folds) if folds or self._worth_image else None
+        if fold and heard is not None and self._gain(fold.weights.mean(axis=0)) < _STOP_GAIN:
+            self._fold, self._failed_power = None, heard  # the tags have taken the gain, so wait until they are weaker
+        return self._left(fold) if fold else self._unfolded
+
     def _learn(self, frame: Record) -> None:
         noise = self._noise
         noise.learn(frame)
         # A few preambles may overrate the gain by chance, and must not keep the stage running.
-        least = _STOP_GAIN if self._running and noise.settled else _START_GAIN
+        least = _STOP_GAIN if self._running and noise.settled else START_GAIN
         self._worth_folding = self._cancels and self._gain(noise.weights) > least
         self._worth_image = self._cancels and self._gain(0 * noise.weights) > least
-        self._loudest = noise.floor * (_START_POWER if noise.settled else _STOP_POWER)
-        self._unfolded, self._frames_to_retry = self._left(None), 0
-        if not self._worth_folding:
-            self._fold = None
+        self._unfolded, self._failed_power = self._left(None), np.inf
 
     def _gain(self, weights: Floats) -> float:
         """Of folding with these weights, [offset], and of cancelling the image, for the detector that gains most."""
@@ -84,27 +89,33 @@ class DirectLinkCanceller:
         matched, energy = weights[0] * noise.weights[-1], (weights * noise.shared) @ self._offsets.landed / floor
         return (1 + noise.image_floor / floor) / max(1 - float(max(matched, energy)), 1e-3)
 
-    def _clean(self, frame: Record, nulls: Samples, trusted: Flags) -> None:
-        noise, splitter, folded_before = self._noise, self._splitter, self._fold is not None
-        folds, self._fold = self._worth_folding and self._frames_to_retry <= 0, None
-        if folds:
-            heard = mean_power(nulls if trusted.all() else nulls.reshape(len(trusted), -1)[trusted]) - noise.image_floor
-            folds = heard < (_STOP_POWER * noise.floor if folded_before else self._loudest)
-            self._frames_to_retry = _RETRY_FRAMES
-        if not (folds or self._worth_image):
-            return
+    def _foldable_power(self, frame: Record, nulls: Samples, trusted: Flags) -> float | None:
+        """The nulls' power without the image, unless it is too much to fold."""
+        noise, most = self._noise, LOUDEST_TAGS[bool(frame["moving"])] * self._noise.floor
+        some = nulls[::_GLANCE_STRIDE] if trusted.all() else nulls.reshape(len(trusted), -1)[trusted]
+        heard = mean_power(some) - noise.image_floor
+        return (
+            heard if heard < (most if self._fold or not noise.settled else min(most, self._failed_power) / 2) else None
+        )
+
+    def _clean(self, frame: Record, nulls: Samples, trusted: Flags, folds: bool) -> Fold | None:
+        noise, splitter, fold = self._noise, self._splitter, None
         data = splitter.split(frame, self._data_symbols, noise.image)
         spectrum = scipy.fft.fft(data.residual)
         plain = splitter.nulls(spectrum) + splitter.nulls(scipy.fft.fft(data.image, overwrite_x=True)) * noise.image
         if folds:
             data = data._replace(residual=noise.filtered(spectrum))
-            correction, self._fold = self._folder.correction(data, trusted, afresh=not folded_before)
+            correction, fold = self._folder.correction(data, trusted, afresh=self._fold is None)
             spectrum += scipy.fft.fft(correction, overwrite_x=True)
-            if self._gain(self._fold.weights.mean(axis=0)) > _STOP_GAIN:
-                self._frames_to_retry = 0
-            else:  # the tags have taken the gain, so wait until they are weaker
-                self._loudest = heard / 2
         nulls[:] = splitter.aligned(splitter.nulls(spectrum), plain, data.early, nulls)
+        return fold
+
+    def _floor(self, fold: Fold | None) -> float:
+        noise = self._noise
+        if fold is None:
+            return noise.floor + noise.image_floor * (not self._worth_image)
+        tags = (fold.weights**2 * (fold.tags + fold.spread) + self._forgone(fold)).mean(axis=0) @ self._offsets.landed
+        return min(noise.folded_floor + float(tags), noise.floor)
 
     def _forgone(self, fold: Fold) -> Floats:
         """[code, offset], the phase noise that is left because a tag holds the opposite offset."""
@@ -113,9 +124,12 @@ class DirectLinkCanceller:
     def _left(self, fold: Fold | None) -> Leftover:
         noise, shape = self._noise, (1, self._codes, len(self._offsets.numbers))
         shared = np.broadcast_to(noise.shared / np.float32(self._codes), shape)
+        share = np.array([(self._floor(fold) + 1e-20) / (noise.floor + noise.image_floor + 1e-20)])
         if fold is None:
-            return Leftover(PhaseNoise(np.abs(shared), shared, np.zeros(shape, bool)))
+            return Leftover(PhaseNoise(np.abs(shared), shared, np.zeros(shape, bool)), share)
         # An on/off tag has twice its mean power while it reflects.
         power = noise.excess + self._forgone(fold) + (fold.weights**2 + fold.stray**2) * 2 * fold.tags
         used = fold.weights[None] != 0
-        return Leftover(PhaseNoise((power[None] / self._codes).astype(np.float32), shared, used | used[..., ::-1]))
+        return Leftover(
+            PhaseNoise((power[None] / self._codes).astype(np.float32), shared, used | used[..., ::-1]), share
+        )

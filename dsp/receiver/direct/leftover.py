@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Flags, Floats
+from dsp.compiled.kernel import Doubles, Flags, Floats
 
 
 class PhaseNoise(NamedTuple):
@@ -19,10 +19,14 @@ class PhaseNoise(NamedTuple):
 
 
 class Leftover:
-    """The `PhaseNoise` of every shift. Its arrays have a last axis for the offset."""
+    """
+    Attributes:
+        offsets: the `PhaseNoise` of every shift, with a last axis for the offset.
+        noise_share: [frame], or one for all: what is left on the nulls of the noise that the loop reports.
+    """
 
-    def __init__(self, offsets: PhaseNoise) -> None:
-        self.offsets, self._shifts = offsets, dict[int, PhaseNoise]()
+    def __init__(self, offsets: PhaseNoise, noise_share: Doubles) -> None:
+        self.offsets, self.noise_share, self._shifts = offsets, noise_share, dict[int, PhaseNoise]()
 
     def at(self, shift: int) -> PhaseNoise:
         if shift not in self._shifts:
@@ -34,4 +38,5 @@ def leftover_of(frames: list[Leftover]) -> Leftover:
     """A batch's, from each of its frames'."""
     if frames.count(frames[0]) == len(frames):
         return frames[0]
-    return Leftover(PhaseNoise(*map(np.concatenate, zip(*(each.offsets for each in frames), strict=True))))
+    offsets = PhaseNoise(*map(np.concatenate, zip(*(each.offsets for each in frames), strict=True)))
+    return Leftover(offsets, np.concatenate([each.noise_share for each in frames]))

@@ -12,7 +12,7 @@ MEMORY_PREAMBLES = 32  # which leaves each offset's power 4% out
 SETTLED_PREAMBLES = 8  # which give the floor within 0.15 dB rms
 _OUTLIER = 3.0  # times the usual power, or that share of it: a burst, or a change if the next preamble is so too
 _LEAST_KNEE, _LARGEST_KNEE = 0.01, 4.0  # past the second, all samples count about alike
-_SIGNIFICANT = 3.0  # standard deviations
+_SIGNIFICANT = 2.0  # standard deviations; phase noise that is missed raises false alarms
 _FOREIGN = 1.3  # times the least power nearer the band, above which a bin outside it holds something else
 _TINY = 1e-20
 

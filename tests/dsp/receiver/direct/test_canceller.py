@@ -110,7 +110,8 @@ def test_false_alarms_keep_their_rate(snr_db):
         ({"waveform": Waveform(fft_size=36, cp_length=6, oversampling=3, code_length=64)}, 5),
         ({"faults": replace(NEAR, image_dbc=-30, phase_noise_deg=0)}, 15),
         ({"faults": replace(NEAR, amplifier_backoff_db=6)}, 5),
-        ({"specs": tags(-25, [1])}, -0.1),
+        ({"specs": tags(-28, [1])}, 2),
+        ({"specs": tags(-25, [1]), "paths": MULTIPATH}, -0.1),
         ({"specs": [TagSpec(Address(1, shift), -45, timing="ideal") for shift in (1, -1)]}, -0.1),
     ],
 )
