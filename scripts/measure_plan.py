@@ -11,7 +11,8 @@ from sdr.experiments.plan.prediction import GOOD_SHARE, Planner
 from sdr.offline.simulate import simulate
 
 PLUTOS = {"phase_noise_deg": 0.52, "leak_dbc": -14, "image_dbc": -50, "dc_dbc": -40, "adc_bits": 12}
-PEOPLE = {"profile": "tdl-a", "fading": "rician", "doppler_hz": 10}
+PEOPLE = {"profile": "tdl-a", "fading": "rician"}
+DOPPLERS_HZ, STRONG_DB = (4, 10, 20), (-45, -10)
 CODED = {"modulation": "bpsk", "fec": "convolutional"}
 KINDS: dict[str, tuple[dict[str, str], str]] = {  # a tag's keys, and the detector
     "on/off, `energy`": ({}, "energy"),
@@ -63,20 +64,22 @@ def agreement(seconds: float, sites: int, seed: int) -> None:
     print("| Room | Tag | Reach, plan less run: mean | rms | worst |")
     print("| --- " * 5 + "|")
     rng = np.random.default_rng(seed)
-    for room, channel in (("still", PLUTOS), ("people", PLUTOS | PEOPLE)):
+    for room in ("still", "people", "near-far"):
         for kind, (traits, detector) in KINDS.items():
-            errors_db = np.array(
-                [_error_db(_random_site(rng, channel, detector), traits, seconds) for _ in range(sites)]
-            )
+            length_s = seconds * (3 if traits is CODED and room == "people" else 1)  # its packets are few
+            errors_db = np.array([_error_db(_random_site(rng, room, detector), traits, length_s) for _ in range(sites)])
             mean_db, worst_db = errors_db.mean(), max(errors_db, key=abs)
             rms_db = np.sqrt(np.mean(errors_db**2))
             print(f"| {room} | {kind} | {mean_db:+.1f} dB | {rms_db:.1f} dB | {worst_db:+.1f} dB |", flush=True)
 
 
-def _random_site(rng: np.random.Generator, channel: dict[str, Any], detector: str) -> dict[str, Any]:
+def _random_site(rng: np.random.Generator, room: str, detector: str) -> dict[str, Any]:
     """From a floor of phase noise to one of thermal noise: the SNR is between about 20 and 90 dB."""
     site = {"rx_position": [10 ** rng.uniform(0, 1.7), 0], "eirp_dbm": rng.uniform(-15, 20)}
-    return {"seed": rng.integers(10**6), "site": site, "channel": channel, "detector": {"kind": detector}}
+    channel = PLUTOS | (PEOPLE | {"doppler_hz": rng.choice(DOPPLERS_HZ)} if room == "people" else {})
+    strong = {"code": 15, "level_db": rng.uniform(*STRONG_DB), "modulation": str(rng.choice(["ook", "qpsk"]))}
+    keys = {"seed": rng.integers(10**6), "site": site, "channel": channel, "detector": {"kind": detector}}
+    return keys | {"tags": [strong | {"message": MESSAGE}] if room == "near-far" else []}
 
 
 def _error_db(keys: dict[str, Any], traits: dict[str, str], seconds: float) -> float:
@@ -85,18 +88,18 @@ def _error_db(keys: dict[str, Any], traits: dict[str, str], seconds: float) -> f
     The area between the two curves of delivery against level is the distance between their edges.
     """
     rng = np.random.default_rng(keys["seed"])
-    codes = rng.permutation(np.arange(1, 16)).tolist()
+    codes = rng.permutation(np.arange(1, 15)).tolist()
 
     def ladder(levels_db: Iterable[float]) -> Config:
         tags = [
             {"code": code, "level_db": db, "message": MESSAGE, **traits}
             for code, db in zip(codes, levels_db, strict=False)
         ]
-        return load_config(keys | {"tags": tags})
+        return load_config(keys | {"tags": tags + keys["tags"]})
 
     reach_db = -60 - Planner(ladder([-60])).report()["tags"][0]["link_margin_db"]
     config = ladder(reach_db + RUNG_DB * RUNGS)
-    pairs = zip(Planner(config).report()["tags"], simulate(config, seconds)["tags"], strict=True)
+    pairs = zip(Planner(config).report()["tags"][: len(RUNGS)], simulate(config, seconds)["tags"], strict=False)
     return float(RUNG_DB * sum(plan["delivery_ratio"] - (run["delivery_ratio"] or 0.0) for plan, run in pairs))
 
 
@@ -105,6 +108,8 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=2.0, help="of each run")
     parser.add_argument("--sites", type=int, default=5, help="for each row of the second table")
     parser.add_argument("--seed", type=int, default=2, help="of those sites")
+    parser.add_argument("--no-reach", action="store_true", help="leave out the first table")
     arguments = parser.parse_args()
-    reach(arguments.seconds)
+    if not arguments.no_reach:
+        reach(arguments.seconds)
     agreement(arguments.seconds, arguments.sites, arguments.seed)

@@ -7,36 +7,38 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import scipy.ndimage
 import scipy.special
 
+from dsp.channel.impairments import complex_noise
 from dsp.channel.paths import Propagation, draw_paths
 from dsp.channel.taps import response
-from dsp.compiled.kernel import Doubles, Indices
+from dsp.compiled.kernel import Doubles, Indices, Samples
 from dsp.receiver.messages.on_off_finder import read_body, read_header
 from dsp.theory import keying
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag import packet
+from dsp.waveform.tag.codec import Codec
 from dsp.waveform.tag.formats import codec_for
 from dsp.waveform.tag.modulation import TagModulation
 from dsp.waveform.tag.on_off import OnOffCodec
+from sdr.experiments.plan.tracking import LEAD_BLOCKS, delivered_share
 
 MOVING_HZ = 1.0  # from this Doppler shift on, a link changes faster than the receiver averages
-_PACKETS = 100  # for each point of a curve
+_PACKETS, _TRACKED_PACKETS = 100, 200  # for each point of a curve
 _ES_N0_DB = np.concatenate([np.arange(-10.0, 24), np.arange(24.0, 72, 3)])
+_TRACKED_DB = np.concatenate([np.arange(-6.0, 20, 2), np.arange(20.0, 72, 6)])  # each point takes longer
 _MARGINS_DB = np.arange(-20.0, 61, 0.5)
 _MARK_DB = (-1.0, 1.5)  # the wake margins between which a mark comes to be heard; its paths ripple its envelope
+_SHAPE_CARRIERS = 16  # enough for paths within the prefix
 _RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
 
 # What our receiver loses against these models. Fitted to runs: scripts/measure_plan.py compares the two.
 _LOSS_DB = {  # (in a still room, in one that moves)
-    "energy": (0.5, 0.5),
-    "matched": (-4.8, -3.6),  # against the energy detector's curve
-    "coherent": (0.1, 2.0),
+    "energy": (0.5, 1.5),
+    "matched": (-4.8, -2.9),  # against the energy detector's curve
+    "coherent": (0.1, 0.1),
 }
-# The receiver loses a tag's phase in a fade that keeps its Es/N0 under `_HOLD_DB` for `_HOLD_BLOCKS`.
-_HOLD_DB, _HOLD_BLOCKS = {TagModulation.BPSK: -7.5, TagModulation.QPSK: -1.0}, 16
 # As the on/off reader has them:
 _PFA = 1e-3  # the default; the threshold only sets the scale of the soft bits
 _SOFT_RANGE = (1 / 4, 16)  # of a statistic over its threshold
@@ -71,8 +73,16 @@ class Traffic:
     message_bytes: int
 
     @property
+    def codec(self) -> Codec:
+        return codec_for(Address(1), self.modulation, self.fec)
+
+    @property
+    def moves(self) -> bool:
+        return any(link.doppler_hz >= MOVING_HZ for link in self.links)
+
+    @property
     def blocks(self) -> int:
-        return codec_for(Address(1), self.modulation, self.fec).packet_symbols(self.message_bytes)
+        return self.codec.packet_symbols(self.message_bytes)
 
     @property
     def block_samples(self) -> int:
@@ -87,14 +97,15 @@ def against_es_n0(traffic: Traffic, detector: str) -> Curve:
     Args:
         detector: energy or matched for an on/off tag, and coherent for any other.
     """
-    rng = np.random.default_rng(0)
-    samples = np.arange(traffic.blocks) * traffic.block_samples
-    powers = _powers(traffic.waveform, traffic.links, samples, rng)
-    if not traffic.modulation.phase_keyed:
-        shares = _on_off(traffic, powers, rng)
+    rng, loss_db = np.random.default_rng(0), _LOSS_DB[detector][traffic.moves]
+    if traffic.modulation.phase_keyed and traffic.moves:
+        return Curve(_TRACKED_DB + loss_db, np.maximum.accumulate(_tracked(traffic, rng)))
+    powers = _powers(traffic.waveform, traffic.links, np.arange(traffic.blocks) * traffic.block_samples, rng)
+    if traffic.modulation.phase_keyed:
+        es_n0_db = _ES_N0_DB[:, None] + 10 * np.log10(powers.mean(axis=1))
+        shares = keying.delivery_ratio(es_n0_db, traffic.modulation, traffic.fec, traffic.message_bytes).mean(axis=1)
     else:
-        shares = np.array([_phase_keyed(traffic, 10 ** (each_db / 10) * powers) for each_db in _ES_N0_DB])
-    loss_db = _LOSS_DB[detector][any(link.doppler_hz >= MOVING_HZ for link in traffic.links)]
+        shares = _on_off(traffic, powers, rng)
     return Curve(_ES_N0_DB + loss_db, np.maximum.accumulate(shares))
 
 
@@ -123,12 +134,15 @@ def _powers(waveform: Waveform, links: tuple[Propagation, ...], samples: Indices
     """[packet, time]: the power gain over the band through these links, drawn anew for each packet."""
     if all(link.fading == "none" and not link.doppler_hz for link in links):
         return np.ones((_PACKETS, len(samples)))
-    powers = np.empty((_PACKETS, len(samples)))
-    for row in powers:
-        drawn = [draw_paths(waveform, link, rng) for link in links]
-        gains = [response(waveform, paths.delays, paths.gains(samples).T) for paths in drawn]
-        row[:] = np.mean(np.abs(np.prod(gains, axis=0)) ** 2, axis=0)
-    return powers
+    return np.array(
+        [np.mean(np.abs(_gains(waveform, links, samples, rng)) ** 2, axis=0) for _ in range(_PACKETS)], float
+    )
+
+
+def _gains(waveform: Waveform, links: tuple[Propagation, ...], samples: Indices, rng: np.random.Generator) -> Samples:
+    """[carrier, time], of one draw."""
+    drawn = [draw_paths(waveform, link, rng) for link in links]
+    return np.asarray(np.prod([response(waveform, paths.delays, paths.gains(samples).T) for paths in drawn], axis=0))
 
 
 def _on_off(traffic: Traffic, powers: Doubles, rng: np.random.Generator) -> Doubles:
@@ -158,13 +172,20 @@ def _on_off(traffic: Traffic, powers: Doubles, rng: np.random.Generator) -> Doub
     return shares
 
 
-def _phase_keyed(traffic: Traffic, es_n0: Doubles) -> float:
-    """Each packet counts as a steady one with the same Bhattacharyya bound on its bits' errors."""
-    bits = traffic.modulation.bits_per_symbol
-    steady = bits * (np.log(es_n0.shape[1]) - scipy.special.logsumexp(-es_n0 / bits, axis=1))
-    steady_db = 10 * np.log10(np.maximum(steady, 1e-9))
-    deepest = scipy.ndimage.uniform_filter1d(es_n0, _HOLD_BLOCKS, axis=1).min(1)
-    held = deepest > 10 ** (_HOLD_DB[traffic.modulation] / 10)
-    return float(
-        np.mean(held * keying.delivery_ratio(steady_db, traffic.modulation, traffic.fec, traffic.message_bytes))
-    )
+def _tracked(traffic: Traffic, rng: np.random.Generator) -> Doubles:
+    """The combiner learns a channel's shape slowly, so it hears only the part that has the usual shape."""
+    waveform, blocks = traffic.waveform, np.arange(LEAD_BLOCKS + traffic.blocks)
+    frames, places = np.divmod(blocks, waveform.blocks_per_frame)
+    samples = frames * waveform.frame_samples + waveform.block_offsets[places]
+    gains = np.empty((len(blocks), _TRACKED_PACKETS), np.complex64)
+    for column in gains.T:
+        band = _gains(waveform, traffic.links, samples, rng)
+        band = band[:: max(1, len(band) // _SHAPE_CARRIERS)]
+        column[:] = np.linalg.eigh(band @ band.conj().T)[1][:, -1].conj() @ band / len(band) ** 0.5
+    noise, shares = complex_noise(rng, gains.size).reshape(gains.shape), np.ones(len(_TRACKED_DB))
+    for index, es_n0_db in enumerate(_TRACKED_DB):
+        scaled = gains * np.float32(10 ** (es_n0_db / 20))
+        shares[index] = delivered_share(waveform, traffic.codec, bytes(traffic.message_bytes), scaled, noise)
+        if shares[index] == 1:
+            break
+    return shares

@@ -9,6 +9,7 @@ from dsp.channel.impairments import Impairments, amplitude, complex_noise
 from dsp.channel.paths import Propagation, draw_paths
 from dsp.channel.taps import response
 from dsp.compiled.kernel import Doubles
+from dsp.receiver.direct.canceller import LOUDEST_TAGS, START_GAIN
 from dsp.theory.direct_link import noise_left, tilted_share
 from dsp.transmitter import TX_RMS
 from dsp.waveform.modulation import constellation
@@ -21,12 +22,13 @@ _DOPPLER_SHARE = 0.15  # of the leakage between subcarriers; the rest falls on c
 _HARMONICS_IN_BAND = 0.72  # the share of their power that lands on the nulls
 _HARMONICS_LEFT = 0.0055  # of that, by the canceller
 _MIRROR_LEFT = 0.016  # the same for a two-state switch's other sideband
-_PHASE_NOISE_LEFT = (0.01, 0.08)  # the share that cancelling misses: (in a still room, in one that moves)
-_TAGS_FOLDED = 0.25  # the share of the tags' power that cancelling spreads over all codes: multipath and harmonics
+_PHASE_NOISE_LEFT = (0.01, 0.05)  # the share that cancelling misses: (in a still room, in one that moves)
+_TAGS_FOLDED = (0.025, 0.25)  # the share of the tags' power that it spreads over all codes, likewise
+_UNLIKE_FOLDED = 1.1  # the same, of their power that has not the direct channel's shape
+_LOUDEST_SHARE = 0.7  # of the receiver's limit, since harmonics add to the tags' power, and their packets vary it
 _WRONG_DECISIONS_FACTOR = 1.7  # on their loss in dB, since they spoil the estimates too
 
 _DECISION_TRIALS = 4096
-_LEAST_GAIN_DB = 1.5  # for less, the receiver leaves the direct link as it is
 
 
 class Neighbours(NamedTuple):
@@ -64,22 +66,26 @@ class Floor:
             "amplitude noise": float(self._size @ self._reached),
             "I/Q image": amplitude(impairments.image_dbc) ** 2 / 2,  # the carrier offset puts half on the nulls
         }
-        self._missed = _PHASE_NOISE_LEFT[propagation.doppler_hz >= MOVING_HZ] * self.before["phase noise"]
-        reached = self._with_false_echo(1, 1.0)
+        moves = propagation.doppler_hz >= MOVING_HZ
+        self._missed = _PHASE_NOISE_LEFT[moves] * self.before["phase noise"]
+        self._folded = _TAGS_FOLDED[moves] + _UNLIKE_FOLDED * (1 - np.roll(self._likenesses, 1))  # not its own links
+        # The receiver leaves the image, or the phase noise, where there is little to win.
+        floor, reached = sum(self.before.values()) - self.before["I/Q image"], self._with_false_echo(1, 1.0)
+        self._image = 0.0 if cancels and 1 + self.before["I/Q image"] / floor > START_GAIN else self.before["I/Q image"]
         gain = np.median(self._plain(reached, ALONE) / self._cancelled(reached, ALONE))
-        self._cancels = cancels and 10 * np.log10(gain) > _LEAST_GAIN_DB
-        self._left = self._cancelled if self._cancels else self._plain
+        self._loudest = _LOUDEST_SHARE * LOUDEST_TAGS[moves] * floor if cancels and gain > START_GAIN else 0.0
 
     def causes(self, others: Neighbours, shift: int | None = None) -> dict[str, float]:
         """What is left of `before`: on any null, or as a tag at `shift` meets it."""
         reached = self._reached if shift is None else self._with_false_echo(shift, float(self._likenesses.mean()))
         left = self._circular | {"near-far": float(np.median(others.near_far))}
-        left["I/Q image"] = 0.0 if self._cancels else self.before["I/Q image"]
+        folds = others.power < self._loudest
+        left["I/Q image"] = 0.0 if folds else self._image
         if not self.before["phase noise"]:
             return left
         # The oscillators are blamed for all that they add, which includes the noise that cancelling folds in.
         added = max(float(np.median(self._left(reached, others))) - sum(left.values()), 0.0)
-        size = min(float(self._size @ reached) * (4 if self._cancels else 1), added)
+        size = min(float(self._size @ reached) * (4 if folds else 1), added)
         return left | {"phase noise": added - size, "amplitude noise": size}
 
     def under_tag(self, others: Neighbours, shift: int, matched: bool) -> Doubles:
@@ -95,15 +101,18 @@ class Floor:
         reached[shift] += likeness * self._carriers
         return reached
 
+    def _left(self, reached: Doubles, others: Neighbours) -> Doubles:
+        return (self._cancelled if others.power < self._loudest else self._plain)(reached, others)
+
     def _plain(self, reached: Doubles, others: Neighbours) -> Doubles:
-        noise = sum(self._circular.values()) + self.before["I/Q image"] + (self._phase + self._size) @ reached
+        noise = sum(self._circular.values()) + self._image + (self._phase + self._size) @ reached
         return np.full(len(self._likenesses), noise) + others.near_far
 
     def _cancelled(self, reached: Doubles, others: Neighbours) -> Doubles:
         tilted = self._tilted @ reached
         phase, size = self._phase @ reached - tilted - self._missed, self._size @ reached + tilted
         circular = sum(self._circular.values()) + self._missed
-        return noise_left(circular, phase, size, _TAGS_FOLDED * others.power) + others.near_far
+        return noise_left(circular, phase, size, self._folded * others.power) + others.near_far
 
 
 def _circular(waveform: Waveform, impairments: Impairments, propagation: Propagation) -> dict[str, float]:

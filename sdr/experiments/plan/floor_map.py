@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from bd_firmware_model.emulator.link_budget import RadioSite, distance_m, wavelength_m
+from bd_firmware_model.emulator.link_budget import NEAREST_WAVELENGTHS, RadioSite, distance_m, wavelength_m
 from dsp.compiled.kernel import Doubles, Flags
-from sdr.config.sections.site import NEAREST_WAVELENGTHS, xyz
+from sdr.config.sections.site import xyz
 from sdr.experiments.plan.prediction import GOOD_SHARE, Planner
 from sdr.experiments.plotting import COLOURS, panels
 

@@ -59,7 +59,9 @@ class Planner:
         self._decision_loss_db = floor.decision_loss_db(self._waveform, self._direct_snr_db)
         self._specs = [tag.spec() for tag in self.tags]
         self._traffic = [self._traffic_of(tag, spec) for tag, spec in zip(self.tags, self._specs, strict=True)]
-        switches = [make_switch(self._waveform, spec.switch, spec.circuit, spec.address.shift) for spec in self._specs]
+        switches = [
+            make_switch(self._waveform, spec.switch, spec.circuit, spec.first_address.shift) for spec in self._specs
+        ]
         self._sideband_db = [_decibels(abs(switch.harmonic(1)) ** 2) for switch in switches]
         spills = [floor.harmonics(switch, config.detector.cancel_harmonics) for switch in switches]
         self._powers = np.array([self._echo_power(index) for index in range(len(self.tags))])
@@ -101,7 +103,7 @@ class Planner:
     @property
     def _eirp_dbm(self) -> float | None:
         """The site's, or the highest that a crowd's link budget assumes."""
-        budgets = [crowd.link_budget or LinkBudget() for crowd in self.config.crowds if crowd.positions]
+        budgets = [crowd.link_budget or LinkBudget() for crowd in self.config.crowds if crowd.positions or crowd.area]
         return self.site.eirp_dbm if self.site else max((budget.eirp_dbm for budget in budgets), default=None)
 
     def _band_report(self, region: str) -> dict[str, Any]:
@@ -145,7 +147,7 @@ class Planner:
             waking: float(outlook.wake_spare_db.min()),
             "the direct link": self._direct_snr_db - _FRAMES.needed_db(GOOD_SHARE),
         }
-        noise = self._floor.causes(self._neighbours(index), self._specs[index].address.shift)
+        noise = self._floor.causes(self._neighbours(index), self._specs[index].first_address.shift)
         if margins_db["the direct link"] >= 0:
             margins_db[max(noise, key=noise.__getitem__)] = float(outlook.link_margin_db.min())
         least = min(margins_db, key=margins_db.__getitem__)
@@ -168,7 +170,7 @@ class Planner:
 
     def _noise_db(self, index: int) -> Doubles:
         """[case]: the white noise that would do a tag the same harm as all that it meets."""
-        address, detector, others = self._specs[index].address, self._detector(index), self._neighbours(index)
+        address, detector, others = self._specs[index].first_address, self._detector(index), self._neighbours(index)
         others = others._replace(near_far=others.near_far * 10 ** (_NEAR_FAR_ERROR_DB * self._errors[0] / 10))
         noise = self._floor.under_tag(others, address.shift, detector == "matched")
         noise_db = 10 * np.log10(noise * self._waveform.codes.noise_gain[address.code])
@@ -223,6 +225,8 @@ class Planner:
             "With radios, the real room and the real faults decide. This takes them from `channel`.": (
                 self.config.topology.uses_radios
             ),
+            f"Tags that join by their ID are left out ({len(self.config.joining_tags)} here). To plan the link of one, "
+            "give it a `code` in place of its `id`.": bool(self.config.joining_tags),
             "A detector of your own is taken to be as good as `energy`.": self.config.detector.kind not in BUILT_IN,
             f"The indoor models hold up to {INDOOR_RANGE_M[1]:g} m. Beyond that, this goes on as free space.": bool(
                 site

@@ -49,7 +49,7 @@ def test_a_run_agrees_on_a_tag_that_works_and_one_that_does_not(keys, limit):
     [
         ([], 1),
         (["detector.cancel_direct_link=false"], 0),
-        (["crowds=[{count: 1, level_db: -35}]"], 0),  # a strong tag takes the gain away
+        (["crowds=[{count: 1, level_db: -28}]"], 0),  # a strong tag takes the gain away
     ],
 )
 def test_the_deep_tag_needs_the_direct_link_cancelled(settings, delivered):
@@ -59,6 +59,23 @@ def test_the_deep_tag_needs_the_direct_link_cancelled(settings, delivered):
     assert run["tags"][0]["delivery_ratio"] == pytest.approx(delivered, abs=0.2)
     floor_db = 10 * np.log10(sum(10 ** (each_db / 10) for each_db in plan["floor_db"].values()))
     assert floor_db == pytest.approx(run["floor"]["floor_db"], abs=1.5)
+
+
+def test_a_fast_room_costs_a_phase_keyed_tag_what_the_plan_says():
+    tags = [{"code": code, "level_db": -48, "modulation": "qpsk", "message": "21.5 C"} for code in range(1, 9)]
+    channel = {"snr_db": 35, "profile": "tdl-a", "fading": "rician", "doppler_hz": 20}
+    config = load_config({"tags": tags, "channel": channel})
+    plan, run = (
+        np.mean([tag["delivery_ratio"] or 0 for tag in each["tags"]])
+        for each in (Planner(config).report(), simulate(config, 1.5))
+    )
+    assert 0.3 < run < 0.7
+    assert plan == pytest.approx(run, abs=0.15)
+
+
+def test_tags_that_join_are_said_to_be_left_out():
+    report = Planner(load_config("shelf", ["crowds.0.count=3"])).report()
+    assert (report["tags"], "left out (3 here)" in "".join(report["warnings"])) == ([], True)
 
 
 def test_a_run_has_the_plans_snr_and_at_9_km_no_frame():
