@@ -23,7 +23,7 @@ _WAITING_BYTES = 64 << 20  # of frames that the reader has not taken
 
 
 class _Backlog:
-    """Encoded frames in order. Past a limit the oldest lose their blocks, and wait on disk if they have messages.
+    """Encoded frames in order. Past a limit the oldest lose their blocks, and wait on disk if they have messages or IDs.
 
     Attributes:
         shed_frames: how many have lost their blocks.
@@ -43,7 +43,7 @@ class _Backlog:
         self._whole.append(text)
         self._whole_bytes += len(text)
         while self._whole_bytes > _WAITING_BYTES and len(self._whole) > 1:
-            if (oldest := decode_frame(self._whole[0])).timed_messages:
+            if (oldest := decode_frame(self._whole[0])).timed_messages or oldest.ids:
                 self._keep_on_disk(encode_frame(without_blocks(oldest)))
             self._take_whole()
             self.shed_frames += 1

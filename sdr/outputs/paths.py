@@ -37,7 +37,7 @@ def config_file(source: str | None) -> list[Named]:
 
 
 def tag_files(config: "Config") -> list[Named]:
-    return [("a tag's file", Path(path)) for tag in config.all_tags for path in tag.files]
+    return [("a tag's file", Path(path)) for tag in config.every_tag for path in tag.files]
 
 
 def check_files(job: Job, inputs: Iterable[Named] = (), record_flag: str = "--record") -> None:

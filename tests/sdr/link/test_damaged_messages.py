@@ -8,11 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsp.waveform.numerology import Waveform
+from sdr.base.changes import Change
 from sdr.base.errors import OfcError
 from sdr.link import wire
 from sdr.link.ends import Stopped
 from sdr.link.hub import Hub
-from sdr.link.notices import Changed
+from sdr.link.notices import Changed, encode_notice
 from sdr.link.wire import Kind
 from tests.sdr.support import deadline
 
@@ -54,9 +55,10 @@ def test_the_stream_goes_on_or_ends_with_a_plain_error(messages, downstream):
             inlet.grant()
             bd.service()
         sender, end, hub = (outlet, inlet, rx) if downstream else (inlet, outlet, bd)
-        for parts in [*messages, wire.pack(Kind.NOTICE, RUN, 0, {"changed": "last", "sample": 0})]:
+        last = Changed("last", 0) if downstream else Change("snr_db", 77)
+        for parts in [*messages, wire.pack(Kind.NOTICE, RUN, 0, encode_notice(last))]:
             sender.socket.send_multipart([outlet._peer, *parts] if downstream else parts)
         with suppress(OfcError, Stopped):
-            hub.wait(lambda: Changed("last", 0) in end.notices)
+            hub.wait(lambda: last in end.notices)
             assert end.counters.dropped_messages >= sum(len(parts) != 2 for parts in messages)
             assert all(len(samples) <= 4 for _, samples in inlet.chunks)
