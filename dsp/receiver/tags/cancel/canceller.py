@@ -96,7 +96,8 @@ class TagCanceller:
                 continue
             given = self._frame_input(grid, frame, cells.noise_gain[frame], floor.profile[frame], noise[frame])
             if frame == thorough:
-                given = given._replace(harmless_noise=float(max(noise[frame], _DEEPEST * given.harmless_noise)))
+                deepest = float(max(noise[frame], _DEEPEST * given.harmless_noise))
+                given = given._replace(harmless_noise=deepest, for_search=True)
             fit, last = self._fit_frame(given, cancel, elapsed_frames=frame - last), frame
             if cancelled[frame]:
                 residual.nulls[frame] = fit.rest[1:-1, self._kept]

@@ -33,6 +33,7 @@ class Fit(NamedTuple):
     rest: Samples  # [1 + symbol + 1, null], less all that has been fitted
     null_weights: Floats  # [null], in inverse proportion to its noise; 0 if its carrier is not active
     harmless_noise: float  # on a null: cancelling further would help no tag that is listened to
+    for_search: bool  # what is left will be searched for other tags
     amplitudes: Samples  # [shift, block, code], of what has been taken from the nulls
     level: Floats  # [shift, block], the noise power in a cell, on a null of weight 1
     matched_energy: Floats  # [shift, code], summed over the blocks, against the filter's noise gain
@@ -52,6 +53,7 @@ class FrameInput(NamedTuple):
     data: Samples  # [symbol, carrier]
     null_weights: Floats
     harmless_noise: float
+    for_search: bool = False
 
 
 def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameInput) -> Fit:
@@ -71,6 +73,7 @@ def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameI
         rest,
         given.null_weights,
         given.harmless_noise,
+        given.for_search,
         amplitudes=np.zeros((count, blocks, length), np.complex64),
         level=np.empty((count, blocks), np.float32),
         matched_energy=np.empty((count, length), np.float32),

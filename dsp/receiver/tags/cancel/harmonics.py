@@ -27,6 +27,7 @@ from dsp.waveform.numerology import Waveform
 
 _TIMING_ORDER = -3  # the strongest that every real switch has
 _WORTH_LEARNING, _WORTH_CANCELLING = 0.03, 0.015  # of the harmless noise, which is 0.13 and 0.06 dB
+_STALE_HARM = 25.0  # leaves an address under a tenth of its noise, at the default code length
 _SETTLED, _SETTLED_TURNS = 0.3, 4  # while learning moves less of the noise, each offset is learnt in one frame of four
 _MEMORY_BLOCKS = 256  # a third of a second by default
 _SPREAD = 0.3  # of the ratios about their mean, against a square wave's 1 / n: a timing error of 0.8 us turns n = -3 so
@@ -40,7 +41,7 @@ _SIGNIFICANT = 16.0  # four standard deviations, squared
 # for as noise. `shift` and `lands_on` count the shifts in use; the latter is -1 for any other offset.
 _TERM = np.dtype(
     [(name, "i8") for name in ("offset", "shift", "order", "lands_on")]
-    + [("in_band", "f8"), ("harm", "f8"), ("matters", "?"), ("cancelling", "?")],
+    + [("in_band", "f8"), ("harm", "f8"), ("matters", "?"), ("cancelling", "?"), ("begun", "?")],
     align=True,
 )
 # One order of one address. `product` and `information` are the regression's sums.
@@ -139,11 +140,11 @@ def _list_terms(waveform: Waveform, shifts: tuple[int, ...], active: Floats) -> 
         offset = order * shift
         in_band = carrier_weights(active, offset).sum() / waveform.active_carriers
         if offset not in shifts:
-            rows += [(offset, index, order, -1, in_band, in_band, False, False)] if in_band else []
+            rows += [(offset, index, order, -1, in_band, in_band, False, False, False)] if in_band else []
         # A two-state switch's mirror is as strong as itself, so either could pass for the other's harmonic.
         elif abs(order) > 1:
             gain = waveform.code_length * waveform.active_carriers  # of despreading, as for a tag
-            rows.append((offset, index, order, shifts.index(offset), in_band, gain, False, False))
+            rows.append((offset, index, order, shifts.index(offset), in_band, gain, False, False, False))
     terms = np.array(sorted(rows), _TERM)
     terms["harm"] *= waveform.codes.noise_gain.mean()  # a cell holds so much less than its echo puts on the nulls
     return terms
@@ -160,6 +161,7 @@ def _choose(fit: Fit, state: _Harmonics, timing_only: bool) -> None:
             totals[shift] += state.power[shift, code] / fit.harmless_noise
     for term in state.terms:
         may_matter = totals[term.shift] * term.in_band > _WORTH_LEARNING * term.order**2 or term.lands_on >= 0
+        term.begun = False
         term.matters = term.order == _TIMING_ORDER or (may_matter and not timing_only)
 
 
@@ -177,7 +179,11 @@ def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
                 whole = load_mixed(amplitudes, at) * load_mixed(ratios, at & len(ratios) - 1)
                 stale += powers(whole - load_mixed(taken, at))
             noise = max(min(length * fit.level[term.shift].sum() / blocks, expected_noise), fit.harmless_noise)
-            term.cancelling = term.harm * total(stale) / blocks > _WORTH_CANCELLING * noise
+            harm = term.harm
+            if fit.for_search and term.begun:  # what is stale follows no tag's symbols, so it could pass for a tag
+                harm = max(harm, term.in_band * _STALE_HARM * _largest_share(state.power[term.shift]))
+            term.cancelling = harm * total(stale) / blocks > _WORTH_CANCELLING * noise
+            term.begun |= term.cancelling
             cancels |= term.cancelling
     cells, started = np.empty_like(fit.channels[0]), False
     for block in range(blocks if cancels else 0):
@@ -193,6 +199,14 @@ def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
                 subtract(fit.codes, cells, fit.data, block, term.offset, fit.rest)
                 started = False
     return cancels
+
+
+@subroutine
+def _largest_share(values: Floats) -> float:
+    largest, summed = 0.0, 1e-30
+    for value in values:
+        largest, summed = max(largest, value), summed + value
+    return largest / summed
 
 
 @kernel
