@@ -15,6 +15,11 @@ find_python() {
     return 2
 }
 
+# Containers often forbid Python to save its bytecode, and each process would then compile all the source again.
+save_bytecode() {
+    "$venv/bin/python" -m compileall -qq "$root"/{ofc_backscatter,sdr,bd_firmware_model,dsp} || true
+}
+
 fill_venv() {
     echo "ofc: setting up $venv${1:+ with $1}. This takes a minute or two, once." >&2
     if [ ! -x "$venv/bin/pip" ]; then
@@ -26,6 +31,7 @@ fill_venv() {
         echo "ofc: the install failed. The whole log is $venv/install.log." >&2
         return 2
     fi
+    save_bytecode
 }
 
 need_venv() {
