@@ -23,7 +23,7 @@ _WAITING_BYTES = 64 << 20  # of frames that the reader has not taken
 
 
 class _Backlog:
-    """Encoded frames in order. Past a limit the oldest lose their blocks, and wait on disk if they have messages or IDs.
+    """Encoded frames in order. Past a limit the oldest lose their blocks; those with messages or IDs wait on disk.
 
     Attributes:
         shed_frames: how many have lost their blocks.

@@ -23,11 +23,8 @@ def links(addresses):
 
 
 def assert_replayed_as_live(whole):
-    """The same bits. A process that has just compiled the kernels may round a statistic's last digit differently."""
-    live, replayed = (np.loadtxt(name, delimiter=",", skiprows=1, ndmin=2) for name in ("live.csv", "replayed.csv"))
-    replayed = replayed if whole else replayed[: len(live)]
-    assert len(live) and np.array_equal(live[:, :3], replayed[:, :3])
-    assert np.allclose(live[:, 3:], replayed[:, 3:], rtol=1e-5)
+    live, replayed = (Path(name).read_bytes() for name in ("live.csv", "replayed.csv"))
+    assert live.count(b"\n") > 1 and live == (replayed if whole else replayed[: len(live)])
 
 
 def test_a_run_delivers_all_and_its_recording_replays_to_the_same_bits(ofc):
@@ -45,11 +42,10 @@ def test_a_run_delivers_all_and_its_recording_replays_to_the_same_bits(ofc):
 
     replayed = ofc("replay", "r.sigmf-meta", "--bits", "replayed.csv", "--json").summary
     assert_replayed_as_live(whole=True)
-    assert [tag["level_db"] for tag in replayed["tags"]] == pytest.approx([tag["level_db"] for tag in live["tags"]])
+    assert [tag["level_db"] for tag in replayed["tags"]] == [tag["level_db"] for tag in live["tags"]]
     for key in ("decided", "ones", "misses", "zeros", "false_alarms", "messages"):
         assert [tag[key] for tag in replayed["tags"]] == [tag[key] for tag in live["tags"]]
-    assert all(replayed[key] == live[key] for key in ("samples", "frames", "primary"))
-    assert replayed["snr_db"] == pytest.approx(live["snr_db"], rel=1e-5)
+    assert all(replayed[key] == live[key] for key in ("samples", "frames", "primary", "snr_db"))
     later = ofc("replay", "r.sigmf-meta", "--start", 0.3, "--set", "tags=[{code: 3}, {code: 9}]", "--json").summary
     assert [(tag["pmd"], tag["ones"] + tag["zeros"]) for tag in later["tags"] if tag["listed"]] == [
         (0, later["blocks"]),

@@ -63,7 +63,9 @@ def test_a_run_takes_commands_from_a_file_and_a_broker_and_its_bare_samples_give
     client.publish("lab/c0ffee01/down", "by mqtt", 1)
     with commands.open("a") as file:
         print("00a1 late", file=file)
-    wait_until(lambda: any(row["id"] and row["time_s"] > 3.5 for _, row in got))
+    wait_until(lambda: got)
+    answered_s = got[-1][1]["time_s"] + 2.5
+    wait_until(lambda: got[-1][1]["time_s"] > answered_s)
     run.terminate()
     status, output, errors = run.finish()
     assert status == 0 and "Line 2 of commands.txt was not sent" in errors and "tag c0ffee01: 21.5 C" in output
