@@ -13,7 +13,7 @@ from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Floats, Indices, Record, Samples, inlined, kernel, subroutine
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sensing.echoes import IMAG, REAL
-from dsp.receiver.tags.presence import count_ones
+from dsp.receiver.tags.bit_history import count_ones, prbs9_breaks
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Codec
 from dsp.waveform.tag.phase_keyed import SYNC_SYMBOLS, PhaseCodec
 
@@ -28,7 +28,7 @@ _LIKELY_RATE_RAD = 0.1  # in a block: 13 Hz by default, which is a walk
 # Wrong bits that are allowed, of 64 in a sync word and of 110 checks of the test pattern. BPSK has each bit twice.
 # Random symbols pass either test less than once in 10^7 blocks.
 _SYNC_ERRORS_BPSK, _SYNC_ERRORS_QPSK, _PATTERN_ERRORS = 2, 8, 12
-_SYNC_MASK, _PATTERN_MASK = np.uint64((1 << SYNC_SYMBOLS) - 1), np.uint64((1 << 55) - 1)
+_SYNC_MASK = np.uint64((1 << SYNC_SYMBOLS) - 1)
 
 FORMAT = np.dtype([("phases", "i8"), ("sync", "u8")])  # in which it reflects; its sync word, the last bit lowest
 TRACK = np.dtype(
@@ -158,9 +158,7 @@ def _find_turn(track: Record, form: Record, symbol: int, ends_frame: bool) -> No
 @subroutine
 def _is_pattern(firsts: np.uint64, lasts: np.uint64) -> bool:
     """Every second bit of `prbs9` is the same sequence again, so both of a symbol's bits follow its rule."""
-    errors = 0
-    for bits in (firsts, lasts):
-        errors += count_ones((bits ^ bits >> np.uint64(5) ^ bits >> np.uint64(9)) & _PATTERN_MASK)
+    errors = count_ones(prbs9_breaks(firsts)) + count_ones(prbs9_breaks(lasts))
     return errors <= _PATTERN_ERRORS and min(count_ones(firsts), count_ones(lasts)) >= 16  # zeros follow it too
 
 

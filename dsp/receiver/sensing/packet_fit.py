@@ -9,11 +9,11 @@ from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Samples, kernel
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sensing.echoes import IMAG, NOISE, POWER, REAL
 from dsp.receiver.sensing.frame_phase import LEAST_SNR, UNDO_QUARTERS, turns_of, wrapped
-from dsp.receiver.tags.levels import WITHIN_1_DB
 from dsp.waveform.tag.codec import ABSORB, REFLECT
 
 _LAG_STEP = 4  # each lag's estimate of the frequency is good enough to unwrap that of one so much longer
 _LAST_PARTS = 5  # through which a line gives the phase at the packet's end: 0.1 s, unless the tag is weak
+_WITHIN_1_DB = 20.0  # a mean over its standard error, at which 1 dB is four of those
 _HARMLESS_FLOOR = 0.1  # of the echo's power
 # Under this Es/N0, a phase-keyed tag's first blocks may be combined by a channel that is still being learnt.
 _SOON_LEARNT, _LEARNING_BLOCKS = 30.0, 32
@@ -71,7 +71,7 @@ def _mean_power(powers: Doubles, noises: Doubles, keyed: bool, nulls: int) -> tu
         weight = 1 / (1 + (nulls * own / (_HARMLESS_FLOOR * mean)) ** 2)
         weights, total, noise = weights + weight, total + weight * powers[index], noise + weight * own
         variance += weight**2 * own * ((1 if keyed else nulls) * own + 2 * abs(mean))
-    return total / weights if total > WITHIN_1_DB * math.sqrt(variance) else math.nan, total / (noise + 1e-300)
+    return total / weights if total > _WITHIN_1_DB * math.sqrt(variance) else math.nan, total / (noise + 1e-300)
 
 
 @subroutine

@@ -13,7 +13,7 @@ from dsp.receiver.tags.presence import LIKELY, SILENT, SURE
 # first of each pair for a steady echo, and the second for one that fades.
 SURE_ON_OFF, SURE_KEYED = (9.0, 25.0), (20.0, 50.0)
 _STEADY = 0.2  # the most by which a steady echo's power varies, as its variance over its squared mean
-WITHIN_1_DB = 12.0  # a mean over its standard error
+_WITHIN_1_DB = 12.0  # a mean over its standard error
 _SIGNIFICANT = 16.0  # four standard deviations, squared
 _SHORTEST_PAUSE = 24  # blocks: whitened bits are all zeros for so long once in 10^7
 _FADING = 1.4  # the blocks' SNR varies so much more than noise explains
@@ -70,7 +70,7 @@ def mean_level_db(state: Record, keyed: bool) -> float | None:
 
 
 def _level_db(power: float, blocks: float, variance: float) -> float | None:
-    return 10 * math.log10(power / blocks) if power > WITHIN_1_DB * math.sqrt(variance) else None
+    return 10 * math.log10(power / blocks) if power > _WITHIN_1_DB * math.sqrt(variance) else None
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Which tags are there. A packet proves it. Energy shows it only if no other tag explains that energy.
 
 A strong tag also puts energy on its mirror address, its harmonics and the codes beside it. A faint share is allowed for
-as noise. A strong share shows itself by copying its source, block for block.
+as noise, unless the address alone sends the test pattern. A strong share shows itself by copying its source.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Doubles, Flags, Floats, Indices, Record, inlined, kernel, subroutine
+from dsp.receiver.tags.bit_history import count_ones, prbs9_breaks
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster
 from dsp.waveform.numerology import Waveform
@@ -37,6 +38,8 @@ _STRONGER = 4.0  # a tag is at least so much stronger than its harmonics
 # symbol while that turns, or is dark while that reflects.
 _FEWEST_ALONE, _FEWEST_UNTURNED, _FEWEST_DARK = 3, 4, 12
 _SENDS_ON_BLOCKS = 8  # sure ones after a tag's first packet, which show that its pause is over
+# Random bits break the test pattern's rule in half of the blocks. This share is six deviations under that.
+_PATTERN_MISFIT, _PATTERN_GAIN = 0.3, 1 / 128
 _NEWEST = np.uint64((1 << 24) - 1)
 
 PRESENCE = np.dtype(
@@ -53,6 +56,9 @@ PRESENCE = np.dtype(
         ("shown", "u8"),  # a bit for each of the last 64 blocks
         ("turned", "u8"),  # and whether its symbol changed there
         ("symbol", "i8"),
+        ("pattern_bits", "u8"),  # which follow the test pattern's rule if the tag sends that
+        ("misfit", "f8"),  # the share of the recent blocks that did not
+        ("bits_per_symbol", "i8"),
         ("blocks", "i8"),  # decided while it was listened to
         ("blocks_to_pause", "i8"),  # sure ones that are still wanted, while its pause is only assumed
         ("block_power", "f8"),  # in the present block, or 0 if it does not show there
@@ -75,7 +81,7 @@ def blank_presence() -> np.ndarray:
     state = np.zeros((), PRESENCE)
     for name in ("sure_at", "energy_at", "packet_at", "packet_until", "trusted_until"):
         state[name] = -np.inf
-    state["first_heard_at"] = np.inf
+    state["first_heard_at"], state["misfit"] = np.inf, 0.5
     return state
 
 
@@ -94,6 +100,7 @@ class PresenceTest:
             last = last_on_code.get(code, column)
             ring[column], ring[last], last_on_code[code] = ring[last], column, column
         states["shift"], states["keyed"], states["next_on_code"] = roster.shifts, roster.keyed, ring
+        states["bits_per_symbol"] = roster.bits_per_symbol
 
     def advance(
         self, states: Record, tags: TagDecisions, starts: Indices, packets: Sequence[Packet], pfa: float
@@ -147,6 +154,7 @@ def _follow(
             total += power
             if power > most:
                 most, strongest = power, tag
+        proven = _proven_by_pattern(states)
         for tag in range(len(states)):
             state, measured = states[tag], measurements[row, tag]
             if _has_left(state, now, hold):
@@ -154,7 +162,7 @@ def _follow(
             leak, copies = 0.0, False
             if (state.keyed or bits[row, tag]) and now > state.trusted_until:
                 leak, copies = _explained(states, tag, measured.power, total, strongest)
-                leak = min(leak, _faint(state.keyed) * measured.noise)
+                leak = 0.0 if tag == proven else min(leak, _faint(state.keyed) * measured.noise)
             if not state.keyed:
                 sure = bits[row, tag] and not copies and (leak <= 0 or measured.power > leak)
                 evidence = for_one if sure else for_zero
@@ -215,12 +223,37 @@ def _remember(state: Record, shows: bool, symbol: int, measured: Record) -> floa
     """Note a block in a tag's history. Return its power there, if it shows."""
     state.shown = state.shown << np.uint64(1) | np.uint64(shows)
     state.turned = state.turned << np.uint64(1) | np.uint64(symbol != state.symbol)
+    # The steps between a phase-keyed tag's symbols follow the rule too, whatever turn they are counted from.
+    steps = np.int64(symbol) - state.symbol
+    _check_pattern(state, shows if not state.keyed else steps != 0 if state.bits_per_symbol == 1 else steps & 1 != 0)
     state.symbol, state.blocks, state.block_power = symbol, state.blocks + 1, measured.power if shows else 0.0
     if shows:
         gain = max(_POWER_GAIN, 1 / count_ones(state.shown))
         state.power += gain * (measured.power - state.power)
         state.noise += gain * (measured.noise - state.noise)
     return state.block_power
+
+
+@inlined
+def _check_pattern(state: Record, bit: bool) -> None:
+    bits = state.pattern_bits = state.pattern_bits << np.uint64(1) | np.uint64(bit)
+    broken = np.float64(prbs9_breaks(bits) & np.uint64(1)) if count_ones(bits) >= 20 else 0.5  # zeros follow it too
+    state.misfit += _PATTERN_GAIN * (broken - state.misfit)
+
+
+@inlined
+def _proven_by_pattern(states: Record) -> int:
+    """The column of the tag that sends the test pattern far more strongly than any other, or -1. It is no leak."""
+    most, second, strongest = 0.0, 0.0, -1
+    for tag in range(len(states)):
+        if states[tag].misfit < (_PATTERN_MISFIT + 0.5) / 2:
+            power = states[tag].power
+            most, second, strongest = (
+                max(most, power),
+                max(second, min(most, power)),
+                tag if power > most else strongest,
+            )
+    return strongest if most > _STRONGER * second and states[strongest].misfit < _PATTERN_MISFIT else -1
 
 
 @inlined
@@ -267,11 +300,3 @@ def _copies(state: Record, source: Record) -> bool:
     if count_ones(alone) >= max(_FEWEST_ALONE, count_ones(state.shown) // 6):
         return False
     return not source.keyed or count_ones(unlike) < (_FEWEST_UNTURNED if state.keyed else _FEWEST_DARK)
-
-
-@subroutine
-def count_ones(bits: np.uint64) -> int:
-    count = 0
-    while bits:  # the compiler makes one instruction of this
-        bits, count = bits & (bits - np.uint64(1)), count + 1
-    return count

@@ -14,6 +14,7 @@ from sdr.views.probe import Probe
 
 SECONDS, LEAVES_S = 2.0, 0.6
 OUTAGE_ON_A_HARMONIC = 14  # a seed: the link goes out while an on/off tag lies on another's harmonic
+BURST_AFTER_SILENCE, HARMONIC_AFTER_LEAVING = 47, 76
 KINDS = [("ook", "none"), ("bpsk", "none"), ("qpsk", "none"), ("bpsk", "convolutional")]
 ROOMS = [
     {},
@@ -51,16 +52,25 @@ def draw(rng, folder):
 
 
 def receive(config, samples, truths, chunk_samples, listeners=()):
-    recorder, events = Listener(), []
-    recorder.on_event = events.append
+    recorder, events, messages = Listener(), [], []
+    recorder.on_event, recorder.on_message = events.append, messages.append
+    recorder.start = lambda session: session.receiver.sensor.start()
     session = Session(config, [recorder, *listeners], find_truth=lambda number: truths[number : number + 1])
     for start in range(0, len(samples), chunk_samples):
         session.process(samples[start : start + chunk_samples])
     session.flush()
-    return session.summary(), events
+    return session.summary(), events, messages
 
 
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("OFC_SCENES", 4))), OUTAGE_ON_A_HARMONIC}))
+SEEDS = {
+    *range(int(os.environ.get("OFC_SCENES", 2))),
+    OUTAGE_ON_A_HARMONIC,
+    BURST_AFTER_SILENCE,
+    HARMONIC_AFTER_LEAVING,
+}
+
+
+@pytest.mark.parametrize("seed", sorted(SEEDS))
 def test_every_figure_is_right_or_null(seed, tmp_path):
     config, roles = draw(np.random.default_rng(seed), tmp_path)
     scene = Scene(config)
@@ -68,12 +78,11 @@ def test_every_figure_is_right_or_null(seed, tmp_path):
     samples = scene.process(Transmitter(scene.waveform).read(frames * scene.waveform.frame_samples + 1000))
     truths, reports = scene.take_truth(), scene.reports()
 
-    summary, events = receive(config, samples, truths, 8192)
+    summary, events, messages = receive(config, samples, truths, 8192)
     observer = Listener()
     observer.keeps_observation = True
-    for listeners in ([], [Probe(summarises=True), observer]):
-        again, again_events = receive(config, samples, truths, 1 << 20, listeners)
-        assert (again["tags"], again_events) == (summary["tags"], events)
+    again, *heard_again = receive(config, samples, truths, 1 << 20, [Probe(summarises=True), observer] * (seed % 2))
+    assert (again["tags"], *heard_again) == (summary["tags"], events, messages)
 
     assert all(tag["listed"] for tag in summary["tags"])
     wrong = []
@@ -83,13 +92,19 @@ def test_every_figure_is_right_or_null(seed, tmp_path):
         checks = {"events": arrivals[-1:] == [True] if tag["present"] else arrivals[-1:] != [True]}
         if role in ("stays", "comes", "reports"):
             checks["present"] = tag["present"]
-        elif role == "leaves":  # one packet does not tell a tag that has left from one that reports now and then
-            checks["absent"] = not tag["present"] or tag["delivered_packets"] == 1
+        elif role == "leaves":
+            # A tag that stops right after its only packet cannot be told from one that reports now and then.
+            ends = [message.sample / scene.waveform.sample_rate_hz for message in messages if message.key == key]
+            reported = len(ends) == 1 and ends[0] > LEAVES_S - 32 / scene.waveform.block_rate_hz
+            checks["absent"] = not tag["present"] or reported
+            checks["departure"] = (tag["last_heard_s"] or 0) < LEAVES_S + 0.05
         elif role == "empty":
             checks["never heard"] = not arrivals
         if role != "empty" and not config.channel.doppler_hz:  # in a moving room the level moves too
             for level in ("level_db", "mean_level_db"):
                 checks[level] = tag[level] is None or abs(tag[level] - listed.level_db) < 1
+            levels = [message.measured.level_db for message in messages if message.key == key]
+            checks["messages' levels"] = all(level is None or abs(level - listed.level_db) < 1 for level in levels)
         # A packet whose last blocks a power cut took is not due, but may still arrive.
         due = reports.get(name, {}).get("packets_due")
         checks["delivery"] = tag["delivery_ratio"] == (min(1, tag["delivered_packets"] / due) if due else None)

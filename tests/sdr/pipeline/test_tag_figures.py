@@ -30,7 +30,31 @@ def test_a_tag_is_present_between_its_reports_and_leaves_when_it_was_last_heard(
     assert events == [(key, arrived, pytest.approx(time_s, abs=0.05)) for key, arrived, time_s in expected]
 
 
-@pytest.mark.parametrize("source", [{"message": "a"}, {}, {"modulation": "bpsk"}], ids=["packets", "bits", "keyed"])
+def test_a_tag_that_is_cut_off_in_its_second_packet_is_not_waited_for():
+    (tag,), events = run({"tags": [{"code": 1, "message": "a", "on_s": [0, 0.23]}]}, 0.9)
+    assert tag["delivered_packets"] == 1 and events[1:] == [(0, False, pytest.approx(0.23, abs=0.03))]
+
+
+@pytest.mark.parametrize(("modulation", "level_db"), [("ook", -49), ("bpsk", -61), ("qpsk", -59)])
+def test_a_faint_tag_beside_strong_ones_is_proven_by_its_test_pattern(modulation, level_db):
+    strong = [{"code": code, "modulation": "qpsk", "level_db": -25, "message": "a"} for code in (6, 10)]
+    faint = {"code": 12, "modulation": modulation, "level_db": level_db, "pattern": "prbs9"}
+    empty = {"code": 4, "modulation": modulation, "physical": True}
+    tags, _ = run({"tags": [faint, empty, *strong], "channel": {"snr_db": 40}}, 0.8)
+    assert [tag["present"] for tag in tags] == [True, False, True, True]
+
+
+def test_a_weak_tags_level_leaves_out_its_pauses():
+    weak = [{"code": code, "level_db": -46, "message": "a", "every_s": 0.4} for code in range(1, 13)]
+    tags, _ = run({"tags": weak, "channel": {"snr_db": 35}}, 2.0)
+    assert [tag["mean_level_db"] for tag in tags] == pytest.approx([-46] * 12, abs=1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [{"message": "a"}, {}, {"modulation": "bpsk"}, {"pattern": "prbs9"}],
+    ids=["packets", "bits", "keyed", "pattern"],
+)
 @pytest.mark.parametrize("kind", ["ook", "bpsk"])
 def test_a_mirror_address_is_never_present(source, kind):
     mirror = {"code": 5, "subcarrier_shift": -1, "modulation": kind, "physical": True}

@@ -8,6 +8,7 @@ import pytest
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.tags.detect.energy import EnergyDetector
 from dsp.receiver.tags.detect.matched import MatchedDetector
+from dsp.receiver.tags.registry import Roster
 from dsp.waveform.address import Address
 from dsp.waveform.tag.formats import codec_for
 from tests.dsp.link import DEFAULT, make_air
@@ -118,3 +119,18 @@ def test_an_impossible_address_is_refused_and_changes_nothing(address, problem):
     with pytest.raises(ValueError, match=problem):
         receiver.tags.add(codec_for(Address(*address)))
     assert receiver.tags.roster.keys == ()
+
+
+def test_a_removed_tag_goes_on_from_its_record_and_only_so_many_records_are_kept(monkeypatch):
+    monkeypatch.setattr("dsp.receiver.records.MAX_REMOVED", 2)
+    spec = tag(1)
+    receiver = Receiver(DEFAULT, [codec(spec)], find_tags=False)
+    receiver.process(halves(spec, tag(9))[0])
+    record, records = receiver.records[0], receiver.records
+    before = record.first_heard, record.blocks, record.mean_level_db
+    records.listen(Roster({}))
+    records.listen(receiver.tags.roster)
+    assert (record.first_heard, record.blocks, record.mean_level_db) == before and None not in before
+    for key in range(1, 6):
+        records.listen(Roster({0: codec(spec), key: codec(tag(9))}))
+    assert ([*records], records.dropped) == ([0, 3, 4, 5], 2)
