@@ -104,7 +104,7 @@ def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: F
 
     Args:
         open_cells: [code, place], where replies are sought.
-        link_noise: the power on a subcarrier while no tag sends.
+        link_noise: the power on a subcarrier of the direct link's own noise, which is not white.
     """
     least_power = link_noise / waveform.code_length
     if not _has_replies(waveform, nulls[:, :_GLANCE_BLOCKS], data[:, :_GLANCE_BLOCKS], open_cells, least_power):

@@ -88,7 +88,7 @@ class AccessStage:
         waveform, first = self._waveform, int(frames[0]["number"])
         recent = [page for number, page in self._pages if 0 <= first - LEAD_FRAMES - number < PAGE_FRAMES]
         nulls, data = as_restarted(waveform, equalised.nulls, equalised.decided)
-        open_cells, noise = self._open_cells(recent), float(frames["noise"].mean())
+        open_cells, noise = self._open_cells(recent), float(np.mean(frames["noise"] - frames["gap_noise"]))
         decoded = decode_slot(waveform, self._by_chip(nulls), self._by_chip(data), open_cells, noise)
         last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
