@@ -158,7 +158,7 @@ class Receiver:
         cells = despread(self.waveform, grid, shift=1)
         floor = self._floor.measure(cells, trusted)
         separation = self._canceller.cancel(
-            grid, cells, floor, frames["noise"], rosters.cancelled, finder.thorough(len(frames))
+            grid, cells, floor, frames["noise"] * leftover.noise_share, rosters.cancelled, finder.thorough(len(frames))
         )
         finder.look(grid, separation)
         sidebands = self._sidebands.measure(

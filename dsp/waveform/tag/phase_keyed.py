@@ -37,7 +37,7 @@ class PhaseCodec:
     def bits_per_symbol(self) -> int:
         return self.modulation.bits_per_symbol
 
-    @property
+    @cached_property
     def sync_bits(self) -> Flags:
         """Sent as BPSK, whatever the modulation."""
         return packet.to_bits(packet.address_word(self.address, VERSION, SYNC_SYMBOLS // 8))
