@@ -37,8 +37,9 @@ def read_json(path: Path) -> dict[str, Any] | None:
     return content if isinstance(content, dict) else None
 
 
-def write_json(path: Path, content: Mapping[str, Any], *, force: bool = False) -> str | None:
-    return write_whole(path, json.dumps(content, indent=1).encode() + b"\n", force=force)
+def write_json(path: Path, content: Mapping[str, Any], *, force: bool = False, indent: int | None = 1) -> str | None:
+    """Without an `indent` it is several times faster, and half the size."""
+    return write_whole(path, json.dumps(content, indent=indent).encode() + b"\n", force=force)
 
 
 def write_csv(

@@ -91,7 +91,7 @@ class SweepFolder:
 
     def save(self, run: RunId, result: Mapping[str, Any], inputs: RunInputs) -> None:
         made = {"config": inputs.config, "inputs": inputs.beside_config(), "software_version": software_version()}
-        write_json(self._run_path(run), {**made, **result})
+        write_json(self._run_path(run), {**made, **result}, indent=None)
 
     def free_recording(self, run: RunId) -> Path:
         """A name for this run's recording. One that an interrupted attempt left behind is kept."""

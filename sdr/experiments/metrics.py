@@ -58,11 +58,15 @@ _FEWEST_SLICES = 10
 
 
 class Tally(Listener):
-    """Counts errors in 10 to 20 slices of a run, whose spread shows how far from independent its bits are."""
+    """Counts errors in 10 to 20 slices of a run, whose spread shows how far from independent its bits are.
 
-    def __init__(self, config: Config) -> None:
+    Each slice costs a summary, which is slow for a crowd. Told the run's `seconds`, it makes none in vain.
+    """
+
+    def __init__(self, config: Config, seconds: float = 0.0) -> None:
         self._waveform = build.waveform(config)
-        self._slice_s = 4 * self._waveform.frame_samples / self._waveform.sample_rate_hz
+        shortest_s = 4 * self._waveform.frame_samples / self._waveform.sample_rate_hz
+        self._slice_s = max(shortest_s, seconds / (_FEWEST_SLICES + 2))  # a cut waits for the end of a chunk
         self._cuts: list[Counts] = []
         self._cut_at_s = 0.0
         self._samples = 0
@@ -154,13 +158,13 @@ def rows_of(runs: Sequence[Result], expected: Expected | None, *, fading: bool) 
             yield {"metric": ALOHA, "code": None, "value": None, "runs": 0, "theory": expected.of_link(ALOHA)}
 
 
-def left_out(runs: Sequence[Result]) -> list[str]:
-    """Warnings of what one point's times do not cover."""
+def left_out(runs: Sequence[Result], *, timed: bool) -> list[str]:
+    """Warnings of what one point's times do not cover. `timed`: latency and age are of interest."""
     texts = []
     if any(run["readings"].get("time_to_99_s", 0) is None for run in runs):
         texts.append("A run ended before 99% of the IDs were read, so there is no time_to_99_s. Raise --seconds.")
     tags = (tag for run in runs if run["readings"].get("age_s") for tag in run["summary"]["tags"])
-    if any(tag["due_packets"] and not tag["delivered_packets"] for tag in tags):
+    if timed and any(tag["due_packets"] and not tag["delivered_packets"] for tag in tags):
         texts.append("Some tags delivered nothing. Latency and age leave them out: read those beside delivery_ratio.")
     return texts
 

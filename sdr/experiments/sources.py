@@ -76,11 +76,13 @@ def run_emulated(config: Config, seconds: float, scores: bool) -> Result:
     def counted(session: Session) -> bool:
         return bool(wanted) and wanted <= session.receiver.inventory.records.keys()
 
-    return _measure(config, scores, lambda listeners: simulate(config, seconds, listeners=listeners, until=counted))
+    tally = Tally(config, seconds)
+    return _measure(tally, scores, lambda listeners: simulate(config, seconds, listeners=listeners, until=counted))
 
 
 def run_recorded(config: Config, seconds: float | None, recording: Recording, scores: bool) -> Result:
-    return _measure(config, scores, lambda listeners: _finished(recording.replay(config, seconds).run(listeners)))
+    replay = recording.replay(config, seconds)
+    return _measure(Tally(config), scores, lambda listeners: _finished(replay.run(listeners)))
 
 
 def run_on_radios(config: Config, seconds: float, record: Path, note: str, virtual: bool, scores: bool) -> Result:
@@ -97,9 +99,9 @@ def run_on_radios(config: Config, seconds: float, record: Path, note: str, virtu
     return result | {"scores": run_recorded(config, None, Recording(record), True)["scores"]} if scores else result
 
 
-def _measure(config: Config, scores: bool, receive: Callable[[list[Listener]], Summary]) -> Result:
+def _measure(tally: Tally, scores: bool, receive: Callable[[list[Listener]], Summary]) -> Result:
     """`scores` keeps each block's, for a ROC curve."""
-    tally, keeper = Tally(config), ScoreKeeper()
+    keeper = ScoreKeeper()
     summary = receive([tally, keeper] if scores else [tally])
     return tally.result(summary) | ({"scores": keeper.scores(summary)} if scores else {})
 

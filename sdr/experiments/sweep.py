@@ -113,7 +113,11 @@ def _report(sweep: Sweep, folder: SweepFolder, plots: list[SweepPlot], *, draws:
             warnings.setdefault(_NO_CURVE, f"At {point}: {_NO_CURVE}")
         if not any(run["summary"]["frames"] for run in runs):
             silent.append(f"At {point}: {no_frame_message(runs[0]['summary'])}")
-        for warning in (*metrics.left_out(runs), *(warning for run in runs for warning in run["summary"]["warnings"])):
+        timed = any(plot.metric in metrics.TIMES for plot in plots) or any(
+            tag.every_s for tag in point.config.every_tag
+        )
+        of_runs = (warning for run in runs for warning in run["summary"]["warnings"])
+        for warning in (*metrics.left_out(runs, timed=timed), *of_runs):
             warnings.setdefault(warning, f"At {point}: {warning}")
     notes = [*silent, *warnings.values()]
     notes[5:] = [f"{len(notes) - 5} more warnings are in {folder.runs}."] if len(notes) > 5 else []
