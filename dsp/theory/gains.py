@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # it loads `linalg` when that is first used
 
 from dsp.channel.paths import Propagation, draw_paths
 from dsp.channel.taps import response

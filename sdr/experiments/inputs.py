@@ -57,7 +57,7 @@ class Contents:
         if config.detector not in self._detectors:
             self._detectors[config.detector] = detector_inputs(config)
         detector_files, loaded = self._detectors[config.detector]
-        tag_files = [path for tag in config.all_tags if emulated and not tag.physical for path in tag.files]
+        tag_files = [path for tag in config.emulated_tags if emulated for path in tag.files]
         files = [*tag_files, *sorted(detector_files, key=lambda path: (path.name, path))]
         self._stamps |= {path: _stamp(path) for path in files if path not in self._stamps}
         return [[path.name, self._digest(path)] for path in files] + [[*pair] for pair in loaded.items()]

@@ -1,7 +1,7 @@
 """Counts the errors of the primary link."""
 
 from collections import deque
-from collections.abc import Iterable
+from operator import sub
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -28,7 +28,7 @@ class PrimaryScore:
     def __init__(self, waveform: Waveform, recent_samples: float) -> None:
         self.packets, self._recent_samples = PacketFormat(waveform), recent_samples
         self._total = _Errors()
-        self._recent: deque[tuple[float, _Errors]] = deque()  # (a frame's first sample, its errors)
+        self._recent: deque[tuple[float, _Errors]] = deque()  # (a frame's first sample, the total before it)
 
     def add(self, frame: FrameInfo, air_bytes: Bytes, truth: PrimaryBits | None) -> None:
         compared = frame.sure_slots * self.packets.slot_bytes if frame.filler or truth else 0
@@ -36,19 +36,18 @@ class PrimaryScore:
         if compared and (bad_slots or self.packets.coded or not frame.filler):  # else the CRCs prove every bit
             sent = self.packets.air_bytes(frame.number) if frame.filler or truth is None else truth.air_bytes
             wrong_bits = int(np.bitwise_count(sent[:compared] ^ air_bytes[:compared]).sum())
-        errors = _Errors(8 * compared, wrong_bits, frame.slots, bad_slots)
-        self._total = _sum([self._total, errors])
-        self._recent.append((frame.start, errors))
+        self._recent.append((frame.start, self._total))
+        bits, bit_errors, packets, packet_errors = self._total
+        self._total = _Errors(
+            bits + 8 * compared, bit_errors + wrong_bits, packets + frame.slots, packet_errors + bad_slots
+        )
         while self._recent[0][0] < frame.start - self._recent_samples:
             self._recent.popleft()
 
     def summary(self, now: float, with_bits: bool) -> PrimarySummary:
-        recent = _sum(errors for start, errors in self._recent if start >= now - self._recent_samples)
+        before = next((total for start, total in self._recent if start >= now - self._recent_samples), self._total)
+        recent = _Errors(*map(sub, self._total, before))
         return cast(PrimarySummary, _rates(self._total, with_bits) | {"recent": _rates(recent, with_bits)})
-
-
-def _sum(errors: Iterable[_Errors]) -> _Errors:
-    return _Errors(*map(sum, zip(*errors, strict=True)))
 
 
 def _rates(errors: _Errors, with_bits: bool) -> dict[str, Any]:

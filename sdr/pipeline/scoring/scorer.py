@@ -1,5 +1,6 @@
 """Matches each frame with its truth, and has the primary link and the tags scored."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Collection, Sequence
 from copy import deepcopy
@@ -42,12 +43,13 @@ class Scorer:
         self.ledger, self._timeliness = DueLedger(waveform), Timeliness(waveform)
         self._waveform, frame_rate_hz = waveform, waveform.sample_rate_hz / waveform.frame_samples
         self._late_frames = round(late_s * frame_rate_hz)
-        self._group_frames = min(_GROUP_FRAMES, _LONGEST_GROUP_S * frame_rate_hz)
+        self._group_frames = min(_GROUP_FRAMES, math.ceil(_LONGEST_GROUP_S * frame_rate_hz))
         self._primary = PrimaryScore(waveform, RECENT_S * waveform.sample_rate_hz)
         self._tags = TagScores(codecs, with_pattern, waveform.blocks_per_frame, RECENT_S * waveform.sample_rate_hz)
         self._tag_truth: dict[int, TagBits] = {}
         self._primary_truth: dict[int, PrimaryBits] = {}
-        self._had_primary_truth = False
+        self._had_primary_truth, self._scores_tags = False, bool(with_pattern or self._late_frames)
+        self._matched_frames = 0
         self._awaiting_truth: deque[tuple[DecidedFrame, list[Packet]]] = deque()
         self._group: list[tuple[DecidedFrame, TagBits | None]] = []
         self._newest_start = 0.0
@@ -60,20 +62,25 @@ class Scorer:
                 self._had_primary_truth = True
         elif truth.fits(self._waveform):
             _hold(self._tag_truth, truth)
+            self._scores_tags = True
 
     def push(self, batch: Batch, packets: Sequence[Packet] = ()) -> None:
         """`packets` are those that ended in the batch."""
+        for frame, air_bytes in zip(batch.frames, batch.air_bytes, strict=True):
+            self._primary.add(frame, air_bytes, self._primary_truth.pop(frame.number, None))
+        if not self._scores_tags:
+            self._pass_over(batch, packets)
+            return
         ended = defaultdict[int, list[Packet]](list)
         for packet in packets:
             ended[max(packet.last_block // self._waveform.blocks_per_frame, batch.frames[0].number)].append(packet)
         places, bounds = batch.tags.blocks % self._waveform.blocks_per_frame, pairwise(batch.block_bounds)
-        for frame, air_bytes, (first, stop) in zip(batch.frames, batch.air_bytes, bounds, strict=True):
-            self._primary.add(frame, air_bytes, self._primary_truth.pop(frame.number, None))
+        for frame, (first, stop) in zip(batch.frames, bounds, strict=True):
             self._newest_start, rows = frame.start, slice(first, stop)
             decided = places[rows], batch.block_starts[rows], batch.tags.symbols[rows]
             self._awaiting_truth.append((DecidedFrame(frame.number, frame.start, *decided), ended[frame.number]))
             self._match_truth(self._late_frames)
-            if len(self._group) >= self._group_frames:
+            if self._matched_frames % self._group_frames == 0:
                 self._score_group()
 
     def flush(self) -> None:
@@ -103,11 +110,20 @@ class Scorer:
     def warnings(self) -> list[str]:
         return self._up_to_date().warnings()
 
+    def _pass_over(self, batch: Batch, packets: Sequence[Packet]) -> None:
+        """While there has been nothing to score the tags on, only the counts move on. A batch has no gap."""
+        self._matched_frames += len(batch.frames)
+        self._tags.blocks += len(batch.block_starts)
+        for number, ended in {batch.frames[0].number: (), batch.frames[-1].number: packets}.items():
+            self.ledger.add_frame(number, 0, None, ended)
+            self._timeliness.add_frame(number, None, ended)
+
     def _match_truth(self, still_waiting: int) -> None:
         while len(self._awaiting_truth) > still_waiting:
             frame, packets = self._awaiting_truth.popleft()
             truth = self._tag_truth.pop(frame.number, None)
             self._group.append((frame, truth))
+            self._matched_frames += 1
             self.ledger.add_frame(frame.number, len(frame.blocks), truth, packets)
             self._timeliness.add_frame(frame.number, truth, packets)
 

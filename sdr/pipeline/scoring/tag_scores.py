@@ -35,7 +35,7 @@ class TagScores:
         self.addresses = [codec.address for codec in codecs]
         self._frame_blocks, self._recent_samples = frame_blocks, recent_samples
         self._counter = ErrorCounter(codecs)
-        self._blocks = 0
+        self.blocks = 0
         self._counts = np.zeros((len(COUNTS), len(codecs)), np.int64)
         self._unsent = np.zeros(len(codecs), np.int64)
         self._recent: deque[tuple[float, Indices]] = deque()  # (the sample at which a group was added, its counts)
@@ -48,7 +48,7 @@ class TagScores:
             if layout:
                 counts += self._count([(frame, truth) for frame, truth in alike if truth])
         self._counts += counts
-        self._blocks += sum(len(frame.blocks) for frame in frames)
+        self.blocks += sum(len(frame.blocks) for frame in frames)
         if self._without_truth().any():
             places = np.concatenate([frame.number * self._frame_blocks + frame.blocks for frame in frames])
             starts = np.concatenate([frame.block_starts for frame in frames])
@@ -73,7 +73,7 @@ class TagScores:
         scores = [
             tag_rates(total)
             | {"recent": tag_rates(latest), "truth": source, "pattern_slips": slipped}
-            | {"unsent_blocks": unsent, "unscored_blocks": self._blocks - total[BLOCKS] - unsent}
+            | {"unsent_blocks": unsent, "unscored_blocks": self.blocks - total[BLOCKS] - unsent}
             for total, latest, source, slipped, unsent in zip(
                 counts.T.tolist(), recent.T.tolist(), sources, slips, unsent_blocks.tolist(), strict=True
             )
@@ -85,7 +85,7 @@ class TagScores:
         if not (without_truth := self._without_truth()).any():
             return []
         found = self._pattern.totals()
-        unscored = 1 - found.counts[BLOCKS] / max(self._blocks, 1)
+        unscored = 1 - found.counts[BLOCKS] / max(self.blocks, 1)
         silent = without_truth & (found.counts[BLOCKS] > 0) & (unscored > _UNSCORED_SHARE)
         tags_by_text = {
             f"The pattern was not found in up to {unscored[silent].max(initial=0):.0%} of the blocks, for these tags: "

@@ -1,7 +1,6 @@
 """Sweeps in real processes, some of which get killed. All must end with the table of an undisturbed run."""
 
 import os
-import re
 import signal
 import socket
 import subprocess
@@ -24,13 +23,7 @@ RUNS = 10
 def expected(tmp_path_factory):
     out = tmp_path_factory.mktemp("undisturbed")
     assert run_command([*WORDS, "--out", str(out), "--workers", "1"]) == 0
-    # A process that has compiled the kernels itself may round a last digit differently.
-    return [pytest.approx(cell, rel=1e-5) if isinstance(cell, float) else cell for cell in cells(out)]
-
-
-def cells(folder):
-    texts = (folder / "sweep.csv").read_text().replace("\n", ",\n,").split(",")
-    return [float(text) if re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", text) else text for text in texts]
+    return (out / "sweep.csv").read_bytes()
 
 
 @contextmanager
@@ -76,7 +69,7 @@ def test_a_killed_sweep_resumes_without_redoing_or_losing_a_run(expected, tmp_pa
     assert run_command([*WORDS, "--out", str(tmp_path), "--workers", "1"]) == 0
     assert f"{len(kept)} of {RUNS} runs done ({len(kept)} kept" in capsys.readouterr().err
     assert kept.items() < finished_runs(tmp_path).items()
-    assert cells(tmp_path) == expected
+    assert (tmp_path / "sweep.csv").read_bytes() == expected
 
 
 @pytest.mark.parametrize("mishap", ["Ctrl-C", "a worker dies"])
@@ -132,7 +125,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(expected, sched
         pool[busy[0]].kill()
         said = sweep.communicate(timeout=PATIENCE_S)[1]
         assert (sweep.returncode, len(states)) == (0, 1), said
-    assert cells(out) == expected
+    assert (out / "sweep.csv").read_bytes() == expected
 
 
 def test_a_cluster_without_workers_does_not_hang(scheduler, tmp_path, monkeypatch, capsys):

@@ -212,3 +212,20 @@ def test_a_real_tag_is_scored_on_its_pattern_beside_an_emulated_one():
 @pytest.mark.parametrize(("errors", "trials"), [(0, 1), (0, 4000), (3, 4000), (50, 100), (7, 7)])
 def test_intervals_are_wilsons(errors, trials):
     assert interval(errors, trials) == pytest.approx(binomtest(errors, trials).proportion_ci(method="wilson"))
+
+
+@given(st.integers(0, 70))
+def test_the_scores_do_not_depend_on_how_early_a_late_starting_truth_comes(first):
+    early, late, bits = new_scorer([1]), new_scorer([1]), np.ones((BLOCKS, 1), bool)
+    early.add_truth(truth(first, (1,), bits))
+    for number in range(200):
+        for scorer in (early, late):
+            if number >= first:
+                scorer.add_truth(truth(number, (1,), bits))
+            scorer.push(frame(number))
+    now = 200 * WAVEFORM.frame_samples
+    assert late.tags(now) == early.tags(now)
+    assert (late.tags(now)[0]["unscored_blocks"], late.tags(now)[0]["misses"]) == (
+        first * BLOCKS,
+        (200 - first) * BLOCKS,
+    )
