@@ -28,7 +28,7 @@ class TagTruth:
     frame_number: int
     symbols: Symbols  # [block, tag], ABSORB while a tag is off, asleep, untrimmed or has nothing to say
     sending: Flags  # [tag], it took part in this frame
-    due: Indices | None = None  # [(begun, ended), tag], as `TagSender.packets_due`; -1 without messages or address
+    due: Indices | None = None  # [(begun, ended), tag], as `TagSender.packets_due`; -1 where it has no messages
     packets: tuple[tuple[int, int, float], ...] = ()  # that end in it: (tag, sequence number, when it was due in s)
 
 
@@ -67,9 +67,7 @@ class TagBank:
             if not specs[index].feed:  # its lines wait outside the tag, for a time that is not known
                 sender.source.on_packet = partial(self._note_packet, index)
         self._due = np.full((2, len(specs)), -1, np.int64)
-        self._due_changes = np.array(
-            [0 if index in self._senders and spec.address else NEVER for index, spec in enumerate(specs)], np.int64
-        )
+        self._due_changes = np.array([0 if index in self._senders else NEVER for index in range(len(specs))], np.int64)
         self._begin_truth(0)
         for index, tag in enumerate(self._tags):
             tag.rest(self._renderer, index)
@@ -111,7 +109,7 @@ class TagBank:
             return False
         if tag not in self._unsteady:
             self._unsteady.append(tag)
-        self._due_changes[tag_index] = 0 if tag.spec.address else NEVER
+        self._due_changes[tag_index] = 0
         return True
 
     def set_on_air(self, on_air: bool) -> None:

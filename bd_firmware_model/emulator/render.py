@@ -123,11 +123,12 @@ class Renderer:
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
         if self._second:
-            head, size = self.sample % len(self._touched), len(self._touched)
+            (differences, touched), size = self._second, len(self._touched)
+            head = self.sample % size
             for rows in slice(head, head + len(out)), slice(0, max(0, head + len(out) - size)):
-                for own, other in zip((self._differences, self._touched), self._second, strict=True):
-                    own[rows] += other[rows]
-                    other[rows] = 0
+                self._differences[rows] += differences[rows]
+                self._touched[rows] |= touched[rows]
+                differences[rows], touched[rows] = 0, False
         steady = np.zeros(len(self._lags), np.complex64)
         if direct is not None:
             steady[:] = direct

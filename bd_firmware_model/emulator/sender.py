@@ -73,13 +73,13 @@ class TagSender:
         """It replaces its own messages after `frame`, the last that has begun. False if it has none."""
         if not (self._spec.repeated or self._spec.every_s):
             return False
-        if self.steady:  # from now on the packets that are due have to be counted frame by frame
+        if self.steady and self._spec.address:  # from now on the packets that are due have to be counted frame by frame
             begun, ended, _ = self.packets_due(frame)
             blocks = max(0, frame + 1 - self._first_frame) * self._blocks % self._round_ends[-1]
             blocks_left = self._round_ends[bisect_right(self._round_ends, blocks)] - blocks if begun > ended else 0
             self._due.resume(frame, ended, blocks_left)
-            self.steady, self._counted_from = False, frame
-        self._new_message = message
+            self._counted_from = frame
+        self.steady, self._new_message = False, message
         return True
 
     def report(self, now: int) -> dict[str, object]:
@@ -91,12 +91,14 @@ class TagSender:
             "bits_sent": source.bits_sent,
             "packets_sent": source.packets_sent,
             "message_bits_sent": 8 * source.message_bytes_sent,
-            "packets_due": self._packets_due_by(now) if self.has_messages else None,
+            "packets_due": self.packets_due(now // self._frame_samples - 1)[1] if self.has_messages else None,
             "messages_waiting": len(self._outbox.waiting) + self._readings.waiting + waits_for_address,
         }
 
     def packets_due(self, frame: int) -> tuple[int, int, int]:
         """Had it missed no mark: the packets begun and ended by this frame's end, and when that may next change."""
+        if self._spec.address is None and self._spec.repeated:  # such a message is due only while it has an address
+            return self.source.packets_sent + self.source.under_way, self.source.packets_sent, frame + 1
         if not self.steady and frame >= self._counted_from:
             return *self._due.after(frame), frame + 1
         ends = self._round_ends
@@ -104,12 +106,6 @@ class TagSender:
         place = bisect_right(ends, blocks) - 1
         ended, under_way = rounds * (len(ends) - 1) + place, blocks > ends[place]
         return ended + under_way, ended, frame + (-((blocks - ends[place + 1]) // self._blocks) if under_way else 1)
-
-    def _packets_due_by(self, now: int) -> int:
-        """A repeated message is not due while the tag has no address to send it on."""
-        if self._spec.address is None and self._spec.repeated:
-            return self.source.packets_sent
-        return self.packets_due(now // self._frame_samples - 1)[1]
 
     def _post(self, message: bytes) -> None:
         self._outbox.waiting.append(message)

@@ -3,8 +3,8 @@
 import base64
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple
@@ -51,6 +51,12 @@ class TagBits:
     unsent: bool = False  # the echoes never went out, or not rightly. This may correct an earlier record.
     due: Indices | None = None  # [2, tag], packets from frame 0 to this one's end, had no mark been missed; or UNKNOWN
     packets: tuple[SentPacket, ...] = ()  # those whose last symbol is in this frame, if it is known when they were due
+    ids_due: Mapping[str, Sequence[int]] = field(default_factory=dict)  # as `due`, by name, for the tags that join
+
+    def due_by_name(self) -> dict[str, Sequence[int]]:
+        """(begun, ended) of each tag for which they are known, by its `tag_name`."""
+        fixed = zip(_names(self.addresses), self.due.T.tolist(), strict=True) if self.due is not None else ()
+        return {name: counts for name, counts in fixed if counts[ENDED] != UNKNOWN} | dict(self.ids_due)
 
     def fits(self, waveform: Waveform) -> bool:
         return not self.addresses or len(self.symbols) == waveform.blocks_per_frame
@@ -117,6 +123,8 @@ def encode_truth(truth: Truth) -> bytes:
             record["due"] = truth.due.tolist()
         if truth.packets:
             record["packets"] = truth.packets
+        if truth.ids_due:
+            record["ids_due"] = truth.ids_due
     return json.dumps(record, separators=(",", ":")).encode()
 
 
@@ -141,7 +149,8 @@ def decode_truth(line: bytes) -> Truth:
         packets = tuple(SentPacket(str(tag), int(sequence), float(s)) for tag, sequence, s in record.get("packets", ()))
         if not all(0 <= packet.due_s < math.inf for packet in packets):
             raise ValueError("a packet's time is not finite")
-        return TagBits(number, _addresses(names), symbols, sending, alone, unsent, due, packets)
+        ids_due = {name: (int(begun), int(ended)) for name, (begun, ended) in record.get("ids_due", {}).items()}
+        return TagBits(number, _addresses(names), symbols, sending, alone, unsent, due, packets, ids_due)
     except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
 

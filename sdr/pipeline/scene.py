@@ -13,7 +13,7 @@ from dsp.waveform.address import Address
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Report
-from sdr.base.truth import SentPacket, TagBits, tag_name
+from sdr.base.truth import ENDED, SentPacket, TagBits, tag_name
 from sdr.config import Config, build
 from sdr.firmware.pico import tag_specs
 
@@ -89,8 +89,12 @@ class Scene:
         packets = tuple(SentPacket(self._names[tag], sequence, round(s, 9)) for tag, sequence, s in truth.packets)
         fixed = len(self.addresses)
         symbols, sending = truth.symbols[:, :fixed], truth.sending[:fixed]
-        due = None if truth.due is None else truth.due[:, :fixed]
-        return TagBits(truth.frame_number, self.addresses, symbols, sending, self._alone, due=due, packets=packets)
+        named = TagBits(truth.frame_number, self.addresses, symbols, sending, self._alone, packets=packets)
+        if truth.due is None:
+            return named
+        joining = zip(self._names[fixed:], truth.due[:, fixed:].T.tolist(), strict=True)
+        ids_due = {name: counts for name, counts in joining if counts[ENDED] >= 0}
+        return replace(named, due=truth.due[:, :fixed], ids_due=ids_due)
 
     def reports(self) -> dict[str, Report]:
         """What each emulated tag says of itself, by its `tag_name`."""

@@ -14,5 +14,6 @@ def test_it_opens_whole():
     truths = [truth for frame in range(12) for truth in reader.around(frame)]
     reader.close()
     assert [encode_truth(truth) for truth in truths] == FILE.read_bytes().splitlines()[1:]
+    assert truths[8].due_by_name() == {"2@-1": [1, 0], "id:00c0ffee": (1, 1)}
     assert truths[8].packets == (SentPacket("id:00c0ffee", 0, 0.115954941),)
     assert (truths[10].addresses, truths[10].packets) == ((Address(2, -1),), (SentPacket("2@-1", 0, 0.180096491),))

@@ -142,7 +142,10 @@ class TagKeys(Section):
         keys = [f"tags.{index}" for index in range(len(self.tags))]
         keys += [f"crowds.{index}" for index, crowd in enumerate(self.crowds) for _ in range(crowd.size)]
         owners: dict[str, str] = {}
+        codes = {tag.address.name: key for key, tag in zip(keys, tags, strict=True) if not tag.joins}
         for key, tag in zip(keys, tags, strict=True):
+            if tag.id in codes:
+                raise KeyProblem(f"{key}.id", f"{tag.id} would also name the code of {codes[tag.id]}; write 0{tag.id}")
             if tag.id and (first := owners.setdefault(tag.id, key)) != key:
                 raise KeyProblem(f"{key}.id", f"{tag.id} is also an id of {first}; give each tag its own")
         return tags

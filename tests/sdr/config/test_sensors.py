@@ -81,6 +81,7 @@ def test_a_crowds_ids_and_places_follow_the_seed_alone():
         ({"tags": [{"id": "1"}], "waveform": {"codes": "gold"}}, "id: needs waveform.codes: walsh"),
         ({"waveform": {"downlink": True, "fft_size": 16}}, "downlink: needs a waveform.fft_size of 32"),
         ({"tags": [{"id": "0B"}], "crowds": [{"count": 3, "id": "0a"}]}, "crowds.0.id: 0b is also an id of tags.0"),
+        ({"tags": [{"id": "12"}, {"code": 12}]}, "id: 12 would also name the code of tags.1"),
         ({"crowds": [{"count": 3, "id": "fe"}]}, "too few digits"),
         ({"crowds": [{"count": 3, "id": "random", "message": "{code}"}]}, "write {id}"),
         ({"crowds": [{"count": 1021}]}, "more tags need id: random"),
