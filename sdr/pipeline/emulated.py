@@ -25,9 +25,9 @@ def with_emulated(summary: Summary, reports: Mapping[str, Any], config: Config) 
 
 def _with_report(tag: TagSummary, report: Any) -> TagSummary:
     tag = tag | {"emulator": finite(report)}
-    if tag["id"] and isinstance(report, dict) and isinstance(report.get("packets_due"), int):  # not in the truth
-        due = max(report["packets_due"], tag["delivered_packets"])
-        tag |= {"due_packets": due or None, "delivery_ratio": tag["delivered_packets"] / due if due else None}
+    due = report.get("packets_due") if tag["id"] and isinstance(report, dict) else None
+    if isinstance(due, int) and due and not (tag["delivered_packets"] or tag["due_packets"]):  # it has no record
+        tag |= {"due_packets": due, "delivery_ratio": 0.0}
     return tag | {"joules_per_delivered_bit": finite(joules_per_delivered_bit(tag))}
 
 

@@ -190,7 +190,8 @@ class ReceptionFigures:
                 continue
             # The scorer counts by the listed modulation, which may have proved wrong.
             scored = column is not None and record.codec.modulation == self._listed.codecs[column].modulation
-            lost = None if self._receiver.inventory.id_of(key) else lost_by_truth.get(record.codec.address)
+            tag_id = self._receiver.inventory.id_of(key)
+            lost = lost_by_truth.get(tag_name(None if tag_id else record.codec.address, tag_id))
             if lost is None:
                 lost = lost_by_sequence(record, self._waveform, now)
             entries[key] = (

@@ -46,8 +46,8 @@ class DueLedger:
         self._last: TagBits | None = None
         self._broken: TagBits | None = None  # a later frame, which may be the one in which the samples end
         self._newest = -1
-        self._arrived, self._arrived_since = Counter[Address](), Counter[Address]()  # up to `_last`, and after it
-        self._lost_before: dict[Address, int] = {}  # before the frames' numbers began again
+        self._arrived, self._arrived_since = Counter[str](), Counter[str]()  # up to `_last`, and after it
+        self._lost_before: dict[str, int] = {}  # before the frames' numbers began again
 
     def add_frame(self, number: int, blocks: int, truth: TagBits | None, packets: Iterable[Packet]) -> None:
         """`blocks` of it were decided, and `packets` ended in it."""
@@ -65,26 +65,23 @@ class DueLedger:
         if self._first or self.from_frame_0:
             first_block = (self._first.frame_number + 1) * self._frame_blocks if self._first else 0
             for packet in packets:
-                self._arrived_since[packet.address] += packet.first_block >= first_block
+                self._arrived_since[packet.tag] += packet.first_block >= first_block
             if truth and blocks == self._frame_blocks:
                 self._settle(truth)
             elif truth:
                 self._broken = truth
 
-    def lost(self, during_outage: TagBits | None = None) -> dict[Address, int]:
-        """For each tag of which the truth tells. If the link is down, give the truth of the last whole frame."""
+    def lost(self, during_outage: TagBits | None = None) -> dict[str, int]:
+        """By `tag_name`, for each of which the truth tells. If the link is down, give that of the last whole frame."""
         last, arrived = self._last, self._arrived
         if during_outage and during_outage.due is not None and (self._first or self.from_frame_0):
             last, arrived = during_outage, arrived + self._arrived_since
-        if last is None or last.due is None:
+        if last is None:
             return self._lost_before
-        due = last.due[ENDED]
-        if self._first and self._first.due is not None and self._first.addresses == last.addresses:
-            due = due - self._first.due[BEGUN]
+        begun = {name: counts[BEGUN] for name, counts in self._first.due_by_name().items()} if self._first else {}
         return self._lost_before | {
-            address: self._lost_before.get(address, 0) + max(0, count - arrived[address])
-            for address, count, known in zip(last.addresses, due.tolist(), last.due[ENDED] >= 0, strict=True)
-            if known
+            name: self._lost_before.get(name, 0) + max(0, counts[ENDED] - begun.get(name, 0) - arrived[name])
+            for name, counts in last.due_by_name().items()
         }
 
     def _settle(self, truth: TagBits) -> None:

@@ -96,7 +96,7 @@ class Scorer:
         """One entry for each listened address."""
         return self._up_to_date().entries(now, trusts_truth)
 
-    def lost_packets(self, missed_frame: int | None) -> dict[Address, int]:
+    def lost_packets(self, missed_frame: int | None) -> dict[str, int]:
         """Of each tag whose truth says what was due. If the link is down, `missed_frame` is the last whole one."""
         if missed_frame is None or self._awaiting_truth:
             return self.ledger.lost()
