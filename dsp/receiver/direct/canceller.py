@@ -94,9 +94,9 @@ class DirectLinkCanceller:
         noise, most = self._noise, LOUDEST_TAGS[bool(frame["moving"])] * self._noise.floor
         some = nulls[::_GLANCE_STRIDE] if trusted.all() else nulls.reshape(len(trusted), -1)[trusted]
         heard = mean_power(some) - noise.image_floor
-        return (
-            heard if heard < (most if self._fold or not noise.settled else min(most, self._failed_power) / 2) else None
-        )
+        if self._fold is None and noise.settled:
+            most = min(most, self._failed_power) / 2
+        return heard if heard < most else None
 
     def _clean(self, frame: Record, nulls: Samples, trusted: Flags, folds: bool) -> Fold | None:
         noise, splitter, fold = self._noise, self._splitter, None

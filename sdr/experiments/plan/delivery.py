@@ -35,9 +35,9 @@ _RETURN_FRAMES = 4  # from the end of a fade until the tag sends again
 
 # What our receiver loses against these models. Fitted to runs: scripts/measure_plan.py compares the two.
 _LOSS_DB = {  # (in a still room, in one that moves)
-    "energy": (0.5, 1.5),
+    "energy": (0.5, 1.1),
     "matched": (-4.8, -2.9),  # against the energy detector's curve
-    "coherent": (0.1, 0.1),
+    "coherent": (-0.2, 0.1),
 }
 # As the on/off reader has them:
 _PFA = 1e-3  # the default; the threshold only sets the scale of the soft bits

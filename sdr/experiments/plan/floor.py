@@ -91,7 +91,8 @@ class Floor:
     def under_tag(self, others: Neighbours, shift: int, matched: bool) -> Doubles:
         """[case]: the white noise that would do a tag the same harm as all that it meets."""
         like, unlike = (self._left(self._with_false_echo(shift, share), others) for share in (1, 0))
-        if matched:  # where a false echo is left, that detector measures it in the other sideband and takes it off
+        # That detector takes a false echo off by the other sideband, unless cancelling has used that up.
+        if matched and others.power >= self._loudest:
             like = np.minimum(like, self._plain(self._reached, others))
         return 1 / (self._likenesses / like + (1 - self._likenesses) / unlike)
 
