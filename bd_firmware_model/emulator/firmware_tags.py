@@ -17,7 +17,6 @@ from bd_firmware_model.hardware.oscillator import Oscillators, OscillatorSpec
 from dsp.compiled.kernel import Doubles, Flags, Indices
 from dsp.transmitter import TX_RMS
 from dsp.waveform.access.downlink import usable_shifts
-from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Symbols
 
@@ -114,8 +113,7 @@ class FirmwareTags:
 def _program(waveform: Waveform, device: ModelledDevice) -> Program:
     spec, spacing_hz = device.spec, waveform.subcarrier_spacing_hz
     spec.wake_up.check_against(1e6 * waveform.symbol_samples / waveform.sample_rate_hz)
-    ticks_per_cycle = spec.clock.ticks_per_cycle(
-        spacing_hz, (spec.address or Address(1, max(usable_shifts(waveform)))).shift
-    )
+    widest_shift = spec.address.shift if spec.address else max(usable_shifts(waveform))
+    ticks_per_cycle = spec.clock.ticks_per_cycle(spacing_hz, widest_shift)
     correction_ticks = spec.wake_up.correction_us(spacing_hz) * 1e-6 * spacing_hz * ticks_per_cycle
     return Program(device.joiner or device.source, device.schedule.symbol_units, ticks_per_cycle, correction_ticks)

@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from bd_firmware_model.emulator.bank import TagBank
 from bd_firmware_model.emulator.tag import TagSpec
 from bd_firmware_model.hardware.parts import TagClock, WakeUp
+from bd_firmware_model.hardware.switch import Circuit
+from dsp.channel.paths import Propagation
 from dsp.transmitter import Transmitter
 from dsp.waveform.access import reply
-from dsp.waveform.access.downlink import SHIFTS, Command, Downlink, Grant, Page
+from dsp.waveform.access.downlink import SHIFTS, Command, Downlink, Grant, Page, usable_shifts
 from dsp.waveform.access.ids import handle_of
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
@@ -93,6 +97,32 @@ def test_only_a_tag_whose_own_detector_and_clock_can_read_the_chips_gets_a_comma
     reports, _, _ = run([joiner(**keys) for keys in hears + deaf], 12, {frame: command(b"on") for frame in range(12)})
     assert [report["received"] for report in reports] == [["on"]] * len(hears) + [[]] * len(deaf)
     assert [report["never_woke"] for report in reports[4:6]] == [True, False]
+
+
+@settings(max_examples=25)
+@given(
+    st.builds(
+        Waveform,
+        fft_size=st.sampled_from([32, 48, 64, 128]),
+        cp_length=st.integers(1, 8),
+        oversampling=st.integers(1, 3),
+        code_length=st.sampled_from([4, 16, 64]),
+        shift=st.sampled_from(["restart", "free"]),
+        empty_dc=st.booleans(),
+        downlink=st.just(True),
+    ),
+    st.floats(-100_000, 100_000),
+    st.sampled_from([{}, {"switch": "ideal"}, {"circuit": Circuit(transition_us=1)}, {"on_s": (0.01, 0.3)}]),
+    st.sampled_from([0.0, 5.0]),
+)
+def test_a_command_arrives_and_is_answered_on_any_waveform(waveform, clock_ppm, keys, doppler_hz):
+    orders = Downlink(Page(RUN, 0, usable_shifts(waveform), waveform.code_length - 1), 0, **command(b"on"))
+    spec = joiner(clock_ppm=clock_ppm, **keys)
+    bank = TagBank(waveform, [spec], Propagation((0.0,), doppler_hz=doppler_hz), np.random.default_rng(1))
+    place = -2 % reply.slot_frames(waveform)  # so that a slot begins as soon as the command holds
+    transmitter = Transmitter(waveform, b"", lambda _: orders._replace(slot_frame=place))
+    assert bank.process(transmitter.read(7 * waveform.frame_samples)).any()
+    assert bank.reports()[0]["received"] == ["on"]
 
 
 def test_a_downlink_with_one_wrong_chip_is_dropped():
