@@ -59,7 +59,7 @@ class Probe(Listener):
         self._row_samples = row_samples(session.waveform)
         self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
         self._buffer = SampleBuffer(0)
-        session.receiver.sensor.start()
+        session.receiver.sensor.start(messages=False)
         self._senders = [Sender(address, session.control.post) for address in self._feeds]
 
     def on_samples(self, samples: Samples) -> None:

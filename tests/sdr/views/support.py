@@ -75,13 +75,17 @@ def is_in_sight(page, name):
 
 def zoom_in(page, name):
     """Drag over a narrow strip near the plot's left edge."""
-    page.evaluate(f"byId('plot-{name}').scrollIntoView({{block: 'end'}})")
-    box = page.locator(f"#plot-{name}").bounding_box()
-    page.mouse.move(box["x"] + 70, box["y"] + 40)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 90, box["y"] + 75, steps=3)
-    page.mouse.up()
-    wait_for(page, f"plots.get('{name}').zoomed")
+
+    def drag():
+        page.evaluate(f"byId('plot-{name}').scrollIntoView({{block: 'end'}})")
+        box = page.locator(f"#plot-{name}").bounding_box()
+        page.mouse.move(box["x"] + 70, box["y"] + 40)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 90, box["y"] + 75, steps=2)
+        page.mouse.up()
+        return page.evaluate(f"plots.get('{name}').zoomed")
+
+    wait_for(page, drag)  # on a busy machine, Bokeh may take a slow drag for a long press
 
 
 def log_rows(page, name):

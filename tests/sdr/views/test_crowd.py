@@ -136,7 +136,10 @@ def test_the_report_counts_what_it_leaves_out_and_prints_on_few_sheets(sixty, pa
     left_out = int(re.match(r"([\d,]+) earlier", page.inner_text("#messages .left-out"))[1].replace(",", ""))
     delivered = sum(tag["delivered_packets"] for tag in sixty.summary["tags"])
     assert left_out + page.locator("#messages tbody tr").count() == delivered > 400
-    assert "60 tags arrived" in page.inner_text("#events")
+    assert (
+        sum(int(count or 1) for count in re.findall(r"(?:(\d+) tags|tag \S+) arrived", page.inner_text("#events")))
+        == 60
+    )
     weakest = name_of(min(sixty.summary["tags"], key=lambda tag: tag["mean_level_db"]))
     assert page.inner_text("#notices a") == page.inner_text("tr#weakest td") == weakest and weakest in plotted(page)
     with printed(page) as pdf:

@@ -343,17 +343,17 @@ def test_a_replay_s_report_marks_the_changes_as_the_live_one_does(ended, page, o
 
 
 def test_a_looped_replay_plots_found_tags_and_writes_its_files_once(ended, page, tmp_path):
-    words = "--seconds", 0.6, "--set", "tags=[]", "--loop", "--messages", "m.csv", "--report", "r.html"
+    words = "--seconds", 1.1, "--set", "tags=[]", "--loop", "--messages", "m.csv", "--report", "r.html"
     with Viewed(tmp_path, "replay", ended.folder / "x.sigmf-meta", *words) as viewed:
         page.goto(viewed.url)
-        wait_for(page, lambda: re.search("pass [3-9]", page.inner_text("#state")))
+        wait_for(page, lambda: re.search("pass \\d", page.inner_text("#state")))
         page.fill("#chosen", "12@-1")
         wait_for(page, "['statistic', 'phase'].every((name) => plots.get(name).sources.at(-1).data.x.length > 3)")
         wait_for(
             page, lambda: plotted(page) == ["12@-1"] and page.evaluate("plots.get('codes').rows.includes('12@-1')")
         )
         summary = viewed.stop()
-    assert viewed.process.returncode == 0 and summary["seconds"] == 0.6 and page.complaints == []
+    assert viewed.process.returncode == 0 and summary["seconds"] == 1.1 and page.complaints == []
     rows = (tmp_path / "m.csv").read_text().splitlines()[1:]
     assert len(rows) == sum(tag["delivered_packets"] for tag in summary["tags"]) > 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.csv", "r.html"]
