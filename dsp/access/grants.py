@@ -11,7 +11,8 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.formats import codec_for
 
-_MOST_SHIFTS = 4  # 60 addresses by default, which the receiver follows in real time
+_MOST_SHIFTS = 4  # worth of addresses: 60 by default, which the receiver follows in real time
+_PAGED_SHIFTS = 2  # the highest are never granted
 _LEASE_FRAMES, _LEASE_PACKETS = 128, 4  # at least, while there is an address for every tag that has data
 _TURN_FRAMES = 32  # otherwise, for a tag that asked again as its last turn ended. Any other gets one packet.
 _MEMORY_FRAMES = 1024  # for which a tag counts as having data, after it has held an address
@@ -42,9 +43,11 @@ class Grants:
         self._waiting: dict[str, int] = {}  # the frames that its packet takes; the longest waiting first
         self._ended: dict[str, float] = {}  # the last frame of its last lease
         self._backlogged: set[str] = set()
+        self._unserved: set[str] = set()  # it has asked, and no message has come since
         # A frequency error leaks a code into those that differ from it in one bit, so one parity is used up first.
         codes = sorted(range(1, waveform.code_length), key=lambda code: code.bit_count() % 2)
-        self._pool = [Address(code, shift) for shift in usable_shifts(waveform)[:_MOST_SHIFTS] for code in codes]
+        self._pool = [Address(code, shift) for shift in usable_shifts(waveform)[:-_PAGED_SHIFTS] for code in codes]
+        self._most = _MOST_SHIFTS * len(codes)
 
     def note_request(self, reply: Reply, first_frame: int) -> None:
         if reply.message_bytes is None:
@@ -52,6 +55,7 @@ class Grants:
         codec = codec_for(Address(1), reply.modulation, "convolutional" if reply.coded else "none")
         frames = -(-codec.packet_symbols(reply.message_bytes) // self._waveform.blocks_per_frame)
         lease = self._leases.get(reply.id)
+        self._unserved.add(reply.id)
         if lease is None or (lease.used and self._waiting):
             if lease or first_frame < self._ended.get(reply.id, -math.inf) + self._loop_frames:
                 self._backlogged.add(reply.id)
@@ -64,6 +68,7 @@ class Grants:
             lease.ordered, lease.aired, lease.last_frame, lease.used = None, frame, grant.last_frame(frame), False
 
     def note_delivery(self, tag_id: str) -> None:
+        self._unserved.discard(tag_id)
         if lease := self._leases.get(tag_id):
             lease.used = True
 
@@ -104,6 +109,9 @@ class Grants:
         for tag_id, lease in list(self._leases.items()):
             if lease.last_frame <= now and lease.ordered is None and not lease.asked_again:
                 self._ended[tag_id] = self._leases.pop(tag_id).last_frame
+                if tag_id in self._unserved and not lease.used:  # it may have missed the grant: one more try
+                    self._unserved.remove(tag_id)
+                    self._waiting.setdefault(tag_id, lease.packet_frames)
 
     def _is_due(self, lease: _Lease, now: int, scarce: bool) -> bool:
         if lease.ordered is not None:
@@ -115,4 +123,4 @@ class Grants:
         """A two-state switch also echoes at the opposite shift, so a fixed tag takes both."""
         busy = {lease.address for lease in self._leases.values()}
         busy.update(Address(code, sign * shift) for code, shift in fixed for sign in (1, -1))
-        return [address for address in self._pool if address not in busy]
+        return [address for address in self._pool if address not in busy][: self._most - len(self._leases)]

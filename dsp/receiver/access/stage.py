@@ -34,7 +34,7 @@ class AccessStage:
     """
 
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry) -> None:
-        self._waveform, self._buffer, self._registry, self.inventory = waveform, buffer, registry, Inventory(registry)
+        self._waveform, self._buffer, self.inventory = waveform, buffer, Inventory(registry)
         self.held_frames, self.busy = slot_frames(waveform) - 1 if waveform.downlink else 0, False
         self._pages: deque[tuple[int, Page]] = deque(maxlen=PAGE_FRAMES + LEAD_FRAMES)
         self._read_once: deque[str] = deque(maxlen=_MOST_DOUBTFUL)
@@ -107,8 +107,6 @@ class AccessStage:
         cells = np.zeros((waveform.code_length, len(shifts)), bool)
         for page in set(pages) or [Page(0, 0, usable_shifts(waveform), waveform.code_length - 1)]:
             cells[1 : page.codes + 1] |= np.isin(shifts, page.shifts)
-        for code, shift in self._registry.roster.addresses:
-            cells[code, shifts == shift] = False
         return cells
 
     def _by_chip(self, grid: Samples) -> Samples:

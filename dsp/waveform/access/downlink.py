@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -91,10 +92,10 @@ def usable_shifts(waveform: Waveform) -> tuple[int, ...]:
 def opening_page(waveform: Waveform, taken: Iterable[Address] = (), addresses: int | None = None) -> Page:
     """For a transmitter without a reader, with no more than so many `addresses`.
 
-    It leaves out shift 1 and those of the `taken` addresses, if any other remains.
+    It leaves out shift 1 and those of the `taken` addresses. If none remains, it offers the one with the fewest.
     """
-    usable, busy = usable_shifts(waveform), {1, *(address.shift for address in taken)}
-    shifts = tuple(shift for shift in usable if shift not in busy) or usable[-1:]
+    usable, busy = usable_shifts(waveform), Counter(address.shift for address in taken)
+    shifts = tuple(shift for shift in usable[1:] if not busy[shift]) or (min(usable[:0:-1], key=busy.__getitem__),)
     codes = min(waveform.code_length - 1, addresses or waveform.code_length)
     return Page(NO_READER, _OPENING_BACKOFF, shifts[: addresses and addresses // codes], codes)
 

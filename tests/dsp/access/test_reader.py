@@ -158,6 +158,16 @@ def test_a_few_tags_keep_their_addresses_beside_a_fixed_one():
     assert min(shelf.packets.values()) > 60
 
 
+def test_a_crowd_of_fixed_tags_leaves_other_addresses():
+    taken = [Address(code, shift) for code in range(1, 16) for shift in (1, -1, 3, -3)]
+    shelf = Shelf(2, talkers=2, taken=taken)
+    shelf.run(15)
+    assert len(shelf.packets) == 2
+    assert not (shelf.data_addresses | shelf.reply_addresses) & {*taken}
+    everywhere = [Address(1, shift) for shift in downlink.SHIFTS] + [Address(2, -11)]
+    assert downlink.opening_page(WAVEFORM, everywhere).shifts == (11,)
+
+
 def test_more_tags_than_addresses_take_turns_and_those_that_leave_give_theirs_back():
     shelf = Shelf(90, talkers=90, loss=0.05, delay_frames=10)
     shelf.run(70)
