@@ -5,7 +5,6 @@ tells which. That holds for as long as the phase goes on from frame to frame as 
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
@@ -47,7 +46,6 @@ TRACK = np.dtype(
 )
 
 
-@lru_cache(maxsize=8192)
 def format_of(codec: Codec) -> tuple[int, int]:
     """As a `FORMAT`."""
     sync = int.from_bytes(np.packbits(codec.sync_bits).tobytes()) if isinstance(codec, PhaseCodec) else 0

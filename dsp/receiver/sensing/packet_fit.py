@@ -30,7 +30,7 @@ def fit_packet(
     frame_blocks: int,
     frame_length: float,
 ) -> tuple[float, float, float, float]:
-    """(power, Es/N0, the phase at the last block's start in turns, its mean rate in turns a block), each NaN if unknown.
+    """(power, Es/N0, the phase at the last block's start in turns, its mean rate in turns a block), or NaNs.
 
     Args:
         echoes, blocks: one tag's, [block, field], and the blocks' counts since frame 0, in order.

@@ -7,6 +7,7 @@ import pytest
 
 from dsp.transmitter import Transmitter
 from sdr.base.tag_summary import address_of
+from sdr.base.truth import ENDED
 from sdr.config import load_config
 from sdr.pipeline.scene import Scene
 from sdr.pipeline.session import Listener, Session
@@ -78,7 +79,10 @@ def test_every_figure_is_right_or_null(seed, tmp_path):
     samples = scene.process(Transmitter(scene.waveform).read(frames * scene.waveform.frame_samples + 1000))
     truths, reports = scene.take_truth(), scene.reports()
 
-    summary, events, messages = receive(config, samples, truths, 8192)
+    watcher, blocks = Listener(), []
+    watcher.on_batch = lambda batch: blocks.extend(np.diff(batch.block_bounds))
+    summary, events, messages = receive(config, samples, truths, 8192, [watcher])
+    last_frame_broken = blocks[-1] < scene.waveform.blocks_per_frame
     observer = Listener()
     observer.keeps_observation = True
     again, *heard_again = receive(config, samples, truths, 1 << 20, [Probe(summarises=True), observer] * (seed % 2))
@@ -107,6 +111,11 @@ def test_every_figure_is_right_or_null(seed, tmp_path):
             checks["messages' levels"] = all(level is None or abs(level - listed.level_db) < 1 for level in levels)
         # A packet whose last blocks a power cut took is not due, but may still arrive.
         due = reports.get(name, {}).get("packets_due")
-        checks["delivery"] = tag["delivery_ratio"] == (min(1, tag["delivered_packets"] / due) if due else None)
+        dues = [due]
+        if due:  # one that ends in the last frame is not called lost if a block of that frame was withheld
+            column = truths[-1].addresses.index(listed.address)
+            dues.append(int(truths[-2].due[ENDED, column]) if last_frame_broken else due)
+        ratios = [min(1, tag["delivered_packets"] / each) if each else None for each in dues]
+        checks["delivery"] = tag["delivery_ratio"] in ratios
         wrong += [f"{name} ({role}, {tag['modulation']}): {check}" for check, right in checks.items() if not right]
     assert wrong == []

@@ -76,10 +76,11 @@ class PhaseLoops:
         self, first_number: int, blocks: Indices, matched: Samples, noise: Floats, roster: Roster
     ) -> PhaseSymbols:
         """`matched` and its `noise` are [block, tag], and `blocks` count from the start of frame `first_number`."""
-        out = np.empty_like(matched), np.empty(matched.shape, np.uint8), np.zeros(matched.shape, MEASUREMENT)
-        tags = roster.bits_per_symbol, self._tags.of(roster.keys)
-        _follow(matched, noise, blocks, first_number, *self._frame, self._last_time, *tags, *out)
-        return PhaseSymbols(*out)
+        shape = len(blocks), len(roster)
+        out = PhaseSymbols(np.empty_like(matched), np.empty(shape, np.uint8), np.zeros(shape, MEASUREMENT))
+        state = self._last_time, roster.bits_per_symbol, self._tags.of(roster.keys)
+        _follow(matched, noise, blocks, first_number, *self._frame, *state, out.soft, out.symbols, out.measurements)
+        return out
 
 
 @kernel

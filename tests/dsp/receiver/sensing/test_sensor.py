@@ -4,12 +4,15 @@ import csv
 import pickle
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import ofc_backscatter as ofc
 from sdr.cli import run_command
+from sdr.offline.simulate import simulate
+from sdr.outputs.tables import MessagesTable
 from sdr.pipeline.frames import decode_frame, encode_frame
 
 MM_PER_DEGREE, FRAME_MIDDLE_S = 299_792_458e3 / 2.45e9 / 360, 0.0106
@@ -117,3 +120,17 @@ def test_the_tables_hold_what_the_api_gives(tmp_path):
     written = [float(row["phase_deg_12"] or "nan") for row in frames]
     assert written == pytest.approx(got.frames["phase_deg_12"], abs=0.06, nan_ok=True) and np.isfinite(written).any()
     assert {row["phase_deg_9"] for row in frames} == {row["id"] for row in messages} == {""}
+
+
+def test_a_tag_that_joins_has_its_id_and_its_measurements_in_the_table(tmp_path):
+    tag = {"id": "00c0ffee", "message": "hi", "level_db": -35, "path_motion": {"speed_m_s": 0.3}}
+    path = tmp_path / "m.csv"
+    with path.open("wb") as file:
+        table = MessagesTable(SimpleNamespace(begin=file.write, write=file.write))
+        simulate(ofc.load_config({"tags": [tag]}), 1.5, listeners=[table])
+    rows = [*csv.DictReader(path.read_text().splitlines())]
+    assert len(rows) >= 2
+    for row in rows:
+        assert (row["id"], row["text"]) == ("00c0ffee", "hi")
+        assert float(row["level_db"]) == pytest.approx(-35, abs=1)
+        assert float(row["doppler_hz"]) == pytest.approx(-2.45, abs=0.3)
