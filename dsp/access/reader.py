@@ -54,7 +54,16 @@ class Reader:
         self._commands = Commands(self._run, slot_frames(waveform), self._loop_frames)
         self._load = LoadControl()
         self._ids: dict[int, str] = {}  # by handle
+        self._now = 0
         self._start_clock()
+
+    def _start_clock(self) -> None:
+        self._grants = Grants(self._waveform, self._run, self._loop_frames)
+        self._ordered: dict[int, int] = {}  # by handle, when its acknowledgement was, until that is heard on the air
+        self._silenced: dict[int, int] = {}  # by handle, the last frame that acknowledged it
+        self._done_before = 0  # an acknowledgement that was ordered before this frame is no longer in the queue
+        self._shifts_on_air: tuple[int, ...] = ()
+        self._commands.restart_clock()
 
     def send(self, tag_id: str, text: str) -> None:
         """Queue a command. It goes out once its tag has been heard. Raises ValueError for one that cannot be sent."""
@@ -85,15 +94,6 @@ class Reader:
         self.page = page._replace(run=self._run, backoff=page.backoff if backoff is None else backoff)
         acks = tuple(handle for slot in report.slots for handle in self._acknowledge(slot))
         return Orders(self.page, acks, grants, self._commands.orders(now))
-
-    def _start_clock(self) -> None:
-        self._now: int = 0
-        self._grants: Grants = Grants(self._waveform, self._run, self._loop_frames)
-        self._ordered: dict[int, int] = {}  # by handle, when its acknowledgement was, until that is heard on the air
-        self._silenced: dict[int, int] = {}  # by handle, the last frame that acknowledged it
-        self._done_before = 0  # an acknowledgement that was ordered before this frame is no longer in the queue
-        self._shifts_on_air: tuple[int, ...] = ()
-        self._commands.restart_clock()
 
     def _note_downlink(self, number: int, downlink: Downlink) -> None:
         self._shifts_on_air = downlink.page.shifts

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.access.reports import HeardReply
-from dsp.compiled.kernel import Flags, Floats, Samples
+from dsp.compiled.kernel import Flags, Floats, Indices, Samples
 from dsp.receiver.access.cells import Spreader, cell_shifts, overlaps, weights_of
 from dsp.receiver.access.checks import Checked, check_moving, check_steady, differential_turns, quarter_turns
 from dsp.receiver.access.guesses import Guesses, follow_gain, guess
@@ -46,22 +46,21 @@ class _Known:
         self._places = np.zeros((codes, 0), int)
         self._weights = self._channels = np.zeros((codes, 0, functions), np.complex64)
 
-    def add(self, checked: Checked, address: Address, place: int, series: Samples) -> None:
-        """`series` is [block], its cell combined over the functions."""
-        symbols = _QUARTER_TURNS[checked.turns % 4]
-        gains = follow_gain(series[None] * symbols.conj())[0]
-        if not checked.sure:
-            self.doubtful.add(checked.reply.id)
-        row = self._counts.item(address.code)
-        if row == self._places.shape[1]:
-            self._symbols, self._waves, self._places = (
-                np.concatenate([each, np.zeros((len(each), 4, *each.shape[2:]), each.dtype)], axis=1)
-                for each in (self._symbols, self._waves, self._places)
-            )
-        at = address.code, row
-        self._symbols[at], self._places[at], self.heard[at] = symbols, place, (checked.reply, address)
-        self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2))
-        self._counts[address.code] += 1
+    def add(self, read: list[tuple[Checked, Address]], places: Indices, series: Samples) -> None:
+        """`series` is [reply, block], each one's cell combined over the functions."""
+        if not read:
+            return
+        for checked, address in read:
+            self.heard[address.code, self._counts.item(address.code)] = checked.reply, address
+            self._counts[address.code] += 1
+        self.doubtful.update(checked.reply.id for checked, _ in read if not checked.sure)
+        more = (0, 0), (0, self._counts.max() - self._places.shape[1]), (0, 0)
+        self._symbols, self._waves = np.pad(self._symbols, more), np.pad(self._waves, more)
+        self._places, at = np.pad(self._places, more[:2]), tuple(np.array(list(self.heard)[-len(read) :]).T)
+        symbols = _QUARTER_TURNS[np.array([checked.turns for checked, _ in read]) % 4]
+        gains = follow_gain(series * symbols.conj())
+        self._symbols[at], self._places[at] = symbols, places
+        self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2, axis=1, keepdims=True))
 
     def fit(self, cells: Samples, noise: float) -> tuple[Samples, Samples]:
         """By least squares: (their weights, their part of the cells). A harmonic has its tag's channel, scaled."""
@@ -77,8 +76,12 @@ class _Known:
         powers = (weights.conj()[:, :, None] @ shapes).real
         doubts = np.float32(noise / blocks) / _harmonic_powers(waveform)[self._places][:, :, None]
         ratios = (weights.conj()[:, :, None] @ fits) / (powers + doubts)
-        weighted, explained = ((each * ratios).reshape(codes, rows, -1) for each in (weights[..., None], shapes))
-        return (waves.mT @ weighted).reshape(cells.shape), (waves.mT @ explained).reshape(cells.shape)
+        return self._in_time(weights[..., None] * ratios), self._in_time(shapes * ratios)
+
+    def _in_time(self, values: Samples) -> Samples:
+        """From [code, reply, function, place] to cells."""
+        codes, rows, blocks = self._waves.shape
+        return np.matmul(self._waves.mT, values.reshape(codes, rows, -1)).reshape(codes, blocks, *values.shape[2:])
 
     def follow(self, rest: Samples) -> None:
         """Move each one's gain from block to block towards what the last fit has left in its cell."""
@@ -143,12 +146,9 @@ def _cancel(
 
     The last two arguments are those of the replies that are known, and are used up.
     """
-    at, parts = (
-        np.s_[guesses.codes, :, :, guesses.places],
-        weights_of(spreader.waveform, guesses.places, guesses.channels),
-    )
+    parts = weights_of(spreader.waveform, guesses.places, guesses.channels)
     for cells, channels in zip((weights, explained), parts, strict=True):
-        cells[at] += guesses.soft[:, :, None] * channels[:, None]
+        cells[guesses.codes, :, :, guesses.places] += guesses.soft[:, :, None] * channels[:, None]
     residual = nulls - spreader.spread(weights)
     return np.add(spreader.despread(residual), explained, out=explained), _noise(spreader.waveform, residual)
 
@@ -161,7 +161,7 @@ def _tags_among(guesses: Guesses, open_cells: Flags, least_power: float) -> Flag
 
 def _read(waveform: Waveform, guesses: Guesses, unread: Flags, known: _Known) -> int:
     """Add those whose CRC holds, and return how many were new."""
-    cells, count, before = np.flatnonzero(unread), 0, set(known.heard.values())
+    cells, read, before = np.flatnonzero(unread), {}, set(known.heard.values())
     steady_turns, steady = quarter_turns(guesses.points[cells]), guesses.misfits[cells] < _MOST_MISFIT
     moving_turns, whole = differential_turns(guesses.values[cells], waveform.blocks_per_frame)
     for row in np.flatnonzero(steady | whole).tolist():
@@ -171,9 +171,10 @@ def _read(waveform: Waveform, guesses: Guesses, unread: Flags, known: _Known) ->
         if not checked and whole[row]:
             checked = check_moving(address, moving_turns[row], waveform.blocks_per_frame)
         if checked and (checked.reply, address) not in before:  # what cancelling leaves of a strong one can be read
-            known.add(checked, address, place, guesses.points[cell] * guesses.gains[cell])
-            count += 1
-    return count
+            read[cell] = checked, address
+    new = np.array(list(read), int)
+    known.add(list(read.values()), guesses.places[new], guesses.points[new] * guesses.gains[new])
+    return len(read)
 
 
 def _noise(waveform: Waveform, nulls: Samples) -> float:
