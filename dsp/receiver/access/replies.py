@@ -75,7 +75,7 @@ class _Known:
         shapes = np.tensordot(weights, overlaps(waveform).T, axes=1)  # [code, row, function, place], if each ratio is 1
         powers = (weights.conj()[:, :, None] @ shapes).real
         doubts = np.float32(noise / blocks) / _harmonic_powers(waveform)[self._places][:, :, None]
-        ratios: Samples = (weights.conj()[:, :, None] @ fits) / (powers + doubts)
+        ratios = np.divide(weights.conj()[:, :, None] @ fits, powers + doubts, dtype=np.complex64)
         return self._in_time(weights[..., None] * ratios), self._in_time(shapes * ratios)
 
     def _in_time(self, values: Samples) -> Samples:
