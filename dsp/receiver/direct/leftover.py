@@ -30,7 +30,7 @@ class Leftover:
 
     def at(self, shift: int) -> PhaseNoise:
         if shift not in self._shifts:
-            self._shifts[shift] = PhaseNoise(*(field[..., (shift - 1) // 2].copy() for field in self.offsets))
+            self._shifts[shift] = PhaseNoise._make(field[..., (shift - 1) // 2].copy() for field in self.offsets)
         return self._shifts[shift]
 
 

@@ -161,7 +161,7 @@ class DirectNoise:
 
 
 def _powers(values: Samples) -> Floats:
-    return np.asarray(np.vecdot(values, values, axis=0).real / len(values))
+    return np.asarray(np.vecdot(values.T, values.T).real / len(values))
 
 
 def _smoothing(numbers: Floats) -> Doubles:
