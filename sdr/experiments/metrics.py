@@ -55,6 +55,7 @@ SHARES = ("decided_share", "delivery_ratio", "ids_read")
 
 _UNMOVED_BY_FADING = ("pfa", "ones_share")
 _FEWEST_SLICES = 10
+_ALIKE = 1e-5  # of a value: two times that end with the same slot may differ by a sample
 
 
 class Tally(Listener):
@@ -244,6 +245,6 @@ def _reading_cells(metric: str, runs: list[list[float | None]], seconds: list[fl
     cells = {"value": mean.value, "runs": len(means)}
     if metric in SHARES:  # without its counts, each run is one trial
         mean = clustered_rate([sum(means)], [len(means)]) or mean
-    elif len(set(means)) == 1:
+    elif np.ptp(means) <= _ALIKE * abs(mean.value):
         return cells
     return cells | {"low": mean.low if metric.endswith("_db") else max(mean.low, 0.0), "high": mean.high}
