@@ -11,6 +11,7 @@ from sdr.views.numbers import UNKNOWN, number, percent, rate
 
 Columns = dict[str, Callable[[TagSummary], str]]  # by title
 
+_LEVEL_ERROR_DB = 1.0  # among tags that are all as close as this, the weakest would be one by chance
 _ADDRESS = re.compile(r"(\d{1,5})(?:@(-?\d+))?")
 
 
@@ -39,7 +40,7 @@ class Sheet:
 
     Attributes:
         names: [row], each tag's ID or else its address.
-        weakest: its name and its level, if there are two tags to compare.
+        weakest: its name and its level, unless all are alike.
     """
 
     titles: list[str]
@@ -130,7 +131,7 @@ def _message_count(tag: TagSummary) -> str:
 def _weakest(tags: Sequence[TagSummary], recent: bool) -> tuple[str, str] | None:
     """Of those whose level is known. If `recent`, it is their level now, and a tag that fell silent has none."""
     levels_db = {name_of(tag): level_db for tag in tags if (level_db := _level_db(tag, recent)) is not None}
-    if len(levels_db) < 2:
+    if not levels_db or max(levels_db.values()) - min(levels_db.values()) < _LEVEL_ERROR_DB:
         return None
     name = min(levels_db, key=levels_db.__getitem__)
     return name, number(levels_db[name], "dB")

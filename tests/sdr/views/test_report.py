@@ -11,6 +11,7 @@ from sdr.views.drawing.panels import SILENT
 from sdr.views.drawing.plots import plots
 from sdr.views.report import report_html
 from sdr.views.snapshot import LogEntry
+from sdr.views.tag_table import sheet_of, whole_columns
 from tests.sdr.views.printing import check_print, printed
 from tests.sdr.views.support import log_rows, new_page, observe, open_report, tag_cells
 
@@ -114,6 +115,14 @@ def test_it_prints_every_column_legibly_with_the_colour_scales(far_report):
     pixels = np.array(scale.convert("RGB"), float).reshape(-1, 3)
     for colour in ((0x3B, 0x52, 0x8B), (0x21, 0x91, 0x8C), (0xAD, 0xDC, 0x30)):
         assert np.abs(pixels - colour).max(1).min() < 12
+
+
+@pytest.mark.parametrize(
+    ("levels_db", "weakest"), [((-30, None, -31.2), ("10", "-31.2 dB")), ((-30, -30.4, None), None)]
+)
+def test_no_tag_is_the_weakest_by_chance(far_tags, levels_db, weakest):
+    tags = [tag | {"mean_level_db": level_db} for tag, level_db in zip(far_tags[2]["tags"], levels_db, strict=True)]
+    assert sheet_of(tags, whole_columns(tags), recent=False).weakest == weakest
 
 
 def test_the_map_shows_a_faint_tag_whose_messages_arrive_and_none_that_has_gone(far_tags):
