@@ -110,12 +110,13 @@ def test_every_figure_is_right_or_null(seed, tmp_path):
             levels = [message.measured.level_db for message in messages if message.key == key]
             checks["messages' levels"] = all(level is None or abs(level - listed.level_db) < 1 for level in levels)
         # A packet whose last blocks a power cut took is not due, but may still arrive.
-        due = reports.get(name, {}).get("packets_due")
+        due = reports.get(name, {}).get("packets_due") or 0
         dues = [due]
         if due:  # one that ends in the last frame is not called lost if a block of that frame was withheld
             column = truths[-1].addresses.index(listed.address)
             dues.append(int(truths[-2].due[ENDED, column]) if last_frame_broken else due)
-        ratios = [min(1, tag["delivered_packets"] / each) if each else None for each in dues]
+        arrived = tag["delivered_packets"]
+        ratios = [arrived / max(each, arrived) if each or arrived else None for each in dues]
         checks["delivery"] = tag["delivery_ratio"] in ratios
         wrong += [f"{name} ({role}, {tag['modulation']}): {check}" for check, right in checks.items() if not right]
     assert wrong == []
