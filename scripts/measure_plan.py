@@ -60,14 +60,18 @@ def _furthest(
     return near_m, at(near_m)
 
 
-def agreement(seconds: float, sites: int, seed: int) -> None:
+def agreement(seconds: float, sites: int, draws: int, seed: int) -> None:
     print("| Room | Tag | Reach, plan less run: mean | rms | worst |")
     print("| --- " * 5 + "|")
     rng = np.random.default_rng(seed)
     for room in ("still", "people", "near-far"):
         for kind, (traits, detector) in KINDS.items():
             length_s = seconds * (3 if traits is CODED and room == "people" else 1)  # its packets are few
-            errors_db = np.array([_error_db(_random_site(rng, room, detector), traits, length_s) for _ in range(sites)])
+            errors_db = np.empty(sites)
+            for site in range(sites):  # the plan is of the site, and a run of one draw of its paths
+                keys = _random_site(rng, room, detector)
+                runs = (keys | {"seed": keys["seed"] + draw} for draw in range(draws))
+                errors_db[site] = np.mean([_error_db(each, traits, length_s) for each in runs])
             mean_db, worst_db = errors_db.mean(), max(errors_db, key=abs)
             rms_db = np.sqrt(np.mean(errors_db**2))
             print(f"| {room} | {kind} | {mean_db:+.1f} dB | {rms_db:.1f} dB | {worst_db:+.1f} dB |", flush=True)
@@ -107,9 +111,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=2.0, help="of each run")
     parser.add_argument("--sites", type=int, default=5, help="for each row of the second table")
+    parser.add_argument("--draws", type=int, default=3, help="runs of each site, with other paths")
     parser.add_argument("--seed", type=int, default=2, help="of those sites")
     parser.add_argument("--no-reach", action="store_true", help="leave out the first table")
     arguments = parser.parse_args()
     if not arguments.no_reach:
         reach(arguments.seconds)
-    agreement(arguments.seconds, arguments.sites, arguments.seed)
+    agreement(arguments.seconds, arguments.sites, arguments.draws, arguments.seed)

@@ -10,9 +10,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH
-from dsp.receiver.tags.cancel.echoes import Echoes as Echoes
-from dsp.receiver.tags.cancel.echoes import EchoLog
-from dsp.receiver.tags.cancel.echoes import restore as restore
+from dsp.receiver.tags.cancel.echoes import Echoes, EchoLog
 from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, rest_power, start_fit
 from dsp.receiver.tags.cancel.harmonics import HarmonicCanceller
 from dsp.receiver.tags.cancel.need import CancellingNeed, noise_tolerances

@@ -9,7 +9,8 @@ import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
 from dsp.receiver.direct.leftover import Leftover, PhaseNoise
-from dsp.receiver.tags.cancel.canceller import Echoes, Separation, restore
+from dsp.receiver.tags.cancel.canceller import Separation
+from dsp.receiver.tags.cancel.echoes import Echoes, restore
 from dsp.receiver.tags.despread import despread
 from dsp.receiver.tags.detect.projection import Projection, project
 from dsp.receiver.tags.drift import DriftCanceller
