@@ -37,6 +37,7 @@ def _warnings(tags: list[TagSummary], config: Config) -> list[str]:
     own = (tag["emulator"].get("warnings") for tag in tags)
     warnings = list(dict.fromkeys(str(text) for texts in own if isinstance(texts, list) for text in texts))
     asleep = [name_of(tag) for tag in tags if tag["emulator"].get("never_woke")]
+    named_by = "code or ID" if config.has_downlink else "code"
     # A position on a site sets the power that reaches a tag.
     placed = {tag.id or tag.address.name for tag in config.every_tag if tag.position} if asleep else set()
     for on_site, remedy in (
@@ -45,7 +46,7 @@ def _warnings(tags: list[TagSummary], config: Config) -> list[str]:
     ):
         if names := [name for name in asleep if (name in placed) == on_site]:
             warnings.append(
-                f"Emulated tags that never woke, by code or ID: {listed(names)}. The signal is too weak for their "
+                f"Emulated tags that never woke, by {named_by}: {listed(names)}. The signal is too weak for their "
                 f"envelope detectors. {remedy}, lower wake_up.sensitivity_dbm, or set timing to ideal."
             )
     return warnings

@@ -205,7 +205,7 @@ class ReceptionFigures:
         return [*entries.values(), *with_ids]
 
     def _final_warnings(self, summary: Summary, now: int) -> list[str]:
-        payload = summary["payload"]
+        payload, dropped = summary["payload"], self._receiver.records.dropped
         never_came = payload is None and self._link.frames and (self.expects_payload or self._link.payload_frames)
         return [
             *self._link.warnings(now),
@@ -214,6 +214,7 @@ class ReceptionFigures:
             *([NO_PAYLOAD] if never_came else payload_warnings(payload)),
             *([FOREIGN_TRUTH] if self.truth_is_foreign else self._scorer.warnings()),
             *tag_remarks(summary["tags"]),
+            *([f"The figures of {dropped:,} tags that left long ago were dropped."] if dropped else []),
             *self._receiver.finder.trials.warnings(),
             *unlisted_warnings(unread_codes(summary), len(self._config.tags)),
         ]

@@ -36,6 +36,6 @@ def warm_up(config: Config, with_bits: bool) -> None:
     for gain in gains + [fading] * _FADING_FRAMES + [fading * echo] * _ECHO_FRAMES:
         session.process(gain * transmitter.read(size) + complex_noise(rng, size, TX_RMS / 100))
     session.flush()
-    if config.detector.find_tags:
+    if config.detector.find_tags or config.has_downlink:
         rehearse_search()
     session.close(session.summary())

@@ -30,6 +30,9 @@ sys.modules.update(dict.fromkeys({UNIX_MODULES.split()}))
 for module, names in {UNIX_NAMES}.items():
     for name in names.split():
         vars(sys.modules[module]).pop(name, None)
+import subprocess
+
+subprocess.Popen.kill = subprocess.Popen.terminate  # as on Windows
 with open(os.path.join(os.path.dirname(__file__), "pids"), "a") as pids:
     print(os.getpid(), file=pids)
 """
@@ -105,7 +108,7 @@ def test_a_report_needs_neither_a_home_nor_standard_output(homeless, start, tmp_
     words = *OFC, "replay", RECORDING, "--report=report.html", "--payload-out=got"
     start("sh", "-c", '"$@" >&-', "sh", *words, cwd=tmp_path).end()
     assert (tmp_path / "got").read_bytes() == PAYLOAD
-    assert "data:image/png" in (tmp_path / "report.html").read_text()
+    assert "data:image/svg" in (tmp_path / "report.html").read_text()
 
 
 def test_a_kernel_needs_no_cache_folder(homeless, start, tmp_path, monkeypatch):

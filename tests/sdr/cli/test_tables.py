@@ -36,10 +36,13 @@ def test_a_released_table_is_added_to(ofc, recording, name, force):
     shutil.copy(RELEASED / f"{name}.csv", "old.csv")
     for path in ("old.csv", "new.csv"):
         outcome = ofc("replay", recording, f"--{name}", path, "--append", *force, "--json")
-        assert (outcome.status, outcome.summary["warnings"]) == (0, [])
-    added = Path("new.csv").read_bytes().partition(b"\n")[2]
-    assert added.count(b"\n") >= 3
-    assert Path("old.csv").read_bytes() == (RELEASED / f"{name}.csv").read_bytes() + added
+        assert outcome.status == 0
+        assert ["earlier release" in text for text in outcome.summary["warnings"]] == [True] * (path == "old.csv")
+    released = (RELEASED / f"{name}.csv").read_bytes()
+    assert Path("old.csv").read_bytes().startswith(released)
+    before, added = rows(released.decode()), rows(Path("new.csv").read_text("utf-8"))
+    assert len(added) >= 3
+    assert rows(Path("old.csv").read_text("utf-8")) == before + [{key: row[key] for key in before[0]} for row in added]
 
 
 @pytest.mark.parametrize("flag", ["--messages", "--frames", "--bits"])
