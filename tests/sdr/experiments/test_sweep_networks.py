@@ -64,7 +64,7 @@ def test_a_shelf_is_counted_beside_theory_and_aloha_on_one_address(tmp_path):
 
 
 def test_tags_with_an_id_share_a_row_beside_the_fixed_ones():
-    tags = [{"code": 1, "every_s": 0.4, "modulation": "qpsk"}, *({"id": name, "every_s": 0.4} for name in ("1", "b2"))]
+    tags = [{"code": 1, "every_s": 0.4, "modulation": "qpsk"}, *({"id": name, "every_s": 0.4} for name in ("a1", "b2"))]
     rows = ofc.sweep({"tags": tags}, {"seed": [1]}, seconds=2.5)
     delivered, latency = (
         {row["code"]: row for row in rows if row["metric"] == metric}
