@@ -120,7 +120,7 @@ class Tally(Listener):
         for tag in _listed(summary):
             address, due = address_of(tag), tag["due_packets"] or 0
             counts[f"delivery_ratio:{address.name}"] = tag["delivered_packets"] if due else 0, due
-            if TagModulation(tag["modulation"]).phase_keyed:
+            if tag["modulation"] != TagModulation.OOK.value:
                 counts[f"tag_ber:{address.name}"] = tag["bit_errors"], tag["bits"]
                 continue
             counts[f"pmd:{address.name}"] = tag["misses"], tag["ones"]
