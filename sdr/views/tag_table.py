@@ -125,7 +125,10 @@ def delivery_columns() -> Columns:
 
 
 def _message_count(tag: TagSummary) -> str:
-    return f"{tag['delivered_packets']:,}" + (f" ({tag['lost_packets']:,} lost)" if tag["lost_packets"] else "")
+    """What was due shows more losses than the sequence numbers do, where it is known."""
+    delivered, due = tag["delivered_packets"], tag["due_packets"]
+    lost = due - delivered if due else tag["lost_packets"]
+    return f"{delivered:,}" + (f" ({lost:,} lost)" if lost else "")
 
 
 def _weakest(tags: Sequence[TagSummary], recent: bool) -> tuple[str, str] | None:

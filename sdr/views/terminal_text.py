@@ -93,7 +93,8 @@ def summary_facts(summary: Summary) -> dict[str, str]:
     withheld, inserted, note = summary.get("withheld_blocks"), summary.get("inserted_samples"), summary.get("note")
     facts = {
         "Received": f"{_extent(summary)}: {summary['frames']:,} frames, {summary['blocks']:,} blocks, "
-        f"{summary['lost_samples']:,} samples lost" + (f", {withheld:,} blocks withheld" if withheld else ""),
+        f"{summary['lost_samples']:,} samples lost"
+        + (f", {withheld:,} block{'s' * (withheld > 1)} withheld" if withheld else ""),
         "Stopped": stop_words(summary),
         "Repeated": inserted and f"{inserted:,} samples too many: a buffer came twice, or the transmitter ran dry",
         "Note": note and note[:_NOTE_CHARS] + "..." * (len(note) > _NOTE_CHARS),

@@ -86,7 +86,7 @@ PANELS = (
     Panel(
         "codes",
         "Codes",
-        "Each tag's 1s over the threshold, or its SNR. Good: unbroken rows. A white gap is an outage.",
+        "Each tag's 1s over the threshold, or its SNR. Good: unbroken rows. A white column is an outage.",
         _TIME,
         "Tag",
         (Layer("cells", "image", scale=VIRIDIS[::-1]),),

@@ -58,8 +58,8 @@ def _body(
 <dl id="tiles">{header.tiles(summary, recent=False)}</dl></header>
 <div id="notices">{header.notices(summary)}{_weakest_notice(sheet)}</div>
 <main><div class="plots">{_figures(history, sheet)}</div>
-<section><h2>The reception</h2>{markup.table(("Fact", "Value"), known, "facts")}</section>
 {_tag_section(sheet)}
+<section><h2>The reception</h2>{markup.table(("Fact", "Value"), known, "facts")}</section>
 {f'<section id="commands"><h2>Commands</h2>{commands}</section>' if commands else ""}
 <div class="pair"><section id="events"><h2>Events</h2>{markup.event_list(history, summary)}</section>
 <section id="messages"><h2>New messages</h2>{markup.message_list(history)}</section></div>
