@@ -92,7 +92,7 @@ class Sliders(dict[str, Slider]):
             return ""
         if (set_db := self["snr_db"].position) is not None and set_db - measured_db < _NOTABLE_GAP_DB:
             return ""
-        return f"The SNR measures {measured_db:.0f} dB, as it also counts fading and the radios' distortion."
+        return f"The SNR measures {measured_db:z.0f} dB, as it also counts fading and the radios' distortion."
 
     def _follow(self, key: str, name: str, report: object, tag: TagSummary | None = None) -> None:
         """A report comes over a link, perhaps from another version."""

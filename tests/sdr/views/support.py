@@ -89,7 +89,9 @@ def zoom_in(page, name):
 
 
 def log_rows(page, name):
-    return [row.split("\t") for row in page.locator(f"#{name} tbody tr").all_inner_texts()]
+    """Read in one step, since a live page replaces them."""
+    cells = "(row) => [...row.cells].map((cell) => cell.textContent)"
+    return page.evaluate(f"[...document.querySelectorAll('#{name} tbody tr')].map({cells})")
 
 
 def tag_cells(page):
