@@ -17,6 +17,7 @@ from dsp.waveform.numerology import Waveform
 _FUNCTIONS = 4  # of the channel
 _MOST_OFFSETS = 32  # in carriers, either way. So harmonics are followed up to a shift of 63.
 _LEAST_OVERLAP = 0.05  # a mix of the functions that has less of its power in the band is left out
+_PIECE_BYTES = 1 << 19
 
 
 def _length(waveform: Waveform) -> int:
@@ -60,35 +61,62 @@ def _inverses(waveform: Waveform) -> Samples:
 
 
 class Spreader:
-    """For one slot's data. Grids are [chip, block, carrier], and cells [code, block, function, place]."""
+    """For one slot's data. Grids are [block, chip, carrier].
+
+    The cells are left as their spectra, [block, code, function, bin]: few of them are needed block by block.
+    """
 
     def __init__(self, waveform: Waveform, data: Samples) -> None:
         self.waveform, self._length = waveform, _length(waveform)
         self._chips = waveform.chips.astype(np.float32)
-        self._places = (cell_shifts(waveform) - 1) // 2 % self._length
+        self._offsets = (cell_shifts(waveform) - 1) // 2 % self._length
         basis, carriers = _basis(waveform), len(waveform.carriers)
         sources = np.zeros((*data.shape[:2], len(basis) + 1, self._length), np.complex64)
         np.multiply(data[:, :, None], basis, out=sources[:, :, :-1, :carriers])
         sources[:, :, -1, carriers // 2] = waveform.active_carriers**0.5
-        self._spectra = scipy.fft.fft(sources, overwrite_x=True)
-        self._conjugates = self._spectra.conj()
+        self._sources = scipy.fft.fft(sources, overwrite_x=True)
+        self._by_code = np.empty_like(sources)
 
     def despread(self, nulls: Samples) -> Samples:
+        """The spectra, which hold until the next call of this or of `spread`."""
         spectrum = scipy.fft.fft(nulls, self._length) / np.float32(len(self._chips) * self.waveform.active_carriers)
-        by_chip = scipy.fft.ifft(spectrum[:, :, None] * self._conjugates, overwrite_x=True)
-        return _mix(self._chips, by_chip if len(self._places) == self._length else by_chip[..., self._places])
+        for some in self._pieces():
+            self._mix(self._chips, self._sources[some].conj() * spectrum[some, :, None], self._by_code[some])
+        return self._by_code
 
-    def spread(self, cells: Samples) -> Samples:
-        by_chip = _mix(self._chips.T, cells)
-        if len(self._places) < self._length:
-            by_chip, placed = np.zeros_like(self._spectra), by_chip
-            by_chip[..., self._places] = placed
-        spectra = scipy.fft.fft(by_chip, overwrite_x=True)
-        nulls = scipy.fft.ifft(np.multiply(spectra, self._spectra, out=spectra).sum(axis=2), overwrite_x=True)
-        return nulls[..., : len(self.waveform.carriers)] * self.waveform.active
+    def cells(self, spectra: Samples, places: Indices) -> Samples:
+        """At a few places, which take the last axis."""
+        turns = np.outer(np.arange(self._length), self._offsets[places]) / self._length
+        transform = (np.exp(2j * np.pi * turns) / self._length).astype(np.complex64)
+        return (spectra.reshape(-1, self._length) @ transform).reshape(*spectra.shape[:-1], len(places))
 
+    def all_cells(self, spectra: Samples) -> Samples:
+        return scipy.fft.ifft(spectra)[..., self._offsets]
 
-def _mix(matrix: Floats, values: Samples) -> Samples:
-    """Along the first axis."""
-    parts = np.ascontiguousarray(values).view(np.float32).reshape(len(matrix), -1)
-    return (matrix @ parts).view(np.complex64).reshape(values.shape)
+    def spectra_of(self, cells: Samples) -> Samples:
+        """The inverse of `all_cells`."""
+        placed = np.zeros((*cells.shape[:-1], self._length), np.complex64)
+        placed[..., self._offsets] = cells
+        return scipy.fft.fft(placed, overwrite_x=True)
+
+    def spread(self, waves: Samples, spectra: Samples) -> Samples:
+        """The echoes of some tags: `waves` is [code, tag, block], and their weights' `spectra` [code, tag, ...]."""
+        by_code = self._by_code.reshape(*self._by_code.shape[:2], -1).swapaxes(0, 1)
+        np.matmul(waves.mT, spectra.reshape(*waves.shape[:2], by_code.shape[2]), out=by_code)
+        spectrum = np.empty_like(self._sources[:, :, 0])
+        for some in self._pieces():
+            by_chip = self._mix(self._chips.T, self._by_code[some], np.empty_like(self._by_code[some]))
+            np.multiply(by_chip, self._sources[some], out=by_chip).sum(axis=2, out=spectrum[some])
+        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., : len(self.waveform.carriers)] * self.waveform.active
+
+    def _pieces(self) -> list[slice]:
+        """Of the blocks, small enough for the processor's cache."""
+        step = max(_PIECE_BYTES // self._sources[0].nbytes, 1)
+        return [slice(first, first + step) for first in range(0, len(self._sources), step)]
+
+    @staticmethod
+    def _mix(matrix: Floats, values: Samples, out: Samples) -> Samples:
+        """Along the second axis."""
+        parts, mixed = (each.view(np.float32).reshape(len(values), len(matrix), -1) for each in (values, out))
+        np.matmul(matrix, parts, out=mixed)
+        return out

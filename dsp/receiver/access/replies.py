@@ -1,194 +1,190 @@
 """Reads all the replies of a slot, by iterative interference cancellation.
 
-Each round despreads what the last one left. Replies whose CRC has held are fitted again, harmonics and all, from their
-known symbols. Every other cell that stands out is cancelled too, by soft decisions, so that a strong tag that cannot be
+Each round despreads what the last one left, and demodulates the cells that stand out. Then all the tags are fitted and
+cancelled: by their known symbols if the CRC has held, and else by soft decisions, so that a strong tag that cannot be
 read hides no weak one. A reply under a stronger one on its address is read a round after that.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dsp.access.reports import HeardReply
-from dsp.compiled.kernel import Flags, Floats, Indices, Samples
-from dsp.receiver.access.cells import Spreader, cell_shifts, overlaps, weights_of
-from dsp.receiver.access.checks import Checked, check_moving, check_steady, differential_turns, quarter_turns
-from dsp.receiver.access.guesses import Guesses, follow_gain, guess
-from dsp.waveform.access.reply import Reply
+from dsp.compiled.kernel import Flags, Samples, select
+from dsp.receiver.access.cells import Spreader, cell_shifts
+from dsp.receiver.access.checks import Checked, are_promising, check
+from dsp.receiver.access.echoes import Echoes, Tags, fit, spread
+from dsp.receiver.access.gains import QUARTER_TURNS, TINY, gain_follower
+from dsp.receiver.access.guesses import find_copies, find_peaks, guess, may_stand_out, second_peaks
+from dsp.waveform.access.downlink import usable_shifts
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
-_MOST_ROUNDS, _GLANCE_BLOCKS = 8, 16
-# A round is the last unless it has read this share of the replies, or the noise has come down to that.
+_MOST_ROUNDS = 8
+# A round has gained if it has read this share of the replies, or the noise has come down to that.
 _LEAST_NEWS, _PROGRESS = 0.1, 0.8
-_STRAY_HARMONIC = 1e-3  # the power that imperfect loads are assumed to put where a perfect switch puts none
-_MOST_MISFIT = 0.17  # at a lower Es/N0 than these 7.7 dB no reply is whole, so its CRC is not tried
-_QUARTER_TURNS = np.array([1, 1j, -1, -1j], np.complex64)
+_KEYED_MISFIT = 0.17  # an Es/N0 of 7.7 dB
+_MIRROR_ODDS = (
+    2.0  # a two-state switch echoes alike at both signs of its shift. The sign that is not open is the tag's.
+)
+
+
+class Addresses(NamedTuple):
+    """Each is [code, place]."""
+
+    open: Flags  # that a tag may have drawn
+    held: Flags  # by a fixed tag, or by grant
 
 
 class Decoded(NamedTuple):
     replies: list[HeardReply]
     doubtful: set[str]  # the IDs among them that should be read once more before they are believed
-    echoes: Samples | None  # of those, [chip, block, carrier]; None if there is none
-    collided: int  # the open addresses on which a tag is still seen
+    unread: Flags  # [code, place], the open addresses on which a tag is still seen
 
 
-class _Known:
-    """The replies that were read, in arrays over [code, reply]. A code's unused rows are zeros."""
-
-    def __init__(self, waveform: Waveform, cells: Samples) -> None:
-        codes, blocks, functions, _ = cells.shape
-        self._waveform, self.heard = waveform, dict[tuple[int, int], tuple[Reply, Address]]()
-        self._counts, self.doubtful = np.zeros(codes, int), set[str]()
-        self._symbols, self._waves = np.zeros((2, codes, 0, blocks), np.complex64)
-        self._places = np.zeros((codes, 0), int)
-        self._weights = self._channels = np.zeros((codes, 0, functions), np.complex64)
-
-    def add(self, read: list[tuple[Checked, Address]], places: Indices, series: Samples) -> None:
-        """`series` is [reply, block], each one's cell combined over the functions."""
-        if not read:
-            return
-        for checked, address in read:
-            self.heard[address.code, self._counts.item(address.code)] = checked.reply, address
-            self._counts[address.code] += 1
-        self.doubtful.update(checked.reply.id for checked, _ in read if not checked.sure)
-        more = (0, 0), (0, self._counts.max() - self._places.shape[1]), (0, 0)
-        self._symbols, self._waves = np.pad(self._symbols, more), np.pad(self._waves, more)
-        self._places, at = np.pad(self._places, more[:2]), tuple(np.array(list(self.heard)[-len(read) :]).T)
-        symbols = _QUARTER_TURNS[np.array([checked.turns for checked, _ in read]) % 4]
-        gains = follow_gain(series * symbols.conj())
-        self._symbols[at], self._places[at] = symbols, places
-        self._waves[at] = symbols * gains / np.sqrt(np.mean(np.abs(gains) ** 2, axis=1, keepdims=True))
-
-    def fit(self, cells: Samples, noise: float) -> tuple[Samples, Samples]:
-        """By least squares: (their weights, their part of the cells). A harmonic has its tag's channel, scaled."""
-        if not self.heard:
-            return np.zeros_like(cells), np.zeros_like(cells)
-        waveform, waves, (codes, rows, blocks) = self._waveform, self._waves, self._waves.shape
-        gram = waves.conj() @ waves.mT + np.eye(rows, dtype=np.float32) * np.float32(1e-3)
-        fits = np.linalg.solve(gram, waves.conj()) @ cells.reshape(codes, blocks, -1)
-        fits = fits.reshape(codes, rows, *cells.shape[2:])
-        own = np.take_along_axis(fits, self._places[:, :, None, None], axis=3)[..., 0]
-        self._weights, self._channels = weights, _ = weights_of(waveform, self._places, own)
-        shapes = np.tensordot(weights, overlaps(waveform).T, axes=1)  # [code, row, function, place], if each ratio is 1
-        powers = (weights.conj()[:, :, None] @ shapes).real
-        doubts = np.float32(noise / blocks) / _harmonic_powers(waveform)[self._places][:, :, None]
-        ratios = np.divide(weights.conj()[:, :, None] @ fits, powers + doubts, dtype=np.complex64)
-        return self._in_time(weights[..., None] * ratios), self._in_time(shapes * ratios)
-
-    def _in_time(self, values: Samples) -> Samples:
-        """From [code, reply, function, place] to cells."""
-        codes, rows, blocks = self._waves.shape
-        return np.matmul(self._waves.mT, values.reshape(codes, rows, -1)).reshape(codes, blocks, *values.shape[2:])
-
-    def follow(self, rest: Samples) -> None:
-        """Move each one's gain from block to block towards what the last fit has left in its cell."""
-        if not self.heard:
-            return
-        at = tuple(np.array(list(self.heard)).T)
-        channels, symbols = self._channels[at], self._symbols[at]
-        powers = np.vecdot(channels, channels).real + np.float32(1e-20)
-        left = (rest[at[0], :, :, self._places[at]] @ channels.conj()[..., None])[..., 0] / powers[:, None]
-        self._waves[at] = symbols * follow_gain((self._waves[at] + left) * symbols.conj())
-
-    def report(self, noise: float) -> list[HeardReply]:
-        """As of the last fit."""
-        powers = np.vecdot(self._weights[..., :-1], self._weights[..., :-1]).real + 1e-20
-        return [
-            HeardReply(reply, address, 10 * math.log10(powers[at]), 10 * math.log10(powers[at] / noise))
-            for at, (reply, address) in self.heard.items()
-        ]
-
-
-def decode_slot(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags, link_noise: float) -> Decoded:
-    """The grids are [chip, block, carrier], over a reply's blocks.
+class SlotDecoder:
+    """The grids are [block, chip, carrier], over a reply's blocks or the first of them.
 
     Args:
-        open_cells: [code, place], where replies are sought.
         link_noise: the power on a subcarrier of the direct link's own noise, which is not white.
     """
-    least_power = link_noise / waveform.code_length
-    if not _has_replies(waveform, nulls[:, :_GLANCE_BLOCKS], data[:, :_GLANCE_BLOCKS], open_cells, least_power):
-        return Decoded([], set(), None, 0)
-    spreader = Spreader(waveform, data)
-    cells = spreader.despread(nulls)
-    known, noise, last_noise = _Known(waveform, cells), _noise(waveform, nulls), math.inf
-    for round_ in range(1, _MOST_ROUNDS + 1):
-        weights, explained = known.fit(cells, noise)
-        known.follow(rest := np.subtract(cells, explained))
-        guesses = guess(rest, noise)
-        unread = _tags_among(guesses, open_cells, least_power)
-        news = _read(waveform, guesses, unread, known)
-        gaining = news > _LEAST_NEWS * len(known.heard) or (unread.any() and noise < _PROGRESS * last_noise)
-        if round_ == _MOST_ROUNDS or (round_ > 1 and not gaining):
-            break
-        last_noise, (cells, noise) = noise, _cancel(spreader, nulls, guesses, weights, explained)
-    echoes = spreader.spread(known.fit(cells, noise)[0]) if known.heard else None
-    return Decoded(known.report(noise), known.doubtful, echoes, int(unread.sum()) - news)
+
+    def __init__(
+        self, waveform: Waveform, nulls: Samples, data: Samples, addresses: Addresses, link_noise: float
+    ) -> None:
+        self._waveform, self._nulls, self._addresses = waveform, nulls, addresses
+        self._least_power, shifts = link_noise / waveform.code_length, cell_shifts(waveform)
+        self._spreader, self._follower = Spreader(waveform, data), gain_follower(waveform, len(nulls))
+        self._watched = np.flatnonzero(np.isin(shifts, usable_shifts(waveform)) | addresses.held.any(axis=0))
+        self._columns = np.searchsorted(self._watched, np.arange(len(shifts)))  # by place
+        self._heard: list[tuple[Checked, Address]] = []
+        self._known = Tags(*np.zeros((2, 0), int), np.zeros((0, len(nulls)), np.complex64), np.zeros(0, np.float32))
+        self._echoes: Echoes | None = None  # the known tags' come first
+        self._despread(nulls)
+
+    def glance(self) -> bool:
+        """Whether there is a tag on an open address that nobody holds."""
+        if not self._demodulate():
+            return False
+        dimensions = self._waveform.code_length * self._waveform.active_carriers
+        if not self._unread_cells().any() and self._peaks.powers.sum() > (1 - _PROGRESS) * self._noise * dimensions:
+            self._cancel(self._fit())  # strong tags elsewhere may hide it
+            self._demodulate()
+        return bool(self._unread_cells().any())
+
+    def decode(self) -> Decoded:
+        last_noise, thorough = math.inf, False
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            if not self._demodulate():
+                break
+            news = self._read(thorough)
+            gaining = news > _LEAST_NEWS * len(self._heard) or self._noise < _PROGRESS * last_noise
+            if not thorough and (not gaining or rounds_left == 1):
+                news, thorough = news + self._read(thorough=True), True
+                gaining = news > _LEAST_NEWS * len(self._heard)
+            last_noise, echoes = self._noise, self._fit()
+            if not (rounds_left and gaining and (news or self._unread.any())):
+                break
+            self._cancel(echoes)
+        heard = [
+            HeardReply(checked.reply, address, 10 * math.log10(power), 10 * math.log10(power / self._noise))
+            for (checked, address), power in zip(self._heard, self._echoes.powers if self._echoes else (), strict=False)
+        ]
+        return Decoded(
+            heard, {checked.reply.id for checked, _ in self._heard if not checked.sure}, self._unread_cells()
+        )
+
+    def echoes(self, cells: Flags) -> Samples | None:
+        """After `decode`, the grid of the replies that were read and of whatever else was seen in these cells."""
+        if (echoes := self._echoes) is None:
+            return None
+        guessed, held = np.arange(len(echoes.codes)) >= len(self._heard), self._addresses.held
+        # What a guess takes for its harmonic may be a fixed tag.
+        echoes = echoes._replace(weights=echoes.weights * ~(held[echoes.codes] & guessed[:, None])[:, None])
+        chosen = ~guessed | (cells & ~held)[echoes.codes, echoes.places]
+        return spread(self._spreader, select(echoes, chosen)) if chosen.any() else None
+
+    def _despread(self, residual: Samples) -> None:
+        waveform, self._spectra = self._waveform, self._spreader.despread(residual)
+        # In one value of a cell, if the residual were all noise.
+        power = float(np.vdot(residual, residual).real) / residual[..., 0].size / waveform.active_carriers
+        self._noise = power / (waveform.code_length * waveform.active_carriers) + 1e-14
+
+    def _demodulate(self) -> bool:
+        """The cells that stand out without the known tags. Return whether there is any tag at all."""
+        cells, (open_cells, held), tags = self._spreader.cells(self._spectra, self._watched), self._addresses, []
+        if self._echoes is not None:
+            known, guessed = (select(self._echoes, part) for part in np.s_[: len(self._heard), len(self._heard) :])
+            parts = guessed.waves[..., None] * guessed.channels[:, None]
+            for code, place, part in zip(guessed.codes, guessed.places, parts, strict=True):
+                cells[:, code, :, self._columns[place]] += part
+            self._follow_known(cells, known)
+            tags.append((known.codes, known.places, known.powers, known.waves))
+        codes, columns = np.nonzero(may_stand_out(cells, self._noise))
+        peaks = find_peaks(codes, self._watched[columns], cells[:, codes, :, columns], self._noise)
+        self._unread = np.zeros(0, bool)
+        if not len(peaks.codes) and not self._heard:
+            return False
+        ranks = peaks.powers * np.where((held | ~open_cells)[peaks.codes, peaks.places], _MIRROR_ODDS, 1)
+        tags.append((peaks.codes, peaks.places, ranks, peaks.series))
+        copies, harmonics = find_copies(peaks, ranks, *map(np.concatenate, zip(*tags, strict=True)))
+        self._peaks = peaks = select(peaks, ~harmonics)
+        self._guesses, self._guessed = guess(peaks, self._noise, self._follower), np.ones(len(peaks.codes), bool)
+        # The direct link's phase noise gathers in a few cells. But it is not keyed, and stays under a bound.
+        likely = (self._guesses.misfits < _KEYED_MISFIT) | (peaks.powers > self._least_power)
+        self._unread = open_cells[peaks.codes, peaks.places] & likely & ~copies[~harmonics]
+        return True
+
+    def _unread_cells(self) -> Flags:
+        cells, unread = np.zeros_like(self._addresses.open), np.flatnonzero(self._unread)
+        if len(unread):
+            cells[self._peaks.codes[unread], self._peaks.places[unread]] = True
+        return cells & ~self._addresses.held
+
+    def _follow_known(self, cells: Samples, echoes: Echoes) -> None:
+        """Move each one's gain, block by block, towards what its fit has left in its cell."""
+        if self._heard:
+            channels, symbols = echoes.channels, _symbols(self._heard)
+            left = cells[:, echoes.codes, :, self._columns[echoes.places]] @ channels.conj()[..., None]
+            waves = echoes.waves + left[..., 0] / (np.vecdot(channels, channels).real[:, None] + TINY)
+            self._known = self._known._replace(waves=symbols * self._follower.smooth(waves * symbols.conj()).gains)
+
+    def _read(self, thorough: bool) -> int:
+        """Make known those whose CRC holds, and return how many were new."""
+        peaks, shifts = self._peaks, cell_shifts(self._waveform)
+        tried = np.flatnonzero(self._unread & are_promising(self._guesses.evidence, thorough))
+        if not len(tried):
+            return 0
+        addresses = [*map(Address, peaks.codes[tried].tolist(), shifts[peaks.places[tried]].tolist())]
+        before, new = {(checked.reply, address) for checked, address in self._heard}, {}
+        for row, checked in check(addresses, select(self._guesses, tried), self._follower).items():
+            self._unread[tried[row]] = False
+            if (checked.reply, addresses[row]) not in before:  # what cancelling leaves of a strong one can be read
+                new[tried[row]] = checked, addresses[row]
+        if cells := list(new):
+            symbols, self._guessed[cells] = _symbols(list(new.values())), False
+            waves = symbols * self._follower.smooth(self._guesses.series[cells] * symbols.conj()).gains
+            tags = Tags(peaks.codes[cells], peaks.places[cells], waves, np.ones(len(cells), np.float32))
+            self._heard, self._known = self._heard + list(new.values()), _joined(self._known, tags)
+        return len(new)
+
+    def _fit(self) -> Echoes:
+        peaks, waves = self._peaks, self._guesses.waves
+        first, under = Tags(peaks.codes, peaks.places, waves, peaks.trust), second_peaks(peaks, waves, self._noise)
+        tags = _joined(
+            self._known, select(first, self._guessed), Tags(under.codes, under.places, under.series, under.trust)
+        )
+        self._echoes = fit(self._spreader, self._spectra, self._echoes, tags, self._noise)
+        return self._echoes
+
+    def _cancel(self, echoes: Echoes) -> None:
+        self._despread(self._nulls - spread(self._spreader, echoes))
 
 
-def _has_replies(waveform: Waveform, nulls: Samples, data: Samples, open_cells: Flags, least_power: float) -> bool:
-    """A glance at a few blocks, which is all that an empty slot costs."""
-    spreader, noise = Spreader(waveform, data), _noise(waveform, nulls)
-    guesses = guess(cells := spreader.despread(nulls), noise)
-    masking = guesses.powers.sum() > (1 - _PROGRESS) * noise * waveform.code_length * waveform.active_carriers
-    if masking and not _tags_among(guesses, open_cells, least_power).any():
-        guesses = guess(*_cancel(spreader, nulls, guesses, np.zeros_like(cells), np.zeros_like(cells)))
-    return bool(_tags_among(guesses, open_cells, least_power).any())
+def _symbols(heard: list[tuple[Checked, Address]]) -> Samples:
+    return QUARTER_TURNS[np.array([checked.turns for checked, _ in heard])]
 
 
-def _cancel(
-    spreader: Spreader, nulls: Samples, guesses: Guesses, weights: Samples, explained: Samples
-) -> tuple[Samples, float]:
-    """The cells, each without what the others have put into it, and the noise that is left.
-
-    The last two arguments are those of the replies that are known, and are used up.
-    """
-    parts = weights_of(spreader.waveform, guesses.places, guesses.channels)
-    for cells, channels in zip((weights, explained), parts, strict=True):
-        cells[guesses.codes, :, :, guesses.places] += guesses.soft[:, :, None] * channels[:, None]
-    residual = nulls - spreader.spread(weights)
-    return np.add(spreader.despread(residual), explained, out=explained), _noise(spreader.waveform, residual)
-
-
-def _tags_among(guesses: Guesses, open_cells: Flags, least_power: float) -> Flags:
-    """The direct link's phase noise gathers in a few cells. But it is not keyed, and stays under `least_power`."""
-    likely = (guesses.misfits < _MOST_MISFIT) | (guesses.powers > least_power)
-    return open_cells[guesses.codes, guesses.places] & ~guesses.harmonic & likely
-
-
-def _read(waveform: Waveform, guesses: Guesses, unread: Flags, known: _Known) -> int:
-    """Add those whose CRC holds, and return how many were new."""
-    cells, read, before = np.flatnonzero(unread), {}, set(known.heard.values())
-    steady_turns, steady = quarter_turns(guesses.points[cells]), guesses.misfits[cells] < _MOST_MISFIT
-    moving_turns, whole = differential_turns(guesses.values[cells], waveform.blocks_per_frame)
-    for row in np.flatnonzero(steady | whole).tolist():
-        place = guesses.places.item(cell := cells[row])
-        address = Address(guesses.codes.item(cell), cell_shifts(waveform).item(place))
-        checked = check_steady(address, steady_turns[row]) if steady[row] else None
-        if not checked and whole[row]:
-            checked = check_moving(address, moving_turns[row], waveform.blocks_per_frame)
-        if checked and (checked.reply, address) not in before:  # what cancelling leaves of a strong one can be read
-            read[cell] = checked, address
-    new = np.array(list(read), int)
-    known.add(list(read.values()), guesses.places[new], guesses.points[new] * guesses.gains[new])
-    return len(read)
-
-
-def _noise(waveform: Waveform, nulls: Samples) -> float:
-    """In one value of a cell, if these were all noise."""
-    power = float(np.vdot(nulls, nulls).real) / nulls[..., 0].size / waveform.active_carriers
-    return power / (waveform.code_length * waveform.active_carriers) + 1e-14
-
-
-@cache
-def _harmonic_powers(waveform: Waveform) -> Floats:
-    """[a tag's place, place]: what a four-state switch puts there, against its wanted sideband."""
-    shifts = cell_shifts(waveform)
-    order, rest = np.divmod(shifts, shifts[:, None])
-    powers = np.where(order % 4 == 1, 1 / np.maximum(order**2, 1), _STRAY_HARMONIC * (abs(order) <= 3)) * (rest == 0)
-    return np.where(order * (rest == 0) == 1, 1e9, powers + 1e-12).astype(
-        np.float32
-    )  # the sideband itself is not in doubt
+def _joined(*tags: Tags) -> Tags:
+    return Tags(*map(np.concatenate, zip(*tags, strict=True)))

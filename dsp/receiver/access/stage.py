@@ -6,11 +6,12 @@ from collections import deque
 import numpy as np
 
 from dsp.access.reports import AccessReport, HeardReply, Slot
-from dsp.compiled.kernel import Flags, Record, Samples
+from dsp.compiled.kernel import Record, Samples
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.downlink import read_downlink
+from dsp.receiver.access.gains import gain_follower
 from dsp.receiver.access.inventory import Inventory
-from dsp.receiver.access.replies import Decoded, decode_slot
+from dsp.receiver.access.replies import Addresses, Decoded, SlotDecoder
 from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.sync.continuity import REMEMBERED_FRAMES
@@ -21,8 +22,13 @@ from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_
 from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
-_MOST_DOUBTFUL, _STALE_SLOTS = 10_000, 8
-_UNREAD_PER_SEEN = 2.0  # empirical: for each tag that is seen and not read, another is hidden by the crowd
+_MOST_DOUBTFUL = 10_000
+_GLANCE_BLOCKS = 16  # which are all that an empty slot costs
+_STANDING_SLOTS = 4  # a tag that stays unread on one address for so many is a fixed one
+_MANY_UNREAD = 4  # addresses. Fewer may be fixed tags that have just begun to send.
+_MANY_READ = 12  # replies, whose remains the search would follow
+_REST_SLOTS, _SEARCH_SLOTS = 48, 12  # the search's turns in a crowd that goes on
+_UNREAD_PER_SEEN = 1.5  # empirical: the tags that are not read, for each that is seen
 
 
 class AccessStage:
@@ -30,18 +36,21 @@ class AccessStage:
 
     Attributes:
         held_frames: the most that must wait for the rest of their slot.
-        busy: tags have replied in the frames that were heard last.
+        busy: a crowd has replied in the frames that were heard last, so the search for fixed tags should rest.
     """
 
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry) -> None:
-        self._waveform, self._buffer, self.inventory = waveform, buffer, Inventory(registry)
+        self._waveform, self._buffer, self._registry = waveform, buffer, registry
+        self.inventory = Inventory(registry)
         self.held_frames, self.busy = slot_frames(waveform) - 1 if waveform.downlink else 0, False
         self._pages: deque[tuple[int, Page]] = deque(maxlen=PAGE_FRAMES + LEAD_FRAMES)
         self._read_once: deque[str] = deque(maxlen=_MOST_DOUBTFUL)
         self._report: AccessReport | None = None
-        self._echoes: Samples | None = None  # [frame of the slot, symbol, null], of the replies that were read
-        self._last_page: Page | None = None
-        self._stale_slots = 0
+        self._echoes: Samples | None = None  # [frame of the slot, symbol, null], of the replies
+        self._unread_slots = np.zeros((waveform.code_length, len(cell_shifts(waveform))), int)  # in a row, by cell
+        self._crowded_slots = 0  # in a row
+        if waveform.downlink:  # compile now, not in the middle of a count
+            gain_follower(waveform, REPLY_BLOCKS).first_turns(np.ones((1, REPLY_BLOCKS), np.complex64))
 
     def hear(self, frames: Record, equalised: Equalised) -> None:
         """The frames follow each other, and lie in one slot. Its replies are read only if it is whole."""
@@ -54,17 +63,19 @@ class AccessStage:
             self._pages.clear()
         inventory.end_grants(math.inf if restarted else first)
         self._report = report = AccessReport(int(frames[-1]["number"]))
-        self._echoes = None
+        self._echoes, self.busy = None, False
         if len(frames) == self.held_frames + 1:
-            slot, self._echoes = self._read_slot(frames, equalised)
-            report.slots.append(inventory.note_slot(slot))
-            self._judge(slot)
+            report.slots.append(inventory.note_slot(self._read_slot(frames, equalised)))
         for frame in frames:
             if downlink := read_downlink(self._waveform, self._buffer, frame):
                 report.downlinks.append((number := int(frame["number"]), downlink))
                 self._pages.append((number, downlink.page))
                 inventory.note_downlink(number, downlink)
         report.fixed = inventory.fixed_addresses()
+
+    def without_replies(self, equalised: Equalised) -> Equalised:
+        """All the frames that were heard last."""
+        return equalised if self._echoes is None else equalised._replace(nulls=equalised.nulls - self._echoes)
 
     def cancel_replies(self, frames: Record, equalised: Equalised) -> None:
         """From the nulls of some of the frames that were heard last, in place."""
@@ -78,52 +89,61 @@ class AccessStage:
         self._report.delivered += filter(None, (self.inventory.id_of(message.key) for message in messages))
         return self._report if frames[-1]["number"] == self._report.last_frame else None
 
-    def _judge(self, slot: Slot) -> None:
-        """What stays unread while no reply is, and while the page stands still, is taken for a fixed tag."""
-        changed, self._last_page = self._echoes is not None or slot.page != self._last_page, slot.page
-        self._stale_slots = 0 if changed else self._stale_slots + 1
-        self.busy = self._echoes is not None or (slot.collided > 0 and self._stale_slots < _STALE_SLOTS)
-
-    def _read_slot(self, frames: Record, equalised: Equalised) -> tuple[Slot, Samples | None]:
+    def _read_slot(self, frames: Record, equalised: Equalised) -> Slot:
         waveform, first = self._waveform, int(frames[0]["number"])
         recent = [page for number, page in self._pages if 0 <= first - LEAD_FRAMES - number < PAGE_FRAMES]
-        nulls, data = as_restarted(waveform, equalised.nulls, equalised.decided)
-        open_cells, noise = self._open_cells(recent), float(np.mean(frames["noise"] - frames["gap_noise"]))
-        decoded = decode_slot(waveform, self._by_chip(nulls), self._by_chip(data), open_cells, noise)
         last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
-        attempts = _attempts(decoded, int(open_cells.sum()))
-        slot = Slot(first, end, recent[-1] if recent else None, self._believed(decoded), decoded.collided, attempts)
-        return slot, None if decoded.echoes is None else self._by_frame(decoded.echoes, nulls.shape)
+        slot, addresses = Slot(first, end, recent[-1] if recent else None, [], 0, 0.0), self._addresses(recent)
+        if not self._decoder(frames, equalised, addresses, _GLANCE_BLOCKS).glance():
+            self._unread_slots[:] = self._crowded_slots = 0
+            return slot
+        decoded = (decoder := self._decoder(frames, equalised, addresses, REPLY_BLOCKS)).decode()
+        self._unread_slots = (self._unread_slots + 1) * decoded.unread
+        passing = decoded.unread & (self._unread_slots < _STANDING_SLOTS)
+        collided = int(passing.sum())
+        crowded = collided >= _MANY_UNREAD or len(decoded.replies) >= _MANY_READ
+        self.busy = crowded and self._crowded_slots % (_REST_SLOTS + _SEARCH_SLOTS) < _REST_SLOTS
+        self._crowded_slots = self._crowded_slots + 1 if crowded else 0
+        if (echoes := decoder.echoes(addresses.open & ~decoded.unread | passing & crowded)) is not None:
+            self._echoes = self._by_frame(echoes, equalised.nulls.shape)
+        attempts = len(decoded.replies) + _unread_tags(collided, int(addresses.open.sum()))
+        return slot._replace(replies=self._believed(decoded), collided=collided, attempts=attempts)
+
+    def _decoder(self, frames: Record, equalised: Equalised, addresses: Addresses, blocks: int) -> SlotDecoder:
+        """For the slot's first so many blocks."""
+        waveform, some = self._waveform, slice(-(-blocks // self._waveform.blocks_per_frame))
+        grids = np.zeros((2, blocks, waveform.code_length, len(waveform.carriers)), np.complex64)
+        for grid, active in zip(
+            grids, as_restarted(waveform, equalised.nulls[some], equalised.decided[some]), strict=True
+        ):
+            grid[..., waveform.active] = active.reshape(-1, waveform.code_length, active.shape[2])[:blocks]
+        return SlotDecoder(
+            waveform, grids[0], grids[1], addresses, float(np.mean(frames["noise"] - frames["gap_noise"]))
+        )
 
     def _believed(self, decoded: Decoded) -> list[HeardReply]:
         new = {each for each in decoded.doubtful if each not in self.inventory.records and each not in self._read_once}
         self._read_once.extend(sorted(new))
         return [heard for heard in decoded.replies if heard.reply.id not in new]
 
-    def _open_cells(self, pages: list[Page]) -> Flags:
-        """[code, place]: the addresses that a tag may have drawn."""
+    def _addresses(self, pages: list[Page]) -> Addresses:
         waveform, shifts = self._waveform, cell_shifts(self._waveform)
-        cells = np.zeros((waveform.code_length, len(shifts)), bool)
+        addresses = Addresses(*np.zeros((2, waveform.code_length, len(shifts)), bool))
         for page in set(pages) or [Page(0, 0, usable_shifts(waveform), waveform.code_length - 1)]:
-            cells[1 : page.codes + 1] |= np.isin(shifts, page.shifts)
-        return cells
-
-    def _by_chip(self, grid: Samples) -> Samples:
-        """From [frame, symbol, active carrier] to [chip, block, carrier], over a reply's blocks."""
-        waveform = self._waveform
-        out = np.zeros((waveform.code_length, REPLY_BLOCKS, len(waveform.carriers)), np.complex64)
-        out[..., waveform.active] = grid.reshape(-1, waveform.code_length, grid.shape[2])[:REPLY_BLOCKS].swapaxes(0, 1)
-        return out
+            addresses.open[1 : page.codes + 1] |= np.isin(shifts, page.shifts)
+        for code, shift in self._registry.roster.key_at:
+            addresses.held[code] |= shifts == shift
+        return addresses
 
     def _by_frame(self, grid: Samples, shape: tuple[int, ...]) -> Samples:
-        """The inverse of `_by_chip`, and of `as_restarted`."""
+        """From a decoder's grid back to the nulls, [frame, symbol, null]."""
         waveform, out = self._waveform, np.zeros(shape, np.complex64)
-        out.reshape(-1, waveform.code_length, shape[2])[:REPLY_BLOCKS] = grid[..., waveform.active].swapaxes(0, 1)
+        out.reshape(-1, waveform.code_length, shape[2])[:REPLY_BLOCKS] = grid[..., waveform.active]
         ones = np.ones((DATA_SYMBOLS, shape[2]), np.complex64)
         return out * as_restarted(waveform, ones, ones)[0].conj()
 
 
-def _attempts(decoded: Decoded, addresses: int) -> float:
-    """How many tags replied. The logarithm counts those that share an address, as if they fell at random."""
-    return len(decoded.replies) - _UNREAD_PER_SEEN * addresses * math.log(1 - decoded.collided / (addresses + 0.5))
+def _unread_tags(collided: int, addresses: int) -> float:
+    """The logarithm counts those that share an address, as if they fell at random."""
+    return -_UNREAD_PER_SEEN * addresses * math.log(1 - collided / (addresses + 0.5))

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from dsp.receiver.access.checks import check_moving, check_steady
 from dsp.transmitter import TX_RMS, Transmitter
 from dsp.waveform.access import chips, downlink, reply
 from dsp.waveform.access.downlink import Command, Downlink, Grant, Page
@@ -9,7 +8,6 @@ from dsp.waveform.access.ids import handle_of, parse_id
 from dsp.waveform.access.reply import Reply
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
-from dsp.waveform.tag.codec import REFLECT
 from dsp.waveform.tag.packet import whiten
 
 PAGE = Page(0x1234, 16, (-1, 3), 15)
@@ -50,16 +48,6 @@ def test_a_full_frame_fits_and_no_more():
     assert (full.room_bytes, downlink.decode(downlink.encode(full))) == (0, full)
     with pytest.raises(ValueError, match="room"):
         downlink.encode(full._replace(acks=(1, 2)))
-
-
-def test_the_crc_settles_the_rotation_of_a_reply_or_of_each_frame():
-    rng, address, sent = np.random.default_rng(1), Address(7, 5), Reply("1234")
-    turns = reply.symbols(address, 77, sent).astype(int) - REFLECT
-    assert all(check_steady(address, turns + rotation).reply == sent for rotation in range(4))
-    for _ in range(20):
-        checked = check_moving(address, turns + rng.integers(4, size=5).repeat(16), 16)
-        assert (checked.reply, checked.sure, (checked.turns % 4).tolist()) == (sent, False, turns.tolist())
-        assert check_moving(address, rng.integers(4, size=80), 16) is None
 
 
 @pytest.mark.parametrize("settings", [{}, {"fft_size": 32, "empty_dc": True}, {"fft_size": 256, "cp_length": 64}])
