@@ -95,7 +95,7 @@ class _MessageLines(Listener):
         self._session = session
 
     def on_id(self, record: IdRecord) -> None:
-        self._print_line(f"{'':10}tag {record.id} was read, at {record.last.level_db:.1f} dB")
+        self._print_line(f"{'':10}tag {record.id} was read, at {record.last.level_db:z.1f} dB")
 
     def on_message(self, message: TagMessage) -> None:
         name = self._session.name_of(message.key)

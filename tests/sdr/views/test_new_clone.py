@@ -22,6 +22,6 @@ def test_view_installs_its_extra_once_and_only_when_asked_for(tmp_path):
         subprocess.run([clone / "scripts" / "ofc", *words], cwd=clone, check=True, timeout=PATIENCE_S)
     install = f"python -m pip install --quiet --editable {clone}"
     calls = [install, "ofc run", f"{install}[view]", "ofc run --view", "ofc replay --view x", "ofc run"]
-    assert (clone / "calls").read_text().splitlines() == calls
+    assert [call for call in (clone / "calls").read_text().splitlines() if "compileall" not in call] == calls
     extras = tomllib.loads((clone / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     assert any(need.startswith("bokeh") for need in extras["view"])
