@@ -14,9 +14,7 @@ if TYPE_CHECKING:
     from sdr.config import Config
 
 KeyFile = Annotated[str | None, option("--keys", "FILE", "Encrypt the links with this file from `ofc keys`.")]
-Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Beyond 127.0.0.1, allow going without keys or TLS.")
-]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Beyond 127.0.0.1, allow going without keys or TLS.")]
 Mqtt = Annotated[str | None, option("--mqtt", "URL", "Publish messages to a broker, as mqtt://HOST:PORT/PREFIX.")]
 Publish = Annotated[str | None, option("--publish", "HOST:PORT", "Publish tag messages and statistics as JSON.")]
 ToGnuRadio = Annotated[str | None, option("--to-gnuradio", "HOST:PORT", "Listen here for a flowgraph's ZMQ source.")]

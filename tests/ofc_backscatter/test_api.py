@@ -24,7 +24,7 @@ def test_the_public_names_never_change():
         "transmit": "config seconds payload",
         "emulate": "signal config",
         "receive": reading,
-        "stream": f"{reading} keys",
+        "stream": f"{reading} keys virtual",
         "register_detector": "name factory",
         "roc": "scores labels pfa",
         "threshold_for": "zeros pfa confidence",

@@ -112,7 +112,8 @@ def test_memory_is_the_same_for_a_recording_four_times_as_long(tmp_path, monkeyp
     assert peak_bytes(12) < peak_bytes(3) + 500_000  # the further frames alone would take over 2 MB
 
 
-def test_a_closed_stream_has_the_summary_so_far(air):
+def test_a_closed_stream_has_the_summary_so_far(air, monkeypatch):
+    monkeypatch.setattr("sdr.offline.replay.CHUNK_SAMPLES", 1 << 18)  # or one chunk would hold it all
     with ofc.stream(air[0], MIXED) as stream:
         assert next(stream).number == 0
     assert 0 < stream.summary["seconds"] < 0.6
