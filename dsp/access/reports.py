@@ -33,7 +33,7 @@ class AccessReport:
     downlinks: list[tuple[int, Downlink]] = field(default_factory=list)  # by frame number, as they were on the air
     slots: list[Slot] = field(default_factory=list)  # that ended in these frames
     delivered: list[str] = field(default_factory=list)  # for each message on a granted address, its tag's ID
-    fixed: tuple[Address, ...] = ()  # of the tags that are listed or were found
+    fixed: tuple[Address, ...] = ()  # of the tags that are listed, were found, or seem to be there
 
 
 @dataclass(slots=True)

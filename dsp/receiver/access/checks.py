@@ -6,7 +6,7 @@ the symbols alone had made it likely, which few words can be.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,11 +88,15 @@ def _to_bytes(turns: Bytes) -> Bytes:
 
 def _syndromes(addresses: list[Address], words: Bytes) -> Indices:
     """Of `words`, [cell, slips, rotation, byte]. Slips leave the nonce alone, which sets the whitening of the rest."""
-    zeros = bytes(replies.REPLY_BYTES - 1)
     nonces = zip(addresses, words[:, 0, :, 0].tolist(), strict=True)
-    of_zeros = np.array([[packet.decode_body(address, nonce, zeros)[1] for nonce in each] for address, each in nonces])
+    of_zeros = np.array([[_syndrome_of_zeros(address, nonce) for nonce in each] for address, each in nonces])
     changes = _byte_syndromes()[np.arange(1, replies.REPLY_BYTES), words[..., 1:]]
     return np.bitwise_xor.reduce(changes, axis=-1) ^ of_zeros[:, None]
+
+
+@lru_cache(maxsize=1024)  # a cell that fails is tried again in the next round
+def _syndrome_of_zeros(address: Address, nonce: int) -> int:
+    return packet.decode_body(address, nonce, bytes(replies.REPLY_BYTES - 1))[1]
 
 
 @cache

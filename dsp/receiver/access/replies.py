@@ -25,6 +25,7 @@ _MOST_ROUNDS = 8
 # A round has gained if it has read this share of the replies, or the noise has come down to that.
 _LEAST_NEWS, _PROGRESS = 0.1, 0.8
 _KEYED_MISFIT = 0.17  # an Es/N0 of 7.7 dB
+_LEAST_SNR = 2.0  # of a cell that is taken for a tag
 _MIRROR_ODDS = (
     2.0  # a two-state switch echoes alike at both signs of its shift. The sign that is not open is the tag's.
 )
@@ -48,6 +49,9 @@ class SlotDecoder:
 
     Args:
         link_noise: the power on a subcarrier of the direct link's own noise, which is not white.
+
+    Attributes:
+        seen: [code, place], where a tag has stood out above that.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class SlotDecoder:
         self._heard: list[tuple[Checked, Address]] = []
         self._known = Tags(*np.zeros((2, 0), int), np.zeros((0, len(nulls)), np.complex64), np.zeros(0, np.float32))
         self._echoes: Echoes | None = None  # the known tags' come first
+        self.seen = np.zeros_like(addresses.open)
         self._despread(nulls)
 
     def glance(self) -> bool:
@@ -130,9 +135,11 @@ class SlotDecoder:
         tags.append((peaks.codes, peaks.places, ranks, peaks.series))
         copies, harmonics = find_copies(peaks, ranks, *map(np.concatenate, zip(*tags, strict=True)))
         self._peaks = peaks = select(peaks, ~harmonics)
+        strong = peaks.powers > max(self._least_power, _LEAST_SNR * self._noise)
+        self.seen[peaks.codes[strong], peaks.places[strong]] = True
         self._guesses, self._guessed = guess(peaks, self._noise, self._follower), np.ones(len(peaks.codes), bool)
         # The direct link's phase noise gathers in a few cells. But it is not keyed, and stays under a bound.
-        likely = (self._guesses.misfits < _KEYED_MISFIT) | (peaks.powers > self._least_power)
+        likely = (self._guesses.misfits < _KEYED_MISFIT) | strong
         self._unread = open_cells[peaks.codes, peaks.places] & likely & ~copies[~harmonics]
         return True
 

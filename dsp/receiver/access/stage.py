@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from dsp.access.reports import AccessReport, HeardReply, Slot
-from dsp.compiled.kernel import Record, Samples
+from dsp.compiled.kernel import Flags, Record, Samples
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.downlink import read_downlink
 from dsp.receiver.access.gains import gain_follower
@@ -20,11 +20,13 @@ from dsp.receiver.tags.reference import as_restarted
 from dsp.receiver.tags.registry import TagRegistry
 from dsp.waveform.access.downlink import LEAD_FRAMES, PAGE_FRAMES, Page, usable_shifts
 from dsp.waveform.access.reply import REPLY_BLOCKS, slot_frames
+from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
 _MOST_DOUBTFUL = 10_000
 _GLANCE_BLOCKS = 16  # which are all that an empty slot costs
 _STANDING_SLOTS = 4  # a tag that stays unread on one address for so many is a fixed one
+_STRANGER_SLOTS = 64
 _MANY_UNREAD = 4  # addresses. Fewer may be fixed tags that have just begun to send.
 _MANY_READ = 12  # replies, whose remains the search would follow
 _REST_SLOTS, _SEARCH_SLOTS = 48, 12  # the search's turns in a crowd that goes on
@@ -48,6 +50,7 @@ class AccessStage:
         self._report: AccessReport | None = None
         self._echoes: Samples | None = None  # [frame of the slot, symbol, null], of the replies
         self._unread_slots = np.zeros((waveform.code_length, len(cell_shifts(waveform))), int)  # in a row, by cell
+        self._stranger_slots = np.zeros(waveform.code_length, int)  # by code, for which it is still not granted
         self._crowded_slots = 0  # in a row
         if waveform.downlink:  # compile now, not in the middle of a count
             gain_follower(waveform, REPLY_BLOCKS).first_turns(np.ones((1, REPLY_BLOCKS), np.complex64))
@@ -64,14 +67,17 @@ class AccessStage:
         inventory.end_grants(math.inf if restarted else first)
         self._report = report = AccessReport(int(frames[-1]["number"]))
         self._echoes, self.busy = None, False
-        if len(frames) == self.held_frames + 1:
-            report.slots.append(inventory.note_slot(self._read_slot(frames, equalised)))
         for frame in frames:
             if downlink := read_downlink(self._waveform, self._buffer, frame):
-                report.downlinks.append((number := int(frame["number"]), downlink))
-                self._pages.append((number, downlink.page))
-                inventory.note_downlink(number, downlink)
-        report.fixed = inventory.fixed_addresses()
+                report.downlinks.append((int(frame["number"]), downlink))
+        if len(frames) == self.held_frames + 1:
+            granted = [grant.address for _, downlink in report.downlinks for grant in downlink.grants]
+            report.slots.append(inventory.note_slot(self._read_slot(frames, equalised, granted)))
+        for number, downlink in report.downlinks:
+            self._pages.append((number, downlink.page))
+            inventory.note_downlink(number, downlink)
+        strangers = np.flatnonzero(self._stranger_slots).tolist()
+        report.fixed = (*inventory.fixed_addresses(), *map(Address, strangers))
 
     def without_replies(self, equalised: Equalised) -> Equalised:
         """All the frames that were heard last."""
@@ -89,16 +95,19 @@ class AccessStage:
         self._report.delivered += filter(None, (self.inventory.id_of(message.key) for message in messages))
         return self._report if frames[-1]["number"] == self._report.last_frame else None
 
-    def _read_slot(self, frames: Record, equalised: Equalised) -> Slot:
+    def _read_slot(self, frames: Record, equalised: Equalised, granted: list[Address]) -> Slot:
+        """Tags may begin to send on the addresses that were `granted` in this slot."""
         waveform, first = self._waveform, int(frames[0]["number"])
         recent = [page for number, page in self._pages if 0 <= first - LEAD_FRAMES - number < PAGE_FRAMES]
         last_frame, last_block = divmod(REPLY_BLOCKS - 1, waveform.blocks_per_frame)
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
-        slot, addresses = Slot(first, end, recent[-1] if recent else None, [], 0, 0.0), self._addresses(recent)
-        if not self._decoder(frames, equalised, addresses, _GLANCE_BLOCKS).glance():
+        slot, addresses = Slot(first, end, recent[-1] if recent else None, [], 0, 0.0), self._addresses(recent, granted)
+        if not (decoder := self._decoder(frames, equalised, addresses, _GLANCE_BLOCKS)).glance():
             self._unread_slots[:] = self._crowded_slots = 0
+            self._note_strangers(decoder.seen & ~addresses.held)
             return slot
         decoded = (decoder := self._decoder(frames, equalised, addresses, REPLY_BLOCKS)).decode()
+        self._note_strangers(decoder.seen & ~addresses.held)
         self._unread_slots = (self._unread_slots + 1) * decoded.unread
         passing = decoded.unread & (self._unread_slots < _STANDING_SLOTS)
         collided = int(passing.sum())
@@ -109,6 +118,11 @@ class AccessStage:
             self._echoes = self._by_frame(echoes, equalised.nulls.shape)
         attempts = len(decoded.replies) + _unread_tags(collided, int(addresses.open.sum()))
         return slot._replace(replies=self._believed(decoded), collided=collided, attempts=attempts)
+
+    def _note_strangers(self, cells: Flags) -> None:
+        """A fixed tag that the search has yet to find is most likely at shift 1, which is the first to be granted."""
+        seen = cells[:, cell_shifts(self._waveform) == 1].ravel()
+        self._stranger_slots = np.where(seen, _STRANGER_SLOTS, np.maximum(self._stranger_slots - 1, 0))
 
     def _decoder(self, frames: Record, equalised: Equalised, addresses: Addresses, blocks: int) -> SlotDecoder:
         """For the slot's first so many blocks."""
@@ -127,13 +141,13 @@ class AccessStage:
         self._read_once.extend(sorted(new))
         return [heard for heard in decoded.replies if heard.reply.id not in new]
 
-    def _addresses(self, pages: list[Page]) -> Addresses:
+    def _addresses(self, pages: list[Page], granted: list[Address]) -> Addresses:
         waveform, shifts = self._waveform, cell_shifts(self._waveform)
         addresses = Addresses(*np.zeros((2, waveform.code_length, len(shifts)), bool))
         for page in set(pages) or [Page(0, 0, usable_shifts(waveform), waveform.code_length - 1)]:
             addresses.open[1 : page.codes + 1] |= np.isin(shifts, page.shifts)
-        for code, shift in self._registry.roster.key_at:
-            addresses.held[code] |= shifts == shift
+        for code, shift in (*self._registry.roster.key_at, *granted):
+            addresses.held[code : code + 1] |= shifts == shift
         return addresses
 
     def _by_frame(self, grid: Samples, shape: tuple[int, ...]) -> Samples:

@@ -7,6 +7,7 @@ import pytest
 
 from dsp.access.reader import Reader
 from dsp.access.source import DownlinkQueue
+from dsp.receiver.access import checks
 from dsp.receiver.receiver import Receiver
 from dsp.transmitter import Transmitter
 from dsp.waveform.tag.formats import codec_for
@@ -16,14 +17,16 @@ from sdr.pipeline.scene import Scene
 BENCH = {"snr_db": 40, "ppm": 38, "phase_noise_deg": 0.52, "image_dbc": -50, "leak_dbc": -14}
 
 
-def run(settings, slots, commands=()):
+def run(settings, slots, commands=(), listed=True):
     """(config, samples, receiver, batches)"""
     config = load_config({"channel": BENCH} | settings)
     scene = Scene(config)
     waveform, samples, batches = scene.waveform, [], []
-    queue, reader = DownlinkQueue(waveform, config.addresses), Reader(waveform, config.addresses, run=1)
+    fixed = config.all_tags if listed else []
+    taken = [tag.address for tag in fixed]
+    queue, reader = DownlinkQueue(waveform, taken), Reader(waveform, taken, run=1)
     transmitter = Transmitter(waveform, b"", queue)
-    receiver = Receiver(waveform, [codec_for(tag.address, tag.modulation) for tag in config.all_tags])
+    receiver = Receiver(waveform, [codec_for(tag.address, tag.modulation) for tag in fixed])
     for command in commands:
         reader.send(*command)
     for _ in range(slots * (receiver.held_frames + 1) + 2):
@@ -89,13 +92,33 @@ def test_a_recording_with_a_gap_and_a_second_start_is_read(shelf):
     assert receiver.inventory.records.keys() < live.inventory.records.keys()
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"waveform": {"shift": "free", "modulation": "16qam", "empty_dc": True, "code_length": 8}},
-        {"channel": BENCH | {"fading": "rayleigh", "doppler_hz": 10}},
-    ],
-)
-def test_other_waveforms_and_a_moving_room(settings):
-    _, _, receiver, _ = run({"tags": [{"id": "a1"}, {"id": "b2"}]} | settings, 9)
-    assert receiver.inventory.records.keys() == {"a1", "b2"}
+def test_an_id_in_doubt_is_believed_only_when_it_is_read_again(shelf, monkeypatch):
+    _, samples, live, batches = shelf
+    monkeypatch.setattr(checks, "SURE_NATS", -1)
+    replay = Receiver(live.waveform, find_tags=False)
+    first, second = slots_of(replay.process(samples[: 17 * live.waveform.frame_samples]))[-2:]
+    before, again, believed = ({heard.reply.id for heard in slot.replies} for slot in (*slots_of(batches)[1:3], second))
+    assert not first.replies and believed and believed == before & again
+
+
+def test_another_waveform_and_ids_of_any_length():
+    waveform = {"shift": "free", "modulation": "16qam", "empty_dc": True, "code_length": 8}
+    ids = ["0", "00", "A1", "00a1", "F" * 24]
+    _, _, receiver, _ = run({"tags": [{"id": each} for each in ids], "waveform": waveform}, 8)
+    assert receiver.inventory.records.keys() == {each.lower() for each in ids}
+
+
+def test_a_crowd_is_read_where_every_link_fades_fast():
+    crowd = {"count": 24, "id": "random", "level_db": [-45, -30], "clock_ppm": [-10000, 10000]}
+    channel = BENCH | {"fading": "rayleigh", "doppler_hz": 10}
+    config, _, receiver, _ = run({"tags": [], "crowds": [crowd], "channel": channel}, 7)
+    assert len(receiver.inventory.records) >= 22
+    assert receiver.inventory.records.keys() <= {tag.id for tag in config.joining_tags}
+
+
+def test_unlisted_tags_are_found_and_keep_their_addresses_while_others_keep_joining():
+    tags = [{"code": 3, "message": "a"}, {"code": 6, "subcarrier_shift": 11, "modulation": "qpsk", "message": "b"}]
+    crowd = {"count": 10, "id": "random", "level_db": [-40, -30], "message": "hi", "every_s": 0.5}
+    _, _, receiver, _ = run({"tags": [tag | {"level_db": -42} for tag in tags], "crowds": [crowd]}, 8, listed=False)
+    assert sorted(receiver.inventory.fixed_addresses()) == [(3, 1), (6, 11)]
+    assert len(receiver.inventory.records) == 10
