@@ -230,7 +230,7 @@ class Receiver:
                 yield batch
 
     def _parts(self, equalised: Equalised) -> Iterator[slice]:
-        """Cut what the loop has read into batches. The search rests while a crowd replies, or it would follow that."""
+        """Cut what the loop has read into batches. The search rests while tags reply, or it would follow them."""
         stop, equalised = 0, self._access.without_replies(equalised)
         while (first := stop) < len(equalised.nulls):
             stop = min(first + self._most_frames(), len(equalised.nulls))

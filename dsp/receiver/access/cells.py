@@ -74,14 +74,14 @@ class Spreader:
         sources = np.zeros((*data.shape[:2], len(basis) + 1, self._length), np.complex64)
         np.multiply(data[:, :, None], basis, out=sources[:, :, :-1, :carriers])
         sources[:, :, -1, carriers // 2] = waveform.active_carriers**0.5
-        self._sources = scipy.fft.fft(sources, overwrite_x=True)
+        self._conjugates = np.conj(scipy.fft.fft(sources, overwrite_x=True), out=sources)  # of the sources' spectra
         self._by_code = np.empty_like(sources)
 
     def despread(self, nulls: Samples) -> Samples:
         """The spectra, which hold until the next call of this or of `spread`."""
         spectrum = scipy.fft.fft(nulls, self._length) / np.float32(len(self._chips) * self.waveform.active_carriers)
         for some in self._pieces():
-            self._mix(self._chips, self._sources[some].conj() * spectrum[some, :, None], self._by_code[some])
+            self._mix(self._chips, self._conjugates[some] * spectrum[some, :, None], self._by_code[some])
         return self._by_code
 
     def cells(self, spectra: Samples, places: Indices) -> Samples:
@@ -102,17 +102,19 @@ class Spreader:
     def spread(self, waves: Samples, spectra: Samples) -> Samples:
         """The echoes of some tags: `waves` is [code, tag, block], and their weights' `spectra` [code, tag, ...]."""
         by_code = self._by_code.reshape(*self._by_code.shape[:2], -1).swapaxes(0, 1)
-        np.matmul(waves.mT, spectra.reshape(*waves.shape[:2], by_code.shape[2]), out=by_code)
-        spectrum = np.empty_like(self._sources[:, :, 0])
+        np.matmul(waves.mT.conj(), spectra.conj().reshape(*waves.shape[:2], by_code.shape[2]), out=by_code)
+        spectrum = np.empty_like(self._conjugates[:, :, 0])
         for some in self._pieces():
             by_chip = self._mix(self._chips.T, self._by_code[some], np.empty_like(self._by_code[some]))
-            np.multiply(by_chip, self._sources[some], out=by_chip).sum(axis=2, out=spectrum[some])
-        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., : len(self.waveform.carriers)] * self.waveform.active
+            np.multiply(by_chip, self._conjugates[some], out=by_chip).sum(axis=2, out=spectrum[some])
+        return (
+            scipy.fft.ifft(spectrum.conj(), overwrite_x=True)[..., : len(self.waveform.carriers)] * self.waveform.active
+        )
 
     def _pieces(self) -> list[slice]:
         """Of the blocks, small enough for the processor's cache."""
-        step = max(_PIECE_BYTES // self._sources[0].nbytes, 1)
-        return [slice(first, first + step) for first in range(0, len(self._sources), step)]
+        step = max(_PIECE_BYTES // self._conjugates[0].nbytes, 1)
+        return [slice(first, first + step) for first in range(0, len(self._conjugates), step)]
 
     @staticmethod
     def _mix(matrix: Floats, values: Samples, out: Samples) -> Samples:

@@ -82,8 +82,8 @@ def _likely_slips(costs: Floats) -> tuple[Bytes, Floats]:
 
 def _to_bytes(turns: Bytes) -> Bytes:
     """Along the last axis."""
-    pairs = turns & 3 ^ turns >> 1 & 1
-    return pairs[..., ::4] << 6 | pairs[..., 1::4] << 4 | pairs[..., 2::4] << 2 | pairs[..., 3::4]
+    pairs = turns & 3 ^ turns >> 1 & 1  # in Gray code
+    return np.asarray(pairs[..., ::4] << 6 | pairs[..., 1::4] << 4 | pairs[..., 2::4] << 2 | pairs[..., 3::4])
 
 
 def _syndromes(addresses: list[Address], words: Bytes) -> Indices:

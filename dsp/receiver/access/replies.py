@@ -21,9 +21,9 @@ from dsp.waveform.access.downlink import usable_shifts
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 5  # more read a few more in a crowd, but the downlink cannot acknowledge those
 # A round has gained if it has read this share of the replies, or the noise has come down to that.
-_LEAST_NEWS, _PROGRESS = 0.1, 0.8
+_LEAST_NEWS, _PROGRESS = 0.15, 0.8
 _KEYED_MISFIT = 0.17  # an Es/N0 of 7.7 dB
 _LEAST_SNR = 2.0  # of a cell that is taken for a tag
 _MIRROR_ODDS = (
@@ -63,7 +63,8 @@ class SlotDecoder:
         self._watched = np.flatnonzero(np.isin(shifts, usable_shifts(waveform)) | addresses.held.any(axis=0))
         self._columns = np.searchsorted(self._watched, np.arange(len(shifts)))  # by place
         self._heard: list[tuple[Checked, Address]] = []
-        self._known = Tags(*np.zeros((2, 0), int), np.zeros((0, len(nulls)), np.complex64), np.zeros(0, np.float32))
+        none = np.zeros(0, int)
+        self._known = Tags(none, none, np.zeros((0, len(nulls)), np.complex64), np.zeros(0, np.float32))
         self._echoes: Echoes | None = None  # the known tags' come first
         self.seen = np.zeros_like(addresses.open)
         self._despread(nulls)
@@ -96,19 +97,18 @@ class SlotDecoder:
             HeardReply(checked.reply, address, 10 * math.log10(power), 10 * math.log10(power / self._noise))
             for (checked, address), power in zip(self._heard, self._echoes.powers if self._echoes else (), strict=False)
         ]
-        return Decoded(
-            heard, {checked.reply.id for checked, _ in self._heard if not checked.sure}, self._unread_cells()
-        )
+        doubtful = {checked.reply.id for checked, _ in self._heard if not checked.sure}
+        return Decoded(heard, doubtful, self._unread_cells())
 
-    def echoes(self, cells: Flags) -> Samples | None:
-        """After `decode`, the grid of the replies that were read and of whatever else was seen in these cells."""
-        if (echoes := self._echoes) is None:
-            return None
+    def echoes(self, cells: Flags) -> Samples:
+        """After `decode` has read some replies: their grid, with whatever else was seen in these cells."""
+        echoes = self._echoes
+        assert echoes is not None
         guessed, held = np.arange(len(echoes.codes)) >= len(self._heard), self._addresses.held
         # What a guess takes for its harmonic may be a fixed tag.
         echoes = echoes._replace(weights=echoes.weights * ~(held[echoes.codes] & guessed[:, None])[:, None])
         chosen = ~guessed | (cells & ~held)[echoes.codes, echoes.places]
-        return spread(self._spreader, select(echoes, chosen)) if chosen.any() else None
+        return spread(self._spreader, select(echoes, chosen))
 
     def _despread(self, residual: Samples) -> None:
         waveform, self._spectra = self._waveform, self._spreader.despread(residual)

@@ -6,9 +6,10 @@ from collections import deque
 import numpy as np
 
 from dsp.access.reports import AccessReport, HeardReply, Slot
-from dsp.compiled.kernel import Flags, Record, Samples
+from dsp.compiled.kernel import Record, Samples
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.downlink import read_downlink
+from dsp.receiver.access.fixed_tags import FixedTags
 from dsp.receiver.access.gains import gain_follower
 from dsp.receiver.access.inventory import Inventory
 from dsp.receiver.access.replies import Addresses, Decoded, SlotDecoder
@@ -25,11 +26,6 @@ from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 
 _MOST_DOUBTFUL = 10_000
 _GLANCE_BLOCKS = 16  # which are all that an empty slot costs
-_STANDING_SLOTS = 4  # a tag that stays unread on one address for so many is a fixed one
-_STRANGER_SLOTS = 64
-_MANY_UNREAD = 4  # addresses. Fewer may be fixed tags that have just begun to send.
-_MANY_READ = 12  # replies, whose remains the search would follow
-_REST_SLOTS, _SEARCH_SLOTS = 48, 12  # the search's turns in a crowd that goes on
 _UNREAD_PER_SEEN = 1.5  # empirical: the tags that are not read, for each that is seen
 
 
@@ -38,7 +34,7 @@ class AccessStage:
 
     Attributes:
         held_frames: the most that must wait for the rest of their slot.
-        busy: a crowd has replied in the frames that were heard last, so the search for fixed tags should rest.
+        busy: the search for fixed tags should rest in the frames that were heard last.
     """
 
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, registry: TagRegistry) -> None:
@@ -49,9 +45,7 @@ class AccessStage:
         self._read_once: deque[str] = deque(maxlen=_MOST_DOUBTFUL)
         self._report: AccessReport | None = None
         self._echoes: Samples | None = None  # [frame of the slot, symbol, null], of the replies
-        self._unread_slots = np.zeros((waveform.code_length, len(cell_shifts(waveform))), int)  # in a row, by cell
-        self._stranger_slots = np.zeros(waveform.code_length, int)  # by code, for which it is still not granted
-        self._crowded_slots = 0  # in a row
+        self._fixed = FixedTags(waveform)
         if waveform.downlink:  # compile now, not in the middle of a count
             gain_follower(waveform, REPLY_BLOCKS).first_turns(np.ones((1, REPLY_BLOCKS), np.complex64))
 
@@ -66,7 +60,7 @@ class AccessStage:
             self._pages.clear()
         inventory.end_grants(math.inf if restarted else first)
         self._report = report = AccessReport(int(frames[-1]["number"]))
-        self._echoes, self.busy = None, False
+        self._echoes = None
         for frame in frames:
             if downlink := read_downlink(self._waveform, self._buffer, frame):
                 report.downlinks.append((int(frame["number"]), downlink))
@@ -76,8 +70,7 @@ class AccessStage:
         for number, downlink in report.downlinks:
             self._pages.append((number, downlink.page))
             inventory.note_downlink(number, downlink)
-        strangers = np.flatnonzero(self._stranger_slots).tolist()
-        report.fixed = (*inventory.fixed_addresses(), *map(Address, strangers))
+        report.fixed, self.busy = (*inventory.fixed_addresses(), *self._fixed.strangers()), self._fixed.rests_search()
 
     def without_replies(self, equalised: Equalised) -> Equalised:
         """All the frames that were heard last."""
@@ -103,26 +96,16 @@ class AccessStage:
         end = int(frames[last_frame]["start"]) + int(waveform.block_offsets[last_block]) + waveform.block_samples
         slot, addresses = Slot(first, end, recent[-1] if recent else None, [], 0, 0.0), self._addresses(recent, granted)
         if not (decoder := self._decoder(frames, equalised, addresses, _GLANCE_BLOCKS)).glance():
-            self._unread_slots[:] = self._crowded_slots = 0
-            self._note_strangers(decoder.seen & ~addresses.held)
+            self._fixed.note_slot(0, np.zeros_like(addresses.open), decoder.seen & ~addresses.held)
             return slot
-        decoded = (decoder := self._decoder(frames, equalised, addresses, REPLY_BLOCKS)).decode()
-        self._note_strangers(decoder.seen & ~addresses.held)
-        self._unread_slots = (self._unread_slots + 1) * decoded.unread
-        passing = decoded.unread & (self._unread_slots < _STANDING_SLOTS)
-        collided = int(passing.sum())
-        crowded = collided >= _MANY_UNREAD or len(decoded.replies) >= _MANY_READ
-        self.busy = crowded and self._crowded_slots % (_REST_SLOTS + _SEARCH_SLOTS) < _REST_SLOTS
-        self._crowded_slots = self._crowded_slots + 1 if crowded else 0
-        if (echoes := decoder.echoes(addresses.open & ~decoded.unread | passing & crowded)) is not None:
+        decoded, fixed = (decoder := self._decoder(frames, equalised, addresses, REPLY_BLOCKS)).decode(), self._fixed
+        fixed.note_slot(len(decoded.replies), decoded.unread, decoder.seen & ~addresses.held)
+        if decoded.replies:
+            echoes = decoder.echoes(addresses.open & ~decoded.unread | fixed.passing & fixed.crowded)
             self._echoes = self._by_frame(echoes, equalised.nulls.shape)
+        collided = int(fixed.passing.sum())
         attempts = len(decoded.replies) + _unread_tags(collided, int(addresses.open.sum()))
         return slot._replace(replies=self._believed(decoded), collided=collided, attempts=attempts)
-
-    def _note_strangers(self, cells: Flags) -> None:
-        """A fixed tag that the search has yet to find is most likely at shift 1, which is the first to be granted."""
-        seen = cells[:, cell_shifts(self._waveform) == 1].ravel()
-        self._stranger_slots = np.where(seen, _STRANGER_SLOTS, np.maximum(self._stranger_slots - 1, 0))
 
     def _decoder(self, frames: Record, equalised: Equalised, addresses: Addresses, blocks: int) -> SlotDecoder:
         """For the slot's first so many blocks."""

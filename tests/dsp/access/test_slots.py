@@ -6,6 +6,7 @@ import pytest
 from dsp.channel.impairments import complex_noise
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.checks import check
+from dsp.receiver.access.fixed_tags import FixedTags
 from dsp.receiver.access.gains import QUARTER_TURNS, gain_follower
 from dsp.receiver.access.guesses import Guesses
 from dsp.receiver.access.replies import Addresses, SlotDecoder
@@ -53,3 +54,12 @@ def test_noise_and_silence_hold_no_reply(level):
     data = QUARTER_TURNS[rng.integers(4, size=shape)]
     decoded = SlotDecoder(WAVEFORM, level * noise(rng, *shape), data, Addresses(cells, cells & False), 0).decode()
     assert not decoded.replies and not decoded.unread.any()
+
+
+@pytest.mark.parametrize(("read", "first_turn"), [(0, 0), (1, 16), (50, 96)])
+def test_the_search_gets_turns_though_replies_never_pause(read, first_turn):
+    fixed, rests = FixedTags(WAVEFORM), []
+    for _ in range(210):
+        fixed.note_slot(read, nothing := np.zeros_like(fixed.passing), nothing)
+        rests.append(fixed.rests_search())
+    assert rests.index(False) == pytest.approx(first_turn, abs=1) and rests.count(False) >= 8
