@@ -23,7 +23,7 @@ __all__ = ["CommandState", "Reader"]
 
 # The reader aims at one reply for each address. But replies on other shifts interfere, and the most are read when they
 # take this share of a block's dimensions, chips times nulls. Empirical, for tags that are spread over 20 dB.
-_BEST_LOAD = 0.2
+_BEST_LOAD = 0.23
 _LONGEST_LOOP_S = 0.8  # from giving an order to the air; two Plutos' buffers take up to 0.5 s
 
 

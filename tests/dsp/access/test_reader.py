@@ -13,8 +13,7 @@ from dsp.access.orders import Orders
 from dsp.access.reader import Reader
 from dsp.access.reports import AccessReport, HeardReply, Slot
 from dsp.access.source import DownlinkQueue
-from dsp.receiver.access.checks import check_steady
-from dsp.waveform.access import downlink
+from dsp.waveform.access import downlink, reply
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import REFLECT
@@ -22,6 +21,11 @@ from dsp.waveform.tag.formats import codec_for
 
 WAVEFORM = Waveform(downlink=True)
 SLOT_FRAMES, BLOCKS = 5, 16
+
+
+def air_bytes(symbols):
+    turns = symbols.astype(int) - REFLECT
+    return np.packbits(np.column_stack([turns >> 1, (turns ^ turns >> 1) & 1])).tobytes()
 
 
 class Shelf:
@@ -51,7 +55,7 @@ class Shelf:
                 if self.tags[tag_id].replies_sent > before[tag_id][0]:
                     senders[address].append(np.concatenate([frame[tag_id][1] for frame in frames]))
             replies = [
-                HeardReply(check_steady(address, sent[0].astype(int) - REFLECT).reply, address, -30, 20)
+                HeardReply(reply.decode(address, air_bytes(sent[0])), address, -30, 20)
                 for address, sent in senders.items()
                 if len(sent) == 1 and not self.lost()
             ]
