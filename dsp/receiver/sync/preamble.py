@@ -9,6 +9,7 @@ from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Samples, kernel, subroutine
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.receiver.sync.kalman import OUTLIER, anchor
+from dsp.receiver.sync.leak import leak_point
 from dsp.receiver.sync.link import DirectLink, mean_power
 from dsp.receiver.sync.motion import update_motion
 from dsp.receiver.sync.sizes import Sizes
@@ -176,5 +177,8 @@ def _update_channel(link: DirectLink, sizes: Sizes, seen: ChannelEstimate) -> bo
         channel[k], link.preamble_channel[k] = scaled(channel[k], gain), scaled(seen.channel[k], gain)
         link.channel_rate[k] = scaled(seen.rate[k], gain) - tracked * channel[k]
     link.sync.gain *= gain
-    link.status.noise = max(seen.noise / level, LEAST_NOISE)
+    # Fitting the carrier leak has taken one more of the noise's degrees of freedom.
+    dof = (sizes.known_symbols - 2) * sizes.active_carriers
+    leak_dof = leak_point(link.leak) != 0 and sizes.active_carriers == sizes.carriers
+    link.status.noise = max(seen.noise / level * dof / (dof - leak_dof), LEAST_NOISE)
     return True
