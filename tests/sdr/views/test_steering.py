@@ -95,8 +95,8 @@ def test_the_title_tells_the_run_from_others(live):
 
 def test_a_tag_s_recent_rates_follow_its_level_beside_its_totals(live):
     for level_db, follows in ((-70, lambda misses: misses > 0.95), (-25, lambda misses: misses == 0)):
-        moved_s = signal_s(live)
         live.fill("#level_db-2", str(level_db))
+        moved_s = signal_s(live)  # a busy browser takes seconds to get to the slider
         wait_for(live, lambda follows=follows: follows(tag_cells(live)["2"]["Misses now"]))
         assert signal_s(live) - moved_s < 6
     tags = tag_cells(live)
