@@ -26,9 +26,8 @@ _MOST_ROUNDS = 5  # more read a few more in a crowd, but the downlink cannot ack
 _LEAST_NEWS, _PROGRESS = 0.15, 0.8
 _KEYED_MISFIT = 0.17  # an Es/N0 of 7.7 dB
 _LEAST_SNR = 2.0  # of a cell that is taken for a tag
-_MIRROR_ODDS = (
-    2.0  # a two-state switch echoes alike at both signs of its shift. The sign that is not open is the tag's.
-)
+# A two-state switch echoes alike at both signs of its shift. The sign that is not open is taken for the tag's.
+_MIRROR_ODDS = 2.0
 
 
 class Addresses(NamedTuple):
@@ -179,9 +178,8 @@ class SlotDecoder:
     def _fit(self) -> Echoes:
         peaks, waves = self._peaks, self._guesses.waves
         first, under = Tags(peaks.codes, peaks.places, waves, peaks.trust), second_peaks(peaks, waves, self._noise)
-        tags = _joined(
-            self._known, select(first, self._guessed), Tags(under.codes, under.places, under.series, under.trust)
-        )
+        second = Tags(under.codes, under.places, under.series, under.trust)
+        tags = _joined(self._known, select(first, self._guessed), second)
         self._echoes = fit(self._spreader, self._spectra, self._echoes, tags, self._noise)
         return self._echoes
 

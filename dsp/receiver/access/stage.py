@@ -111,13 +111,11 @@ class AccessStage:
         """For the slot's first so many blocks."""
         waveform, some = self._waveform, slice(-(-blocks // self._waveform.blocks_per_frame))
         grids = np.zeros((2, blocks, waveform.code_length, len(waveform.carriers)), np.complex64)
-        for grid, active in zip(
-            grids, as_restarted(waveform, equalised.nulls[some], equalised.decided[some]), strict=True
-        ):
-            grid[..., waveform.active] = active.reshape(-1, waveform.code_length, active.shape[2])[:blocks]
-        return SlotDecoder(
-            waveform, grids[0], grids[1], addresses, float(np.mean(frames["noise"] - frames["gap_noise"]))
-        )
+        parts = as_restarted(waveform, equalised.nulls[some], equalised.decided[some])
+        for grid, part in zip(grids, parts, strict=True):
+            grid[..., waveform.active] = part.reshape(-1, waveform.code_length, part.shape[2])[:blocks]
+        link_noise = float(np.mean(frames["noise"] - frames["gap_noise"]))
+        return SlotDecoder(waveform, grids[0], grids[1], addresses, link_noise)
 
     def _believed(self, decoded: Decoded) -> list[HeardReply]:
         new = {each for each in decoded.doubtful if each not in self.inventory.records and each not in self._read_once}
