@@ -15,8 +15,8 @@ from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
 _LOOK_BLOCKS, _PERIOD_BLOCKS = 16, 48  # the shortest packet, of 60 blocks, then holds most of a look
-# Most looks end after a glance at their first quarter. All are whole at first, and later one in so many: those find
-# the tags that are too faint for a glance.
+# Most looks end after a glance at their first quarter. Some are whole at first and after a trial, and later one in so
+# many: those find the tags that are too faint for a glance.
 _GLANCE_SHARE, _FIRST_WHOLE_LOOKS, _WHOLE_LOOKS = 4, 8, 16
 _DRIFT, _SURE = 1.5, 8.0  # of Page's cumulative-sum test, in the noise's standard deviations
 _ACTIVE = 3.5  # deviations in one look
@@ -52,7 +52,7 @@ class Nominator:
         self._glance = Glance(self._possible, self._scanner.groups)
         self._glance_blocks = self.look_frames * size // _GLANCE_SHARE
         self.masked, self.attentive, self._ended, self._whole = False, False, False, True
-        self._looks, self._share = 0, 0.0
+        self._looks, self._share, self._whole_until = 0, 0.0, _FIRST_WHOLE_LOOKS
 
     def covers(self, address: Address) -> bool:
         return abs(address.shift) <= self._scanner.shifts.item(-1)
@@ -112,7 +112,9 @@ class Nominator:
         self.active = self.sure | (self.deviations > _ACTIVE)
         news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())
         self._count(self.active, ((self.energy - 1) * groups)[self.active & self._possible].sum(), left, news)
-        self._whole = news or self._looks < _FIRST_WHOLE_LOOKS or self._looks % _WHOLE_LOOKS == 1
+        if self.attentive:
+            self._whole_until = self._looks + _FIRST_WHOLE_LOOKS
+        self._whole = news or self._looks < self._whole_until or self._looks % _WHOLE_LOOKS == 1
         return True
 
     def rehearse(self) -> None:
@@ -139,7 +141,8 @@ class Nominator:
         share = left * tag_energy / (waveform.code_length * waveform.active_carriers)
         self._share = max(share, _WANTED_SHARE * (1 - left), _SHARE_MEMORY * self._share)
         news = news and (self.masked or self._share > _DIMMING)
-        self.masked = bool(self._share > _MASKING or news or self._looks % _DEEP_LOOKS == 1)
+        after_trial = self._looks == self._whole_until - _FIRST_WHOLE_LOOKS + 1  # its tag may hide another
+        self.masked = bool(self._share > _MASKING or news or after_trial or self._looks % _DEEP_LOOKS == 1)
 
 
 def _joined(scans: list[tuple[Scan, float]]) -> tuple[Scan, float]:

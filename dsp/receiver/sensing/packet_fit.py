@@ -14,6 +14,7 @@ from dsp.waveform.tag.codec import ABSORB, REFLECT
 _LAG_STEP = 4  # each lag's estimate of the frequency is good enough to unwrap that of one so much longer
 _LAST_PARTS = 5  # through which a line gives the phase at the packet's end: 0.1 s, unless the tag is weak
 _WITHIN_1_DB = 20.0  # a mean over its standard error, at which 1 dB is four of those
+_HARMLESS_ECHO = 0.13  # of the power, which is 0.6 dB
 _HARMLESS_FLOOR = 0.1  # of the echo's power
 # Under this Es/N0, a phase-keyed tag's first blocks may be combined by a channel that is still being learnt.
 _SOON_LEARNT, _LEARNING_BLOCKS = 30.0, 32
@@ -52,7 +53,20 @@ def fit_packet(
     parts = min(int(energy / LEAST_SNR), max(2, len(symbols) // frame_blocks), count // 2) if energy > 0 else 0
     phase, rate = _fit_phase(values[:count], times[:count], parts) if parts >= 2 else (np.nan, np.nan)
     level, snr = _mean_power(powers[:count], noises[:count], keyed, nulls)
-    return level, snr, phase, rate
+    return np.nan if _has_another_echo(values[:count]) else level, snr, phase, rate
+
+
+@subroutine
+def _has_another_echo(values: Samples) -> bool:
+    """Such as a harmonic that is still being learnt. It adds to the power, but does not follow the packet's symbols.
+
+    `values` have a noise of 1, and the symbols taken out.
+    """
+    mean, product = 0.0, 0j
+    for index in range(1, len(values)):
+        mean += (power(values[index]) + power(values[index - 1])) / (2 * len(values) - 2)
+        product += values[index] * values[index - 1].conjugate() / (len(values) - 1)
+    return mean - abs(product) > 2 + _HARMLESS_ECHO * mean
 
 
 @subroutine

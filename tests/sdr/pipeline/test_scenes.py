@@ -15,6 +15,7 @@ from sdr.views.probe import Probe
 
 SECONDS, LEAVES_S = 2.0, 0.6
 OUTAGE_ON_A_HARMONIC = 14  # a seed: the link goes out while an on/off tag lies on another's harmonic
+MESSAGE_UNDER_A_HARMONIC = 292
 BURST_AFTER_SILENCE, HARMONIC_AFTER_LEAVING = 47, 76
 KINDS = [("ook", "none"), ("bpsk", "none"), ("qpsk", "none"), ("bpsk", "convolutional")]
 ROOMS = [
@@ -68,6 +69,7 @@ SEEDS = {
     OUTAGE_ON_A_HARMONIC,
     BURST_AFTER_SILENCE,
     HARMONIC_AFTER_LEAVING,
+    MESSAGE_UNDER_A_HARMONIC,
 }
 
 

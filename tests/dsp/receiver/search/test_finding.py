@@ -17,6 +17,7 @@ from dsp.waveform.tag.formats import codec_for
 from tests.dsp.link import BENCH, DEFAULT, MULTIPATH
 from tests.dsp.receiver.tags.link import tag
 
+HIDDEN_BY_FOUND_TAGS = 114  # a seed
 CODED = {"fec": "convolutional"}
 KINDS = [{"modulation": "ook"}, {"modulation": "bpsk"}, {}, {"modulation": "bpsk", **CODED}, CODED]
 
@@ -167,7 +168,7 @@ def test_other_waveforms(frames, waveform):
     assert set(receiver.tags.roster.codecs) == set(map(codec_of, specs))
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OFC_SCENES", 4))))
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("OFC_SCENES", 4))), HIDDEN_BY_FOUND_TAGS}))
 def test_the_tags_of_a_random_scene_are_found_and_no_other(seed):
     rng = np.random.default_rng(seed)
     length, specs = int(rng.choice([4, 8, 16, 16, 32])), []
