@@ -25,7 +25,7 @@ from sdr.pipeline.clock import Clock
 from sdr.pipeline.scoring.truth_file import TruthReader
 from sdr.pipeline.session import Listener, Session
 
-CHUNK_SAMPLES = 1 << 21  # each cut costs the receiver as much as five frames
+CHUNK_SAMPLES = 1 << 20  # each cut costs the receiver as much as three frames, but longer ones leave its cache
 _WATCHED_CHUNK_S = 1 / 32  # so that the page moves smoothly
 
 

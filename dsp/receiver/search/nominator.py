@@ -19,6 +19,8 @@ _LOOK_BLOCKS, _PERIOD_BLOCKS = 16, 48  # the shortest packet, of 60 blocks, then
 # many: those find the tags that are too faint for a glance.
 _GLANCE_SHARE, _FIRST_WHOLE_LOOKS, _WHOLE_LOOKS = 4, 8, 16
 _DRIFT, _SURE = 1.5, 8.0  # of Page's cumulative-sum test, in the noise's standard deviations
+# While a strong tag is being learnt, cancelling it leaves specks on its code. So there, faint energy must last.
+_DWARFED, _FAINT, _DWARFED_STEP = 0.05, 20.0, 1.5
 _ACTIVE = 3.5  # deviations in one look
 # Which of a tag and its mirror is taken for the source. Together they must not outweigh a third harmonic's 1 / 9.
 _KNOWN_ODDS, _POSITIVE_ODDS = 3.0, 1.5
@@ -107,7 +109,9 @@ class Nominator:
         odds = np.where(self.known, _KNOWN_ODDS, 1.0) * np.where(self._scanner.shifts > 0, _POSITIVE_ODDS, 1.0)
         self.deviations, self.explained, self.energy, _ = found = excess(scan, groups, odds)
         self._glance.get_used_to(found)
-        self._evidence = np.clip(self._evidence + self.deviations - _DRIFT, 0, _SURE)
+        dwarfed = (self.energy < _DWARFED * self.energy.max(axis=1, keepdims=True)) & (self.deviations < _FAINT)
+        steps = np.minimum(self.deviations - _DRIFT, np.where(dwarfed, _DWARFED_STEP, np.inf))
+        self._evidence = np.clip(self._evidence + steps, 0, _SURE)
         self.sure = (self._evidence == _SURE) & self._possible
         self.active = self.sure | (self.deviations > _ACTIVE)
         news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())
