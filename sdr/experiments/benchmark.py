@@ -22,6 +22,7 @@ from sdr.pipeline.scene import Scene
 from sdr.pipeline.session import Session
 
 _FRAMES, _SETTLING_FRAMES = 100, 20
+_HARD_SCENES = "room", "crowd-60"
 _MOST_SAMPLES = 4_000_000  # held at once, so that a wide waveform is measured on fewer frames
 
 
@@ -59,7 +60,10 @@ class _TimedReceiver(Receiver):
 
 
 class Benchmark:
-    """The config's scene, received as it is, with the other detector, and with every code of length 256 in use."""
+    """The config's scene, received as it is, with the other detector, and with every code of length 256 in use.
+
+    The built-in moving room and crowd stand beside it, if they have its waveform.
+    """
 
     def __init__(self, config: Config) -> None:
         self.config, self.waveform = config, build.waveform(config)
@@ -72,6 +76,9 @@ class Benchmark:
             f"receiver, {kind}": (load_config(config.to_dict(), [f"detector.kind={kind}"]), self._samples)
             for kind in ("energy", "matched")
         } | {"receiver, 255 codes": (crowd_config, self._emulate(crowd_config, max(6, self._frames // 2)))}
+        for name in _HARD_SCENES:
+            if build.waveform(hard := load_config(name)) == self.waveform:
+                self._chains[f"receiver, {name}"] = hard, self._emulate(hard, self._frames)
         self._stages, self._whole = Meter(), Meter()
 
     def run_round(self) -> None:

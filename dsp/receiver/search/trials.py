@@ -114,6 +114,8 @@ class Trials:
         ):
             self._begin(address, now_s, with_mirror=False)
         for address, trial in self._trials.items():
+            if self._waveform.downlink and trial.holder is None:  # replies collide by design
+                continue
             energies = nominator.energy[address.code]  # a clash's harmonics clash too
             if trial.is_clash() and energies[nominator.place(address)[1]] > _MIRROR_SHARE * energies.max():
                 self.clashes.add(address)
