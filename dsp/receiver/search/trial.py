@@ -17,6 +17,8 @@ _CLEAR = 30.0  # a block's power over its noise, above which it surely holds an 
 _STEP, _STEP_SHARE = 3.0, 0.1  # between two blocks, of the noise's amplitude and of the echo's
 _CLASH_BLOCKS, _CLASH_SHARE = 512, 0.15
 _FADING_RATIO = 0.8  # of the steps over one block to those over four: fading of up to 30 Hz stays under it
+_ON_OFF_SHARE = 0.2  # of the blocks, in which an on/off tag switches: half, for random bits
+_DARK = 5.0  # a power over the noise that noise alone passes in one block of 150
 _MOST_DOUBTS = 8
 
 
@@ -40,6 +42,8 @@ class Trial:
     until_s: float
     until_blocks: float
     doubts: int = 0
+    _dark: int = 0  # blocks with no echo
+    _faint: int = 0  # and with one that is not clear
     _symbols: list[Bytes] = field(default_factory=list)
     _values: list[Samples] = field(default_factory=list)
 
@@ -51,6 +55,8 @@ class Trial:
         columns = [tags.roster.column_of[key] for key in self.codecs]
         self._symbols.append(tags.symbols[:, columns])
         powers, soft = tags.statistic[:, columns[-1]], tags.soft[:, columns[-1]]  # the last format is QPSK
+        self._dark += int(np.count_nonzero(powers < _DARK))
+        self._faint += int(np.count_nonzero((powers >= _DARK) & (powers <= _CLEAR)))
         self._values.append(np.sqrt(np.where(powers > _CLEAR, powers, np.nan)) * np.exp(1j * np.angle(soft)))
 
     def pattern_key(self) -> int | None:
@@ -62,6 +68,12 @@ class Trial:
             if not codec.coded and any(map(_is_prbs9, _readings(symbols[:, column], codec.modulation))):
                 return key
         return None
+
+    def is_on_off(self) -> bool:
+        """Whether the echo comes and goes from block to block, as no phase-keyed tag's does."""
+        clear = ~np.isnan(np.concatenate([np.empty(0, "c8"), *self._values])[-_CLASH_BLOCKS:])
+        switches = int(np.count_nonzero(clear[1:] != clear[:-1]))
+        return switches > _ON_OFF_SHARE * _CLASH_BLOCKS and self._faint < self._dark
 
     def is_clash(self) -> bool:
         """Whether two tags send here.

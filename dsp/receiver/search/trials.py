@@ -18,6 +18,7 @@ from dsp.waveform.tag.codec import Codec
 _GRACE_BLOCKS = 300  # two usual packets, after which a known tag is tried in the other formats
 _KNOWN_TRIAL_BLOCKS, _NEW_TRIAL_BLOCKS = 700, 4600  # the latter holds two of the longest packets
 _BACKOFF = 4  # each failed trial makes the next, and the pause before it, so many times longer
+_SURE_FAILURES = 4  # the next trial then comes after six minutes, by default
 _HARMFUL_ENERGY = 5.0  # a stranger this strong stays on trial, proof or none, since that keeps it cancelled
 _PATIENCE_S = 2.0, 600.0  # for a nominee's next packet: a second for each three deviations of its energy, within these
 _MIRROR_SHARE = 0.3  # of a nominee's energy. With more on the opposite shift, either may be the tag.
@@ -146,9 +147,8 @@ class Trials:
             held = {listed[1]: holder, codec: key}
         codecs = {held[each] if each in held else self._registry.new_key(): each for each in formats(address)}
         place = nominator.place(address)
-        blocks = (_NEW_TRIAL_BLOCKS if holder is None else _KNOWN_TRIAL_BLOCKS) * _BACKOFF ** float(
-            self._failures[place]
-        )
+        growth = _BACKOFF ** float(self._failures[place])
+        blocks = _NEW_TRIAL_BLOCKS * growth if holder is None else min(_KNOWN_TRIAL_BLOCKS * growth, _NEW_TRIAL_BLOCKS)
         until_s = now_s + self._patience_s(place)
         self._trials[address] = Trial(codecs, holder, until_s, nominator.active_blocks[place] + blocks)
         vars(self).pop("_rosters", None)
@@ -167,7 +167,10 @@ class Trials:
         if trial.holder is None and self._nominator.energy[place] > _HARMFUL_ENERGY:
             trial.until_blocks += _NEW_TRIAL_BLOCKS
             return
-        self._failures[place] += 1
+        listed = trial.codecs.get(trial.holder) if trial.holder is not None else None
+        # An on/off tag that sends raw bits is plainly in its listed format, and further trials would only cost time.
+        plain = listed is not None and not listed.modulation.phase_keyed and trial.is_on_off()
+        self._failures[place] += _SURE_FAILURES if plain else 1
         self._quiet_until[place] = trial.until_blocks + _NEW_TRIAL_BLOCKS * _BACKOFF ** float(self._failures[place] - 1)
         self._end(address)
 

@@ -93,6 +93,12 @@ def test_most_looks_at_a_steady_scene_end_with_their_glance(monkeypatch):
     assert 2 <= sum(whole[10:]) <= len(whole[10:]) / 4
 
 
+def test_a_listed_on_off_tag_that_sends_raw_bits_is_tried_only_once():
+    spec = tag(3, 1, -30, "ook", message=None)
+    receiver, _ = hear(air(520, (0, [spec])), [codec_of(spec)])
+    assert receiver.tags.new_key() == 5  # its own, and those of the other four formats
+
+
 def test_noise_starts_no_trial():
     receiver, _ = hear(air(100))
     assert receiver.tags.new_key() == 0
