@@ -20,7 +20,10 @@ from sdr.views.feed import Sender
 from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, TAG_SUMS, LogEntry, LogKind, Snapshot, row_samples
 
 _SNAPSHOT_S = 0.125
-_SUMMARY_S = 0.5
+_SUMMARY_S, _SUMMARY_TAGS = (
+    0.5,
+    200,
+)  # more tags get theirs as much more seldom, or it would cost more than the receiver
 _MOST_SAMPLES = 1 << 21  # in one snapshot, to bound the memory at any sample rate
 _CLOSE_UP_SAMPLES = 1 << 13
 _POINTS = 512
@@ -104,7 +107,8 @@ class Probe(Listener):
     def _hand_over(self) -> None:
         if self._summarises and self._summary is None and self._buffer.end >= self._summary_at:
             self._summary = self._session.summary()
-            self._summary_at = self._buffer.end + round(_SUMMARY_S * self._waveform.sample_rate_hz)
+            period_s = _SUMMARY_S * max(1, len(self._summary["tags"]) / _SUMMARY_TAGS)
+            self._summary_at = self._buffer.end + round(period_s * self._waveform.sample_rate_hz)
         with np.errstate(all="ignore"):
             snapshot = self._snapshot()
         for sender in self._senders:
