@@ -15,7 +15,7 @@ FOREIGN_TRUTH = (
     "labels. Use the truth that was made with the samples, and keep its tags in their order."
 )
 _HELD_FRAMES = 1024
-_COMPARED_BLOCKS = 128  # a packet's last, which hold its CRC
+_COMPARED_BLOCKS, _COMPARED_FRAMES = 128, 32  # at most: a packet's last, which hold its CRC
 _FIRST_MESSAGES, _THEN_EVERY = 4, 16  # of each tag are compared: all would slow a crowd's replay
 _TOLERATED_SYMBOLS = 2  # two packets differ in more
 # A wrong packet passes its CRC now and then, so one contradiction proves nothing.
@@ -27,7 +27,8 @@ class TruthCheck:
 
     def __init__(self, waveform: Waveform) -> None:
         self._waveform = waveform
-        self._frames: dict[int, TagBits] = {}
+        self._frames: dict[int, tuple[TagBits, dict[Address, int]]] = {}  # with each tag's column
+        self._addresses, self._columns = tuple[Address, ...](), dict[Address, int]()
         self._delivered, self._compared, self._contradicted = (Counter[Address]() for _ in range(3))
 
     @property
@@ -37,7 +38,10 @@ class TruthCheck:
 
     def add_truth(self, truth: Truth) -> None:
         if isinstance(truth, TagBits) and truth.fits(self._waveform):
-            self._frames[truth.frame_number] = truth
+            if truth.addresses != self._addresses:
+                self._addresses = truth.addresses
+                self._columns = {address: column for column, address in reversed([*enumerate(truth.addresses)])}
+            self._frames[truth.frame_number] = truth, self._columns
             if len(self._frames) > _HELD_FRAMES:
                 del self._frames[next(iter(self._frames))]
 
@@ -46,15 +50,16 @@ class TruthCheck:
         self._delivered[address] += 1
         if self._delivered[address] > _FIRST_MESSAGES and self._delivered[address] % _THEN_EVERY:
             return
-        sent = codec.encode(message.sequence, message.data)[-_COMPARED_BLOCKS:]
+        sent = codec.encode(message.sequence, message.data)[-min(_COMPARED_BLOCKS, _COMPARED_FRAMES * size) :]
         start, compared, wrong = stop - len(sent), 0, 0
         for number in range(start // size, -(-stop // size)):
-            if (truth := self._frames.get(number)) is None or truth.unsent:
+            if number not in self._frames or self._frames[number][0].unsent:
                 continue
+            truth, columns = self._frames[number]
             first, last = max(start, number * size), min(stop, (number + 1) * size)
             own = sent[first - start : last - start]
-            if address in truth.addresses:
-                told = truth.symbols[first - number * size : last - number * size, truth.addresses.index(address)]
+            if address in columns:
+                told = truth.symbols[first - number * size : last - number * size, columns[address]]
                 wrong += int(np.count_nonzero(own != told))
             elif truth.alone and all(tag.code != address.code for tag in truth.addresses):  # else it may be a harmonic
                 wrong += int(np.count_nonzero(own != ABSORB))
