@@ -112,14 +112,14 @@ class ReceptionFigures:
     def after_flush(self) -> None:
         self._scorer.flush()
         self._faults.at_end(self._now())
-        self._receiver.records.expire(self._tags_as_of(self._now()))
+        self._receiver.records.expire(self.tags_as_of)
 
     def missed_frame(self) -> int | None:
         """The last whole frame of an outage that still lasts. Its truth says how many packets were lost in it."""
         return self._link.missed_frame(self._now())
 
     def summary(self) -> Summary:
-        now, diagnosis, listened = self._now(), self._faults.current(), set(self._config.addresses)
+        now, listened = self._now(), set(self._config.addresses)
         times, all_times = ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
         tags = [tag | times.get(truth_name(tag), UNTIMED) for tag in self._tag_entries(now)]
         start_s = self._clock.time_s(0)
@@ -129,17 +129,8 @@ class ReceptionFigures:
         busy = {code for code in in_use if Address(code) not in listened}
         summary: Summary = finite(
             {
-                **self._stream_counts(),
-                "locked": self._locked_at_end if self.ended else self._receiver.locked,
-                **self._link.means(),
-                "floor": (budget := self._receiver.direct_link.budget()) and budget._asdict(),
-                "recent": self._link.recent(now),
-                "outages": self._link.outages(now),
+                **self.link_part(),
                 "unlisted_codes": sorted(busy | {tag["code"] for tag in tags if not (tag["listed"] or tag["id"])}),
-                "diagnosis": diagnosis and diagnosis.message,
-                "diagnosis_cause": diagnosis and diagnosis.cause,
-                "primary": self._scorer.primary(now, trusts_truth=not self.truth_is_foreign),
-                "payload": self._payload.summary(),
                 "tags": tags,
                 **self._rates.fields(tags, self._clock.time_s(now) - start_s),
                 **all_times,
@@ -153,6 +144,28 @@ class ReceptionFigures:
             }
         )
         return combine(summary, {"warnings": self._final_warnings(summary, now)}) if self.ended else summary
+
+    def link_part(self) -> dict[str, Any]:
+        """The summary's keys that cost the same however many tags there are."""
+        now, diagnosis = self._now(), self._faults.current()
+        return {
+            **self._stream_counts(),
+            "locked": self._locked_at_end if self.ended else self._receiver.locked,
+            **self._link.means(),
+            "floor": (budget := self._receiver.direct_link.budget()) and budget._asdict(),
+            "recent": self._link.recent(now),
+            "outages": self._link.outages(now),
+            "diagnosis": diagnosis and diagnosis.message,
+            "diagnosis_cause": diagnosis and diagnosis.cause,
+            "primary": self._scorer.primary(now, trusts_truth=not self.truth_is_foreign),
+            "payload": self._payload.summary(),
+        }
+
+    @property
+    def tags_as_of(self) -> float:
+        """The sample for a `TagRecord` to judge its presence by. No tag is present while the link is down."""
+        now = self._now()
+        return math.inf if self._link.is_down(now) else min(now, self._link.end)
 
     def _now(self) -> int:
         """The sample as of which the link and the tags are judged."""
@@ -170,10 +183,6 @@ class ReceptionFigures:
             "end_s": clock.time_s(self.samples),
         }
 
-    def _tags_as_of(self, now: int) -> float:
-        """No tag is present while the link is down."""
-        return math.inf if self._link.is_down(now) else min(now, self._link.end)
-
     def _packet(self, message: TagMessage) -> Packet:
         length = self._receiver.records[message.key].codec.packet_symbols(len(message.data))
         tag_id = self._receiver.inventory.id_of(message.key)
@@ -181,7 +190,7 @@ class ReceptionFigures:
         return Packet(message.address, message.end_block + 1 - length, message.end_block, name, message.sequence)
 
     def _tag_entries(self, now: int) -> list[Any]:
-        trusts_truth, as_of, entries = not self.truth_is_foreign, self._tags_as_of(now), {}
+        trusts_truth, as_of, entries = not self.truth_is_foreign, self.tags_as_of, {}
         scores = self._scorer.tags(now, trusts_truth)
         lost_by_truth = self._scorer.lost_packets(self.missed_frame()) if trusts_truth else {}
         for key, record in self._receiver.records.items():  # the listed tags' come first
