@@ -20,7 +20,7 @@ from dsp.waveform.access.downlink import usable_shifts
 from dsp.waveform.numerology import Waveform
 from dsp.waveform.tag.codec import Symbols
 
-_READERS_AT_ONCE = 64  # so that their looks stay in the CPU's cache
+_READERS_AT_ONCE = 128  # so that their looks stay in the CPU's cache
 
 
 class FirmwareTags:
@@ -63,7 +63,7 @@ class FirmwareTags:
                 bursts = self._take_events(tags[has_event], rises[has_event])
                 if bits is not None:
                     self._firmwares.on_downlink(readers, bits)
-                self._await_events(tags[has_event])  # which takes the oscillators past the bursts' ends
+                self._await_events(tags[has_event])
                 self.switches.send(bursts)
                 yield self._indices[bursts.tags], bursts.symbols
 

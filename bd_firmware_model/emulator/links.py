@@ -55,13 +55,9 @@ class TagLinks:
         self.still = not doppler_hz
         self._knots = Knots(self.gains(np.zeros(1)), 0, np.inf if self.still else self._knot_samples)
 
-    def knots(self, start: float, stop: float, *, afresh: bool = False) -> Knots:
-        """The gains from one sample to another, or for longer. Ask in the order of time.
-
-        Args:
-            afresh: they begin with the last knot before `start`, and no earlier.
-        """
-        if afresh or stop > self._knots.last_sample:
+    def knots(self, start: float, stop: float) -> Knots:
+        """The gains from one sample to another, or for longer. Ask in the order of time."""
+        if stop > self._knots.last_sample:
             apart = self._knot_samples
             times = apart * np.arange(max(0, start // apart), stop // apart + _KNOTS_AHEAD, dtype=np.float64)
             self._knots = Knots(self.gains(times), times[0], apart)

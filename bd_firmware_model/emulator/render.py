@@ -14,41 +14,48 @@ from numpy.typing import NDArray
 
 from dsp.channel.paths import SPARE
 from dsp.compiled.interleaved import tally, times_j, weigh
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import WIDTH, fill, load, prefetch, store
+from dsp.compiled.kernel import (
+    Doubles,
+    Floats,
+    Indices,
+    Record,
+    Samples,
+    expect_shape,
+    kernel,
+    record,
+    subroutine,
+)
+from dsp.compiled.simd import WIDTH, fill, load, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
-_OUTSIDE = "a switch edge lies outside the samples that are still to be rendered, or has no state"
+WINDOW = np.dtype([("first_sample", "f8"), ("per_sample", "f8"), ("last_knot", "i8")])
 
 Tallies = NDArray[np.int32]
 
 
-class Ring(NamedTuple):
-    """The changes of w_p that are still to be rendered. Sample n is in row n modulo the length, a power of 2."""
+class Edges(NamedTuple):
+    """Room for a tag's edges. Sample n reaches from n to n + 1 here, counted from an origin."""
 
-    differences: Tallies  # [sample, lane]
-    touched: Flags  # [sample], there may be a difference
-    now: int  # the next sample to render
-    horizon_samples: int  # how far past it an edge may lie
+    places: Floats  # [edge], in samples
+    fractions: Floats  # [edge], the same less its whole samples, which may be more precise
+    states: Tallies  # [edge]
+    cells: Tallies  # [edge]; this and the next are to work in
+    lines: Floats  # [state, (value, slope), lane]
 
-
-class _Edges(NamedTuple):
-    """Each is [edge]."""
-
-    rows: Tallies  # of the ring
-    fractions: Floats  # of that row's sample, which lies before the edge
-    places: Floats  # in samples, from about the first edge
-    states: Indices
+    @classmethod
+    def room_for(cls, edges: int, states: int) -> "Edges":
+        (places, fractions), (own, cells) = np.empty((2, edges), np.float32), np.empty((2, edges), np.int32)
+        return cls(places, fractions, own, cells, np.empty((states, 2, WIDTH), np.float32))
 
 
 def _lanes(paths: int) -> int:
     return math.ceil(2 * paths / WIDTH) * WIDTH
 
 
-def _aligned_zeros(rows: int, lanes: int) -> Tallies:
+def _aligned_zeros(*shape: int) -> Tallies:
     """Aligned so that no vector of lanes straddles two cache lines."""
-    memory = np.zeros(rows * lanes + WIDTH, np.int32)
-    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][: rows * lanes].reshape(rows, lanes)
+    memory = np.zeros(math.prod(shape) + WIDTH, np.int32)
+    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][: math.prod(shape)].reshape(shape)
 
 
 class Knots:
@@ -58,10 +65,12 @@ class Knots:
         """`gains` is [knot, path]: one knot if they stand still."""
         if gains.ndim != 2 or not gains.size:
             raise ValueError(f"gains must have the shape [knot, path], not {gains.shape}")
-        self.paths, self.first_sample, self.per_sample = gains.shape[1], float(first_sample), 1 / apart_samples
-        self.last_sample = first_sample + (len(gains) - 1) * apart_samples if self.per_sample else math.inf
-        self.lanes = np.zeros((len(gains), _lanes(self.paths)), np.float32)
-        self.lanes.view(np.complex64)[:, : self.paths] = gains * _ONE
+        self.paths, last_knot = gains.shape[1], len(gains) - 1
+        self.window = record(WINDOW, first_sample=first_sample, per_sample=1 / apart_samples, last_knot=last_knot)
+        self.last_sample = first_sample + last_knot * apart_samples if apart_samples < math.inf else math.inf
+        lanes = np.zeros((len(gains), _lanes(self.paths)), np.float32)
+        lanes.view(np.complex64)[:, : self.paths] = gains * _ONE
+        self.lanes = lanes.reshape(len(gains), -1, WIDTH).swapaxes(0, 1).copy()  # [group, knot, lane]
 
 
 class Renderer:
@@ -74,21 +83,15 @@ class Renderer:
         self._lags = self._longest_delay - delays
         self._horizon_samples = horizon_samples
         rows, lanes = 1 << (horizon_samples + 8).bit_length(), _lanes(len(delays))
-        self._differences, self._touched = _aligned_zeros(rows, lanes), np.zeros(rows, np.bool_)
-        self._second: tuple[Tallies, Flags] | None = None
+        # [group of four paths, row, lane]: the differences that are still to be rendered. Sample n is in row n modulo
+        # a power of 2. One more row takes what spills over into row 0.
+        self.ring = _aligned_zeros(lanes // WIDTH, rows + 1, WIDTH)
         self._sums = np.zeros(lanes, np.int32)
         self.held = np.zeros((tags, lanes), np.float32)  # each tag's part of w_p after its last edge
 
-    @property
-    def ring(self) -> Ring:
-        return Ring(self._differences, self._touched, self.sample, self._horizon_samples)
-
-    @property
-    def second_ring(self) -> Ring:
-        """For another thread to add edges to, while `ring` is in use. The sums are exact, so the result is the same."""
-        if self._second is None:
-            self._second = _aligned_zeros(*self._differences.shape), np.zeros_like(self._touched)
-        return Ring(*self._second, self.sample, self._horizon_samples)
+    def check_times(self, times: Doubles) -> None:
+        if not self.sample <= times.min() + 0.5 <= times.max() + 0.5 < self.sample + self._horizon_samples + 1:
+            raise ValueError("a switch edge lies outside the samples that are still to be rendered")
 
     def add(
         self,
@@ -109,12 +112,16 @@ class Renderer:
             raise ValueError("states must have the shape of times, and gains that of the delays")
         if not len(times):
             return
+        if not 0 <= states.min() <= states.max() < len(reflections):
+            raise ValueError("a switch edge has no state")
         if transition_samples:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
-        add_edges(
-            times, states, reflections, gains.lanes, gains.first_sample, gains.per_sample, self.held[tag], self.ring
-        )
+        self.check_times(times)
+        edges, origin = Edges.room_for(len(times), len(reflections)), math.floor(times[0])
+        places = times - (origin - 0.5)
+        edges.places[:], edges.fractions[:], edges.states[:] = places, places - np.floor(places), states
+        _add_edges(edges, len(times), origin, reflections, gains.lanes, gains.window, self.held[tag], self.ring)
 
     def render(self, incident: Samples, out: Samples, direct: Samples | None = None) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones.
@@ -122,18 +129,20 @@ class Renderer:
         Both end with as many more as `SPARE` has, which count for nothing. `direct` is [path], and adds to w_p.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
-        if self._second:
-            (differences, touched), size = self._second, len(self._touched)
-            head = self.sample % size
-            for rows in slice(head, head + len(out)), slice(0, max(0, head + len(out) - size)):
-                self._differences[rows] += differences[rows]
-                self._touched[rows] |= touched[rows]
-                differences[rows], touched[rows] = 0, False
-        steady = np.zeros(len(self._lags), np.complex64)
+        steady = np.zeros(len(self._sums) // 2, np.complex64)
         if direct is not None:
-            steady[:] = direct
-        pairs, eights = np.float32, self._touched.view(np.int64)
-        _render(incident.view(pairs), self._lags, self.ring, eights, self._sums, steady.view(pairs), out.view(pairs))
+            steady[: len(self._lags)] = direct
+        pairs, words = np.float32, self.ring.reshape(-1).view(np.int64)
+        _render(
+            incident.view(pairs),
+            self._lags,
+            self.ring,
+            words,
+            self.sample,
+            self._sums,
+            steady.view(pairs),
+            out.view(pairs),
+        )
         self.sample += len(out) - len(SPARE)
 
 
@@ -148,98 +157,86 @@ def _in_small_steps(
     return part_times.ravel(), part_values.astype(np.complex64).ravel()
 
 
-@kernel
+@subroutine
 def add_edges(
-    times: Doubles,
-    states: Indices,
+    edges: Edges,
+    count: int,
+    origin: int,
     reflections: Samples,
     gains: Floats,
-    first_knot_sample: float,
-    knots_per_sample: float,
+    window: Record,
     held: Floats,
-    ring: Ring,
+    ring: Tallies,
 ) -> None:
-    """The work of `Renderer.add`, for one edge or more. `gains` is a `Knots.lanes`, and `held` a row of its `held`."""
-    edges, lanes, last_knot = _split_times(times, states, len(reflections), ring), len(held), len(gains) - 1
-    lines = np.empty((len(reflections), 2, WIDTH), np.float32)
-    for lane in range(0, lanes, WIDTH):
-        first = 0
-        while first < len(times):  # up to the next knot, the gains are on one line
-            gain, slope, stop = load(gains, lane), fill(0.0), len(times)
-            if last_knot and knots_per_sample:
-                place = max(0.0, (times[first] - first_knot_sample) * knots_per_sample)
-                knot = min(int(place), last_knot - 1)
-                gain = load(gains, knot * lanes + lane)
-                slope = load(gains, (knot + 1) * lanes + lane) - gain
-                gain, slope, stop = gain + slope * (place - knot), slope * knots_per_sample, first + 1
-                end = first_knot_sample + (knot + 1) / knots_per_sample if knot < last_knot - 1 else np.inf
-                while stop < len(times) and times[np.uint64(stop)] < end:
+    """The work of `Renderer.add`. `gains` and `window` are a tag's `Knots`, and `held` is its row of that name."""
+    places, fractions, states, cells, lines = edges
+    u, i, wrap = np.uint64, np.int32, ring.shape[1] - 2
+    for edge in range(count):  # a loop of its own, which is vectorised
+        cells[edge] = i(i(i(origin) + i(np.rint(places[edge] - fractions[edge]))) & i(wrap)) * WIDTH
+    first_knot_place, moves = window.first_sample + 0.5 - origin, window.last_knot > 0
+    for group in range(len(ring)):
+        own, knots, before, first = ring[group], gains[group], load(held, group * WIDTH), 0
+        while first < count:  # up to the next knot, the gains are on one line
+            gain, slope, stop = load(knots, 0), fill(0.0), count
+            if moves:
+                place = (places[first] - first_knot_place) * window.per_sample
+                knot = 0 if place < 0 else int(place) if place < window.last_knot else window.last_knot - 1
+                gain = load(knots, knot * WIDTH)
+                slope = (load(knots, (knot + 1) * WIDTH) - gain) * window.per_sample
+                gain -= slope * (first_knot_place + knot / window.per_sample)
+                end = first_knot_place + (knot + 1) / window.per_sample
+                stop = count if places[count - 1] < end else first + 1
+                while stop < count and places[u(stop)] < end:
                     stop += 1
             for state in range(len(reflections)):
                 real, imag = reflections[state].real, reflections[state].imag
                 store(lines, 2 * state * WIDTH, gain * real + times_j(gain) * imag)
                 store(lines, (2 * state + 1) * WIDTH, slope * real + times_j(slope) * imag)
-            _scatter(edges, first, stop, lines, held, lane, ring.differences, ring.touched)
+            for edge in range(u(first), u(stop)):
+                line, cell = 2 * WIDTH * states[edge], np.int64(cells[edge])
+                after = load(lines, line)
+                if moves:
+                    after += load(lines, line + WIDTH) * places[edge]
+                between = after + (before - after) * fractions[edge]
+                tally(own, cell, between, before)
+                tally(own, cell + WIDTH, after, between)
+                before = after
             first = stop
+        store(held, group * WIDTH, before)
 
 
-@subroutine
-def _split_times(times: Doubles, states: Indices, state_count: int, ring: Ring) -> _Edges:
-    """A loop of its own, which is vectorised."""
-    count, wrap, origin, outside = len(times), np.int32(len(ring.touched) - 1), np.floor(times[0] + 0.5), 0
-    edges = _Edges(np.empty(count, np.int32), np.empty(count, np.float32), np.empty(count, np.float32), states)
-    earliest, latest = ring.now - origin, ring.now + ring.horizon_samples + 1 - origin
-    first_row = np.int32(int(origin) & wrap)
-    for edge in range(count):
-        place = times[edge] + 0.5 - origin
-        outside += not ((place >= earliest) & (place < latest) & (states[edge] >= 0) & (states[edge] < state_count))
-        whole = np.floor(place)
-        edges.rows[edge] = (first_row + np.int32(whole)) & wrap
-        edges.fractions[edge], edges.places[edge] = place - whole, place
-    if outside:
-        raise ValueError(_OUTSIDE)
-    return edges
-
-
-@subroutine
-def _scatter(
-    edges: _Edges, first: int, stop: int, lines: Floats, held: Floats, lane: int, differences: Tallies, touched: Flags
-) -> None:
-    """`lines` is [state, (value at the first edge, slope), lane]."""
-    wrap, lanes = len(touched) - 1, differences.shape[1]
-    before, first_place = load(held, lane), edges.places[first]
-    for edge in range(np.uint64(first), np.uint64(stop)):
-        at, row = 2 * WIDTH * edges.states[edge], np.int64(edges.rows[edge])
-        after = load(lines, at) + load(lines, at + WIDTH) * (edges.places[edge] - first_place)
-        between = after + (before - after) * edges.fractions[edge]
-        tally(differences, row * lanes + lane, between, before)
-        tally(differences, ((row + 1) & wrap) * lanes + lane, after, between)
-        touched[np.uint64(row)] = touched[np.uint64((row + 1) & wrap)] = True
-        before = after
-    store(held, lane, before)
+_add_edges = kernel(add_edges)
 
 
 @kernel
 def _render(
-    incident: Floats, lags: Indices, ring: Ring, eights: Indices, sums: Tallies, steady: Floats, out: Floats
+    incident: Floats,
+    lags: Indices,
+    ring: Tallies,
+    words: Indices,
+    now: int,
+    sums: Tallies,
+    steady: Floats,
+    out: Floats,
 ) -> None:
-    """`eights` is `ring.touched` as 64-bit words, to skip eight untouched samples at a time."""
-    differences, touched = ring.differences, ring.touched
-    count, size = len(out) // 2 - WIDTH, len(differences)
-    weights = np.empty(len(sums), np.float32)
-    done, head = 0, ring.now % size
+    """`words` is the ring as 64-bit words, in which to look for the next difference."""
+    count, groups, size, u = len(out) // 2 - WIDTH, len(ring), ring.shape[1] - 1, np.uint64
+    for group in range(groups):
+        for lane in range(WIDTH):
+            ring[group, 0, lane], ring[group, size, lane] = ring[group, 0, lane] + ring[group, size, lane], 0
+    done, head, weights = 0, now % size, np.empty(len(sums), np.float32)
     while done < count:  # a run of equal weights. Its last vector may overshoot, which the next run overwrites.
-        for lane in range(2 * len(lags)):
-            sums[lane] += differences[np.uint64(head), lane]
-            differences[np.uint64(head), lane] = 0
-            weights[lane] = np.float32(sums[lane]) * np.float32(1 / _ONE) + steady[lane]
-        touched[head], run, longest = False, 1, min(count - done, size - head)
-        while run < longest and not touched[np.uint64(head + run)]:
-            run += 1
-            while (head + run) & 7 == 0 and run + 8 <= longest and not eights[np.uint64(head + run) >> np.uint64(3)]:
-                run += 8
-        prefetch(differences, (head + run) * len(sums))
-        prefetch(differences, (head + run + 1) * len(sums))
+        run = min(count - done, size - head)
+        for group in range(groups):
+            for lane in range(WIDTH):
+                at = u(group * WIDTH + lane)
+                sums[at] += ring[u(group), u(head), lane]
+                ring[u(group), u(head), lane] = 0
+                weights[at] = np.float32(sums[at]) * np.float32(1 / _ONE) + steady[at]
+            at, quiet = u(4 * (group * (size + 1) + head + 1)), 1
+            while quiet < run and not words[at] | words[at + u(1)] | words[at + u(2)] | words[at + u(3)]:
+                at, quiet = at + u(4), quiet + 1
+            run = quiet
         for first in range(done, done + run, WIDTH):
             low, high = weigh(incident, first, lags, weights)
             store(out, 2 * first, low)

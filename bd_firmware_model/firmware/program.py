@@ -132,7 +132,8 @@ class Firmwares:
         for tag in tags[states == _SEARCH].tolist():
             sources[tag].rewind()
         sending = tags[states == _SEND]
-        symbols = np.array([sources[tag].take(blocks) for tag in sending.tolist()], np.uint8).reshape(-1, blocks)
+        taken = bytearray().join([sources[tag].take(blocks).data for tag in sending.tolist()])  # quicker than stacking
+        symbols = np.frombuffer(taken, np.uint8).reshape(-1, blocks)
         if self._joiners:
             for tag in sending[symbols.any(axis=1)].tolist():
                 self._addresses[tag] = sources[tag].address
@@ -152,8 +153,9 @@ class Firmwares:
     def on_downlink(self, tags: Indices, bits: Flags) -> None:
         """What they saw, [tag, bit]. Give it after the next event, since a frame's orders hold from two frames on."""
         still_sending = self.states[tags] == _SEND
-        for tag, air in zip(tags[still_sending].tolist(), np.packbits(bits[still_sending], axis=1), strict=True):
-            if heard := _decode(air.tobytes()):
+        airs = np.packbits(bits[still_sending], axis=1)
+        for tag, air in zip(tags[still_sending].tolist(), airs.view(f"V{airs.shape[1]}").ravel().tolist(), strict=True):
+            if heard := _decode(air):
                 self._joiners[tag].hear(heard)
 
     def _plan(self, tags: Indices, symbols: Symbols) -> Bursts:

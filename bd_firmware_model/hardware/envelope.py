@@ -10,7 +10,7 @@ import numpy as np
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.channel.paths import SPARE
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import WIDTH, Lanes, fill, load_mixed, pairs, powers, store_mixed, total
+from dsp.compiled.simd import WIDTH, conj, fill, load, load_mixed, pairs, powers, store_mixed, total
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
@@ -37,6 +37,8 @@ _STATE = np.dtype(
 _NO_RISE = -1.0
 _LARGEST_NOISE = 2 * math.sqrt(3)  # that `_noise` gives
 _SETTLED_RC = 8  # after so many RC times, the filter keeps 0.03% of what it held
+_EVEN_QUARTERS = np.uint64(0x0000FFFF0000FFFF)
+_SHARED_SAMPLES = 4  # neighbours, for each look
 _STRETCH = 64  # samples whose power is worked out at a time
 
 
@@ -139,10 +141,8 @@ def _noise(seed: int, sample: int) -> float:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    summed = 0
-    for shift in range(0, 64, 16):
-        summed += int(np.uint16(bits >> np.uint64(shift)))
-    return (summed - 2 * 65535) * (math.sqrt(3) / 65536)
+    halves = (bits & _EVEN_QUARTERS) + (bits >> np.uint64(16) & _EVEN_QUARTERS)
+    return (np.int32(halves + (halves >> np.uint64(32))) - 2 * 65535) * (math.sqrt(3) / 65536)
 
 
 @_inner
@@ -156,19 +156,13 @@ def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
 
 
 @_inner
-def _mixed_powers(samples: Samples, first: int, delays: Indices, gains: Samples) -> Lanes:
-    """Of the field at the tag, for a vector of `samples` from the index `first` on, in the order of `load_mixed`."""
-    field = pairs(fill(0.0), fill(0.0))
-    for path in range(len(delays)):
-        field += load_mixed(samples, first - delays[path]) * gains[path]
-    return powers(field)
-
-
-@_inner
 def _powers(incident: Incident, first: int, count: int, delays: Indices, gains: Samples, out: Floats) -> None:
     """Of `count` samples of the field at the tag, from sample `first` on. It reads up to a vector past them."""
     for at in range(0, count, WIDTH):
-        store_mixed(out, at, _mixed_powers(incident.samples, first - incident.origin + at, delays, gains))
+        field = pairs(0.0, 0.0)
+        for path in range(len(delays)):
+            field += load_mixed(incident.samples, first - incident.origin + at - delays[path]) * gains[path]
+        store_mixed(out, at, powers(field))
 
 
 @kernel
@@ -225,25 +219,49 @@ def _look(
     times: Doubles,
     high: Flags,
 ) -> None:
-    samples, weights = incident.samples, np.empty(most_samples + WIDTH, np.float32)
+    """The level is sum_pq g_p conj(g_q) m_pq over the paths p and q, where m_pq is x_p conj(x_q) after the filter.
+
+    Tags look at nearly the same samples, and so share the m. Both matrices are Hermitian, so the sum is that of the
+    products of (real + imaginary) of one and (real - imaginary) of the other.
+    """
+    samples, paths, looks = incident.samples, len(delays), times.shape[1]
+    size = (paths * paths + WIDTH - 1) // WIDTH * WIDTH
+    form, moments = np.zeros(size, np.float32), np.zeros(looks * _SHARED_SAMPLES * size, np.float32)
+    known, weights = np.empty(looks * _SHARED_SAMPLES, np.int64), np.empty(most_samples + WIDTH, np.float32)
+    count, pole = 0, -1.0
     for row in range(len(tags)):
         state, gains = states[tags[row]], all_gains[tags[row]]
-        threshold, pole = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
-        noise, seed = state.noise * np.sqrt((1 - pole) / (1 + pole)), state.seed
-        count = (int(min(max(_SETTLED_RC * state.filter_samples - 1, 0), most_samples)) // WIDTH + 1) * WIDTH
-        weight = state.gain * (1 - pole)
-        for age in range(count):
-            weights[count - 1 - age], weight = weight, weight * pole
-        for look in range(times.shape[1]):
+        if pole != np.exp(-1 / state.filter_samples):
+            count = (int(min(max(_SETTLED_RC * state.filter_samples - 1, 0), most_samples)) // WIDTH + 1) * WIDTH
+            pole = np.exp(-1 / state.filter_samples)
+            for age in range(count):
+                weights[count - 1 - age] = (1 - pole) * np.exp(-age / state.filter_samples)
+            for slot in range(len(known)):
+                known[slot] = -1
+        threshold, noise = _threshold(gains, overlaps, state.share), state.noise * np.sqrt((1 - pole) / (1 + pole))
+        for pair in range(paths * paths):
+            product = gains[pair // paths] * gains[pair % paths].conjugate()
+            form[pair] = state.gain * (product.real + product.imag)
+        for look in range(looks):
             sample = int(times[row, look] + 0.5)
-            first, level = sample - count - incident.origin, fill(0.0)
-            if delays[-1] <= first <= len(samples) - WIDTH - count:
-                for at in range(0, count, WIDTH):
-                    level += _mixed_powers(samples, first + at, delays, gains) * load_mixed(weights, at)
-                margin = total(level) - threshold
-                if abs(margin) < _LARGEST_NOISE * noise:
-                    margin += noise * _noise(seed, sample)
-                high[row, look] = margin > 0
+            first, slot = sample - count - incident.origin, look * _SHARED_SAMPLES + sample % _SHARED_SAMPLES
+            if not delays[-1] <= first <= len(samples) - WIDTH - count:
+                continue
+            if known[np.uint64(slot)] != first:
+                known[slot] = first
+                for pair in range(paths * paths):
+                    moment, one, other = fill(0.0), first - delays[pair // paths], first - delays[pair % paths]
+                    for at in range(0, count, WIDTH):
+                        both = load_mixed(samples, one + at) * conj(load_mixed(samples, other + at))
+                        moment += (both.real - both.imag) * load_mixed(weights, at)
+                    moments[slot * size + pair] = total(moment)
+            level = fill(0.0)
+            for at in range(0, size, WIDTH):
+                level += load(form, at) * load(moments, slot * size + at)
+            margin = total(level) - threshold
+            if abs(margin) < _LARGEST_NOISE * noise:
+                margin += noise * _noise(state.seed, sample)
+            high[row, look] = margin > 0
 
 
 @kernel

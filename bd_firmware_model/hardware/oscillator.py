@@ -33,7 +33,7 @@ class Oscillators:
     """Times are in samples. Only the recent past is remembered.
 
     Attributes:
-        maps: [tag], each for `tick_times` in a kernel.
+        maps: [tag], each for `clock_line` in a kernel.
     """
 
     def __init__(self, waveform: Waveform, specs: Sequence[OscillatorSpec]) -> None:
@@ -99,27 +99,28 @@ def _add_knots(
 
 
 @subroutine
-def tick_times(clock: Record, start: int, ticks: Indices, times: Doubles) -> None:
-    """Fill `times`, for rising ticks that count from `start`. `clock` is of `Oscillators.maps`, and reaches them."""
-    knots, knots_per_tick, first_knot = clock.knot_times, 1 / clock.knot_ticks, clock.first_knot
-    index, count = np.uint64(0), np.uint64(len(ticks))
-    while index < count:  # the ticks up to the next knot lie on one line
-        place = (start + ticks[index]) * knots_per_tick - first_knot
-        if not (place >= 0 and place < _KEPT_KNOTS - 1):
-            raise ValueError(_FORGOTTEN)
-        knot, first_tick = int(place), ticks[index]
-        span = knots[knot + 1] - knots[knot]
-        first_time, per_tick = knots[knot] + (place - knot) * span, span * knots_per_tick
-        last_tick = first_tick + int((knot + 1 - place) * clock.knot_ticks)
-        while index < count and ticks[index] <= last_tick:
-            times[index] = first_time + (ticks[index] - first_tick) * per_tick
-            index += np.uint64(1)
+def clock_line(clock: Record, tick: float) -> tuple[float, float, float]:
+    """(A tick's time, the time from each tick to the next, the tick up to which that holds).
+
+    `clock` is of `Oscillators.maps`. Unchecked: `times_of` must just have taken an earlier tick and a later one.
+    """
+    knots, place = clock.knot_times, tick / clock.knot_ticks - clock.first_knot
+    knot = np.uint64(np.int64(place))
+    span, rest = knots[knot + np.uint64(1)] - knots[knot], place - np.int64(knot)
+    return knots[knot] + rest * span, span / clock.knot_ticks, tick + (1 - rest) * clock.knot_ticks
 
 
 @kernel
 def _times_of(maps: Record, tags: Indices, ticks: Indices, times: Doubles) -> None:
     for row in range(len(tags)):
-        tick_times(maps[tags[row]], 0, ticks[row], times[row])
+        clock, first_tick, time, per_tick, last_tick = maps[tags[row]], 0.0, 0.0, 0.0, -np.inf
+        for column in range(times.shape[1]):
+            tick = float(ticks[row, column])
+            if tick > last_tick:
+                if not 0 <= tick / clock.knot_ticks - clock.first_knot < _KEPT_KNOTS - 1:
+                    raise ValueError(_FORGOTTEN)
+                first_tick, (time, per_tick, last_tick) = tick, clock_line(clock, tick)
+            times[row, column] = time + (tick - first_tick) * per_tick
 
 
 @kernel

@@ -1,17 +1,35 @@
 """When the switch changes state in a frame, in whole units that depend on no clock, or in a timer's ticks."""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from bd_firmware_model.protocol.assignment import widest_shift
-from dsp.compiled.kernel import Doubles, Flags, Indices, Record, kernel, record
+from dsp.compiled.kernel import Doubles, Floats, Indices, kernel, subroutine
 from dsp.waveform.address import Address
-from dsp.waveform.numerology import Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
 
 FINE_BITS = 32  # of fraction, in a time that is named `*_fine`
 ONE_FINE = 1 << FINE_BITS
-_HALF_FINE = ONE_FINE // 2
-_LAYOUT = np.dtype([(name, "i8") for name in ("steps", "shift", "fft_size", "cp_length", "symbol_units", "free")])
+TILE_CHIPS = 32  # the signs of so many fill a word
+
+Words = NDArray[np.int32]
+
+_UNITS, _EARLIER_EDGES, _EARLIER_UNITS, _CHIP_BIT, _PLAIN_STATE, _INVERTED_STATE = range(6)
+
+
+class Pattern(NamedTuple):
+    """The edges of a tile of chips, which all tags with one shift and as many steps share."""
+
+    tables: Words  # [phase, column, edge]. Each chip has as many edges; where it needs fewer, the last is repeated.
+    phases: Indices  # [symbol - REFLECT, tile], which of them begins so
+    signs: Words  # [code, tile], with a bit set for each chip of -1
+    code_length: int
+    symbol_units: int
+    steps: int
 
 
 class Schedule:
@@ -35,19 +53,9 @@ class Schedule:
             raise ValueError(f"code must be from 0 to {len(waveform.chips) - 1}, not {address.code}")
         if address.shift % 2 == 0 or abs(address.shift) > (widest := widest_shift(waveform.fft_size)):
             raise ValueError(f"the shift must be odd, from -{widest} to {widest}, not {address.shift}")
-        self.steps, self.shift = steps, address.shift
-        self.symbol_units = (waveform.fft_size + waveform.cp_length) * steps * abs(address.shift)
-        self._waveform = waveform
-        self.inverted = waveform.chips[address.code] < 0
-        self.layout = record(  # for kernels
-            _LAYOUT,
-            steps=steps,
-            shift=self.shift,
-            fft_size=waveform.fft_size,
-            cp_length=waveform.cp_length,
-            symbol_units=self.symbol_units,
-            free=waveform.shift == "free",
-        )
+        self.steps, self.code, self.shift = steps, address.code, address.shift
+        self.pattern = _pattern(waveform, address.shift, steps)
+        self.symbol_units, self._waveform = self.pattern.symbol_units, waveform
 
     def edges(self, symbols: Symbols, unit_fine: int = ONE_FINE, fraction_fine: int = 0) -> tuple[Indices, Indices]:
         """(ticks, states), each [edge], for one symbol in each block. Unless the timer is given, a tick is a unit.
@@ -56,53 +64,97 @@ class Schedule:
             unit_fine: the length of a unit, in ticks.
             fraction_fine: how far after tick 0 the first block's CP starts.
         """
-        return find_edges(symbols, self.inverted, self.layout, unit_fine, fraction_fine)
+        chips = len(symbols) * self.pattern.code_length
+        room = most_edges(self.pattern, chips)
+        (units, states), errors = np.empty((2, room), np.int32), np.empty(room, np.float32)
+        count = _find_edges(self.pattern, self.code, symbols, unit_fine, fraction_fine, 0, chips, units, errors, states)
+        changes = np.flatnonzero(states[:count] != np.append(self.steps, states[:count])[:-1])
+        ticks = np.rint(units[changes] * (unit_fine / ONE_FINE) + fraction_fine / ONE_FINE + errors[changes])
+        return ticks.astype(np.int64), states[changes].astype(np.int64)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
         return units * self._waveform.oversampling / (self.steps * abs(self.shift))
 
 
-@kernel
-def find_edges(
-    symbols: Symbols, inverted: Flags, layout: Record, unit_fine: int, fraction_fine: int
-) -> tuple[Indices, Indices]:
-    """`Schedule.edges`, given a schedule's attributes of these names.
+@lru_cache(maxsize=32)
+def _pattern(waveform: Waveform, shift: int, steps: int) -> Pattern:
+    step_units, cp_units = waveform.fft_size, waveform.cp_length * steps * abs(shift)
+    symbol_units, cycle_units = step_units * steps * abs(shift) + cp_units, step_units * steps
+    run_on = symbol_units * (waveform.shift == "free")
+    leads = np.sign(shift) * (np.arange(4) * cycle_units // 4)
+    starts = np.add.outer(leads - cp_units, run_on * np.arange(0, DATA_SYMBOLS, TILE_CHIPS)) % cycle_units
+    firsts, phases = np.unique(starts, return_inverse=True)
+    chips = np.arange(TILE_CHIPS)[:, None]
+    first_steps, into_step = np.divmod(firsts[:, None, None] + run_on * chips, step_units)  # [phase, chip, 1]
+    last_edges = (symbol_units + into_step - 1) // step_units
+    edges = np.minimum(np.arange(last_edges.max() + 1), last_edges)  # [phase, chip, edge]
+    units = chips * symbol_units + np.maximum(edges * step_units - into_step, 0)
+    # The edge that opens a chip lies in the CP, which the receiver drops, so its error is not carried.
+    earlier_edges = np.maximum(edges - 1, 0)
+    earlier_units = np.take_along_axis(np.cumsum(units, -1) - units[..., :1], earlier_edges, -1)
+    plain = (first_steps + edges if shift > 0 else -1 - first_steps - edges) % steps
+    columns = np.broadcast_arrays(units, earlier_edges, earlier_units, 1 << chips, plain, (plain + steps // 2) % steps)
+    tables = np.stack(columns, 1).astype(np.int32).reshape(len(firsts), len(columns), -1)
+    inverted = np.tile(waveform.chips < 0, waveform.blocks_per_frame)
+    signs = np.packbits(inverted, axis=1, bitorder="little").copy().view("<i4")
+    return Pattern(tables, phases.reshape(starts.shape), signs, waveform.code_length, symbol_units, steps)
 
-    Within a symbol, an edge takes up the rounding error of the one before. The echo's phase follows the mean of a
-    symbol's edges, and rounded one by one they can all err the same way, in a pattern that turns one code into another.
+
+def most_edges(pattern: Pattern, chips: int) -> int:
+    return chips * (pattern.tables.shape[2] // TILE_CHIPS + 1)
+
+
+@subroutine
+def find_edges(
+    pattern: Pattern,
+    code: int,
+    symbols: Symbols,
+    unit_fine: int,
+    fraction_fine: int,
+    first_chip: int,
+    stop_chip: int,
+    units: Words,
+    errors: Floats,
+    states: Words,
+) -> int:
+    """The edges in these chips of a frame, from a tile's first on. Returns how many. Some leave the state as it is.
+
+    Fills in each one's `units` from the first chip, how many ticks later than that it falls, and its state.
+
+    Within a chip, an edge takes up the rounding error of the one before. The echo's phase follows the mean of a chip's
+    edges, and rounded one by one they can all err the same way, in a pattern that turns one code into another.
+    So what is left over before an edge is the fraction of the sum of the earlier ones' exact times.
     """
-    steps, shift, fft_size, symbol_units = layout.steps, layout.shift, layout.fft_size, layout.symbol_units
-    chips, cp_units, free = len(inverted), layout.cp_length * steps * abs(shift), layout.free != 0
-    most = len(symbols) * (chips * (symbol_units // fft_size + 2) + 1)
-    ticks, states = np.empty(most, np.int64), np.empty(most, np.int64)
-    count, held, step_fine = np.uint64(0), steps, fft_size * unit_fine
-    cycle = np.empty(2 * steps + symbol_units // fft_size + 2, np.int64)  # the state in each step
-    for step in range(len(cycle)):
-        cycle[step] = (step if shift > 0 else -1 - step) % steps if step < steps else cycle[step - steps]
-    for block in range(len(symbols)):
+    tables, phases, signs, code_length, symbol_units, steps = pattern
+    u, i, per_chip, run = np.uint64, np.int32, tables.shape[2] // TILE_CHIPS, min(code_length, TILE_CHIPS)
+    count = 0
+    for chip in range(first_chip, stop_chip, run):
+        block, tile = chip // code_length, chip // TILE_CHIPS
         if symbols[block] == ABSORB:
             continue
-        lead = (int(symbols[block]) - REFLECT) * fft_size * steps // 4
-        plain = into_step = later_edges = 0
-        for chip in range(chips):
-            start = (block * chips + chip) * symbol_units
-            if free or not chip:  # otherwise each symbol begins as the one before, and divisions are slow
-                step, into_step = divmod((start if free else 0) + (lead if shift > 0 else -lead) - cp_units, fft_size)
-                plain, later_edges = step % steps, (symbol_units + into_step - 1) // fft_size
-            first = np.uint64(plain + inverted[chip] * (steps // 2))
-            # The edge that opens a symbol lies in the CP, which the receiver drops, so its error is not carried.
-            ticks[count], states[count] = (fraction_fine + start * unit_fine + _HALF_FINE) >> FINE_BITS, cycle[first]
-            count += np.uint64(cycle[first] != held)  # no branch: the code's chips would defeat its prediction
-            exact_fine, rest_fine = fraction_fine + (start - into_step) * unit_fine, _HALF_FINE
-            for later in range(np.uint64(later_edges)):
-                exact_fine += step_fine
-                wanted_fine, held = exact_fine + rest_fine, cycle[first + later + np.uint64(1)]
-                ticks[count + later], states[count + later] = wanted_fine >> FINE_BITS, held
-                rest_fine = wanted_fine & (ONE_FINE - 1)
-            count += np.uint64(later_edges)
-        if block + 1 == len(symbols) or symbols[block + 1] == ABSORB:
-            end_fine = fraction_fine + (block + 1) * chips * symbol_units * unit_fine
-            ticks[count], states[count], held = (end_fine + _HALF_FINE) >> FINE_BITS, steps, steps
-            count += np.uint64(1)
-    return ticks[:count], states[:count]
+        table, first = tables[phases[symbols[block] - REFLECT, tile]], chip % TILE_CHIPS * per_chip
+        start, unit, sign_bits = (
+            i(fraction_fine + tile * TILE_CHIPS * symbol_units * unit_fine),
+            i(unit_fine),
+            signs[code, tile],
+        )
+        skipped_units = (tile * TILE_CHIPS - first_chip) * symbol_units
+        for edge in range(u(run * per_chip)):
+            at, to = u(first) + edge, u(count) + edge
+            # The low 32 bits are the fraction, from -1/2 to 1/2.
+            rest = i(table[_EARLIER_EDGES, at] * start) + i(table[_EARLIER_UNITS, at] * unit)
+            next_rest = i(rest) + i(table[_UNITS, at] * unit) + start
+            units[to] = table[_UNITS, at] + skipped_units
+            errors[to] = (np.float32(i(rest)) - np.float32(i(next_rest))) * np.float32(1 / ONE_FINE)
+            plain, inverted = table[_PLAIN_STATE, at], table[_INVERTED_STATE, at]
+            states[to] = inverted if i(table[_CHIP_BIT, at] & sign_bits) else plain
+        count += run * per_chip
+        if (chip + run) % code_length == 0 and (block + 1 == len(symbols) or symbols[block + 1] == ABSORB):
+            units[count], states[count] = (chip + run - first_chip) * symbol_units, steps
+            errors[count] = -i(fraction_fine + (chip + run) * symbol_units * unit_fine) / ONE_FINE
+            count += 1
+    return count
+
+
+_find_edges = kernel(find_edges)
