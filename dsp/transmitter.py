@@ -12,7 +12,7 @@ from dsp.waveform import frame
 from dsp.waveform.access import chips, downlink
 from dsp.waveform.access.reply import slot_frames
 from dsp.waveform.modulation import constellation, to_points
-from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
+from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.packets import PacketFormat
 
 TX_RMS = 0.125  # 18 dB under full scale, which leaves room for OFDM's peaks and the tags' echoes
@@ -113,35 +113,37 @@ class Transmitter:
         self.packets = PacketFormat(waveform)
         self._source = source if callable(source) else FixedPayload(waveform, source)
         self._headers = frame.HeaderCodec(waveform)
+        self._settings = frame.pack_settings(waveform), frame.frame_version(waveform)
+        self._gap_and_training = np.pad(frame.training(waveform), ((GAP_SYMBOLS, 0), (0, 0)))
         self._next_frame = 0
         self._unread = np.empty(0, np.complex64)
 
-    def frame_points(self, number: int) -> Samples:
-        """[symbol, carrier]: the whole frame, from its gap on."""
+    def frame_points(self, first: int, count: int = 1) -> Samples:
+        """[symbol, carrier]: so many whole frames, from this one's gap on."""
         waveform, bits = self.waveform, self.waveform.bits_per_carrier
-        on_air, air_bytes = number % frame.FRAME_NUMBERS, self._source(number)
-        header = frame.Header(on_air, air_bytes is None, frame.pack_settings(waveform), frame.frame_version(waveform))
-        if air_bytes is None:
-            air_bytes = self.packets.air_bytes(on_air)
-        data = to_points(air_bytes, bits, constellation(bits)).reshape(-1, waveform.active_carriers)
+        points = np.empty((count, waveform.frame_symbols, len(waveform.carriers)), np.complex64)
+        header_from, data_from = len(self._gap_and_training), waveform.preamble_symbols
+        air_bytes = []
+        for number, own in enumerate(points, first):
+            on_air, payload = number % frame.FRAME_NUMBERS, self._source(number)
+            air_bytes.append(self.packets.air_bytes(on_air) if payload is None else payload)
+            own[header_from:data_from] = self._headers.symbols(frame.Header(on_air, payload is None, *self._settings))
+            if waveform.downlink:
+                said = downlink.encode(self._downlink_source(number))
+                own[data_from + DATA_SYMBOLS :] = chips.to_points(waveform, said, on_air)
+        data = to_points(np.concatenate(air_bytes), bits, constellation(bits)).reshape(count, DATA_SYMBOLS, -1)
         if waveform.empty_dc:
-            data = np.insert(data, waveform.fft_size // 4, 0, axis=1)
-        gap = np.zeros((GAP_SYMBOLS, len(waveform.carriers)), np.complex64)
-        parts = [gap, frame.training(waveform), self._headers.symbols(header), data]
-        if waveform.downlink:
-            parts.append(chips.to_points(waveform, downlink.encode(self._downlink_source(number)), on_air))
-        return np.concatenate(parts)
+            data = np.insert(data, waveform.fft_size // 4, 0, axis=2)
+        points[:, :header_from], points[:, data_from : data_from + DATA_SYMBOLS] = self._gap_and_training, data
+        return points.reshape(-1, points.shape[2])
 
     def read(self, count: int) -> Samples:
         """The next `count` samples."""
-        parts = [self._unread]
-        ready = len(self._unread)
-        while ready < count:
-            parts.append(modulate(self.waveform, self.frame_points(self._next_frame)).ravel())
-            ready += self.waveform.frame_samples
-            self._next_frame += 1
-        parts = [part for part in parts if len(part)] or parts
-        samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        samples = self._unread
+        if (frames := -((len(samples) - count) // self.waveform.frame_samples)) > 0:
+            new = modulate(self.waveform, self.frame_points(self._next_frame, frames)).ravel()
+            samples = np.concatenate([samples, new]) if len(samples) else new
+            self._next_frame += frames
         self._unread = samples[count:]
         return samples[:count]
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from dsp.waveform.tag.codec import Symbols
 Labels = NDArray[np.int8]  # symbols, or UNKNOWN
 UNKNOWN = -1
 BEGUN, ENDED = 0, 1  # the rows of `TagBits.due`
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 def tag_name(address: Address | None, tag_id: str | None = None) -> str:
@@ -108,24 +108,16 @@ class TruthTap:
 
 def encode_truth(truth: Truth) -> bytes:
     """One line of JSON, without its line feed."""
-    record: dict[str, object] = {"frame": int(truth.frame_number)}
     if isinstance(truth, PrimaryBits):
-        record["primary"] = base64.b64encode(truth.air_bytes.tobytes()).decode()
-    else:
-        blocks, digits = len(truth.symbols), (truth.symbols.T.astype(np.uint8) + ord("0")).tobytes().decode()
-        record["tags"] = {name: digits[n * blocks : (n + 1) * blocks] for n, name in enumerate(_names(truth.addresses))}
-        idle = compress(truth.addresses, (~truth.sending).tolist())
-        record["idle"] = [tag.code if tag.shift == 1 else tag.name for tag in idle]
-        record["alone"] = truth.alone
-        if truth.unsent:
-            record["unsent"] = True
-        if truth.due is not None:
-            record["due"] = truth.due.tolist()
-        if truth.packets:
-            record["packets"] = truth.packets
-        if truth.ids_due:
-            record["ids_due"] = truth.ids_due
-    return json.dumps(record, separators=(",", ":")).encode()
+        return b'{"frame":%d,"primary":"%s"}' % (truth.frame_number, base64.b64encode(truth.air_bytes.tobytes()))
+    digits = np.ascontiguousarray(truth.symbols.T, np.uint8) + np.uint8(ord("0"))
+    tags = _tags_format(truth.addresses) % tuple(digits.view(f"S{len(truth.symbols) or 1}").ravel().tolist())
+    idle = [truth.addresses[tag] for tag in np.flatnonzero(~truth.sending).tolist()]
+    rest: dict[str, object] = {"idle": [tag.code if tag.shift == 1 else tag.name for tag in idle], "alone": truth.alone}
+    due = None if truth.due is None else truth.due.tolist()
+    given = {"unsent": truth.unsent, "due": due, "packets": truth.packets, "ids_due": truth.ids_due}
+    rest |= {key: value for key, value in given.items() if value}
+    return b'{"frame":%d,"tags":{%s},%s' % (truth.frame_number, tags, _to_json(rest)[1:].encode())
 
 
 def decode_truth(line: bytes) -> Truth:
@@ -143,7 +135,7 @@ def decode_truth(line: bytes) -> Truth:
             raise ValueError("the tags' symbols are not rows of 0 to 4 of one length")
         symbols = np.frombuffer(digits, np.uint8) - np.uint8(ord("0"))
         symbols = symbols.reshape(len(names), len(digits) // max(len(names), 1)).T
-        sending = np.array([name not in idle for name in names], bool)
+        sending = np.array([name not in idle for name in names], bool) if idle else np.ones(len(names), bool)
         due = np.array(record["due"], np.int64).reshape(2, len(names)) if "due" in record else None
         alone, unsent = record["alone"] is True, record.get("unsent") is True
         packets = tuple(SentPacket(str(tag), int(sequence), float(s)) for tag, sequence, s in record.get("packets", ()))
@@ -158,6 +150,12 @@ def decode_truth(line: bytes) -> Truth:
 @lru_cache(maxsize=4)
 def _names(addresses: tuple[Address, ...]) -> list[str]:
     return [address.name for address in addresses]
+
+
+@lru_cache(maxsize=4)
+def _tags_format(addresses: tuple[Address, ...]) -> bytes:
+    """For a crowd, filling this in is several times quicker than `json`."""
+    return ",".join(f'"{address.name}":"%s"' for address in addresses).encode()
 
 
 @lru_cache(maxsize=4)

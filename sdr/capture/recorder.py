@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 import tempfile
 import time
 from collections import deque
@@ -95,6 +96,13 @@ class Recorder:
             self._publish_if_due()
             _write_all(self._data, stored)
         self.samples += len(samples)
+
+    def release(self) -> None:
+        """Wait for the disk, and free the system's cache of the samples. Reused pages cost far less than new ones."""
+        if sys.platform == "linux":
+            with self._reporting():
+                os.fdatasync(self._data.fileno())
+                os.posix_fadvise(self._data.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def skip(self, lost_samples: int, at: int | None = None) -> None:
         """Mark that so many samples were lost before the one with the index `at`, or before the next one written."""

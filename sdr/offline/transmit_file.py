@@ -1,5 +1,6 @@
 """Writes the transmit signal to a recording, at full speed."""
 
+import math
 import shutil
 from collections.abc import Callable
 
@@ -14,7 +15,8 @@ from sdr.config import Config, build
 from sdr.outputs.recording import open_recorder
 from sdr.pipeline.payload import cut_short_warning, downlink_queue, open_payload
 
-_BATCH_FRAMES = 32
+_BATCH_SAMPLES = 300_000  # enough to outweigh the calls, and few enough for the cache
+_RELEASE_BATCHES = 16
 
 
 def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = lambda: True) -> SenderSummary:
@@ -28,16 +30,17 @@ def write_transmit_file(config: Config, job: Job, go_on: Callable[[], bool] = la
     total = needed if job.seconds is None and len(payload) else to_samples(job.seconds or DEFAULT_SECONDS, rate_hz)
     _check_room(job, 4 * total)
     recorder = open_recorder(job, config, {"signal": "transmitted"}, as_int16=True)  # as a Pluto takes it
-    blocks, failure = 0, None
+    blocks, failure, batch = 0, None, math.ceil(_BATCH_SAMPLES / frame_samples) * frame_samples
     try:
         with recorder:
             while recorder.samples < total and go_on():
-                stop = min(recorder.samples + _BATCH_FRAMES * frame_samples, total)
+                stop = min(recorder.samples + batch, total)
                 starts = block_starts(waveform, recorder.samples, stop)
                 recorder.annotate(starts, waveform.block_samples, "block")
-                while recorder.samples < stop:  # a frame at a time is never copied, and stays in the cache
-                    recorder.write(transmitter.read(min(frame_samples, stop - recorder.samples)))
+                recorder.write(transmitter.read(stop - recorder.samples))
                 blocks += len(starts)
+                if stop % (_RELEASE_BATCHES * batch) == 0:
+                    recorder.release()
     except OfcError as error:
         failure = str(error)
     warning = cut_short_warning(source, recorder.samples)
