@@ -66,7 +66,8 @@ class Device(ABC):
 
     def rest(self, renderer: Renderer, index: int) -> None:
         """A resting load that is not quite matched echoes from the first sample on."""
-        renderer.add(index, np.array([-0.5]), np.array([self._switch.steps]), self.reflections, self.links.knots(0, 0))
+        if self._switch.rest or self.spec.microcontroller:  # an image's first edges come too late to load the kernel
+            renderer.add(index, np.array([-0.5]), np.array([self._held]), self.reflections, self.links.knots(0, 0))
 
     @abstractmethod
     def begin_frame(self, number: int) -> None:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -171,3 +171,23 @@ class TagSpec:
         """`on_s`, in samples."""
         start, stop = (math.ceil(min(seconds * waveform.sample_rate_hz, NEVER)) for seconds in self.on_s)
         return start, stop
+
+
+def stand_ins(specs: Sequence[TagSpec]) -> list[TagSpec]:
+    """A few tags that wake and send at once, and so call every kernel that these ever will."""
+    kinds = {(s.timing, s.fec, not s.id, not s.microcontroller, not s.circuit.transition_us): s for s in specs}
+    eager = [
+        TagSpec(
+            spec.address,
+            id=spec.id,
+            modulation=spec.modulation,
+            fec=spec.fec,
+            message=b"warm-up",
+            timing=spec.timing,
+            circuit=Circuit(transition_us=spec.circuit.transition_us),
+            wake_up=WakeUp(incident_dbm=0),
+            microcontroller=spec.microcontroller,
+        )
+        for spec in kinds.values()
+    ]
+    return eager + [replace(spec, address=Address(1), id=None, microcontroller=None) for spec in eager if spec.id]

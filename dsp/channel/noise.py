@@ -27,7 +27,7 @@ class WhiteNoise:
         """In place."""
         if samples.dtype != np.complex64 or samples.ndim != 1:
             raise ValueError("noise is added to a row of complex64 samples")
-        _add_stream(self._state, self._words, rms, samples.view(np.float32))
+        _add_stream(self._state, self._words, self._words.view(np.uint32), rms, samples.view(np.float32))
 
     def take(self, count: int, rms: float = 1.0) -> Samples:
         samples = np.zeros(count, np.complex64)
@@ -36,14 +36,16 @@ class WhiteNoise:
 
 
 @kernel
-def _add_stream(state: Record, words: NDArray[np.uint64], rms: float, pairs: Floats) -> None:
+def _add_stream(
+    state: Record, words: NDArray[np.uint64], halves: NDArray[np.uint32], rms: float, pairs: Floats
+) -> None:
     done = 0
     while 2 * done < len(pairs):
         if state.used == len(words):
             _draw_words(state, words)
             state.used = 0
         count = min(len(words) - state.used, len(pairs) // 2 - done)
-        _add_noise(words[state.used :].view(np.uint32), rms, pairs[2 * done : 2 * (done + count)])
+        _add_noise(halves[2 * state.used :], rms, pairs[2 * done : 2 * (done + count)])
         done, state.used = done + count, state.used + count
 
 

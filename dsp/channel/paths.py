@@ -73,12 +73,14 @@ class Paths:
     turns_per_sample: Doubles  # [ray]
     line_of_sight: bool  # ray 0 is one
 
-    @property
+    @cached_property
     def still(self) -> bool:
         return not self.turns_per_sample.any()
 
     def gains(self, samples: Indices) -> Samples:
         """[time, tap], at these sample indices."""
+        if self.still:
+            return self.rays.sum(1).astype(np.complex64)[None].repeat(len(samples), 0)
         return self.sum_rays(np.multiply.outer(samples, self.turns_per_sample))
 
     def still_gains(self, delays: Indices) -> Samples | None:

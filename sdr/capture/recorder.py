@@ -75,6 +75,7 @@ class Recorder:
         self._last_mark, self._label = 0, ""
         self._stale = self.failed = self._closed = False
         self._publish_after_s = 0.0
+        self._encode(np.empty(0, np.complex64))  # loads its kernel now, and not in mid-stream
         self._create(overwrite)
 
     def __enter__(self) -> Self:
@@ -85,11 +86,7 @@ class Recorder:
         self.close()
 
     def write(self, samples: Samples) -> None:
-        stored = np.ascontiguousarray(samples, "<c8")
-        if self.as_int16:
-            from sdr.capture.scaling import to_int16
-
-            stored = to_int16(stored.view(np.float32)).astype("<i2", copy=False)
+        stored = self._encode(samples)
         if not self.samples:
             self.start_unix_s, self._stale = self.start_unix_s or time.time(), True
         with self._reporting():
@@ -152,6 +149,14 @@ class Recorder:
                 self._data.truncate(sample_bytes * self.samples)
             self._publish(self._all_annotations(), sync=True)
             os.fsync(self._data.fileno())  # last, since a long recording may be killed while it waits for the disk
+
+    def _encode(self, samples: Samples) -> NDArray[Any]:
+        stored = np.ascontiguousarray(samples, "<c8")
+        if not self.as_int16:
+            return stored
+        from sdr.capture.scaling import to_int16
+
+        return to_int16(stored.view(np.float32)).astype("<i2", copy=False)
 
     def _create(self, overwrite: bool) -> None:
         for path in (self.meta_path, self.data_path):

@@ -10,7 +10,9 @@ import zmq
 from dsp.compiled.kernel import Samples
 from dsp.waveform.numerology import Waveform
 from sdr.base.control import ROLES, ControlMessage, ControlRouter
-from sdr.link.ends import MAX_CHUNK_SAMPLES, End, Inlet, Outlet, Stopped
+from sdr.link.ends import MAX_CHUNK_SAMPLES, End, Stopped
+from sdr.link.inlet import Inlet
+from sdr.link.outlet import Outlet
 from sdr.link.sockets import Sockets
 
 _POLL_MS = 100  # the longest that a request to stop goes unseen

@@ -8,20 +8,21 @@ from dsp.transmitter import Transmitter
 from sdr.base.changes import Change
 from sdr.base.errors import InputError
 from sdr.base.summary import Outcome
-from sdr.link.ends import Outlet, chunk_samples
+from sdr.config import Config
 from sdr.link.notices import Changed, Reported
+from sdr.link.outlet import Outlet
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.node import Node, sent_summary
 from sdr.pipeline.scene import Scene
 
-_WARM_UP_FRAMES = 4  # a tag wakes, trims its clock, and then reflects
+_WARM_UP_FRAMES = 4  # a tag wakes, trims its clock, reflects, and reads a downlink
 _REPORTED_TAGS = 1024  # in one message, whose size is limited
 
 
 def run(node: Node) -> None:
     outlet, wiring = node.listen("rx"), wiring_for(node.config, node.job)
     scene = Scene(node.config, alone=wiring.alone)
-    _warm_up(node)
+    warm_up(node.config)
     node.warmed_up()
     node.hub.control.on(Change, partial(_apply, node, scene, outlet))
 
@@ -71,8 +72,12 @@ def _apply(node: Node, scene: Scene, outlet: Outlet, change: Change) -> None:
         outlet.notify(Changed(str(change), outlet.sample))
 
 
-def _warm_up(node: Node) -> None:
-    scene, transmitter, count = Scene(node.config), Transmitter(node.waveform), chunk_samples(node.waveform)
-    for _ in range(0, _WARM_UP_FRAMES * node.waveform.frame_samples, count):
-        scene.process(transmitter.read(count))
-    scene.reports()
+def warm_up(config: Config) -> None:
+    """Load every kernel that the scene may come to need. One that was compiled in mid-stream would stall it."""
+    scene = Scene(config, rehearsal=True)
+    waveform, render = scene.waveform, scene.on_air if config.topology.uses_radios else scene.process
+    scene.apply(Change("snr_db", 30.0))  # as a user may, where there is no noise at first
+    render(np.zeros(waveform.symbol_samples, np.complex64))  # meanwhile tx compiles the transmitter, for both
+    transmitter = Transmitter(waveform)
+    for _ in range(_WARM_UP_FRAMES):
+        render(transmitter.read(waveform.frame_samples))

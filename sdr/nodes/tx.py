@@ -12,7 +12,8 @@ from dsp.waveform.access.downlink import Downlink, encode
 from sdr.base.control import ReaderOrders
 from sdr.base.durations import payload_samples
 from sdr.base.truth import TruthTap
-from sdr.link.ends import Outlet, chunk_samples
+from sdr.link.ends import chunk_samples
+from sdr.link.outlet import Outlet
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.node import Node, sent_summary
 from sdr.pipeline.payload import cut_short_warning, downlink_queue, open_payload

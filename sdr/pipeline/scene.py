@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bd_firmware_model.emulator.bank import TagBank, TagTruth
+from bd_firmware_model.emulator.tag import stand_ins
 from dsp.channel.emitter import Emitter
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
@@ -26,11 +27,13 @@ class Scene:
     Args:
         alone: no real tag can be heard, so the truth of every address that is not emulated is zeros. Tags that
             join may be on any address, so with them it is never taken to hold.
+        rehearsal: it is only there to load kernels, so a few stand-ins take the tags' place.
     """
 
-    def __init__(self, config: Config, *, alone: bool = True) -> None:
+    def __init__(self, config: Config, *, alone: bool = True, rehearsal: bool = False) -> None:
         self.waveform = waveform = build.waveform(config)
         propagation, specs = build.propagation(config), tag_specs(config)
+        specs = stand_ins(specs) if rehearsal else specs
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs if spec.address)  # the tags that join come after these
         self._names = [tag_name(spec.address, spec.id) for spec in specs]

@@ -7,7 +7,8 @@ from collections import deque
 import numpy as np
 
 from dsp.compiled.kernel import Samples
-from sdr.link.ends import Inlet, Stopped
+from sdr.link.ends import Stopped
+from sdr.link.inlet import Inlet
 from sdr.nodes.core.node import Node
 from sdr.nodes.core.wiring import Chunk, SampleSink, SampleSource
 from sdr.pipeline.scene import Scene

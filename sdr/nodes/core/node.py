@@ -18,9 +18,11 @@ from sdr.base.durations import to_samples
 from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import Outcome, Summary, combine, finite
 from sdr.config import build, load_config
-from sdr.link.ends import Inlet, Outlet, PeerError, Stopped
+from sdr.link.ends import PeerError, Stopped
 from sdr.link.hub import Hub
+from sdr.link.inlet import Inlet
 from sdr.link.keys import read_keys
+from sdr.link.outlet import Outlet
 from sdr.link.sockets import Sockets
 from sdr.nodes.core.messages import Compiling, Done, Failure, FailureKind, Listening, Remark, Status
 from sdr.nodes.core.parent import Parent

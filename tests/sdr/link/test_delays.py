@@ -12,10 +12,11 @@ import pytest
 from dsp.waveform.numerology import Waveform
 from sdr.base.errors import InputError
 from sdr.base.truth import PrimaryBits
-from sdr.link import ends
 from sdr.link.hub import Hub
+from sdr.link.inlet import Inlet
 from sdr.link.keys import read_keys, write_keys
 from sdr.link.sockets import Sockets
+from sdr.link.wire import Kind
 from tests.sdr.link.test_link import Bench
 from tests.sdr.support import deadline
 
@@ -131,7 +132,7 @@ def test_a_reader_that_stalls_for_longer_than_a_heartbeat_goes_on(start, request
 
 
 def test_the_sender_holds_back_while_its_reader_stalls(stack, monkeypatch):
-    monkeypatch.setattr(ends, "_PING_S", 0.005)
+    monkeypatch.setattr("sdr.link.outlet._PING_S", 0.005)
     bench = Bench(stack)
     inlet, outlet = bench.connect(), bench.outlet
 
@@ -149,10 +150,10 @@ def test_the_sender_holds_back_while_its_reader_stalls(stack, monkeypatch):
 
 
 def test_a_reader_of_a_release_that_answers_no_ping_still_gets_its_truth(stack, monkeypatch):
-    monkeypatch.setattr(ends, "_PING_S", 0.0)
-    send = ends.Inlet._send
+    monkeypatch.setattr("sdr.link.outlet._PING_S", 0.0)
+    send = Inlet._send
     monkeypatch.setattr(
-        ends.Inlet, "_send", lambda end, kind, *more, **named: kind == ends.Kind.PING or send(end, kind, *more, **named)
+        Inlet, "_send", lambda end, kind, *more, **named: kind == Kind.PING or send(end, kind, *more, **named)
     )
     bench = Bench(stack)
     inlet = bench.connect()

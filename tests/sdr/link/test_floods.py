@@ -12,7 +12,7 @@ import pytest
 import zmq
 
 from sdr.base.truth import PrimaryBits
-from sdr.link import ends, hub, sockets, wire
+from sdr.link import ends, hub, inlet, sockets, wire
 from sdr.link.ends import PeerError
 from sdr.link.wire import Kind
 from tests.sdr.link.test_link import RUN, Bench
@@ -86,7 +86,7 @@ with ExitStack() as stack:
 
 
 def quicken(set_attribute):
-    set_attribute(ends, "PULSE", sockets.PULSE | {zmq.HEARTBEAT_TIMEOUT: 300, zmq.HEARTBEAT_TTL: 300})
+    set_attribute(inlet, "PULSE", sockets.PULSE | {zmq.HEARTBEAT_TIMEOUT: 300, zmq.HEARTBEAT_TTL: 300})
     set_attribute(ends, "_PULSE_RETURNS_S", 0.3)
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-SCRIPT = """
+PRELUDE = """
 import os, sys
 import numpy as np
 from numba.extending import is_jitted
@@ -20,7 +20,10 @@ def loaded():
     ours = [module for name, module in sys.modules.items() if name.split(".")[0] in ("dsp", "sdr", "bd_firmware_model")]
     kernels = [value for module in ours for value in vars(module).values() if is_jitted(value)]
     return {(kernel.__name__, str(types)) for kernel in kernels for types in kernel.signatures}
-
+"""
+SCRIPT = (
+    PRELUDE
+    + """
 name, *settings = sys.argv[1:]
 config, streams = load_config(name, settings), []
 waveform = build.waveform(config)
@@ -35,6 +38,7 @@ for chunk in streams + [np.zeros_like(streams[0])] * 15:
 summary = session.summary()
 print(summary["frames"], sum(tag["delivered_packets"] for tag in summary["tags"]), *sorted(loaded() - before))
 """
+)
 
 
 @pytest.mark.parametrize("config", [["loopback"], ["bench", "detector.kind=matched"], ["crowd-60"]], ids=" ".join)
@@ -44,3 +48,27 @@ def test_no_kernel_is_loaded_in_mid_stream(config):
     assert int(frames) > 100
     assert int(messages) > 0
     assert late == []
+
+
+EMULATOR = (
+    PRELUDE
+    + """
+from sdr.base.changes import Change
+from sdr.nodes import bd
+
+late = {"on_s": [0.2, 9], "modulation": "qpsk", "fec": "convolutional", "message": "late"}
+tags = [{"code": 1, "timing": "ideal"}, {"code": 2, "circuit": {"transition_us": 2}}, {"id": "c0ffee01"}]
+config = load_config({"tags": [tag | late for tag in tags], "channel": {"snr_db": None, "doppler_hz": 1}})
+scene = Scene(config)
+bd.warm_up(config)
+before, transmitter = loaded(), Transmitter(scene.waveform)
+scene.apply(Change("snr_db", 20.0))
+scene.process(transmitter.read(60 * scene.waveform.frame_samples))
+print(sum(bool(tag["bits_sent"] or tag.get("replies_sent")) for tag in scene.reports().values()), *loaded() - before)
+"""
+)
+
+
+def test_tags_that_start_late_need_no_more_kernels():
+    output = subprocess.run([sys.executable, "-c", EMULATOR], check=True, stdout=subprocess.PIPE, text=True)
+    assert output.stdout.split() == ["3"]
