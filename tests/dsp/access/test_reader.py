@@ -87,16 +87,32 @@ class Shelf:
         self.frame += 1
         return sent
 
+    @property
+    def owing(self):
+        return sum(tag.owes_reply for tag in self.tags.values())
+
     def lost(self):
         return self.loss and self.rng.random() < self.loss
 
 
-@pytest.mark.parametrize(("tags", "slots", "settings"), [(400, 26, {}), (150, 40, {"loss": 0.2, "delay_frames": 18})])
-def test_every_tag_is_read_and_then_silent(tags, slots, settings):
-    shelf = Shelf(tags, **settings)
-    shelf.run(slots)
-    assert len(shelf.read) == tags
-    assert not any(tag.owes_reply for tag in shelf.tags.values())
+def test_every_tag_is_read_and_then_silent():
+    shelf = Shelf(400)
+    shelf.run(26)
+    assert len(shelf.read) == 400 and not shelf.owing
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_despite_losses_every_tag_is_read_soon_and_falls_silent_in_the_end(seed):
+    """An acknowledgement fails if its order or its downlink is lost, which is 36% of the time, and the next try comes
+    up to 9 slots later. So the last tag's wait has a geometric tail: it is about 40 slots, and outlasts 16 tries
+    once in 100,000 runs.
+    """
+    shelf = Shelf(150, loss=0.2, delay_frames=18, seed=seed)
+    shelf.run(35)
+    assert len(shelf.read) == 150 and shelf.owing < 150 / 3
+    for _ in range(16):
+        shelf.run(9 if shelf.owing else 0)
+    assert not shelf.owing
 
 
 def test_one_address_is_slotted_aloha():
