@@ -4,7 +4,6 @@ import os
 import re
 import time
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 from sdr.base.errors import InputError
@@ -34,9 +33,10 @@ class CommandFile(Gateway):
         changed_s = time.monotonic()
         while not self._closing.wait(_POLL_S):
             try:
-                with suppress(OSError):  # as while it is replaced
-                    if self._poll():
-                        changed_s = time.monotonic()
+                if self._poll():
+                    changed_s = time.monotonic()
+            except OSError:  # as while it is replaced, or an editor holds it: read it again
+                self._stamp = ()
             except InputError as error:
                 self._warn(str(error))
             if time.monotonic() > changed_s + _UNFINISHED_S:
@@ -74,7 +74,7 @@ class CommandFile(Gateway):
         if len(lines := _LINE_BREAK.split(self._text)) > len(self._lines) and lines[-1].strip():
             self._warn(f"Line {len(lines)} of {self._path} is not sent until it ends with a line break.")
 
-    def _read_stamp(self) -> tuple[int, int, int]:
+    def _read_stamp(self) -> tuple[int, ...]:
         status = self._path.stat()
         return status.st_ino, status.st_size, status.st_mtime_ns
 

@@ -50,7 +50,7 @@ class Gateway:
             self._warn(f"{origin} was not sent. {error}")
 
     def _warn(self, text: str) -> None:
-        if len(self._said) == _MOST_WARNINGS:
+        if len(self._said) >= _MOST_WARNINGS:
             self._unsaid += text not in self._said
         elif text not in self._said:
             self._said.add(text)

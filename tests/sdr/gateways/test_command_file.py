@@ -47,6 +47,20 @@ def test_each_line_is_sent_once_however_the_file_changes(path, started, monkeypa
     assert warnings == [f"Line 2 of {path} is not sent until it ends with a line break."]
 
 
+def test_a_change_is_not_lost_if_the_file_cannot_be_read_just_then(path, started, monkeypatch):
+    path.touch()
+    commands, _ = started(gateway := CommandFile(str(path)))
+
+    def locked_once():
+        monkeypatch.undo()
+        raise PermissionError
+
+    monkeypatch.setattr(gateway, "_read", locked_once)
+    path.with_suffix(".tmp").write_text("ab on\n")
+    path.with_suffix(".tmp").replace(path)
+    wait_until(lambda: commands == [("ab", "on")])
+
+
 def test_a_missing_or_huge_file_is_refused(path):
     with pytest.raises(InputError, match="Create it first"):
         CommandFile(str(path))
