@@ -27,17 +27,16 @@ def detection(case: Case, snr_db: ArrayLike, pfa: ArrayLike, *, misses: bool) ->
 def sum_rate(case: Case, *, despreading_gain: bool) -> float | None:
     if case.switch != "ideal":
         return None
-    rates = [
-        formulas.sum_rate(
-            case.snr_db,
-            tags=case.tags,
-            subcarrier_spacing_hz=case.waveform.subcarrier_spacing_hz,
-            despreading_gain=despreading_gain,
-            **_arguments(case, code),
-        )
-        for code in case.tag_codes
-    ]
-    return float(sum(rates) / len(rates))
+    each = [_arguments(case, code) for code in case.tag_codes]
+    arguments: dict[str, Any] = each[0] | {"alpha": [own["alpha"] for own in each]}
+    rates = formulas.sum_rate(
+        case.snr_db,
+        tags=case.tags,
+        subcarrier_spacing_hz=case.waveform.subcarrier_spacing_hz,
+        despreading_gain=despreading_gain,
+        **arguments,
+    )
+    return float(rates.mean())
 
 
 def _is_psk(case: Case) -> bool:

@@ -74,7 +74,7 @@ def test_pyadi_iio_alone_drives_the_pair(pair):
     assert b.rx_lo == 868_000_000
 
 
-def test_streams_flag_their_breaks_and_leave_the_air_silent(pair):
+def test_streams_flag_their_breaks_and_leave_the_air_silent(pair, monkeypatch):
     a, b = tuned(pair, "a"), tuned(pair, "b")
     overdue = deadline()
 
@@ -98,7 +98,7 @@ def test_streams_flag_their_breaks_and_leave_the_air_silent(pair):
     assert b.sdr._get_iio_attr("voltage0", TRACKING[0], False) == 1
     with b.rx_stream(SIZE, 4) as listener:
         assert strongest_line(listener.read(10))[1] < 15
-        listener._MOST_QUEUED_SAMPLES = SIZE
+        monkeypatch.setattr("sdr.radio.core.stream._MOST_QUEUED_SAMPLES", SIZE)
         for _ in range(4):
             listener.read(10)
         while not (listener.flags or overdue()):  # a reader that is too slow for the radio
