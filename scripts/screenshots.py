@@ -56,7 +56,7 @@ def _steer(page: Page) -> None:
 
 
 def _wait_until(page: Page, time_s: float) -> None:
-    map_end_s = "latest.plots.codes.layers.cells.box[0] + latest.plots.codes.layers.cells.box[2]"
+    map_end_s = "allPlots.plots.codes.layers.cells.box[0] + allPlots.plots.codes.layers.cells.box[2]"
     while not page.evaluate(f"latest.ended || {map_end_s} > {time_s}"):
         page.wait_for_timeout(200)
 

@@ -32,6 +32,11 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="Fail if a test is skipped: CI has all that they need.")
 
 
+def pytest_collection_modifyitems(items):
+    """The tests of the page share slow runs. An idle process takes tests from the end, and would start those again."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/sdr/views/"))
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if session.config.getoption("--no-skips") and reporter and reporter.stats.get("skipped"):

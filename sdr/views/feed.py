@@ -8,6 +8,7 @@ it travels in the feed's address, over the pipes between the command and its chi
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+import numpy as np
 import zmq
 
 from sdr.base.control import ControlMessage
@@ -16,7 +17,7 @@ from sdr.link.array_json import decode, encode
 from sdr.link.notices import decode_notice, encode_notice
 from sdr.views.snapshot import Snapshot
 
-_QUEUED = 32  # four seconds of snapshots, at each end
+_QUEUED = 32  # five seconds of snapshots, at each end
 _BUFFER_BYTES = 1 << 18  # the system's own, which would otherwise grow to hold many more
 _LINGER_MS = 1000  # for the last snapshot
 
@@ -33,15 +34,24 @@ class _End:
         self._context.term()
 
     def _offer(self, fields: dict) -> bool:
+        """Each array gets a part of its own, since a crowd's are too large for JSON."""
         with suppress(zmq.Again):
             if self.socket.poll(0, zmq.POLLOUT):
-                self.socket.send(encode(fields), zmq.NOBLOCK)
+                arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+                forms = {name: (array.dtype.name, array.shape) for name, array in arrays.items()}
+                head = encode([fields | forms, list(arrays)])
+                self.socket.send_multipart([head, *(array.tobytes() for array in arrays.values())], zmq.NOBLOCK)
                 return True
         return False
 
     def _arrived(self) -> Iterator[dict]:
         while self.socket.poll(0):
-            yield decode(self.socket.recv())
+            head, *parts = self.socket.recv_multipart()
+            fields, names = decode(head)
+            for name, part in zip(names, parts, strict=True):
+                dtype, shape = fields[name]
+                fields[name] = np.frombuffer(part, dtype).reshape(shape)
+            yield fields
 
 
 class Sender(_End):

@@ -3,16 +3,16 @@
 import math
 from collections import defaultdict, deque
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Samples
 from dsp.waveform.numerology import Waveform
-from sdr.base.summary import Summary
+from sdr.base.summary import Part, Summary, combine
 from sdr.base.tag_summary import TagSummary, name_of
 from sdr.views.log import Log
-from sdr.views.snapshot import SPECTRUM_BINS, TAG_SUMS, LogEntry, Snapshot, row_samples
+from sdr.views.snapshot import SPECTRUM_BINS, TAG_SUMS, LogEntry, Snapshot, TagNews, row_samples
 from sdr.views.tag_table import BIT_ERRORS, FALSE_ALARMS, MISSES, name_order
 from sdr.views.timeline import Timeline
 
@@ -84,6 +84,9 @@ class History:
             self.summary = snapshot.summary
             self._add_errors(snapshot.summary)
             self._add_tag_figures(snapshot.summary)
+        elif self.summary and snapshot.link_news and snapshot.tag_news is not None:
+            tags = [_renewed(tag, snapshot.tag_news.get(name_of(tag))) for tag in self.summary["tags"]]
+            self.summary = combine(self.summary, snapshot.link_news, {"tags": tags})
 
     def whole_tags(self, summary: Summary) -> list[TagSummary]:
         """The summary's tags, with their figures of the moment replaced by the means over all the time heard."""
@@ -150,6 +153,16 @@ class History:
             summary["tags"], np.stack([np.nan_to_num(figures), np.isfinite(figures)], -1), strict=True
         ):
             self._tag_sums[name_of(tag)] += sums
+
+
+def _renewed(tag: TagSummary, news: TagNews | None) -> Part:
+    """The keys that change. Its lost packets stay as they were, since only a summary knows of more."""
+    if news is None:
+        return {}
+    keys: dict[str, Any] = dict(zip(TagNews._fields, news, strict=True))
+    if (due := tag["due_packets"]) and (more := keys["delivered_packets"] - tag["delivered_packets"]) > 0:
+        keys |= {"due_packets": due + more, "delivery_ratio": keys["delivered_packets"] / (due + more)}
+    return keys
 
 
 def _joined(snapshot: Snapshot) -> Doubles:

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,16 @@ from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import TagMessage
 from dsp.receiver.records import TagEvent
 from dsp.receiver.sync.sample_buffer import SampleBuffer
-from dsp.receiver.tags.decisions import TagDecisions
-from dsp.receiver.tags.registry import Rows
+from dsp.receiver.tags.registry import Roster, Rows
 from sdr.base.summary import Summary, finite
-from sdr.pipeline.records import frame_phases_deg, message_text
+from sdr.pipeline.records import message_text
 from sdr.pipeline.session import Listener, Session
 from sdr.views.feed import Sender
-from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, TAG_SUMS, LogEntry, LogKind, Snapshot, row_samples
+from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, TAG_SUMS, LogEntry, LogKind, Snapshot, TagNews, row_samples
 
-_SNAPSHOT_S = 0.125
-_SUMMARY_S, _SUMMARY_TAGS = (
-    0.5,
-    200,
-)  # more tags get theirs as much more seldom, or it would cost more than the receiver
+_SNAPSHOT_S = 0.15
+_SUMMARY_S, _SUMMARY_TAGS = 0.5, 200  # more tags get theirs more seldom, in proportion
+_NEWS_S, _NEWS_TAGS = 1.0, 500  # likewise
 _MOST_SAMPLES = 1 << 21  # in one snapshot, to bound the memory at any sample rate
 _CLOSE_UP_SAMPLES = 1 << 13
 _POINTS = 512
@@ -34,7 +33,7 @@ _BULKY_TAG_KEYS = {"messages", "pmd_interval", "pfa_interval", "ber_interval"}
 
 
 class Probe(Listener):
-    """Takes a snapshot for every eighth of a second of signal.
+    """Takes a snapshot for about every sixth of a second of signal.
 
     Args:
         feeds: the addresses of views in other processes. What they ask for is posted to the session's `control`.
@@ -53,15 +52,16 @@ class Probe(Listener):
         self._events: list[LogEntry] = []
         self._logged = Counter[str]()
         self._messages: dict[str, bytes] = {}
-        self._phases_deg = Rows(np.full((), np.nan))  # each tag's last, unwrapped
+        self._phases_deg = Rows(np.zeros(()))  # each tag's last, unwrapped
         self._summary: Summary | None = None
-        self._start = self._lost_samples = self._summary_at = 0
+        self._start = self._lost_samples = self._summary_at = self._figures_at = 0
 
     def start(self, session: Session) -> None:
         self._session, self._waveform = session, session.waveform
         self._row_samples = row_samples(session.waveform)
         self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
         self._buffer = SampleBuffer(0)
+        self._names = lru_cache(1)(lambda roster: [*map(session.name_of, roster.keys)])
         session.receiver.sensor.start(messages=False)
         self._senders = [Sender(address, session.control.post) for address in self._feeds]
 
@@ -111,6 +111,11 @@ class Probe(Listener):
             self._summary_at = self._buffer.end + round(period_s * self._waveform.sample_rate_hz)
         with np.errstate(all="ignore"):
             snapshot = self._snapshot()
+        if self._summary:
+            self._figures_at = self._buffer.end
+        elif self._news_is_due():
+            self._figures_at = self._buffer.end
+            snapshot.link_news, snapshot.tag_news = finite(self._session.figures.link_part()), self._tag_news()
         for sender in self._senders:
             sender.send(snapshot)
         if self._take:
@@ -118,6 +123,19 @@ class Probe(Listener):
         self._start += len(snapshot.rows_at) * self._row_samples
         self._buffer.release(self._start - 2 * self._waveform.frame_samples)
         self._frames, self._losses_at, self._events, self._summary = [], [], [], None
+
+    def _news_is_due(self) -> bool:
+        period_s = _NEWS_S * max(1, len(self._session.receiver.records) / _NEWS_TAGS)
+        return self._buffer.end - self._figures_at >= period_s * self._waveform.sample_rate_hz
+
+    def _tag_news(self) -> dict[str, TagNews]:
+        session, as_of, news = self._session, self._session.figures.tags_as_of, {}
+        for key, record in session.receiver.records.items():
+            if (deliveries := record.deliveries).last or not session.id_of(key):  # else its replies give its figures
+                figures, text = record.figures(as_of), deliveries.last and message_text(deliveries.last.data)
+                present = record.is_present(as_of)
+                news[session.name_of(key)] = TagNews(present, figures.level_db, figures.snr_db, deliveries.count, text)
+        return news
 
     def _snapshot(self) -> Snapshot:
         waveform, batches = self._waveform, self._frames
@@ -157,24 +175,33 @@ class Probe(Listener):
 
     def _tag_sums(self) -> tuple[list[str], Flags, Doubles]:
         """As in `Snapshot`. Tags may come and go from one frame to the next."""
+        runs = [(roster, list(frames)) for roster, frames in groupby(self._frames, lambda one: one.tags.roster)]
         column_of: dict[str, int] = {}
-        columns = {
-            roster: [column_of.setdefault(self._session.name_of(key), len(column_of)) for key in roster.keys]
-            for roster in dict.fromkeys(one.tags.roster for one in self._frames)
-        }
+        columns = [[column_of.setdefault(name, len(column_of)) for name in self._names(each)] for each, _ in runs]
         keyed, sums = np.zeros(len(column_of), bool), np.zeros((len(self._frames), TAG_SUMS, len(column_of)))
-        for roster, own in columns.items():
-            keyed[own] = roster.keyed
-        for one, frame_sums in zip(self._frames, sums, strict=True):
-            frame_sums[:, columns[one.tags.roster]] = *_ratio_sums(one.tags), *self._phase_sums(one)
+        first = 0
+        for (roster, frames), own in zip(runs, columns, strict=True):
+            keyed[own], sums[first : first + len(frames), :, own] = roster.keyed, self._sums(roster, frames)
+            first += len(frames)
         return list(column_of), keyed, sums
 
-    def _phase_sums(self, one: Batch) -> list[np.ndarray]:
-        """The last two of `TAG_SUMS`, each [tag]."""
-        (wrapped,), last = frame_phases_deg(one), self._phases_deg.of(one.tags.roster.keys)
-        known = np.isfinite(wrapped)
-        last[known] = (wrapped + 360 * np.round(np.nan_to_num(last - wrapped) / 360))[known]
-        return [np.where(known, last, 0), known]
+    def _sums(self, roster: Roster, frames: list[Batch]) -> Doubles:
+        """[frame, TAG_SUMS, tag]"""
+        sums, last_deg = np.zeros((len(frames), TAG_SUMS, len(roster))), self._phases_deg.of(roster.keys)
+        keyed, (low, high) = roster.keyed, _RATIO_LIMITS
+        least_one = np.where(keyed, 0, 1.001).astype(np.float32)
+        for frame_sums, one in zip(sums, frames, strict=True):
+            if not len((tags := one.tags).blocks):
+                continue
+            # A user's detector may have a threshold of any sign, so the bit decides the side.
+            ratios, ones = np.where(keyed, tags.statistic, tags.statistic / tags.threshold), tags.bits | keyed
+            ratios = np.fmin(np.fmax(ratios, np.where(ones, least_one, low)), np.where(ones, high, 1))
+            frame_sums[:4] = (ratios * ones).sum(0), ones.sum(0), (ratios * ~ones).sum(0), (~ones).sum(0)
+            if tags.phasors is not None:
+                known, wrapped_deg = tags.phasors[-1] != 0, np.angle(tags.phasors[-1], deg=True)
+                np.copyto(last_deg, wrapped_deg + 360 * np.rint((last_deg - wrapped_deg) / 360), where=known)
+                frame_sums[4:] = last_deg * known, known
+        return sums
 
     def _holds_data_of(self, one: Batch) -> bool:
         if not len(one.tags.blocks):
@@ -199,16 +226,6 @@ class Probe(Listener):
         blocks = one.equalised.points.reshape(self._waveform.blocks_per_frame, -1)[one.tags.blocks]
         # An odd step visits every carrier.
         return blocks.ravel()[:: blocks.size // _POINTS | 1][:_POINTS]
-
-
-def _ratio_sums(tags: TagDecisions) -> list[np.ndarray]:
-    """The first four of `TAG_SUMS`, each [tag]."""
-    keyed, (low, high) = tags.roster.keyed, _RATIO_LIMITS
-    # A user's detector may have a threshold of any sign, so the bit decides the side.
-    ratios = np.nan_to_num(np.where(keyed, tags.statistic, tags.statistic / tags.threshold))
-    ones = tags.bits | keyed
-    ones_sum = ratios.clip(np.where(keyed, 0, 1.001), high).sum(0, where=ones)
-    return [ones_sum, ones.sum(0), ratios.clip(low, 1).sum(0, where=~ones), (~ones).sum(0)]
 
 
 def _power(values: np.ndarray) -> Floats:

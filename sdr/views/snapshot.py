@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples
 from dsp.waveform.numerology import Waveform
-from sdr.base.summary import Summary
+from sdr.base.summary import Part, Summary
 
 SPECTRUM_BINS = 256
 ROW_SEGMENTS = 8  # transforms behind one row of the waterfall
@@ -24,6 +24,16 @@ class LogEntry(NamedTuple):
     text: str = ""  # a message that differs from the tag's last, or the changed setting
 
 
+class TagNews(NamedTuple):
+    """The keys of a tag's summary that are cheap enough to renew between a crowd's summaries."""
+
+    present: bool
+    level_db: float | None
+    snr_db: float | None
+    delivered_packets: int
+    last_message: str | None
+
+
 def row_samples(waveform: Waveform) -> int:
     """The stretch of input that one row of the waterfall stands for."""
     return ROW_SEGMENTS * max(SPECTRUM_BINS, math.ceil(_SEGMENT_PERIOD_S * waveform.sample_rate_hz))
@@ -31,7 +41,7 @@ def row_samples(waveform: Waveform) -> int:
 
 @dataclass
 class Snapshot:
-    """About an eighth of a second. Each `*_at` holds sample indices in the receiver's input."""
+    """About a sixth of a second. Each `*_at` holds sample indices in the receiver's input."""
 
     end: int
     rows_at: Doubles  # [row]
@@ -51,4 +61,7 @@ class Snapshot:
     channel: Floats  # [active carrier], the direct link's power
     points: Samples  # [point], equalised data
     summary: Summary | None  # in some snapshots only
+    # Where summaries are rare, some snapshots between them have these two.
+    link_news: Part | None = None  # the summary's keys on the link
+    tag_news: dict[str, TagNews] | None = None  # by name
     lap: int = 0  # counts the passes over a looped recording

@@ -12,6 +12,8 @@ from sdr.views.numbers import UNKNOWN, number, percent, rate
 Columns = dict[str, Callable[[TagSummary], str]]  # by title
 
 _LEVEL_ERROR_DB = 1.0  # among tags that are all as close as this, the weakest would be one by chance
+_PHASE_KEYED = {modulation.value for modulation in TagModulation if modulation.phase_keyed}
+_MESSAGE = "last message"  # the last column, always
 _ADDRESS = re.compile(r"(\d{1,5})(?:@(-?\d+))?")
 
 
@@ -55,7 +57,7 @@ BIT_ERRORS = Errors("tag BER", "BER", "bit_errors", "bits")
 
 
 def is_phase_keyed(tag: TagSummary) -> bool:
-    return tag["modulation"] is not None and TagModulation(tag["modulation"]).phase_keyed
+    return tag["modulation"] in _PHASE_KEYED
 
 
 def was_heard(tag: TagSummary) -> bool:
@@ -82,7 +84,7 @@ def sheet_of(tags: Sequence[TagSummary], columns: Columns, *, recent: bool) -> S
     """A column in which no tag has a figure is left out."""
     tags = sorted(tags, key=order_of)
     cells = {title: [*map(cell, tags)] for title, cell in columns.items()}
-    cells = {title: column for title, column in cells.items() if set(column) != {UNKNOWN}}
+    cells = {title: column for title, column in cells.items() if set(column) != {UNKNOWN} or title == _MESSAGE}
     titles = [title[0].upper() + title[1:] for title in cells]
     return Sheet(titles, [*map(list, zip(*cells.values(), strict=True))], [*map(name_of, tags)], _weakest(tags, recent))
 
@@ -164,7 +166,11 @@ def _commands(tag: TagSummary) -> str:
 
 
 def _rate_cell(kind: Errors, *, recent: bool) -> Callable[[TagSummary], str]:
-    return lambda tag: kind.text([tag], recent=recent)
+    def cell(tag: TagSummary) -> str:
+        score: Any = tag["recent"] if recent else tag
+        return rate(score[kind.errors] / score[kind.trials] if score[kind.trials] else None)
+
+    return cell
 
 
 def _snr_column(tags: Sequence[TagSummary]) -> Columns:
@@ -180,4 +186,4 @@ def _last_columns(tags: Sequence[TagSummary]) -> Columns:
         columns["heard until"] = lambda tag: number(tag["last_heard_s"], "s") if fell_silent(tag) else UNKNOWN
     if any(_commands(tag) != UNKNOWN for tag in tags):
         columns["commands acked"] = _commands
-    return columns | {"last message": lambda tag: tag["last_message"] or ""}
+    return columns | {_MESSAGE: lambda tag: tag["last_message"] or ""}

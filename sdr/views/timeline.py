@@ -55,9 +55,10 @@ class Timeline:
             return
         self.reach(samples.max())
         bins = (samples.clip(0) // self.bin_samples).astype(np.int64) - self._first_bin
-        kept = bins >= 0
-        self._combine.at(self._values, bins[kept], np.asarray(values, float)[kept])
-        np.add.at(self._counts, bins[kept], 1)
+        for index, value in zip(bins.tolist(), np.asarray(values, float), strict=True):
+            if index >= 0:
+                self._values[index] = self._combine(self._values[index], value)
+                self._counts[index] += 1
 
     def widen(self, size: int) -> None:
         """Let the values' last axis grow to this size."""

@@ -13,46 +13,49 @@ from sdr.views.snapshot import SPECTRUM_BINS
 
 _DEEPEST_DB = 100.0  # below the strongest part of a spectrum
 _LIVE_SPECTRUM_BINS = 3
+_TOO_FEW = "Too few samples"
 
 
 def plots(history: History, names: Sequence[str]) -> dict[str, Plot]:
     """The data of each panel that applies, by its name. `names` are the tags that get traces."""
-    spectrum, waterfall = _spectra(history)
+    of_time = {"waterfall": _waterfall(history), "levels": _levels(history), "errors": _errors(history)}
+    return signal_plots(history) | of_time | tag_plots(history, names)
+
+
+def signal_plots(history: History) -> dict[str, Plot]:
+    """Those with no axis of time."""
+    spectrum = _spectrum(history)
     constellation, channel = _close_up(history, spectrum)
-    return {
-        "spectrum": spectrum,
-        "constellation": constellation,
-        "channel": channel,
-        "waterfall": waterfall,
-        **tag_plots(history, names),
-        "levels": _levels(history),
-        "errors": _errors(history),
-    }
+    return {"spectrum": spectrum, "constellation": constellation, "channel": channel}
 
 
-def _spectra(history: History) -> tuple[Plot, Plot]:
-    waveform, timeline = history.waveform, history.spectra
-    rate_khz, per_subcarrier = waveform.sample_rate_hz / 1e3, SPECTRUM_BINS / waveform.fft_samples
+def _spectrum(history: History) -> Plot:
+    timeline, rate_khz = history.spectra, history.waveform.sample_rate_hz / 1e3
+    plot = Plot((-rate_khz / 2, rate_khz / 2), (-100, 0), remark=_TOO_FEW)
+    if len(used := np.flatnonzero(timeline.counts)[-_LIVE_SPECTRUM_BINS if history.live else 0 :]):
+        mean_db = _carrier_db(history, timeline.values[used].sum(0) / timeline.counts[used].sum())
+        plot.layers["input"] = xy(np.fft.fftshift(np.fft.fftfreq(SPECTRUM_BINS)) * rate_khz, mean_db)
+        plot.y_range, plot.remark = _spectrum_range(mean_db), ""
+    return plot
+
+
+def _waterfall(history: History) -> Plot:
+    timeline, rate_khz = history.spectra, history.waveform.sample_rate_hz / 1e3
     band = -rate_khz / 2, rate_khz / 2
-    spectrum, waterfall = Plot(band, (-100, 0)), Plot(band, time_range(history))
     if not timeline.counts.any():
-        spectrum.remark = waterfall.remark = "Too few samples"
-        return spectrum, waterfall
-
-    used = np.flatnonzero(timeline.counts)[-_LIVE_SPECTRUM_BINS if history.live else 0 :]
-    mean_db = decibels(per_subcarrier * timeline.values[used].sum(0) / timeline.counts[used].sum())
-    spectrum.layers["input"] = xy(np.fft.fftshift(np.fft.fftfreq(SPECTRUM_BINS)) * rate_khz, mean_db)
-    spectrum.y_range = _spectrum_range(mean_db)
-
-    rows_db = decibels(per_subcarrier * timeline.means())
+        return Plot(band, time_range(history), remark=_TOO_FEW)
+    rows_db = _carrier_db(history, timeline.means())
     filled = rows_db[timeline.counts > 0]
     low, high = range_around([np.percentile(filled, 2), filled.max()], 5, 20)
     low = max(low, high - _DEEPEST_DB)
     first_s, last_s = history.seconds(np.array(timeline.span))
     box = band[0] - rate_khz / SPECTRUM_BINS / 2, first_s, rate_khz, last_s - first_s
-    waterfall.layers["cells"] = {"cells": cells(rows_db, low, high), "box": box}
-    waterfall.scale = f"{low:g}", f"{high:g} dBFS"
-    return spectrum, waterfall
+    layers = {"cells": {"cells": cells(rows_db, low, high), "box": box}}
+    return Plot(band, time_range(history), layers, scale=(f"{low:g}", f"{high:g} dBFS"))
+
+
+def _carrier_db(history: History, bin_powers: Doubles) -> Doubles:
+    return decibels(bin_powers * (SPECTRUM_BINS / history.waveform.fft_samples))
 
 
 def _close_up(history: History, spectrum: Plot) -> tuple[Plot, Plot]:

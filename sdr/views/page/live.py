@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from sdr.base import compiling
@@ -13,13 +12,15 @@ from sdr.base.text import printable
 from sdr.views.drawing import header, markup
 from sdr.views.drawing.axes import Plot
 from sdr.views.drawing.panels import PANELS
-from sdr.views.drawing.plots import plots
+from sdr.views.drawing.plots import plots, signal_plots
 from sdr.views.feed import Taker
 from sdr.views.history import History
 from sdr.views.page.sliders import Sliders
 from sdr.views.tag_table import delivery_columns, live_columns, sheet_of, whole_columns
 
 _MOST_UNSENT_COMMANDS = 64
+# The plots against time cost the most and change the least. They are in every third update, or a crowd's sixth.
+_TIME_PLOT_STEP, _CROWD_TAGS = 3, 200
 
 
 class LiveView:
@@ -33,8 +34,9 @@ class LiveView:
         self._said = ""
         self._unsent: dict[str, ControlMessage] = {}  # only the last position of a slider that is being dragged
         self._commands: deque[Command] = deque()
-        self._figures_version = 0
+        self._figures_version = 1
         self._figures: dict[str, Any] = {}
+        self._notices = ""
 
     def exchange(self) -> None:
         for snapshot in self._taker.snapshots():
@@ -42,10 +44,10 @@ class LiveView:
                 self.history, self._lap = self._new_history(), snapshot.lap
             self.history.add(snapshot)
             self.version += 1
-            if snapshot.summary:
+            if snapshot.summary or snapshot.link_news:
                 self._figures_version = self.version
-                if self.sliders:
-                    self.sliders.follow(snapshot.summary)
+            if snapshot.summary and self.sliders:
+                self.sliders.follow(snapshot.summary)
             if len(snapshot.frames_at):
                 self._said = ""
         self._unsent = {key: change for key, change in self._unsent.items() if not self._taker.ask(change)}
@@ -86,27 +88,33 @@ class LiveView:
         self._figures_version = self.version = self.version + 1
         self.ended = True
 
-    def update(self, chosen: Sequence[str], figures_seen: str, *, every_tag: bool, stalled: bool) -> dict[str, Any]:
-        """All that the page shows, but the tables if it has them already. A browser may miss any number of updates.
+    def update(
+        self, chosen: Sequence[str], figures_seen: int, plots_seen: int, *, every_tag: bool, stalled: bool
+    ) -> dict[str, Any]:
+        """What the page lacks, by the versions at which it got its tables and all its plots. It may miss any update.
 
         The last update has every tag's traces, so that the choice can still be changed.
         """
-        history, sliders = self.history, self.sliders
-        drawn = plots(history, history.sorted_names if every_tag or self.ended else chosen)
+        history, sliders, every_tag = self.history, self.sliders, every_tag or self.ended
+        step = _TIME_PLOT_STEP * (2 if len(history.column_of) > _CROWD_TAGS else 1)
+        every_plot = every_tag or stalled or not plots_seen or self.version >= plots_seen + step
+        drawn = plots(history, history.sorted_names if every_tag else chosen) if every_plot else signal_plots(history)
         captions = {}
         for panel in (panel for panel in PANELS if panel.name in drawn):
             plot = drawn[panel.name]
             captions[f"remark-{panel.name}"] = markup.text(plot.remark if history.end else "")
             if plot.traces is None:
                 captions[f"legend-{panel.name}"] = markup.legend(panel, plot)
+        figures = self._tables()
         return {
             "version": self.version,
             "ended": self.ended,
             "cut_off": self._cut_off,
+            "every_plot": every_plot,
             "plots": {name: _plot_fields(plot) for name, plot in drawn.items()},
             "captions": captions,
             "status": self._status(stalled),
-            "figures": None if figures_seen == str(self._figures_version) else self._tables(),
+            "figures": None if figures_seen == self._figures_version else figures,
             "sliders": sliders.shown(chosen) if sliders else {},
             "takes_commands": self.takes_commands,
             "slider_remark": sliders.remark(history.summary) if sliders else "",
@@ -119,7 +127,9 @@ class LiveView:
         tags = [] if summary is None else history.whole_tags(summary) if whole else summary["tags"]
         columns = whole_columns(tags) if whole else live_columns(tags, delivery_columns())
         sheet = sheet_of(tags, columns, recent=not whole)
-        sheet = replace(sheet, rows=[[*map(printable, row)] for row in sheet.rows])
+        for row in sheet.rows:
+            row[-1] = printable(row[-1])  # the last message
+        self._notices = header.notices(summary)
         self._figures = {
             "version": self._figures_version,
             "tags": vars(sheet),
@@ -134,7 +144,7 @@ class LiveView:
 
     def _status(self, stalled: bool) -> dict[str, str]:
         summary, waits = self.history.summary, stalled or not self.history.end
-        notices = header.notices(summary)
+        notices = self._notices
         if self.ended:
             state = header.final_state(summary, self.history.planned_s) if summary else ""
         elif summary is None or waits:

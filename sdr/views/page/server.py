@@ -27,7 +27,7 @@ from sdr.views.drawing.markup import static_text
 from sdr.views.drawing.panels import TAG_MARKS
 from sdr.views.feed import Taker
 from sdr.views.history import History
-from sdr.views.page.layout import SCRIPTS, page_html, plots_json
+from sdr.views.page.layout import LIBRARIES, SCRIPTS, page_html, plots_json
 from sdr.views.page.live import LiveView
 from sdr.views.page.sliders import Sliders
 
@@ -53,7 +53,7 @@ class Site:
         self.view = view
         self.files = {
             "": ("text/html", page_html(title)),
-            "bokeh.js": ("text/javascript", (static_path() / "js" / "bokeh.min.js").read_text("utf-8")),
+            **{name: ("text/javascript", (static_path() / "js" / name).read_text("utf-8")) for name in LIBRARIES},
             **{name: ("text/javascript", static_text(name)) for name in SCRIPTS},
             "style.css": ("text/css", static_text("style.css")),
             "plots.json": ("application/json", plots_json()),
@@ -117,14 +117,19 @@ class _Files(_Handler):
 class _Updates(_Handler):
     async def get(self) -> None:
         """Answers once there is news. A page asks again only when it has drawn, so nothing queues up for it."""
-        view, watcher, seen = self.site.view, self.get_argument("page", "")[:32], self.get_argument("after", "")
+        view, watcher = self.site.view, self.get_argument("page", "")[:32]
+        seen, figures_seen, plots_seen = map(self._version, ("after", "figures", "plots"))
         self.site.note_watcher(watcher)
-        fresh = await _until(lambda: str(view.version) != seen, _STALL_S)
+        fresh = await _until(lambda: view.version != seen, _STALL_S)
         chosen, every_tag = self.get_arguments("tag")[: len(TAG_MARKS)], bool(self.get_argument("every_tag", ""))
-        update = view.update(chosen, self.get_argument("figures", ""), every_tag=every_tag, stalled=not fresh)
+        update = view.update(chosen, figures_seen, plots_seen, every_tag=every_tag, stalled=not fresh)
         self.answer("application/json", encode(update | {"run": self.site.run}))
         if view.ended:
             self.site.watchers.pop(watcher, None)
+
+    def _version(self, name: str) -> int:
+        """0 for none."""
+        return int(text) if re.fullmatch(r"[0-9]{1,15}", text := self.get_argument(name, "")) else 0
 
     def on_connection_close(self) -> None:
         self.site.watchers.pop(self.get_argument("page", "")[:32], None)

@@ -1,7 +1,8 @@
 // Fills the live page. It asks for the next update only when the last is drawn, so a slow browser just sees fewer.
 "use strict";
 
-const UPDATES_PER_PAINT = { errors: 4 }; // its data changes only twice a second
+const DRAWING_SHARE = 0.5; // of the time, at most, since the link may need that core
+const BURST_MS = 500; // over which that share holds, and the longest rest
 const ANSWER_MS = 10000; // the server answers every 2 s, with news or without
 const RETRY_MS = 1000;
 const DOUBLE_CLICK_MS = 300;
@@ -12,13 +13,12 @@ const LOST_NOTICE =
 const pageName = (window.name ||= Math.random().toString(36).slice(2)); // a reload keeps it
 const shownHtml = new Map();
 let latest = null;
-let figuresVersion = "";
+let figuresVersion = 0;
+let allPlots = null; // the last update that had every plot, with the choice of tags that it was asked for
 let freezing = false; // the next update is to bring every tag's traces, and is then held
 let frozen = false;
 let request = null;
-
-// A hidden tab has no frames. It goes on slowly, so that it still gets the last picture.
-const nextFrame = () => Promise.race([new Promise(requestAnimationFrame), sleep(1000)]);
+let restUntilMs = 0;
 
 // The server has escaped every text in these, and the page's policy runs no inline script.
 function showHtml(parts) {
@@ -29,15 +29,12 @@ function showHtml(parts) {
 }
 
 function showPlots(update, whole) {
-  const count = Number(document.body.dataset.updates ?? 0);
-  for (const name of plots.keys()) {
+  for (const name of update.every_plot ? plots.keys() : []) {
     const figure = byId(`plot-${name}`).parentElement;
     figure.hidden = !update.plots[name];
     figure.classList.toggle("tall", Boolean(update.plots[name]?.tall));
   }
-  for (const [name, plot] of Object.entries(update.plots)) {
-    if (whole || count % (UPDATES_PER_PAINT[name] ?? 1) === 0) plots.get(name).show(plot, tagTable.chosen, whole);
-  }
+  for (const [name, plot] of Object.entries(update.plots)) plots.get(name).show(plot, tagTable.chosen, whole);
   showHtml(update.captions);
 }
 
@@ -71,8 +68,8 @@ function showConnection(lost) {
 
 function toggleFreeze() {
   if (!latest) return;
-  [frozen, freezing, figuresVersion] = [false, !frozen && !freezing, ""];
-  showPlots(latest, true);
+  [frozen, freezing, figuresVersion] = [false, !frozen && !freezing, 0];
+  showPlots(allPlots, true);
   showConnection(document.body.classList.contains("lost"));
   request?.abort();
 }
@@ -96,11 +93,26 @@ function connectMap() {
 }
 
 async function nextUpdate(atOnce) {
-  const after = atOnce ? 0 : latest.version;
-  const query = new URLSearchParams({ page: pageName, after, figures: figuresVersion, every_tag: freezing || "" });
+  const choice = String(tagTable.chosen);
+  const seen = { after: atOnce ? 0 : latest.version, plots: allPlots?.choice === choice ? allPlots.version : 0 };
+  const query = new URLSearchParams({ page: pageName, ...seen, figures: figuresVersion, every_tag: freezing || "" });
   tagTable.chosen.forEach((name) => query.append("tag", name));
   const signal = AbortSignal.any([(request = new AbortController()).signal, AbortSignal.timeout(ANSWER_MS)]);
-  return (await fetch(`update?${query}`, { signal })).json();
+  return { ...(await (await fetch(`update?${query}`, { signal })).json()), choice };
+}
+
+async function showAndRest(update, withEveryTag) {
+  const beganMs = performance.now();
+  [latest, allPlots] = [update, update.every_plot ? update : allPlots];
+  show(update, withEveryTag);
+  // A hidden tab has no frames. It goes on slowly, so that it still gets the last picture.
+  await Promise.race([new Promise(requestAnimationFrame), sleep(1000)]);
+  if (document.hidden) return;
+  await sleep(0); // until that frame is painted
+  const nowMs = performance.now();
+  restUntilMs = Math.max(restUntilMs, beganMs - BURST_MS) + (nowMs - beganMs) / DRAWING_SHARE;
+  restUntilMs = Math.min(restUntilMs, nowMs + BURST_MS);
+  await sleep(restUntilMs - nowMs);
 }
 
 async function follow() {
@@ -109,9 +121,11 @@ async function follow() {
     const update = await nextUpdate(atOnce || freezing).catch(() => null);
     if (update && latest && update.run !== latest.run) return location.reload();
     atOnce = request.signal.aborted;
-    if (update) show((latest = update), withEveryTag);
-    else if (!atOnce) showConnection(true);
-    await (update || atOnce ? nextFrame() : sleep(RETRY_MS));
+    if (update) await showAndRest(update, withEveryTag);
+    else if (!atOnce) {
+      showConnection(true);
+      await sleep(RETRY_MS);
+    }
   }
 }
 

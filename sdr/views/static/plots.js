@@ -127,7 +127,7 @@ class LivePlot {
 
 function columns(source, layer) {
   if (source.columns().includes("cells")) {
-    const ByteImage = source.get_column("cells")[0].constructor;
+    const ByteImage = Bokeh.require("core/util/ndarray").Uint8NDArray;
     const cells = layer ? new ByteImage(bytesOf(layer.cells), layer.cells.shape) : new ByteImage([0], [1, 1]);
     const [x, y, width, height] = layer?.box ?? [0, 0, 0, 0];
     return { cells: [cells], x: [x], y: [y], width: [width], height: [height] };
@@ -144,11 +144,13 @@ function skipRestyling(view) {
 
 async function embedPlots() {
   Bokeh.set_log_level("warn");
-  const { items, marks, dot_size } = await (await fetch("plots.json")).json();
+  const { panels, marks, dot_size, ink, pale } = await (await fetch("plots.json")).json();
   [tagMarks, dotSize] = [marks, dot_size];
-  for (const [name, item] of Object.entries(items)) {
-    const [view] = await Bokeh.embed.embed_item(item, `plot-${name}`);
+  for (const panel of panels) {
+    const own = new Bokeh.Document(); // so that a change in one plot lays out no other
+    own.add_root(newFigure(panel, ink, pale));
+    const [view] = await Bokeh.embed.add_document_standalone(own, byId(`plot-${panel.name}`));
     skipRestyling(view);
-    plots.set(name, new LivePlot(name, view));
+    plots.set(panel.name, new LivePlot(panel.name, view));
   }
 }

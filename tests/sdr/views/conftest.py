@@ -6,7 +6,7 @@ from tests.sdr.cli.conftest import ofc  # noqa: F401
 from tests.sdr.views.support import new_page
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def browser():
     if (chromium := shutil.which("chromium")) is None:
         pytest.skip("there is no chromium on PATH")

@@ -14,7 +14,7 @@ def printed(page):
 
 
 def check_print(page, pdf):
-    """Every word of the tags' table and every axis is on a sheet, and no letter is too small."""
+    """Every word of the tags' table and every axis is on a sheet, and no letter is too small. Returns the words."""
     letters = [(sheet, letter) for sheet in pdf.pages for letter in sheet.chars if letter["text"].strip()]
     # A turned letter's height lies along the page's width.
     assert min(letter["height" if letter["upright"] else "width"] for _, letter in letters) >= LEAST_PT
@@ -22,3 +22,4 @@ def check_print(page, pdf):
     words = [word["text"] for sheet in pdf.pages for word in sheet.extract_words(x_tolerance=1.5, use_text_flow=True)]
     assert not Counter(page.inner_text("#tags table").split()) - Counter(words)
     assert {"Time", "Frequency", "(kHz)"} <= set(words)
+    return words

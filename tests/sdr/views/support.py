@@ -9,6 +9,8 @@ import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from sdr.config import build, load_config
 from sdr.offline.simulate import simulate
 from sdr.views.history import History
@@ -17,7 +19,6 @@ from tests.sdr.support import OFC, PATIENCE_S
 
 HOSTILE = '<script>window.hacked=1</script><img src=x onerror="window.hacked=1"> & </td>'
 WAIT_S = 30  # for anything on a page, once the link is up
-_STARTING_S = {"Waiting": 3 * WAIT_S, "Compiling": PATIENCE_S}  # the longest wait while the badge says this
 
 
 def observe(settings, seconds, **options):
@@ -46,12 +47,12 @@ def new_page(browser):
 
 def wait_for(page, condition):
     """`condition` is JavaScript or a function. Playwright's own waiting evaluates text, which the page forbids."""
-    deadline_s = (began_s := time.monotonic()) + WAIT_S
+    began_s = from_s = time.monotonic()
     while not (condition() if callable(condition) else page.evaluate(condition)):
-        if most_s := _STARTING_S.get(page.inner_text("#state").partition(" ")[2].split(" ")[0]):
-            deadline_s = max(deadline_s, min(time.monotonic() + WAIT_S, began_s + most_s))
-        assert time.monotonic() < deadline_s and not page.complaints, (page.complaints, page.inner_text("body"))
-        time.sleep(0.1)
+        if time.monotonic() > from_s + 1 and not page.locator("#tile-frames").count():
+            from_s = min(time.monotonic(), began_s + PATIENCE_S)  # the link is not up yet
+        assert time.monotonic() < from_s + WAIT_S and not page.complaints, (page.complaints, page.inner_text("body"))
+        time.sleep(0.15)
 
 
 def wait_for_text(page, selector, text):
@@ -86,6 +87,13 @@ def zoom_in(page, name):
         return page.evaluate(f"plots.get('{name}').zoomed")
 
     wait_for(page, drag)  # on a busy machine, Bokeh may take a slow drag for a long press
+
+
+def map_rows(page):
+    """The cells of the map of codes, by tag: the middle of each row, for up to 16 tags."""
+    read = "[plots.get('codes').rows, [...plots.get('codes').sources[0].data.cells[0]]]"
+    names, cells = page.evaluate(read)
+    return dict(zip(names, np.reshape(cells, (len(names), 12, -1))[:, 6], strict=True))
 
 
 def log_rows(page, name):

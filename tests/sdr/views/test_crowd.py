@@ -2,7 +2,6 @@
 
 import re
 from contextlib import closing
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,55 +19,49 @@ from sdr.views.launch import PageServer
 from sdr.views.probe import Probe
 from sdr.views.report import report_html
 from tests.sdr.views.printing import check_print, printed
-from tests.sdr.views.support import is_in_sight, new_page, open_report, plotted, tag_cells, wait_for
+from tests.sdr.views.support import is_in_sight, new_page, open_report, plotted, tag_cells, wait_for, wait_for_text
 
 pytest.importorskip("bokeh")
 
-COPIES = 17  # of the 60 tags
-SECONDS = 0.7
+SECONDS = 2.45  # a message takes 1.7 s, and news of the tags comes after 2 s
 
 
-@pytest.fixture(scope="module")
-def sixty():
-    """`crowd-60`, in which every message is a new one."""
-    settings = load_config("crowd-60").as_source()
-    settings["crowds"][0] |= {"message": None, "messages": ["a", "b", "c", "d", "e"]}
-    config, snapshots = load_config(settings), []
-    summary = simulate(config, SECONDS, listeners=[Probe(take=snapshots.append, summarises=True)])
+def observed(config, seconds):
+    snapshots = []
+    summary = simulate(config, seconds, listeners=[Probe(take=snapshots.append, summarises=True)])
     return SimpleNamespace(config=config, snapshots=snapshots, summary=summary)
 
 
-def copies_of(summary):
-    """On further codes, each copy a little weaker. To simulate 1,020 tags would take too long."""
-    tags = [
-        tag
-        | {"code": tag["code"] + 16 * copy, "mean_level_db": tag["mean_level_db"] and tag["mean_level_db"] - copy / 10}
-        for copy in range(COPIES)
-        for tag in summary["tags"]
-    ]
-    return summary | {"tags": tags}
+def open_report_of(page, link, snapshots, path):
+    history = History(build.waveform(link.config))
+    for snapshot in snapshots:
+        history.add(snapshot)
+    path.write_bytes(report_html(Title("crowd", "now"), history, link.summary, link.config, {}))
+    open_report(page, path)
 
 
 @pytest.fixture(scope="module")
-def thousand(browser, sixty):
-    summary = copies_of(sixty.summary)
-    orders = {"config": sixty.config.to_dict(), "title": ("crowd", "now"), "steers": False}
+def thousand(browser):
+    """`crowd-1020`, whose one summary before the end comes before any tag is heard."""
+    link = observed(load_config("crowd-1020"), SECONDS)
+    assert not any(snapshot.summary for snapshot in link.snapshots[1:-1])
+    orders = {"config": link.config.to_dict(), "title": ("crowd", "now"), "steers": False}
     with closing(PageServer(orders | {"history": {"window_s": SECONDS}})) as server, new_page(browser) as page:
         url, feed = server.wait_for_addresses()
         server.show_notice(compiling.NOTICE)
         page.goto(url)
         page.locator("#notices", has_text="Compiling").wait_for()
-        first_state = page.inner_text("#state")
+        link.page, link.first_state = page, page.inner_text("#state")
         with closing(Sender(feed, pytest.fail)) as sender:
-            for snapshot in sixty.snapshots:
-                tiled = {name: np.tile(getattr(snapshot, name), COPIES) for name in ("keyed", "tag_sums")}
-                sender.send(replace(snapshot, tag_names=[*map(name_of, summary["tags"])], summary=None, **tiled))
-            wait_for(page, f"plots.get('levels').sources[1].data.x.at(-1) > {SECONDS - 0.05}")
-        server.show_last(summary)
+            for snapshot in link.snapshots[:-1]:
+                sender.send(snapshot)
+            wait_for_text(page, "#tile-heard", "1,020 of 1,020")
+        link.live_tags, link.live_frames = tag_cells(page), int(page.inner_text("#tile-frames"))
+        server.show_last(link.summary)
         page.locator("#state", has_text="Finished").wait_for()
         server.close()
-        levels_db = {name_of(tag): tag["mean_level_db"] for tag in summary["tags"]}
-        yield SimpleNamespace(page=page, first_state=first_state, levels_db=levels_db)
+        link.levels_db = {name_of(tag): tag["mean_level_db"] for tag in link.summary["tags"]}
+        yield link
 
 
 @pytest.fixture
@@ -83,6 +76,13 @@ def test_it_says_when_it_is_compiling(thousand):
     assert thousand.first_state == "■ Compiling" and "Compiling" not in thousand.page.inner_text("#notices")
 
 
+def test_the_table_and_the_tiles_move_on_between_a_crowd_s_summaries(thousand):
+    assert thousand.live_frames > 0.8 * thousand.summary["frames"] and len(thousand.live_tags) > 10
+    for name, cells in thousand.live_tags.items():
+        assert cells["Level dB"] == pytest.approx(thousand.levels_db[name], abs=1.5)
+        assert cells["Messages"] == 1 and cells["Last message"] in (name, float(name.partition("@")[0]))
+
+
 def test_one_click_shows_and_plots_the_weakest(crowd, thousand):
     weakest = min(thousand.levels_db, key=thousand.levels_db.get)
     assert not is_in_sight(crowd, weakest)
@@ -92,7 +92,7 @@ def test_one_click_shows_and_plots_the_weakest(crowd, thousand):
 
 
 @pytest.mark.parametrize("field", ["#chosen", "#find"])
-@pytest.mark.parametrize(("typed", "name"), [("5@-3", "5@-3"), ("261@+3", "261@3"), ("15@1", "15")])
+@pytest.mark.parametrize(("typed", "name"), [("5@-3", "5@-3"), ("255@+3", "255@3"), ("15@1", "15")])
 def test_a_typed_address_is_in_sight(crowd, field, typed, name):
     crowd.fill(field, typed)
     assert is_in_sight(crowd, name) and (field == "#find" or plotted(crowd) == [name])
@@ -120,28 +120,30 @@ def test_the_map_s_colours_tell_a_crowd_s_tags_apart(crowd):
     assert high - low > 80 and (cells == 255).mean() < 0.01
 
 
-def test_each_of_six_equal_tags_has_marks_that_no_other_hides(crowd):
-    crowd.fill("#chosen", "5 21 37 53 69 85")  # copies of one
+def test_each_of_six_equal_tags_has_marks_that_no_other_hides(crowd, thousand):
+    crowd.fill("#chosen", " ".join(sorted(thousand.levels_db, key=thousand.levels_db.get)[500:506]))
     points = crowd.evaluate("plots.get('statistic').sources.at(-1).data")
-    on_top = {(x, y): colour for x, y, colour in zip(points["x"], points["y"], points["colour"], strict=True)}
+    on_top = dict(zip(points["x"], points["colour"], strict=True))  # the last that is drawn at each time
     assert len(set(on_top.values())) == 6 and len(set(points["shape"])) == 6
 
 
-def test_the_report_counts_what_it_leaves_out_and_prints_on_few_sheets(sixty, page, tmp_path):
-    history = History(build.waveform(sixty.config))
-    for snapshot in sixty.snapshots[:1] + sixty.snapshots[2:]:  # a live run's feed may drop one
-        history.add(snapshot)
-    (tmp_path / "r.html").write_bytes(report_html(Title("crowd", "now"), history, sixty.summary, sixty.config, {}))
-    open_report(page, tmp_path / "r.html")
+def test_the_report_counts_what_it_leaves_out(thousand, page, tmp_path):
+    lost = next(each for each in thousand.snapshots if any(entry.kind == "message" for entry in each.events))
+    snapshots = [each for each in thousand.snapshots if each is not lost]
+    open_report_of(page, thousand, snapshots, tmp_path / "r.html")  # as a live run's feed may drop one
     left_out = int(re.match(r"([\d,]+) earlier", page.inner_text("#messages .left-out"))[1].replace(",", ""))
-    delivered = sum(tag["delivered_packets"] for tag in sixty.summary["tags"])
-    assert left_out + page.locator("#messages tbody tr").count() == delivered > 400
-    assert (
-        sum(int(count or 1) for count in re.findall(r"(?:(\d+) tags|tag \S+) arrived", page.inner_text("#events")))
-        == 60
-    )
-    weakest = name_of(min(sixty.summary["tags"], key=lambda tag: tag["mean_level_db"]))
+    assert left_out >= 720 and left_out + page.locator("#messages tbody tr").count() == 1020
+
+
+def test_the_report_of_sixty_names_the_weakest_and_prints_on_few_sheets(page, tmp_path):
+    settings = load_config("crowd-60").as_source()
+    settings["crowds"][0] |= {"message": None, "messages": ["a", "b", "c", "d", "e"]}  # which fill the list
+    link = observed(load_config(settings), 0.6)
+    open_report_of(page, link, link.snapshots, tmp_path / "r.html")
+    arrivals = re.findall(r"(?:(\d+) tags|tag \S+) arrived", page.inner_text("#events"))
+    assert sum(int(count or 1) for count in arrivals) == 60 and page.locator("#messages tbody tr").count() == 300
+    weakest = name_of(min(link.summary["tags"], key=lambda tag: tag["mean_level_db"]))
     assert page.inner_text("#notices a") == page.inner_text("tr#weakest td") == weakest and weakest in plotted(page)
     with printed(page) as pdf:
-        check_print(page, pdf)
-        assert len(pdf.pages) <= 7 and "delivered_packets" not in "".join(sheet.extract_text() for sheet in pdf.pages)
+        words = check_print(page, pdf)
+        assert len(pdf.pages) <= 7 and not any("delivered_packets" in word for word in words)

@@ -3,19 +3,26 @@
 import http.server
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import threading
 import time
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+import ofc_backscatter
 from sdr.cli.watch import in_real_time
-from tests.sdr.support import OFC, PATIENCE_S
-from tests.sdr.views.support import Viewed, wait_for, wait_for_text, zoom_in
+from sdr.config import load_config
+from sdr.pipeline.scene import Scene
+from sdr.views.drawing.panels import SILENT
+from sdr.views.launch import PageServer
+from tests.sdr.support import PATIENCE_S
+from tests.sdr.views.support import Viewed, map_rows, new_page, wait_for, wait_for_text, zoom_in
 
 pytest.importorskip("bokeh")
 
@@ -38,34 +45,45 @@ def refuses_connections(port):
 
 
 @pytest.fixture(scope="module")
-def recording(tmp_path_factory):
-    path = tmp_path_factory.mktemp("recording") / "<b>x.sigmf-meta"
-    subprocess.run([*OFC, "tx", "--seconds", "1", "--out", path], check=True, capture_output=True, timeout=PATIENCE_S)
-    return path
-
-
-def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(tmp_path, recording, page):
-    with Viewed(tmp_path, "replay", recording, "--report", "r.html") as viewed:
+def replayed(browser, tmp_path_factory):
+    """The page that a replay of `far-tag` leaves, with one tag at -65 dB and one that falls silent."""
+    folder = tmp_path_factory.mktemp("replay")
+    config = load_config("far-tag", ["tags.0.level_db=-65", "tags.2.on_s=[0, 0.5]"])
+    np.save(folder / "<b>x.npy", ofc_backscatter.emulate(ofc_backscatter.transmit(config, seconds=1.5), config)[0])
+    words = "replay", "<b>x.npy", "--rate", "1.92e6", "--config", "far-tag", "--seconds", 1.4, "--report", "r.html"
+    with Viewed(folder, *words) as viewed, new_page(browser) as page:
         assert "when the page is opened" in viewed.error_line()
         assert viewed.ask("/move", MOVE)[0] == 400
         page.goto(viewed.url)
         summary = viewed.wait()
-    wait_for_text(page, "#state", "✔ Finished")
-    assert page.inner_text("#tile-frames") == str(summary["frames"]) and summary["seconds"] == 1
-    assert page.inner_text("h1") == "<b>x.sigmf-meta" and page.locator("input[type=range]").count() == 0
-    assert (tmp_path / "r.html").exists() and refuses_connections(viewed.port)
+        wait_for_text(page, "#state", "✔ Finished")
+        yield SimpleNamespace(folder=folder, page=page, summary=summary, port=viewed.port)
+
+
+def test_the_map_shows_a_faint_tag_whose_messages_arrive_and_none_that_has_gone(replayed):
+    rows = map_rows(replayed.page)
+    assert replayed.summary["tags"][0]["delivered_packets"] and (rows["12"][6:-1] > SILENT).all()
+    assert (rows["10"][6:20] > SILENT).all() and (rows["10"][-30:-1] == SILENT).all()
+
+
+def test_a_replay_waits_for_the_page_and_leaves_its_last_picture_to_zoom_into(replayed):
+    page, summary = replayed.page, replayed.summary
+    assert page.inner_text("#tile-frames") == str(summary["frames"]) and summary["seconds"] == 1.4
+    assert page.inner_text("h1") == "<b>x.npy, far-tag" and page.locator("input[type=range]").count() == 0
+    assert (replayed.folder / "r.html").exists() and refuses_connections(replayed.port)
 
     width = "plots.get('levels').model.x_range.span"
-    assert page.evaluate(width) == pytest.approx(1)
+    assert page.evaluate(width) == pytest.approx(1.4)
     zoom_in(page, "levels")
     assert page.evaluate(width) < 0.5
     page.dblclick("#plot-levels")
-    wait_for(page, f"{width} > 0.99")
+    wait_for(page, f"{width} > 1.39")
     assert page.complaints == []
 
 
-def test_a_loop_needs_the_page(ofc, recording):
-    outcome = ofc("replay", recording, "--loop")
+def test_a_loop_needs_the_page(ofc):
+    np.zeros(1000, np.complex64).tofile("x.cf32")
+    outcome = ofc("replay", "x.cf32", "--rate", "1.92e6", "--loop")
     assert outcome.status == 2 and "Give --view too" in outcome.err
 
 
@@ -91,34 +109,52 @@ def test_with_radios_the_emulated_tags_have_sliders_and_the_channel_has_none(tmp
         assert viewed.stop()["tags"][1]["emulator"]["level_db"] == pytest.approx(-20)
 
 
-def test_a_server_that_hangs_costs_no_sample_and_is_ended(tmp_path):
-    with Viewed(tmp_path, "run", "--seconds", 1) as viewed:
-        os.kill(server := server_of(viewed), signal.SIGSTOP)
-        summary = viewed.wait()
-    assert (viewed.process.returncode, summary["samples"], summary["lost_samples"]) == (0, 1_920_000, 0)
-    with pytest.raises(ProcessLookupError):
-        os.kill(server, 0)
-
-
-def test_a_killed_command_is_a_lost_connection_and_leaves_no_server(tmp_path, page):
-    np.ones(1000, np.complex64).tofile(tmp_path / "x.cf32")
-    os.truncate(tmp_path / "x.cf32", 8 * 1_920_000 * PATIENCE_S)  # the rest is a hole, which takes no room
-    with Viewed(tmp_path, "replay", "x.cf32", "--rate", "1.92e6", "--config", "loopback") as viewed:
+def test_in_a_room_the_sliders_start_at_the_tags_levels_and_a_dead_server_costs_no_sample(tmp_path, page):
+    scene = Scene(load_config("room")).reports()
+    with Viewed(tmp_path, "run", "room", "--seconds", "inf") as viewed:
         page.goto(viewed.url)
-        wait_for_text(page, "#state", "Searching")
-        viewed.process.kill()
-        viewed.wait()  # until the server, too, has let go of standard error
-    page.locator("#state", has_text="Connection lost").wait_for()
-    assert "killed" in page.inner_text("#notices") and refuses_connections(viewed.port)
+        wait_for(page, lambda: page.locator("#level_db-6").count())
+        for code in ("3", "5", "6"):
+            level_db = float(page.inner_text(f"#level_db-{code} + output").removesuffix(" dB"))
+            assert level_db == pytest.approx(scene[code]["level_db"], abs=0.06) and abs(level_db + 25) > 2
+        assert page.inner_text("#snr_db + output") == "86.1 dB"
+        wait_for(page, lambda: re.match(r"The SNR measures \d\d dB, as it also", page.inner_text("#slider-remark")))
+        page.press("#level_db-6", "ArrowLeft")
+        wait_for_text(page, "#events", "for code 6")
+        os.kill(server_of(viewed), signal.SIGKILL)
+        page.locator("#state", has_text="Connection lost").wait_for()
+        summary = viewed.stop()
+    assert (viewed.process.returncode, summary["lost_samples"]) == (0, 0) and "server ended early" in viewed.err
+    assert -1.5 <= summary["tags"][2]["emulator"]["level_db"] - scene["6"]["level_db"] <= -0.5
+
+
+def test_a_server_that_hangs_holds_nothing_up_and_is_ended(monkeypatch):
+    monkeypatch.setattr("sdr.views.launch._END_S", 0.2)
+    with closing(PageServer({})) as server:
+        os.kill(server._process.pid, signal.SIGSTOP)
+        for _ in range(100):  # more than a pipe holds
+            server.show_notice("x" * 10_000)
+    assert not server.alive
 
 
 @pytest.fixture(scope="module")
-def waiting(tmp_path_factory):
-    """A receiver whose bd never answers."""
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        link = f"links.bd=tcp://127.0.0.1:{silent.getsockname()[1]}"
-        with Viewed(tmp_path_factory.mktemp("waiting"), "rx", "--set", link) as viewed:
-            yield viewed
+def receivers(tmp_path_factory):
+    """Gives the receiver that is going on, or else starts one. Its bd never answers."""
+    started = []
+
+    def current():
+        if not started or started[-1].process.returncode is not None:
+            link = f"links.bd=tcp://127.0.0.1:{silent.getsockname()[1]}"
+            started.append(stack.enter_context(Viewed(tmp_path_factory.mktemp("waiting"), "rx", "--set", link)))
+        return started[-1]
+
+    with socket.create_server(("127.0.0.1", 0)) as silent, ExitStack() as stack:
+        yield current
+
+
+@pytest.fixture
+def waiting(receivers):
+    return receivers()
 
 
 @pytest.mark.parametrize(
@@ -178,7 +214,7 @@ def test_a_page_of_another_origin_cannot_read_frame_or_steer(waiting, page):
       await read("move", { method: "POST", body, mode: "no-cors" });
       await read("move", { method: "POST", body, headers: { "Content-Type": "application/json" } });
       await load("iframe", "");
-      return [await read(""), await read("update"), await load("script", "bokeh.js")];
+      return [await read(""), await read("update"), await load("script", "page.js")];
     }"""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _EmptyPage) as other:
         threading.Thread(target=other.serve_forever, daemon=True).start()
@@ -188,10 +224,15 @@ def test_a_page_of_another_origin_cannot_read_frame_or_steer(waiting, page):
     assert page.frames[1].locator("#state").count() == 0
     assert waiting.target() == "0.001"
 
-    page.complaints.clear()
-    page.goto(waiting.url)  # the same request from the page itself does steer
+
+def test_the_page_itself_steers_and_a_killed_command_is_a_lost_connection_that_leaves_no_server(waiting, page):
+    page.goto(waiting.url)
     wait_for_text(page, "#notices", "rx is waiting for bd on tcp://127.0.0.1")
     assert "Waiting for samples" in page.inner_text("#state")
     page.fill("#pfa", "-2")
     wait_for_text(page, "#pfa + output", "0.01")
     assert waiting.target() == "0.01"
+    waiting.process.kill()
+    waiting.wait()  # until the server, too, has let go of standard error
+    page.locator("#state", has_text="Connection lost").wait_for()
+    assert "killed" in page.inner_text("#notices") and refuses_connections(waiting.port)

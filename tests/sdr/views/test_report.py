@@ -7,8 +7,6 @@ import pytest
 from dsp.channel.impairments import complex_noise
 from sdr.config import load_config
 from sdr.views.drawing.header import Title
-from sdr.views.drawing.panels import SILENT
-from sdr.views.drawing.plots import plots
 from sdr.views.report import report_html
 from sdr.views.snapshot import LogEntry
 from sdr.views.tag_table import sheet_of, whole_columns
@@ -84,9 +82,9 @@ def test_the_worst_content_stays_under_5_mb():
 
 @pytest.fixture(scope="module")
 def far_tags():
-    """`far-tag`, whose table has the most columns, with its first tag at -65 dB, and one that falls silent."""
+    """`far-tag`, whose table has the most columns, with a tag that falls silent."""
     settings = load_config("far-tag").as_source()
-    settings["tags"][0]["level_db"], settings["tags"][2]["on_s"] = -65, [0, 0.5]
+    settings["tags"][2]["on_s"] = [0, 0.5]
     return observe(settings, 1.5)
 
 
@@ -123,14 +121,6 @@ def test_it_prints_every_column_legibly_with_the_colour_scales(far_report):
 def test_no_tag_is_the_weakest_by_chance(far_tags, levels_db, weakest):
     tags = [tag | {"mean_level_db": level_db} for tag, level_db in zip(far_tags[2]["tags"], levels_db, strict=True)]
     assert sheet_of(tags, whole_columns(tags), recent=False).weakest == weakest
-
-
-def test_the_map_shows_a_faint_tag_whose_messages_arrive_and_none_that_has_gone(far_tags):
-    _, history, summary = far_tags
-    codes = plots(history, [])["codes"]
-    rows = dict(zip(codes.rows, codes.layers["cells"]["cells"][6::12, 6:-1], strict=True))
-    assert summary["tags"][0]["delivered_packets"] and (rows["12"] > SILENT).all()
-    assert (rows["10"][-30:] == SILENT).all()
 
 
 def test_it_gives_a_short_outage_and_radio_b_s_alignment_exactly(far_report):

@@ -84,3 +84,5 @@ def test_a_command_is_acknowledged_refused_or_left_waiting_and_the_report_says_w
     assert tag_cells(page)[LABEL]["Commands acked"] == "1 of 1" and "2 of 2 read" in page.inner_text(".facts")
     with printed(page) as pdf:
         check_print(page, pdf)
+        (wide,) = (sheet for sheet in pdf.pages if sheet.width > sheet.height)  # for the table's 14 columns
+        assert wide.search(SENSOR) and wide.search("21.5 C")

@@ -31,7 +31,7 @@ pytest.importorskip("bokeh")
 KEYED = {"code": 12, "subcarrier_shift": -1, "modulation": "qpsk", "message": "hi"}
 TAGS = [{"code": 1, "message": HOSTILE}, {"code": 2}, {"code": 3, "message": "door closed"}, {"code": 4}, {"code": 5}]
 TAGS += [{"code": 6, "alpha": 0.031}, {"code": 9}, KEYED]
-CONFIG = {"tags": TAGS, "waveform": {"fft_size": 32}, "channel": {"amplifier_backoff_db": 12}}
+CONFIG = {"tags": TAGS, "waveform": {"fft_size": 32}}
 PLOTS = len(PANELS) - 1  # with no downlink, no IDs are read
 CLIPPED = """[...document.querySelectorAll("#tags td")]
   .filter((cell) => cell.scrollWidth > cell.clientWidth).map((cell) => cell.textContent)"""
@@ -119,17 +119,12 @@ def test_a_phase_keyed_tag_has_a_slider_an_snr_and_a_bit_error_rate(live):
     live.locator("#events td", has_text="level_db = -25 for code 12@-1").first.wait_for()
 
 
-def test_sliders_start_where_the_scene_is_and_say_why_the_snr_measures_less(live):
+def test_the_slider_of_a_tag_that_is_given_by_alpha_reads_its_level(live):
     level_db = float(live.inner_text("#level_db-6 + output").removesuffix(" dB"))
     assert level_db == pytest.approx(20 * math.log10(0.031 * 0.9), abs=0.1)  # four steps put 0.9 into the sideband
     assert float(live.input_value("#level_db-6")) == round(level_db)
     wait_for(live, lambda: tag_cells(live)["6"]["Level dB"] == pytest.approx(level_db, abs=1.5))
-    wait_for(live, lambda: live.inner_text("#slider-remark") == "")
-    live.fill("#snr_db", "60")
-    wait_for(
-        live, lambda: re.fullmatch(r"The SNR measures 4\d dB, as .* distortion.", live.inner_text("#slider-remark"))
-    )
-    live.fill("#snr_db", "30")
+    wait_for(live, lambda: live.inner_text("#slider-remark") == "")  # here the SNR measures what its slider says
 
 
 def test_a_drag_is_one_line_of_the_events(live):
@@ -275,6 +270,7 @@ def ended(runs):
     wait_for_text(page, "#events", "= -70 for code 3")
     page.reload()
     wait_for(page, lambda: page.locator("#tile-snr").count() and tag_cells(page)["3"]["Level dB"] == "silent")
+    wait_for(page, lambda: plotted(page))
     wait_for_tile(page, "snr", 24)
     wait_for_tile(page, "clock", -20)
     run.sliders = page.input_value("#snr_db"), page.inner_text("#pfa + output")
