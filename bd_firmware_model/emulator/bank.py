@@ -117,12 +117,18 @@ class TagBank:
         for tag in self._tags:
             tag.on_air = on_air
 
-    def reports(self) -> list[dict[str, object]]:
+    def reports(self, part: slice = slice(None)) -> list[dict[str, object]]:
         """[tag], JSON-ready. A frame's bits, packets and transitions count from when the tag plans it."""
-        now = self._renderer.sample
-        reports = self._firmware_tags.reports(now) if self._firmware_tags else {}
-        reports |= {index: tag.report(now) for index, tag in (self._images | self._ideals).items()}
-        return [reports[index] | {"id": tag.spec.id, "level_db": tag.level_db} for index, tag in enumerate(self._tags)]
+        return [self._report(index) for index in range(len(self._tags))[part]]
+
+    def _report(self, index: int) -> dict[str, object]:
+        tag, now = self._tags[index], self._renderer.sample
+        if isinstance(tag, ImageDevice | IdealDevice):
+            report = tag.report(now)
+        else:
+            assert self._firmware_tags
+            report = self._firmware_tags.report(index, now)
+        return report | {"id": tag.spec.id, "level_db": tag.level_db}
 
     def _begin_truth(self, number: int) -> None:
         waveform, tags = self._waveform, len(self._tags)

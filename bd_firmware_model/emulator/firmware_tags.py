@@ -24,7 +24,7 @@ _READERS_AT_ONCE = 128  # so that their looks stay in the CPU's cache
 
 
 class FirmwareTags:
-    """Envelope detector -> timer capture -> firmware -> switch, for `devices` by their indices in the renderer."""
+    """Envelope detector -> timer -> firmware -> switch, for `devices` by their rising indices in the renderer."""
 
     def __init__(self, waveform: Waveform, devices: Mapping[int, ModelledDevice], renderer: Renderer) -> None:
         self._indices, self._devices = np.array(list(devices)), list(devices.values())
@@ -67,16 +67,13 @@ class FirmwareTags:
                 self.switches.send(bursts)
                 yield self._indices[bursts.tags], bursts.symbols
 
-    def reports(self, now: int) -> dict[int, dict[str, object]]:
-        reports = {}
-        for tag, (index, device) in enumerate(zip(self._indices.tolist(), self._devices, strict=True)):
-            state = STATES[self._firmwares.states[tag]]
-            samples = dict(zip(STATES, self._state_samples[tag].tolist(), strict=True))
-            samples[state] += device.powered_until(now) - self._last_event.item(tag)
-            transitions, listened = self.switches.transitions.item(tag), self._envelopes.listened_samples.item(tag)
-            activity = Activity(state, samples, transitions, listened, self._firmwares.trim_ppm(tag))
-            reports[index] = device.describe(activity, now)
-        return reports
+    def report(self, index: int, now: int) -> dict[str, object]:
+        tag = int(self._indices.searchsorted(index))
+        device, state = self._devices[tag], STATES[self._firmwares.states[tag]]
+        samples = dict(zip(STATES, self._state_samples[tag].tolist(), strict=True))
+        samples[state] += device.powered_until(now) - self._last_event.item(tag)
+        transitions, listened = self.switches.transitions.item(tag), self._envelopes.listened_samples.item(tag)
+        return device.describe(Activity(state, samples, transitions, listened, self._firmwares.trim_ppm(tag)), now)
 
     def _read_chips(self, tags: Indices, incident: Incident) -> Flags:
         """[tag, bit] of the downlink that has just ended, each as its own clock and comparator give it."""

@@ -159,11 +159,13 @@ class Firmwares:
                 self._joiners[tag].hear(heard)
 
     def _plan(self, tags: Indices, symbols: Symbols) -> Bursts:
-        memory, addresses = self._memory[tags], self._addresses[tags]
-        symbol_units, period_fine = self._units_per_shift[tags] * abs(addresses[:, 1]), memory["period_fine"]
+        delay_fine, period_fine, mark_fine = (
+            self._memory[f"{name}_fine"][tags] for name in ("delay", "period", "mark")
+        )
+        addresses = self._addresses[tags]
+        symbol_units = self._units_per_shift[tags] * abs(addresses[:, 1])
         unit_fine = period_fine // (self._frame_symbols * symbol_units)
-        lead_fine = self._lead_symbols * symbol_units * unit_fine - memory["delay_fine"]
-        start_fine = memory["mark_fine"].view(np.int64) - period_fine + lead_fine
+        start_fine = mark_fine.view(np.int64) - period_fine + self._lead_symbols * symbol_units * unit_fine - delay_fine
         return Bursts(tags, symbols, addresses, start_fine >> FINE_BITS & TICK_MASK, start_fine & TICK_MASK, unit_fine)
 
     def trim_ppm(self, tag: int) -> float | None:

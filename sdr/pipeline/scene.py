@@ -1,11 +1,12 @@
 """Everything that is emulated between the transmitter's samples and the receiver's."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from bd_firmware_model.emulator.bank import TagBank, TagTruth
-from bd_firmware_model.emulator.tag import stand_ins
+from bd_firmware_model.emulator.tag import TagSpec
 from dsp.channel.emitter import Emitter
 from dsp.channel.impairments import RadioPair
 from dsp.channel.paths import Multipath, draw_paths
@@ -27,13 +28,13 @@ class Scene:
     Args:
         alone: no real tag can be heard, so the truth of every address that is not emulated is zeros. Tags that
             join may be on any address, so with them it is never taken to hold.
-        rehearsal: it is only there to load kernels, so a few stand-ins take the tags' place.
+        specs: these tags take the place of the config's.
     """
 
-    def __init__(self, config: Config, *, alone: bool = True, rehearsal: bool = False) -> None:
+    def __init__(self, config: Config, *, alone: bool = True, specs: Sequence[TagSpec] | None = None) -> None:
         self.waveform = waveform = build.waveform(config)
-        propagation, specs = build.propagation(config), tag_specs(config)
-        specs = stand_ins(specs) if rehearsal else specs
+        self.specs = specs = tag_specs(config) if specs is None else specs
+        propagation = build.propagation(config)
         paths_rng, tags_rng, radios_rng, emitter_rng = np.random.default_rng(config.seed).spawn(4)
         self.addresses = tuple(spec.address for spec in specs if spec.address)  # the tags that join come after these
         self._names = [tag_name(spec.address, spec.id) for spec in specs]
@@ -99,9 +100,9 @@ class Scene:
         ids_due = {name: counts for name, counts in joining if counts[ENDED] >= 0}
         return replace(named, due=truth.due[:, :fixed], ids_due=ids_due)
 
-    def reports(self) -> dict[str, Report]:
-        """What each emulated tag says of itself, by its `tag_name`."""
-        return dict(zip(self._names, self.tags.reports(), strict=True))
+    def reports(self, part: slice = slice(None)) -> dict[str, Report]:
+        """What each emulated tag, or each in this part of them, says of itself, by its `tag_name`."""
+        return dict(zip(self._names[part], self.tags.reports(part), strict=True))
 
     def settings(self) -> dict[str, float | None]:
         """What `apply` can change of the radios, as it stands. Nothing, unless `process` plays them."""

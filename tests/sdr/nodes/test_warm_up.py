@@ -60,7 +60,7 @@ late = {"on_s": [0.2, 9], "modulation": "qpsk", "fec": "convolutional", "message
 tags = [{"code": 1, "timing": "ideal"}, {"code": 2, "circuit": {"transition_us": 2}}, {"id": "c0ffee01"}]
 config = load_config({"tags": [tag | late for tag in tags], "channel": {"snr_db": None, "doppler_hz": 1}})
 scene = Scene(config)
-bd.warm_up(config)
+bd.warm_up(config, scene)
 before, transmitter = loaded(), Transmitter(scene.waveform)
 scene.apply(Change("snr_db", 20.0))
 scene.process(transmitter.read(60 * scene.waveform.frame_samples))
