@@ -16,6 +16,7 @@ from sdr.base.job import Job
 from sdr.base.summary import Summary, no_frame_message
 from sdr.base.truth import TagBits, Truth
 from sdr.capture import Capture, open_capture
+from sdr.capture.core.capture import NextSize, cut
 from sdr.config import Config, build, load_config
 from sdr.offline.replay import Replay, config_for
 from sdr.pipeline.frames import Frame, FrameCollector
@@ -108,12 +109,12 @@ def _memory_capture(source: ArrayLike | Iterator[ArrayLike], rate_hz: float) -> 
         whole = as_samples(source, "source")
         parts, count = [whole], len(whole)
 
-    def read(start: int, stop: int, size: int) -> Iterator[NDArray[np.complex64]]:
+    def read(start: int, stop: int, size: NextSize) -> Iterator[NDArray[np.complex64]]:
         for part in parts:
-            for first in range(max(start, 0), min(stop, len(part)), size):
-                yield np.array(part[first : min(first + size, stop)], np.complex64)
+            for chunk in cut(part[max(start, 0) : stop], size):
+                yield np.array(chunk, np.complex64, copy=True if count is None else None)  # it may fill its array again
             start, stop = start - len(part), stop - len(part)
             if stop <= 0:
                 break
 
-    return Capture(Path("the array"), [Path("the array")], read, count, float(rate_hz))
+    return Capture(Path("the array"), [Path("the array")], read, count, float(rate_hz), on_disk=False)

@@ -303,6 +303,12 @@ def conj(value: Pairs) -> Pairs:
 
 
 @inlined
+def add_product(sums: Pairs, a: Pairs, b: Pairs) -> Pairs:
+    """sums + a b, in the order that takes four fused multiply-adds and not six steps. `b` may be a complex scalar."""
+    return pairs(sums.real + a.real * b.real - a.imag * b.imag, sums.imag + a.real * b.imag + a.imag * b.real)
+
+
+@inlined
 def powers(value: Pairs) -> Lanes:
     return value.real * value.real + value.imag * value.imag
 

@@ -1,6 +1,8 @@
 """What the receiver gives."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from dsp.waveform.numerology import Waveform
 from dsp.waveform.packets import Slots
 
 
-@dataclass(slots=True)
+@dataclass
 class Batch:
     """Some verified frames in a row. The stream may break in the last. In a live run there is mostly one."""
 
@@ -35,10 +37,18 @@ class Batch:
         scales = np.array([1 / self.waveform.fft_samples / frame.gain for frame in self.frames], np.float32)
         return self.equalised.channels[:, -1] * scales[:, None]
 
-    @property
+    @cached_property
     def block_bounds(self) -> list[int]:
         """The decided blocks at which the frames begin and end."""
-        return self.tags.blocks.searchsorted(self.waveform.blocks_per_frame * np.arange(len(self.frames) + 1)).tolist()
+        size, blocks = self.waveform.blocks_per_frame, self.tags.blocks
+        bounds = range(0, len(self.frames) * size + 1, size)
+        return list(bounds) if len(blocks) == bounds[-1] else blocks.searchsorted(bounds).tolist()
+
+    @cached_property
+    def poor_frames(self) -> int:
+        """How many lost a block or a packet."""
+        size, frames = self.waveform.blocks_per_frame, zip(self.frames, pairwise(self.block_bounds), strict=True)
+        return sum([stop - first < size or frame.good_slots < frame.slots for frame, (first, stop) in frames])
 
     def split(self) -> list["Batch"]:
         """A batch for each frame."""
@@ -57,4 +67,4 @@ class Batch:
 
     def of_tags(self, roster: Roster) -> "Batch":
         """With the columns of another roster, and all the messages."""
-        return replace(self, tags=self.tags.of_tags(roster))
+        return self if (tags := self.tags.of_tags(roster)) is self.tags else replace(self, tags=tags)

@@ -11,7 +11,7 @@ from dsp.compiled.kernel import Counts, Record, Samples, select
 from dsp.receiver.access.stage import AccessStage
 from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
-from dsp.receiver.diagnosis.symptoms import BatchEvidence, Symptoms
+from dsp.receiver.diagnosis.symptoms import Symptoms
 from dsp.receiver.direct.canceller import DirectLinkCanceller
 from dsp.receiver.loop import FrameLoop
 from dsp.receiver.messages.finder import LONGEST_BATCH_BLOCKS
@@ -41,8 +41,8 @@ from dsp.waveform.frame import Header, frame_version, pack_settings
 from dsp.waveform.numerology import DATA_SYMBOLS, GAP_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import Codec
 
-BATCH_FRAMES = 32  # no batch goes past a multiple of this, so a listener sees the same state there for any cut
-_BATCH_POINTS = 1 << 18  # 2 MB for each array, so that a batch stays in the processor's cache from stage to stage
+BATCH_FRAMES = 48  # no batch goes past a multiple of this, so a listener sees the same state there for any cut
+_BATCH_POINTS = 3 << 17  # 3 MB for each array, so that a batch stays in the processor's cache from stage to stage
 
 
 class Receiver:
@@ -127,6 +127,17 @@ class Receiver:
             self._symptoms.note_search(self._buffer.view(max(self._buffer.first, 0), self._buffer.end), last=True)
         self._buffer.append_silence((3 + 2 * self.held_frames) * self.waveform.frame_samples)
         return self._run(take)
+
+    def samples_to_batch_end(self, first: int, most: int) -> int:
+        """How long a chunk that begins at sample `first` had best be: each batch has a cost, so it should cut none."""
+        if not self.locked or self.waveform.downlink:
+            return most
+        sync, slack = self._tracker.link.sync, self._loop.reach_samples + self._tracker.margin_samples
+        period = self.waveform.frame_samples * (1 + sync["sfo"])
+        frames = int((first + most - slack - sync["start"]) // period) + 1
+        frames -= (self._frames_out + frames) % BATCH_FRAMES
+        count = int(sync["start"] + (frames - 1) * period) + slack - first
+        return count if count > period else most
 
     @property
     def other_header(self) -> Header | None:
@@ -249,7 +260,7 @@ class Receiver:
             self._frames_out += len(frames)
             self._continuity.count_decided(len(batch.block_starts))
             broken = self.counters.lost_samples + self.counters.inserted_samples
-            self._symptoms.note_batch(BatchEvidence(batch.frames, equalised, batch.block_bounds, broken), self._buffer)
+            self._symptoms.note_batch(batch, broken, self._buffer)
         return batch
 
     def _may_repeat(self) -> bool:

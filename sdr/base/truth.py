@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import from_json
 
 from dsp.compiled.kernel import Bytes, Flags, Indices
 from dsp.transmitter import FrameSource
@@ -22,6 +23,8 @@ Labels = NDArray[np.int8]  # symbols, or UNKNOWN
 UNKNOWN = -1
 BEGUN, ENDED = 0, 1  # the rows of `TagBits.due`
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_NO_SYMBOL = 255
+_SYMBOL_OF_DIGIT = bytes(b"01234".find(byte) & _NO_SYMBOL for byte in range(256))
 
 
 def tag_name(address: Address | None, tag_id: str | None = None) -> str:
@@ -39,7 +42,7 @@ class SentPacket(NamedTuple):
     due_s: float  # when its message was due, from the first sample of frame 0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class TagBits:
     """What the emulated tags reflected in one frame."""
 
@@ -123,27 +126,27 @@ def encode_truth(truth: Truth) -> bytes:
 def decode_truth(line: bytes) -> Truth:
     """The inverse of `encode_truth`. Raises ValueError for anything else."""
     try:
-        record = json.loads(line)
+        record = from_json(line)
         number = record["frame"]
         if type(number) is not int or not 0 <= number < FRAME_NUMBERS:
             raise ValueError(f"{number!r} is no frame number")
         if "primary" in record:
             return PrimaryBits(number, np.frombuffer(base64.b64decode(record["primary"], validate=True), np.uint8))
-        names, rows, idle = tuple(record["tags"]), record["tags"].values(), set(map(str, set(record["idle"])))
-        digits = "".join(rows).encode()
-        if digits.strip(b"01234") or len(set(map(len, rows))) > 1:
+        rows, (addresses, sending) = record["tags"].values(), _layout(tuple(record["tags"]), tuple(record["idle"]))
+        digits = "".join(rows).encode().translate(_SYMBOL_OF_DIGIT)
+        if _NO_SYMBOL in digits or len({*map(len, rows)}) > 1:
             raise ValueError("the tags' symbols are not rows of 0 to 4 of one length")
-        symbols = np.frombuffer(digits, np.uint8) - np.uint8(ord("0"))
-        symbols = symbols.reshape(len(names), len(digits) // max(len(names), 1)).T
-        sending = np.array([name not in idle for name in names], bool) if idle else np.ones(len(names), bool)
-        due = np.array(record["due"], np.int64).reshape(2, len(names)) if "due" in record else None
-        alone, unsent = record["alone"] is True, record.get("unsent") is True
-        packets = tuple(SentPacket(str(tag), int(sequence), float(s)) for tag, sequence, s in record.get("packets", ()))
-        if not all(0 <= packet.due_s < math.inf for packet in packets):
-            raise ValueError("a packet's time is not finite")
-        ids_due = {name: (int(begun), int(ended)) for name, (begun, ended) in record.get("ids_due", {}).items()}
-        return TagBits(number, _addresses(names), symbols, sending, alone, unsent, due, packets, ids_due)
-    except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        symbols = np.ndarray((len(digits) // (len(rows) or 1), len(rows)), np.uint8, digits, order="F")
+        due = np.array(record["due"], np.int64).reshape(2, len(rows)) if "due" in record else None
+        truth = TagBits(number, addresses, symbols, sending, record["alone"] is True, record.get("unsent") is True, due)
+        if packets := record.get("packets"):
+            truth.packets = tuple([SentPacket(str(tag), int(sequence), float(s)) for tag, sequence, s in packets])
+            if not all(0 <= packet.due_s < math.inf for packet in truth.packets):
+                raise ValueError("a packet's time is not finite")
+        if ids_due := record.get("ids_due"):
+            truth.ids_due = {name: (int(begun), int(ended)) for name, (begun, ended) in ids_due.items()}
+        return truth
+    except (KeyError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
 
 
@@ -156,6 +159,15 @@ def _names(addresses: tuple[Address, ...]) -> list[str]:
 def _tags_format(addresses: tuple[Address, ...]) -> bytes:
     """For a crowd, filling this in is several times quicker than `json`."""
     return ",".join(f'"{address.name}":"%s"' for address in addresses).encode()
+
+
+@lru_cache(maxsize=4)
+def _layout(names: tuple[str, ...], idle: tuple[int | str, ...]) -> tuple[tuple[Address, ...], Flags]:
+    """The tags' addresses, and which are sending. Many records share them."""
+    idle_names = set(map(str, idle))
+    sending = np.array([name not in idle_names for name in names], bool)
+    sending.flags.writeable = False
+    return _addresses(names), sending
 
 
 @lru_cache(maxsize=4)

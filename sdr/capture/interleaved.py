@@ -13,7 +13,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples
 from sdr.base.errors import InputError
-from sdr.capture.core.capture import Capture, chosen_channel
+from sdr.capture.core.capture import Capture, NextSize, chosen_channel
 from sdr.capture.core.reading import SAMPLE_TYPES, Reading, type_code
 from sdr.capture.core.source import Source
 
@@ -108,12 +108,12 @@ def interleaved_capture(
         counts = np.empty(count, np.int32)
         return counts[: files[0].readinto(counts.data) // row_bytes]
 
-    def read(start: int, stop: int, size: int, read_rows: Callable[..., Samples] = read_rows) -> Iterator[Samples]:
+    def read(start: int, stop: int, size: NextSize, read_rows: Callable[..., Samples] = read_rows) -> Iterator[Samples]:
         with ExitStack() as stack:
             files = [stack.enter_context(source.open()) for _ in range(1 + reading.planar)]
             while start < stop:
                 run = bisect_right(firsts, start) - 1
-                count = min(max(size // channels, 1), stop - start, firsts[run + 1] - start)
+                count = min(max(size() // channels, 1), stop - start, firsts[run + 1] - start)
                 chunk = read_rows(files, run, start - firsts[run], count)
                 if not len(chunk):
                     warnings.append(f"{source} became shorter while it was read. It ends at sample {start}.")

@@ -2,12 +2,16 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
+from dsp.compiled.kernel import Samples
+from dsp.receiver.receiver import Receiver
+from dsp.receiver.sync.sample_buffer import is_finite
 from dsp.waveform.numerology import Waveform
 from sdr.base.durations import to_samples
 from sdr.base.errors import InputError, OfcError
@@ -25,7 +29,7 @@ from sdr.pipeline.clock import Clock
 from sdr.pipeline.scoring.truth_file import TruthReader
 from sdr.pipeline.session import Listener, Session
 
-CHUNK_SAMPLES = 1 << 20  # each cut costs the receiver as much as three frames, but longer ones leave its cache
+CHUNK_SAMPLES = 1 << 21  # at most; it holds a whole batch by default
 _WATCHED_CHUNK_S = 1 / 32  # so that the page moves smoothly
 
 
@@ -116,7 +120,8 @@ class Replay:
                 add_outputs(session, self.job)
                 for listener in listeners:
                     session.add_listener(listener)
-                finished = yield from self._feed(session, go_on)
+                with closing(self._chunks(session.receiver)) as chunks:
+                    finished = yield from self._feed(session, chunks, go_on)
                 stopped = not finished
             except GeneratorExit:
                 stopped = True
@@ -133,21 +138,22 @@ class Replay:
                 reason = str(failure) if failure else None if summary["frames"] else no_frame_message(summary)
                 self.summary = session.close(combine(summary, {"error": reason}))
 
-    def _feed(self, session: Session, go_on: Callable[[], bool]) -> Generator[None, None, bool]:
+    def _feed(
+        self, session: Session, chunks: Iterator[tuple[Samples, bool]], go_on: Callable[[], bool]
+    ) -> Generator[None, None, bool]:
         """Return whether it got to the end. Chunks are cut, so that each gap and note comes in its place."""
         capture, finished = self.capture, True
         gaps = [(at, partial(session.skip, round(lost / self._input_per_sample))) for at, lost in capture.gaps]
         notes = [(at, partial(session.note, text)) for at, text in capture.notes]
         events = deque(sorted((each for each in gaps + notes if self._is_ahead(each[0])), key=itemgetter(0)))
-        size = round(capture.rate_hz * _WATCHED_CHUNK_S) + 1 if self.job.view else CHUNK_SAMPLES
-        for chunk in capture.chunks(self._first, self._count, size, counts=self._untouched):
+        for chunk, finite in chunks:
             while len(chunk):
                 while events and events[0][0] <= self._first + self.read:
                     events.popleft()[1]()
                 count = min(len(chunk), events[0][0] - self._first - self.read) if events else len(chunk)
                 part, chunk = chunk[:count], chunk[count:]
                 self.read += count
-                session.process(self._converter.process(part), known_finite=capture.full_scale is not None)
+                session.process(self._converter.process(part), finite)
             yield
             if not (finished := go_on()):
                 break
@@ -155,6 +161,25 @@ class Replay:
             session.process(rest)
         session.flush()
         return finished
+
+    def _chunks(self, receiver: Receiver) -> Generator[tuple[Samples, bool], None, None]:
+        """Each with whether it is known to be finite. A thread reads a file's next while the receiver is at work."""
+        capture, fetched = self.capture, 0
+        size = most = round(capture.rate_hz * _WATCHED_CHUNK_S) + 1 if self.job.view else CHUNK_SAMPLES
+        chunks = capture.chunks(self._first, self._count, lambda: size, counts=self._untouched)
+
+        def fetch() -> tuple[Samples, bool] | None:
+            if (chunk := next(chunks, None)) is None:
+                return None
+            return chunk, capture.full_scale is not None or (capture.on_disk and is_finite(chunk))
+
+        with ThreadPoolExecutor(1) as thread:
+            take = fetch
+            while taken := take():
+                fetched += len(taken[0])
+                size = receiver.samples_to_batch_end(fetched, most) if self._untouched else most
+                take = thread.submit(fetch).result if capture.on_disk else fetch
+                yield taken
 
     def _is_ahead(self, sample: int) -> bool:
         """Whether what happens just before this sample of the input belongs to the part that is read."""

@@ -2,21 +2,26 @@
 
 import math
 from collections import deque
-from itertools import pairwise
-from statistics import fmean
+from collections.abc import Collection
+from operator import attrgetter
 from typing import cast
 
+import numpy as np
+
+from dsp.compiled.kernel import Doubles
 from dsp.receiver.batch import Batch
 from dsp.receiver.sync.link import FrameInfo
 from dsp.waveform.numerology import Waveform
 from sdr.base.summary import LinkFigures, Outage
 from sdr.pipeline.clock import Clock
+from sdr.pipeline.groups import Groups
 
 MAX_LISTED_OUTAGES = 1000
 _RECENT_FRAMES = 16
 _WAITING_FRAMES = 3  # a frame comes out up to two frames after its end, and a search takes one more
 _POOR_SHARE = 0.1  # of packets or blocks lost
-_NAMES = tuple(LinkFigures.__annotations__)
+_NAMES = "snr_db", "cfo_hz", "clock_ppm", "leak_dbc", "doppler_spread_hz"
+_FIELDS = attrgetter("noise", "cfo_hz", "sfo", "leak_dbc", "doppler_spread_hz")  # from which those come
 
 
 class LinkRecord:
@@ -32,26 +37,24 @@ class LinkRecord:
         self.frames = self.piece = self.payload_frames = 0
         self.first_start: float | None = None
         self.end = math.inf
-        self._clock, self._frame_samples, self._frame_blocks = clock, waveform.frame_samples, waveform.blocks_per_frame
+        self._clock, self._frame_samples = clock, waveform.frame_samples
         self._frame_s = waveform.frame_samples / waveform.sample_rate_hz
         self._slack = waveform.cp_samples / 4 + waveform.frame_samples * 1e-3  # a change of paths, and any clock error
         self._next_number = self._poor_frames = 0
         self._followed = False  # the preamble after the last frame was in its place
-        self._recent: deque[dict[str, float]] = deque(maxlen=_RECENT_FRAMES)
-        self._sums, self._counts = dict.fromkeys(_NAMES, 0.0), dict.fromkeys(_NAMES, 0)
+        self._recent: deque[FrameInfo] = deque(maxlen=_RECENT_FRAMES)
+        self._groups, self._measured = Groups[FrameInfo](), _measured([])
         self._outages: list[Outage] = []
         self._unlisted_outages, self._unlisted_s = 0, 0.0
 
     def push(self, batch: Batch) -> None:
         first, last = batch.frames[0], batch.frames[-1]
         self.frames += len(batch.frames)
-        self.payload_frames += sum(not frame.filler for frame in batch.frames)
-        for frame, (first_block, stop) in zip(batch.frames, pairwise(batch.block_bounds), strict=True):
-            self._poor_frames += stop - first_block < self._frame_blocks or frame.good_slots < frame.slots
-            self._recent.append(measured := _measured(frame))
-            for name, value in measured.items():
-                self._sums[name] += value
-                self._counts[name] += 1
+        self.payload_frames += sum([not frame.filler for frame in batch.frames])
+        self._poor_frames += batch.poor_frames
+        self._recent += batch.frames
+        for group in self._groups.push(batch.frames):
+            self._measured += _measured(group)
         if first.number != self._next_number or not (self._followed or abs(first.start - self.end) <= self._slack):
             self._note_break(first.start)
         self.end, self._next_number, self._followed = last.start + self._frame_samples, last.number + 1, last.follows_on
@@ -78,15 +81,11 @@ class LinkRecord:
         return first.number <= waited_s / self._frame_s + 0.25
 
     def means(self) -> LinkFigures:
-        """A figure that most frames could not measure is None: the few that could are its outliers."""
-        known = {name: self._sums[name] / count for name, count in self._counts.items() if 2 * count > self.frames}
-        return cast(LinkFigures, dict.fromkeys(_NAMES) | known)
+        return _means(self._measured + _measured(self._groups.waiting), self.frames)
 
     def recent(self, samples: int) -> LinkFigures:
-        frames = [] if self.is_down(samples) else list(self._recent)
-        columns = {name: [frame[name] for frame in frames if name in frame] for name in _NAMES}
-        known = {name: fmean(values) for name, values in columns.items() if 2 * len(values) > len(frames)}
-        return cast(LinkFigures, dict.fromkeys(_NAMES) | known)
+        frames = () if self.is_down(samples) else self._recent
+        return _means(_measured(frames), len(frames))
 
     def outages(self, samples: int) -> list[Outage]:
         return self._outages + ([self._outage(samples)] if self.is_down(samples) else [])
@@ -125,13 +124,14 @@ class LinkRecord:
         return {"start_s": clock.time_s(start) + length_s, "end_s": clock.time_s(until)}
 
 
-def _measured(frame: FrameInfo) -> dict[str, float]:
-    """The link's figures that this frame could measure."""
-    figures = {
-        "snr_db": -10 * math.log10(frame.noise),  # against the mean power, if the link fades
-        "cfo_hz": frame.cfo_hz,
-        "clock_ppm": frame.clock_ppm,
-        "leak_dbc": frame.leak_dbc,
-        "doppler_spread_hz": frame.doppler_spread_hz,
-    }
-    return {name: value for name, value in figures.items() if not math.isnan(value)}
+def _measured(frames: Collection[FrameInfo]) -> Doubles:
+    """[figure]: the sums of what the frames could measure, and then how many could."""
+    values = np.array([*map(_FIELDS, frames)]).reshape(len(frames), len(_NAMES)).T
+    values[0], values[2] = -10 * np.log10(values[0]), 1e6 * values[2]  # the SNR is against the mean power in any fade
+    return np.array([np.nansum(values, axis=1), np.count_nonzero(~np.isnan(values), axis=1)])
+
+
+def _means(measured: Doubles, frames: int) -> LinkFigures:
+    """A figure that most frames could not measure is None: the few that could are its outliers."""
+    means = [total / count if 2 * count > frames else None for total, count in measured.T.tolist()]
+    return cast(LinkFigures, dict(zip(_NAMES, means, strict=True)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 
 from dsp.access.reports import IdRecord
 from dsp.alignment.spur import SpurCanceller
@@ -222,8 +223,7 @@ class Session:
             for listener in self.listeners:
                 listener.on_found_gap(*gap)
         if self._find_truth:
-            for frame in batch.frames:
-                self.add_truth(self._find_truth(frame.number))
+            self.add_truth(chain.from_iterable([self._find_truth(frame.number) for frame in batch.frames]))
         parts = self.figures.add_batch(batch)
         new_ids = self._new_ids(batch)
         for listener in self.listeners:

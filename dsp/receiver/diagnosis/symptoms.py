@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples, select
+from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
 from dsp.receiver.diagnosis.dead_link import NO_SIGNAL, diagnose_dead_link, find_skew, other_settings, wrong_level
 from dsp.receiver.diagnosis.input_faults import missing_q
@@ -66,11 +67,13 @@ class Symptoms:
     def note_other_header(self, header: Header) -> None:
         self.other_header, self._searches = header, 0
 
-    def note_batch(self, kept: BatchEvidence, buffer: SampleBuffer) -> None:
+    def note_batch(self, batch: Batch, broken_samples: int, buffer: SampleBuffer) -> None:
         """The `buffer` still holds the batch's samples."""
-        waveform = self._waveform
-        blocks = len(kept.frames) * waveform.blocks_per_frame
-        if kept.block_bounds[-1] == blocks and all(frame.good_slots == frame.slots for frame in kept.frames):
+        waveform, kept = (
+            self._waveform,
+            BatchEvidence(batch.frames, batch.equalised, batch.block_bounds, broken_samples),
+        )
+        if not batch.poor_frames:
             # Only a frame with losses is examined point by point, and the points are most of its memory.
             nothing = np.empty((len(kept.frames), 0, 0), np.complex64)
             small = kept.equalised._replace(
@@ -80,7 +83,7 @@ class Symptoms:
         else:
             powers = (_symbol_powers(waveform, frame, buffer) for frame in kept.frames[-GAIN_FRAMES:])
             kept = kept._replace(symbol_powers=tuple(powers))
-        self._recent += ((kept, frame) for frame in range(len(kept.frames)))
+        self._recent += [(kept, frame) for frame in range(len(kept.frames))[-_RECENT_FRAMES:]]
         mark = int(kept.frames[-1].start) + GAP_SYMBOLS * waveform.symbol_samples
         self._preamble = buffer.view(mark, mark + waveform.preamble_symbols * waveform.symbol_samples).copy()
         self._collecting, self._searches, self.other_header = [], 0, None

@@ -9,7 +9,7 @@ import numpy as np
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster, Rows
 
-LONGEST_BATCH_BLOCKS = 512  # a frame that comes again can still be put in its place, so far back
+LONGEST_BATCH_BLOCKS = 768  # a frame that comes again can still be put in its place, so far back
 RING_BLOCKS = 3072  # the longest packet, which is 2,216 blocks, and the batch that ends it
 
 

@@ -14,6 +14,8 @@ from dsp.receiver.tags.reference import NullGrid, as_restarted
 from dsp.receiver.tags.registry import TagRegistry
 from dsp.waveform.numerology import Waveform
 
+_TRIAL_REVIEW_FRAMES = 16  # a trial cuts the batches anyway, so reviews can then come sooner
+
 
 class TagFinder:
     """The known tags are reviewed once in `review_frames`, which should be where the batches end anyway."""
@@ -43,7 +45,7 @@ class TagFinder:
                 yield slice(first, first := stop)
             self._looks_at_residual = False
             looked = not frames_left and nominator.end_look()
-            reviews = self._frames % self._review_frames == 0
+            reviews = self._frames % (_TRIAL_REVIEW_FRAMES if trials.under_way else self._review_frames) == 0
             if reviews or (looked and (trials.under_way or trials.has_nominees())):
                 if first < stop:
                     yield slice(first, first := stop)

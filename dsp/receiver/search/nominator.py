@@ -50,8 +50,9 @@ class Nominator:
         shape = waveform.code_length, len(self._scanner.shifts)
         self._possible = waveform.codes.for_tags[:, None] & (self._scanner.groups > 0)
         self._evidence, self.deviations, self.energy, self.active_blocks = np.zeros((4, *shape))
-        self.known, self.sure, self.active, self.explained = np.zeros((4, *shape), bool)
-        self._glance = Glance(self._possible, self._scanner.groups)
+        self.known, self.sure, self.active, self.explained, self._nowhere = np.zeros((5, *shape), bool)
+        self._period_blocks = self.period_frames * size
+        self._glance = Glance(self._possible, self._scanner.groups, self._period_blocks)
         self._glance_blocks = self.look_frames * size // _GLANCE_SHARE
         self.masked, self.attentive, self._ended, self._whole = False, False, False, True
         self._looks, self._share, self._whole_until = 0, 0.0, _FIRST_WHOLE_LOOKS
@@ -89,9 +90,9 @@ class Nominator:
             self._scans.append(latest)
             return False
         scan, left = _joined([*self._scans, latest])
-        self._whole, tag_energy = self._glance.judge(scan, self.known)
+        self._whole, tag_energy = self._glance.judge(scan, self.known, self.active_blocks)
         if not self._whole:
-            self._count(self._glance.active, tag_energy, left, news=False)
+            self._count(tag_energy, left, news=False)
         self._ended = not self._whole
         return self._whole
 
@@ -102,8 +103,8 @@ class Nominator:
         """Return whether it was whole."""
         taken, self._scans, self._ended = self._scans, [], False
         if not self._whole or len(taken) < self.look_frames:  # or a frame came twice
-            self.sure = self.active = self.explained = np.zeros_like(self.sure)
-            self._whole = self._looks % _WHOLE_LOOKS == 1
+            self.sure = self.active = self.explained = self._nowhere
+            self._whole = self._is_next(_WHOLE_LOOKS)
             return False
         (scan, left), groups = _joined(taken), self._scanner.groups
         odds = np.where(self.known, _KNOWN_ODDS, 1.0) * np.where(self._scanner.shifts > 0, _POSITIVE_ODDS, 1.0)
@@ -115,10 +116,11 @@ class Nominator:
         self.sure = (self._evidence == _SURE) & self._possible
         self.active = self.sure | (self.deviations > _ACTIVE)
         news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())
-        self._count(self.active, ((self.energy - 1) * groups)[self.active & self._possible].sum(), left, news)
+        self.active_blocks += self.active * self._period_blocks
+        self._count(((self.energy - 1) * groups)[self.active & self._possible].sum(), left, news)
         if self.attentive:
             self._whole_until = self._looks + _FIRST_WHOLE_LOOKS
-        self._whole = news or self._looks < self._whole_until or self._looks % _WHOLE_LOOKS == 1
+        self._whole = news or self._looks < self._whole_until or self._is_next(_WHOLE_LOOKS)
         return True
 
     def rehearse(self) -> None:
@@ -128,7 +130,7 @@ class Nominator:
         grid = complex_noise(rng, cells.size * waveform.active_carriers).reshape(cells.size, -1)
         echoes = {1: Echoes(cells, grid[None, : waveform.code_length], cells.real, np.ones(1))}
         scan = self._scanner.scan(grid, grid, echoes)
-        self._glance.judge(scan, self.known)
+        self._glance.judge(scan, self.known, self.active_blocks.copy())
         excess(scan, self._scanner.groups, np.ones(self.known.shape))
 
     def _scan(self, nulls: Samples, incident: Samples, cleaned: Cleaned | None) -> tuple[Scan, float]:
@@ -138,15 +140,20 @@ class Nominator:
         scan, before = self._scanner.scan(cleaned.nulls, incident, cleaned.echoes), np.vdot(nulls, nulls).real
         return scan, scan.null_power * nulls.size / float(before) if before else 1.0
 
-    def _count(self, active: Flags, tag_energy: float, left: float, news: bool) -> None:
+    def _count(self, tag_energy: float, left: float, news: bool) -> None:
         """Close a look's accounts, and choose what the next one looks at."""
         waveform, self._looks = self._waveform, self._looks + 1
-        np.add(self.active_blocks, self.period_frames * waveform.blocks_per_frame, self.active_blocks, where=active)
         share = left * tag_energy / (waveform.code_length * waveform.active_carriers)
         self._share = max(share, _WANTED_SHARE * (1 - left), _SHARE_MEMORY * self._share)
         news = news and (self.masked or self._share > _DIMMING)
         after_trial = self._looks == self._whole_until - _FIRST_WHOLE_LOOKS + 1  # its tag may hide another
-        self.masked = bool(self._share > _MASKING or news or after_trial or self._looks % _DEEP_LOOKS == 1)
+        self.masked = bool(
+            self._share > _MASKING or news or after_trial or self._looks == 1 or self._is_next(_DEEP_LOOKS)
+        )
+
+    def _is_next(self, period_looks: int) -> bool:
+        """Whether the next look is the last of such a period. That is where a batch ends anyway, by default."""
+        return (self._looks + 1) % period_looks == 0
 
 
 def _joined(scans: list[tuple[Scan, float]]) -> tuple[Scan, float]:

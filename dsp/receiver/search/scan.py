@@ -9,11 +9,11 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel, subroutine
-from dsp.compiled.simd import WIDTH, conj, fill, load, load_mixed, pairs, powers, store, store_mixed, total
+from dsp.compiled.simd import WIDTH, add_product, conj, fill, load, load_mixed, pairs, powers, store, store_mixed, total
 from dsp.compiled.trig import scaled
 from dsp.receiver.tags.cancel.echoes import Echoes
 from dsp.receiver.tags.despread import chips_to_codes
-from dsp.receiver.tags.shifts import widen
+from dsp.receiver.tags.shifts import padded_active, widen
 from dsp.waveform.codes import Codes
 from dsp.waveform.numerology import Waveform
 
@@ -53,13 +53,12 @@ class Scanner:
         heard[heard.sum(axis=1) < 2] = 0
         self.groups = np.count_nonzero(heard, axis=1)
         scales = (heard > 0).T / np.sqrt(np.maximum(heard.T, 1) * waveform.code_length)
-        active = np.pad(waveform.active, (0, -carriers % WIDTH)).astype(np.float32)
-        self._band = _Band(active, bounds, np.ascontiguousarray(scales, np.float32))
+        self._band = _Band(padded_active(waveform), bounds, np.ascontiguousarray(scales, np.float32))
 
     def scan(self, nulls: Samples, incident: Samples, echoes: dict[int, Echoes]) -> Scan:
         """A frame's first blocks, [symbol, carrier]. `echoes` were cancelled from it, and are put back."""
         band, codes = self._band, self._waveform.codes
-        weights = _Weights(np.empty(len(nulls) // len(codes.chips), np.float32), np.empty_like(band.active))
+        weights = _Weights(np.empty(len(nulls) // len(codes.chips), np.float32), np.empty(len(band.active), np.float32))
         scan = Scan(*_scan(codes, band, widen(nulls, band.active), widen(incident, band.active), weights))
         for shift, own in echoes.items():
             if abs(shift) <= self._largest_shift:
@@ -122,10 +121,9 @@ def _correlate(band: _Band, heard: Floats, inverses: Samples, cells: Samples) ->
                 one = two = pairs(fill(0.0), fill(0.0))
                 for k in range(first, stop):
                     n = 2 * width * chip + k + place
-                    one += pairs(load(heard, n), load(heard, n + width)) * inverses[chip, np.uint64(k)]
-                    two += (
-                        pairs(load(heard, n + 2 * width), load(heard, n + 3 * width)) * inverses[chip + 1, np.uint64(k)]
-                    )
+                    one = add_product(one, pairs(load(heard, n), load(heard, n + width)), inverses[chip, np.uint64(k)])
+                    later = pairs(load(heard, n + 2 * width), load(heard, n + 3 * width))
+                    two = add_product(two, later, inverses[chip + 1, np.uint64(k)])
                 store(cells, chip * groups * shifts + at, one * load(band.scales, at))
                 store(cells, (chip + 1) * groups * shifts + at, two * load(band.scales, at))
 

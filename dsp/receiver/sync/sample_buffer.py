@@ -32,7 +32,7 @@ class SampleBuffer:
                 self._held, chunk = to_samples(self._held), to_samples(chunk)
         self._chunk = chunk
         self.end += len(chunk)
-        if known_finite or chunk.dtype == np.int32 or _all_finite(chunk.view(np.float32)):
+        if known_finite or is_finite(chunk):
             return 0
         valid = (np.abs(chunk.real) < _LARGEST) & (np.abs(chunk.imag) < _LARGEST)
         self._chunk = np.where(valid, chunk, np.complex64(0))
@@ -85,6 +85,10 @@ def to_samples(values: Samples | Counts) -> Samples:
     if values.dtype == np.complex64:
         return cast(Samples, values)
     return np.multiply(values.view(np.int16), np.float32(2**-15), dtype=np.float32).view(np.complex64)
+
+
+def is_finite(chunk: Samples | Counts) -> bool:
+    return chunk.dtype == np.int32 or _all_finite(chunk.view(np.float32))
 
 
 @kernel

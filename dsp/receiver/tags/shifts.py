@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Indices
+from dsp.compiled.simd import WIDTH
 from dsp.waveform.numerology import Waveform
 
 
@@ -37,6 +38,11 @@ def under_nulls(waveform: Waveform, shift: int, values: np.ndarray) -> np.ndarra
     # Each frame moves as one piece, which is fast. So a null without an echo gets a value of the next row.
     flat, lane = values.reshape(len(values), -1), (shift - 1) // 2
     return np.concatenate([flat[:, -lane:], flat[:, :-lane]], axis=1).reshape(values.shape)
+
+
+def padded_active(waveform: Waveform) -> Floats:
+    """[carrier], padded to whole vectors: 1 where there is data, and else 0."""
+    return np.pad(waveform.active, (0, -len(waveform.active) % WIDTH)).astype(np.float32)
 
 
 def widen(values: np.ndarray, active: Floats) -> np.ndarray:

@@ -106,8 +106,16 @@ def _body_seed(address: Address, sequence: int) -> int:
 
 def whiten(data: bytes, state: int) -> bytes:
     """XOR each byte with the top byte of a 32-bit linear congruential generator."""
-    out = bytearray(data)
-    for index in range(len(out)):
-        state = (1664525 * state + 1013904223) & 0xFFFFFFFF
-        out[index] ^= state >> 24
-    return bytes(out)
+    factors, steps = _generator(len(data))
+    tops = (factors * state + steps).to_bytes(8 * len(data), "little")[3::8]
+    return (int.from_bytes(data) ^ int.from_bytes(tops)).to_bytes(len(data))
+
+
+@cache
+def _generator(count: int) -> tuple[int, int]:
+    """State n is factor n times the seed, plus step n. With 64 bits for each, one long product gives them all."""
+    factors, steps, factor, step = 0, 0, 1, 0
+    for place in range(0, 64 * count, 64):
+        factor, step = 1664525 * factor & 0xFFFFFFFF, 1664525 * step + 1013904223 & 0xFFFFFFFF
+        factors, steps = factors | factor << place, steps | step << place
+    return factors, steps

@@ -11,7 +11,7 @@ import numpy as np
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
 from sdr.capture.arrays.variable import MAX_LOADED_BYTES, Fetch, Values, Variable
-from sdr.capture.core.capture import Capture, chosen_channel, quoted
+from sdr.capture.core.capture import Capture, NextSize, chosen_channel, quoted
 from sdr.capture.core.reading import Reading
 from sdr.capture.core.source import Source
 
@@ -54,7 +54,7 @@ def array_capture(source: Source, variables: Sequence[Variable], reading: Readin
     half = 1 if dtype.kind == "f" else 2.0 ** (8 * dtype.itemsize - 1)  # of an integer's range
     scale, zero = 1 / half, half - 0.5 if dtype.kind == "u" else 0
 
-    def read(start: int, stop: int, size: int) -> Iterator[Samples]:
+    def read(start: int, stop: int, size: NextSize) -> Iterator[Samples]:
         with ExitStack() as stack:
             streams = [track.read(stack.enter_context(track.values.open()), start, stop, size) for track in tracks]
             for pieces in zip(*streams, strict=True):
@@ -123,12 +123,12 @@ class _Track:
             whole = min(last // buffers.stride, buffers.length - 1) if buffers.stride else 0
             self.samples = whole * time.length + min((last - whole * buffers.stride) // time.stride + 1, time.length)
 
-    def read(self, fetch: Fetch, start: int, stop: int, size: int) -> Iterator[list[np.ndarray]]:
+    def read(self, fetch: Fetch, start: int, stop: int, size: NextSize) -> Iterator[list[np.ndarray]]:
         length, stride = self._time
         loaded = fetch(0, self.values.present) if self._scattered else None
         while start < stop:
             buffer, place = divmod(start, length)
-            count = min(size, stop - start, length - place, max(_MAX_FETCHED // stride, 1))
+            count = min(size(), stop - start, length - place, max(_MAX_FETCHED // stride, 1))
             first, span = self._offset + buffer * self._buffers.stride + place * stride, (count - 1) * stride + 1
             parts = [part[first : first + span] for part in loaded] if loaded else fetch(first, span)
             if any(len(part) < span for part in parts):

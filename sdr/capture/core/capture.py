@@ -11,8 +11,9 @@ from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
 from sdr.capture.core.reading import Reading
 
-# (first sample, sample after the last, chunk size) -> chunks. The range is never empty, nor past a known end.
-Reader = Callable[[int, int, int], Iterator[Samples]]
+NextSize = Callable[[], int]  # the most samples that the next chunk may hold
+# (first sample, sample after the last, their size) -> chunks. The range is never empty, nor past a known end.
+Reader = Callable[[int, int, NextSize], Iterator[Samples]]
 
 NO_END = 2**63
 
@@ -38,6 +39,7 @@ class Capture:
         polar_units: if the file says that it holds magnitude and phase, what it says of their units.
         understood: the fields of a `Reading` that mean something for this file.
         count_reader: as `reader`, but it gives `Counts`, if the file holds just those.
+        on_disk: it is no array or iterator of a caller's, so another thread may read it.
         other_readings: what else it may be, if the samples look wrong. `reopen` gives it so, but without a rate.
     """
 
@@ -59,12 +61,13 @@ class Capture:
     rate_from: str | None = None
     polar_units: str | None = None
     understood: tuple[str, ...] = ()
+    on_disk: bool = True
     other_readings: list[Reading] = field(default_factory=list, repr=False)
     count_reader: Reader | None = field(default=None, repr=False)
     reopen: Callable[[Reading], "Capture"] | None = field(default=None, repr=False)
 
     def chunks(
-        self, start: int = 0, count: int | None = None, size: int = 262144, *, counts: bool = False
+        self, start: int = 0, count: int | None = None, size: int | NextSize = 262144, *, counts: bool = False
     ) -> Iterator[Samples]:
         """Yield `count` samples from `start` on, or as many as there are, in new arrays of 1 to `size` samples.
 
@@ -72,12 +75,19 @@ class Capture:
         """
         if start < 0 or (count is not None and count < 0):
             raise InputError("The part to read has a negative start or length. Give --start and --seconds from 0 up.")
-        if size < 1:
+        if not callable(size) and size < 1:
             raise InputError(f"A chunk cannot hold {size} samples. Give a size of 1 or more.")
         stop = min(NO_END if count is None else start + count, NO_END if self.samples is None else self.samples)
         if start < stop:
+            read = (counts and self.count_reader) or self.reader
             with refusing_unreadable(self.path):
-                yield from ((counts and self.count_reader) or self.reader)(start, stop, size)
+                yield from read(start, stop, size if callable(size) else lambda: size)
+
+
+def cut(samples: Samples, size: NextSize) -> Iterator[Samples]:
+    while len(samples):
+        yield (chunk := samples[: size()])
+        samples = samples[len(chunk) :]
 
 
 @contextmanager

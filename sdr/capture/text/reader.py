@@ -9,7 +9,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Samples
 from sdr.base.errors import InputError
-from sdr.capture.core.capture import Capture, quoted
+from sdr.capture.core.capture import Capture, NextSize, cut, quoted
 from sdr.capture.core.names import take_settings
 from sdr.capture.core.reading import Reading
 from sdr.capture.core.source import Source
@@ -23,16 +23,15 @@ def open_text(source: Source, reading: Reading) -> Capture:
     warnings: list[str] = []
     layout = find_layout(source, reading, warnings)
 
-    def read(start: int, stop: int, size: int) -> Iterator[Samples]:
+    def read(start: int, stop: int, size: NextSize) -> Iterator[Samples]:
         position = 0
         for samples in _Parser(source, layout, warnings).batches():
-            wanted = samples[max(start - position, 0) : stop - position]
-            yield from (wanted[first : first + size] for first in range(0, len(wanted), size))
+            yield from cut(samples[max(start - position, 0) : stop - position], size)
             position += len(samples)
             if position >= stop:
                 return
 
-    next(read(0, 1, 1), None)  # Most faults show in the first batch: refuse those before anything starts.
+    next(read(0, 1, lambda: 1), None)  # Most faults show in the first batch: refuse those before anything starts.
     capture = Capture(source.path, [source.path], read, None, warnings=warnings, channels=layout.channels)
     capture.polar_units = layout.polar_units
     take_settings(capture, layout.settings)

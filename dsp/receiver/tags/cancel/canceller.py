@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH
 from dsp.receiver.tags.cancel.echoes import Echoes, EchoLog
 from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, rest_power, start_fit
 from dsp.receiver.tags.cancel.harmonics import HarmonicCanceller
@@ -20,7 +19,7 @@ from dsp.receiver.tags.despread import Cells
 from dsp.receiver.tags.floor import Floor
 from dsp.receiver.tags.reference import NullGrid
 from dsp.receiver.tags.registry import Roster, Rows
-from dsp.receiver.tags.shifts import landing, widen
+from dsp.receiver.tags.shifts import landing, padded_active, widen
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import Waveform
 
@@ -59,7 +58,7 @@ class TagCanceller:
 
     def __init__(self, waveform: Waveform, cancels_harmonics: bool) -> None:
         self._waveform, self._cancels_harmonics = waveform, cancels_harmonics
-        self._active = np.pad(waveform.active, (0, -len(waveform.active) % WIDTH)).astype(np.float32)
+        self._active = padded_active(waveform)
         self._kept = slice(None) if self._active.all() else np.flatnonzero(self._active)
         flat = np.zeros((waveform.code_length, len(self._active)), np.complex64)
         flat[:, : len(waveform.active)] = 1
