@@ -8,11 +8,11 @@ from dsp.compiled.simd import WIDTH, load, store
 
 @kernel
 def butterflies(values: Floats, row: int, code_length: int) -> None:
-    """The Hadamard transform across `code_length` rows of `row` floats, in place: two stages in a pass where it can."""
+    """In place, across `code_length` rows of `row` floats in the flat `values`: two stages in a pass where it can."""
     span = row
     while span < row * code_length:
         if span % WIDTH == 0 and 4 * span <= row * code_length:
-            for start in range(0, values.size, 4 * span):
+            for start in range(0, len(values), 4 * span):
                 for at in range(start, start + span, WIDTH):
                     a, b = load(values, at), load(values, at + span)
                     c, d = load(values, at + 2 * span), load(values, at + 3 * span)
@@ -22,9 +22,8 @@ def butterflies(values: Floats, row: int, code_length: int) -> None:
                     store(values, at + 3 * span, (a - b) - (c - d))
             span *= 4
         else:
-            flat = values.reshape(-1)
-            for start in range(0, len(flat), 2 * span):
+            for start in range(0, len(values), 2 * span):
                 for offset in range(span):
                     first, second = np.uint64(start + offset), np.uint64(start + offset + span)
-                    flat[first], flat[second] = flat[first] + flat[second], flat[first] - flat[second]
+                    values[first], values[second] = values[first] + values[second], values[first] - values[second]
             span *= 2

@@ -27,6 +27,7 @@ _NO_SYMBOL = 255
 _SYMBOL_OF_DIGIT = bytes(b"01234".find(byte) & _NO_SYMBOL for byte in range(256))
 
 
+@lru_cache(maxsize=1 << 14)
 def tag_name(address: Address | None, tag_id: str | None = None) -> str:
     """What the truth and the emulator's reports call a tag: its fixed address, or else its ID.
 
@@ -126,7 +127,7 @@ def encode_truth(truth: Truth) -> bytes:
 def decode_truth(line: bytes) -> Truth:
     """The inverse of `encode_truth`. Raises ValueError for anything else."""
     try:
-        record = from_json(line)
+        record = from_json(line, cache_strings="keys")
         number = record["frame"]
         if type(number) is not int or not 0 <= number < FRAME_NUMBERS:
             raise ValueError(f"{number!r} is no frame number")

@@ -10,10 +10,10 @@ from typing import cast
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
+from dsp.compiled.kernel import Bytes, Floats, Indices, Samples, inlined, kernel
 from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, store
 from dsp.compiled.trig import phasor
-from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header, hard_bytes, plain_body
+from dsp.receiver.messages.chase import BODY_FLIPS, chase_body, chase_header, hard_bytes
 from dsp.receiver.messages.finder import RING_BLOCKS, Candidate, Finder, Span, SyncWord
 from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.registry import Roster
@@ -33,12 +33,11 @@ class PhaseFinder(Finder):
 
     def read(self, candidate: Candidate) -> bytes | None:
         codec = self._codecs[column := self._roster.column_of[candidate.key]]
-        after_sync = self._stored(column, candidate.start + SYNC_SYMBOLS, candidate.stop)
-        for symbols in _with_slips(after_sync, codec.bits_per_symbol):
-            soft = _soft_bits(symbols[codec.header_symbols :], candidate.reference, codec.bits_per_symbol)
-            if (message := _read_body(codec, candidate.sequence, soft)) is not None:
-                return message
-        return None
+        symbols, head = self._stored(column, candidate.start + SYNC_SYMBOLS, candidate.stop), codec.header_symbols
+        if (message := _read_body(codec, candidate, symbols[head:])) is None:
+            tries = (_read_body(codec, candidate, each[head:]) for each in _slipped(symbols, codec.bits_per_symbol))
+            return next((each for each in tries if each is not None), None)
+        return message
 
     def _listen(self, roster: Roster) -> None:
         super()._listen(roster)
@@ -46,7 +45,7 @@ class PhaseFinder(Finder):
         self._syncs = np.array([*map(_sync_signs, self._codecs)], np.float32)
         self._heads = np.array([SYNC_SYMBOLS + codec.header_symbols for codec in self._codecs])
         for codec in {codec.coded: codec for codec in self._codecs}.values():  # loads the kernels ahead of a packet
-            _read_header(codec, _soft_bits(np.zeros(codec.header_symbols, np.complex64), 0.0, codec.bits_per_symbol))
+            _read_header(codec, np.zeros(codec.header_symbols, np.complex64), 0.0)
 
     def _search(self, tags: TagDecisions, span: Span) -> list[SyncWord]:
         own = self._roster.columns, self._syncs, self._heads
@@ -55,7 +54,7 @@ class PhaseFinder(Finder):
     def _headers(self, column: int, start: int, reference: float) -> set[tuple[int, int]]:
         codec = self._codecs[column]
         header = self._stored(column, start + SYNC_SYMBOLS, start + SYNC_SYMBOLS + codec.header_symbols)
-        return _read_header(codec, _soft_bits(header, reference, codec.bits_per_symbol))
+        return _read_header(codec, header, reference)
 
 
 @lru_cache(maxsize=8192)
@@ -63,20 +62,21 @@ def _sync_signs(codec: PhaseCodec) -> Floats:
     return 1 - 2 * codec.sync_bits.astype(np.float32)
 
 
-def _read_header(codec: PhaseCodec, soft: Floats) -> set[tuple[int, int]]:
-    air = _decode(soft) if codec.coded else hard_bytes(soft, 0.0).tobytes()
-    if header := packet.decode_header(codec.address, air):
+def _read_header(codec: PhaseCodec, symbols: Samples, phase: float) -> set[tuple[int, int]]:
+    soft, hard = _demap(symbols, phase, codec.bits_per_symbol)
+    if header := packet.decode_header(codec.address, _decode(soft) if codec.coded else hard.tobytes()):
         return {header}
     return set() if codec.coded else chase_header(codec.address, soft)
 
 
-def _read_body(codec: PhaseCodec, sequence: int, soft: Floats) -> bytes | None:
-    if not codec.coded:
-        if (message := plain_body(codec.address, sequence, soft)) is not None:
-            return message
-        return chase_body(codec.address, sequence, soft) if np.count_nonzero(soft) >= len(soft) - BODY_FLIPS else None
-    message, syndrome = packet.decode_body(codec.address, sequence, _decode(soft))
-    return None if syndrome else message
+def _read_body(codec: PhaseCodec, candidate: Candidate, symbols: Samples) -> bytes | None:
+    (soft, hard), sequence = _demap(symbols, candidate.reference, codec.bits_per_symbol), candidate.sequence
+    message, syndrome = packet.decode_body(codec.address, sequence, _decode(soft) if codec.coded else hard.tobytes())
+    if not syndrome:
+        return message
+    if codec.coded or np.count_nonzero(soft) < len(soft) - BODY_FLIPS:
+        return None
+    return chase_body(codec.address, sequence, soft)
 
 
 def _decode(soft: Floats) -> bytes:
@@ -85,17 +85,16 @@ def _decode(soft: Floats) -> bytes:
     return np.packbits(fec.decode(llrs)).tobytes()
 
 
-def _with_slips(symbols: Samples, bits: int) -> Iterator[Samples]:
-    """The symbols; then the same, had the tracked phase slipped in their deepest fade."""
-    yield symbols
+def _slipped(symbols: Samples, bits: int) -> Iterator[Samples]:
+    """What they would be, had the tracked phase slipped in their deepest fade."""
     fade = int(np.convolve(np.abs(symbols), np.ones(_FADE_BLOCKS), "valid").argmin()) + _FADE_BLOCKS // 2
     for turn in (-1,) if bits == 1 else (1j, -1j, -1):
         yield np.concatenate([symbols[:fade], symbols[fade:] * np.complex64(turn)])
 
 
 @kernel
-def _soft_bits(symbols: Samples, phase: float, bits: int) -> Floats:
-    """Positive for a 1. The sync word's `phase` is first refined by the symbols' own soft decisions."""
+def _demap(symbols: Samples, phase: float, bits: int) -> tuple[Floats, Bytes]:
+    """The soft bits, positive for a 1, and the hard ones. The symbols' own soft decisions first refine the `phase`."""
     # Turned by an eighth, QPSK has its second bit on the real axis and its first on the imaginary.
     turn, error = phasor(np.float32((bits - 1) / 8 - phase / (2 * np.pi))), 0j
     for symbol in symbols:
@@ -107,7 +106,7 @@ def _soft_bits(symbols: Samples, phase: float, bits: int) -> Floats:
         value = symbol * turn
         soft[bits * index] = -value.imag
         soft[bits * index + bits - 1] = -value.real
-    return soft
+    return soft, hard_bytes(soft, 0.0)
 
 
 @inlined

@@ -55,21 +55,17 @@ class MessageReader:
         again, self._blocks, self._failed = self._failed if span.first < span.stored else [], span.stop, []
         for candidate in again + self._finders[False].push(tags, span) + self._finders[True].push(tags, span):
             heappush(self._candidates, candidate)
+        roster, keyed, last_block = tags.roster, tags.roster.keyed.tolist(), block_starts.size - 1
         while self._candidates and self._candidates[0].stop <= span.stop:
-            candidate = heappop(self._candidates)
-            column = tags.roster.column_of.get(candidate.key)
-            if column is None or candidate.stop <= self._delivered_to.get(candidate.key, -1):
+            stop, key, _, sequence, _ = candidate = heappop(self._candidates)
+            if (column := roster.column_of.get(key)) is None or stop <= self._delivered_to.get(key, -1):
                 continue
-            codec, block = tags.roster.codecs[column], candidate.stop - 1 - span.first
-            if (data := self._finders[codec.modulation.phase_keyed].read(candidate)) is not None:
-                self._delivered_to[candidate.key], end_block = candidate.stop, number * self._frame_blocks + block
-                sample = block_starts.item(min(max(block, 0), block_starts.size - 1))  # it may end in a lost frame
-                messages.append(
-                    TagMessage(
-                        candidate.key, codec.address, candidate.sequence, data, sample, end_block, self._restarts
-                    )
-                )
-            elif candidate.stop > span.stop - self._frame_blocks:
+            if (data := self._finders[keyed[column]].read(candidate)) is not None:
+                self._delivered_to[key], block = stop, stop - 1 - span.first
+                sample = block_starts.item(min(max(block, 0), last_block))  # it may end in a lost frame
+                address, end_block = roster.addresses[column], number * self._frame_blocks + block
+                messages.append(TagMessage(key, address, sequence, data, sample, end_block, self._restarts))
+            elif stop > span.stop - self._frame_blocks:
                 self._failed.append(candidate)
         return messages
 

@@ -105,7 +105,7 @@ def _scan(
                 store(heard, 2 * width * chip + shifts // 2 + k, null.real)
                 store(heard, 2 * width * chip + shifts // 2 + k + width, null.imag)
         _correlate(band, heard, inverses[first:stop], cells[first:stop])
-        chips_to_codes(codes, cells[first:stop])
+        chips_to_codes(codes, cells[first:stop].reshape(-1).view(np.float32), 2 * groups * shifts)
     return cells.reshape(blocks, length, groups, shifts), block_powers, null_power
 
 

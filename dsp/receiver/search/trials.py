@@ -76,7 +76,10 @@ class Trials:
         """Take the packets as proof. Return the same, but only of the registry's tags and under their keys."""
         for trial in self._trials.values():
             trial.note(tags)
-        messages = [message._replace(key=self._prove(message.address, message.key)) for message in messages]
+        keys = [self._prove(message.address, message.key) for message in messages]
+        messages = [
+            each if each.key == key else each._replace(key=key) for each, key in zip(messages, keys, strict=True)
+        ]
         if tags.roster is not (rosters := self.rosters).named:
             tags = tags.of_tags(rosters.heard)
             tags.roster = rosters.named

@@ -4,11 +4,12 @@ A cell is `amplitude * channel`. The amplitude holds the tag's symbol and its pa
 So nothing here needs the tag's modulation, or where its packets start.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Indices, Samples, subroutine
+from dsp.compiled.planes import Planes
 from dsp.compiled.trig import power, scaled
 from dsp.waveform.numerology import Waveform
 
@@ -26,7 +27,7 @@ class Smoother(NamedTuple):
 
     matrix: Floats  # [carrier, carrier]
     heard: Floats  # [carrier], 1 or 0
-    dimensions: float  # that it lets through
+    dimensions: Any  # that it lets through: a float, unless several smoothers are stacked
 
 
 def smoother_for(waveform: Waveform, carriers: Indices, heard: Floats) -> Smoother:
@@ -47,21 +48,18 @@ def add_evidence(evidence: float, snr: float, blocks: int, smoother: Smoother) -
 
 
 @subroutine
-def step_channel(channel: Samples, gradient: Samples, evidence: float, smoother: Smoother) -> float:
+def step_channel(channel: Samples, gradients: Planes, row: int, evidence: float, smoother: Smoother) -> float:
     """Move `channel` and bring its mean power back to 1. Return the mean power of the move.
 
     Args:
-        gradient: the sum over the blocks of (cell - amplitude channel) conj(amplitude) / noise.
+        gradients: in this `row`, the sum over the blocks of (cell - amplitude channel) conj(amplitude) / noise.
     """
     share, moved, norm, count = np.float32(1 / evidence), np.float32(0), np.float32(0), np.float32(0)
-    parts = np.empty((2, len(channel)), np.float32)  # I and Q apart, so that the sums vectorise
-    for k in range(len(channel)):
-        parts[0, k], parts[1, k] = gradient[k].real, gradient[k].imag
     for k in range(len(channel)):
         real, imag = np.float32(0), np.float32(0)
         for other in range(len(channel)):
-            real += smoother.matrix[k, other] * parts[0, other]
-            imag += smoother.matrix[k, other] * parts[1, other]
+            real += smoother.matrix[k, other] * gradients[0, row, other]
+            imag += smoother.matrix[k, other] * gradients[1, row, other]
         step = np.complex64(complex(real * share, imag * share))
         channel[k] += step
         moved, norm, count = (

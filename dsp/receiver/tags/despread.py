@@ -6,7 +6,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.hadamard import butterflies
-from dsp.compiled.kernel import Floats, Samples, kernel, subroutine
+from dsp.compiled.kernel import FALSE, TRUE, Floats, Samples, kernel, subroutine
 from dsp.compiled.simd import WIDTH, conj, load_mixed, powers, store_mixed
 from dsp.receiver.tags.reference import NullGrid
 from dsp.receiver.tags.shifts import under_nulls
@@ -25,9 +25,11 @@ def despread(waveform: Waveform, grid: NullGrid, shift: int, residual: bool = Fa
     Under QAM, dividing by x raises the noise, but weighting by its conjugate lets tags leak into each other's codes. So
     that is done only with a `residual`, from which the tags have been cancelled.
     """
-    data, (frames, _, nulls) = under_nulls(waveform, shift, grid.incident), grid.nulls.shape
+    (frames, _, nulls), constant_modulus = grid.nulls.shape, waveform.bits_per_carrier <= 2
+    lane = (shift - 1) // 2 if constant_modulus and not waveform.empty_dc else 0  # the kernel's way saves a copy
+    data = grid.incident if lane else under_nulls(waveform, shift, grid.incident)
     by_block = frames, waveform.blocks_per_frame, waveform.code_length, nulls
-    if waveform.bits_per_carrier <= 2:
+    if constant_modulus:
         noise_gain = np.ones((frames, waveform.blocks_per_frame, nulls), np.float32)
     elif residual:
         sizes = (data.real**2 + data.imag**2).reshape(by_block)
@@ -35,53 +37,63 @@ def despread(waveform: Waveform, grid: NullGrid, shift: int, residual: bool = Fa
         data = (data.reshape(by_block) / (sizes * noise_gain[:, :, None])).reshape(data.shape)
     else:
         noise_gain = (1 / (data.real**2 + data.imag**2)).reshape(by_block).mean(axis=2)
-    return Cells(divide_and_correlate(waveform.codes, grid.nulls, data).reshape(by_block), noise_gain)
+    return Cells(divide_and_correlate(waveform.codes, grid.nulls, data, lane).reshape(by_block), noise_gain)
 
 
 @kernel
-def divide_and_correlate(codes: Codes, nulls: Samples, data: Samples) -> Samples:
+def divide_and_correlate(codes: Codes, nulls: Samples, data: Samples, lane: int) -> Samples:
     """The sum of `despread`. The arrays are [frame, symbol, null]; in the result, each block's symbols are its codes.
+
+    The data are moved up by `lane` nulls, as `under_nulls` would.
 
     >>> from dsp.waveform.codes import walsh_codes
     >>> nulls = np.complex64([2j, -2j, 2j, -2j]).repeat(2).reshape(1, 4, 2)
-    >>> divide_and_correlate(walsh_codes(4), nulls, np.full_like(nulls, 1j))[0, :, 0].real.tolist()
+    >>> divide_and_correlate(walsh_codes(4), nulls, np.full_like(nulls, 1j), 0)[0, :, 0].real.tolist()
     [0.0, 2.0, 0.0, 0.0]
     """
     length, values = len(codes.chips), np.empty_like(nulls)
     guard(data.shape == nulls.shape and nulls.shape[1] % length == 0 and nulls[0].size % WIDTH == 0)
+    size, edge = nulls[0].size, np.empty(WIDTH, np.complex64)
     for frame in range(len(nulls)):
-        for at in range(frame * nulls[0].size, (frame + 1) * nulls[0].size, WIDTH):
-            sent = load_mixed(data, at)
-            store_mixed(values, at, load_mixed(nulls, at) * conj(sent) * ((1 / length) / powers(sent)))
-        chips_to_codes(codes, values[frame])
+        for at in range(0, size, WIDTH):
+            if 0 <= at - lane <= size - WIDTH:
+                sent = load_mixed(data, frame * size + at - lane)
+            else:
+                for n in range(WIDTH):
+                    edge[n] = data.flat[frame * size + (at + n - lane) % size]
+                sent = load_mixed(edge, 0)
+            heard = load_mixed(nulls, frame * size + at)
+            store_mixed(values, frame * size + at, heard * conj(sent) * ((1 / length) / powers(sent)))
+        chips_to_codes(codes, values[frame].reshape(-1).view(np.float32), 2 * nulls.shape[2])
     return values
 
 
 @subroutine
-def chips_to_codes(codes: Codes, blocks: Samples) -> None:
-    """Correlate whole blocks, [symbol, null], in place."""
+def chips_to_codes(codes: Codes, blocks: Floats, row: int) -> None:
+    """Correlate whole blocks in place. `blocks` is flat, and each symbol takes `row` floats, in any order."""
     if codes.walsh:
-        butterflies(blocks.view(np.float32), 2 * blocks.shape[1], len(codes.chips))
+        butterflies(blocks, row, len(codes.chips))
     else:
-        _multiply(codes.correlators, False, blocks.view(np.float32))
+        _multiply(codes.correlators, FALSE, blocks, row)
 
 
 @subroutine
-def codes_to_chips(codes: Codes, blocks: Samples) -> None:
-    """Spread whole blocks, in place: M times the inverse of `chips_to_codes`."""
+def codes_to_chips(codes: Codes, blocks: Floats, row: int) -> None:
+    """Spread whole blocks in place: M times the inverse of `chips_to_codes`."""
     if codes.walsh:
-        butterflies(blocks.view(np.float32), 2 * blocks.shape[1], len(codes.chips))
+        butterflies(blocks, row, len(codes.chips))
     else:
-        _multiply(codes.chips, True, blocks.view(np.float32))
+        _multiply(codes.chips, TRUE, blocks, row)
 
 
-@subroutine
-def _multiply(matrix: Floats, transposed: bool, blocks: Floats) -> None:
-    for first in range(0, len(blocks), len(matrix)):
-        given = blocks[first : first + len(matrix)].copy()
-        for row in range(len(matrix)):
-            blocks[first + row] = 0
-            for other in range(len(matrix)):
-                factor = matrix[other, row] if transposed else matrix[row, other]
-                for k in range(blocks.shape[1]):
-                    blocks[first + row, k] += factor * given[other, k]
+@kernel
+def _multiply(matrix: Floats, transposed: bool, blocks: Floats, row: int) -> None:
+    length, given = len(matrix), np.empty(len(matrix) * row, np.float32)
+    for first in range(0, len(blocks), length * row):
+        for n in range(len(given)):
+            given[n], blocks[np.uint64(first + n)] = blocks[np.uint64(first + n)], 0
+        for code in range(length):
+            for other in range(length):
+                factor = matrix[other, code] if transposed else matrix[code, other]
+                for k in range(row):
+                    blocks[np.uint64(first + code * row + k)] += factor * given[np.uint64(other * row + k)]

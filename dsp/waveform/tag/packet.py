@@ -46,8 +46,13 @@ def address_word(address: Address, version: int, count: int) -> bytes:
 
 def decode_header(address: Address, air: bytes) -> tuple[int, int] | None:
     """(the message's length, the sequence number), or None if the check fails."""
-    length, sequence, check = (int.from_bytes(air) ^ _header_mask(address)).to_bytes(len(air))
-    return (length, sequence) if length <= MAX_MESSAGE_BYTES and _crc8(bytes([length, sequence])) == check else None
+    return _header_fields(int.from_bytes(air) ^ _header_mask(address))
+
+
+@lru_cache(maxsize=4096)
+def _header_fields(word: int) -> tuple[int, int] | None:
+    length, sequence, check = plain = word.to_bytes(HEADER_BITS // 8)
+    return (length, sequence) if length <= MAX_MESSAGE_BYTES and _crc8(plain[:2]) == check else None
 
 
 def decode_body(address: Address, sequence: int, air: bytes) -> tuple[bytes, int]:

@@ -47,7 +47,8 @@ class PhaseCodec:
         return self._symbols(packet.HEADER_BITS)
 
     def packet_symbols(self, message_bytes: int) -> int:
-        return SYNC_SYMBOLS + self.header_symbols + self._symbols(8 * (message_bytes + packet.CRC_BYTES))
+        empty, each_byte = self._lengths
+        return empty + each_byte * message_bytes
 
     def modulate(self, bits: Flags) -> Symbols:
         if len(bits) % self.bits_per_symbol:
@@ -61,6 +62,12 @@ class PhaseCodec:
         if self.coded:
             parts = [_protect(part) for part in parts]
         return self.modulate(np.concatenate([self.sync_bits.repeat(self.bits_per_symbol), *parts]))
+
+    @cached_property
+    def _lengths(self) -> tuple[int, int]:
+        """In symbols: of a packet without a message, and of each byte more."""
+        empty = SYNC_SYMBOLS + self.header_symbols + self._symbols(8 * packet.CRC_BYTES)
+        return empty, self._symbols(8) - self._symbols(0)
 
     def _symbols(self, bits: int) -> int:
         return (2 * (bits + _TAIL_BITS) if self.coded else bits) // self.bits_per_symbol

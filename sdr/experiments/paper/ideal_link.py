@@ -107,7 +107,7 @@ class IdealLink:
         """All codes, with the true thermal noise as their floor."""
         labels = received.labels if self.case.symbols == "known" else self.decide_primary(received)
         length, nulls = self.waveform.code_length, np.ascontiguousarray(received.nulls, np.complex64)
-        values = divide_and_correlate(self.waveform.codes, nulls, self.points.take(labels))
+        values = divide_and_correlate(self.waveform.codes, nulls, self.points.take(labels), 0)
         boost = (np.abs(1 / self.points) ** 2).take(labels).mean(1, keepdims=True)
         floor = np.broadcast_to(boost * np.float32(self.case.noise_power / length), values.shape)
         return Despread(values, floor, np.full(len(values), np.inf))

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Samples, kernel
+from dsp.compiled.planes import from_planes
 from dsp.receiver.tags.cancel.echoes import Echoes, EchoLog
 from dsp.receiver.tags.cancel.fit import Fit, FrameInput, Learnt, fit_round, learn_channels, rest_power, start_fit
 from dsp.receiver.tags.cancel.harmonics import HarmonicCanceller
 from dsp.receiver.tags.cancel.need import CancellingNeed, noise_tolerances
 from dsp.receiver.tags.cancel.offsets import carrier_weights
-from dsp.receiver.tags.channels import LARGEST_WEIGHT, smoother_for
+from dsp.receiver.tags.channels import LARGEST_WEIGHT, Smoother, smoother_for
 from dsp.receiver.tags.despread import Cells
 from dsp.receiver.tags.floor import Floor
 from dsp.receiver.tags.reference import NullGrid
@@ -59,7 +60,7 @@ class TagCanceller:
     def __init__(self, waveform: Waveform, cancels_harmonics: bool) -> None:
         self._waveform, self._cancels_harmonics = waveform, cancels_harmonics
         self._active = padded_active(waveform)
-        self._kept = slice(None) if self._active.all() else np.flatnonzero(self._active)
+        self._kept = None if self._active.all() else np.flatnonzero(self._active)
         flat = np.zeros((waveform.code_length, len(self._active)), np.complex64)
         flat[:, : len(waveform.active)] = 1
         self._rows = Rows(flat), *(Rows(np.zeros(waveform.code_length, np.float32)) for _ in range(2))  # of `Learnt`
@@ -84,7 +85,9 @@ class TagCanceller:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
         count, last, cleaned, freeze = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None, None
-        residual = grid._replace(nulls=grid.nulls.copy()) if count else grid
+        residual = (
+            grid._replace(nulls=np.empty_like(grid.nulls) if cancelled.all() else grid.nulls.copy()) if count else grid
+        )
         taken = EchoLog(self._sources, count, *floor.level.shape[1:])
         for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):
             cancel = cancelled.item(frame) or frame == thorough
@@ -97,7 +100,7 @@ class TagCanceller:
                 given = given._replace(harmless_noise=deepest, for_search=True)
             fit, last = self._fit_frame(given, cancel, elapsed_frames=frame - last), frame
             if cancelled[frame]:
-                residual.nulls[frame] = fit.rest[1:-1, self._kept]
+                residual.nulls[frame] = self._rest(fit)
                 taken.add(fit, self._harmonics.residuals(fit))
             if frame == thorough:
                 cleaned, freeze = self._cleaned(fit), partial(self._frozen, given)
@@ -118,8 +121,9 @@ class TagCanceller:
     def _listen(self, roster: Roster) -> None:
         waveform, self._roster, self._shifts = self._waveform, roster, tuple(roster.by_shift)
         heard = [carrier_weights(self._active, shift) for shift in self._shifts]
-        smoothers = (smoother_for(waveform, waveform.carriers, each) for each in heard)
-        self._smoothers = [each._replace(dimensions=each.dimensions * self._noise_gain) for each in smoothers]
+        smoothers = [smoother_for(waveform, waveform.carriers, each) for each in heard]
+        matrices, dimensions = np.array([each.matrix for each in smoothers]), [each.dimensions for each in smoothers]
+        self._smoothers = Smoother(matrices, np.array(heard), np.array(dimensions) * self._noise_gain)
         self._learnt = Learnt(*(rows.of(self._shifts) for rows in self._rows))
         tolerances, self._timing, carriers = noise_tolerances(waveform, roster), None, np.flatnonzero(self._active)
         self._listened, self._tolerances = np.flatnonzero(tolerances), tolerances[tolerances > 0]
@@ -147,12 +151,10 @@ class TagCanceller:
 
     def _fit_frame(self, given: FrameInput, cancel: bool, elapsed_frames: int) -> Fit:
         """Fit and learn. The harmonics are learnt last and once: a fit on wrong channels would mislead them."""
-        (channels, evidence, _), self._timing, self._fits = self._learnt, None, self._fits + 1
+        self._timing, self._fits = None, self._fits + 1
         for _ in range(_MOST_FITS):
-            fit, moved = self._fit(given, cancel), 0.0
-            for index, smoother in enumerate(self._smoothers):
-                moved += learn_channels(fit, index, smoother, channels[index], evidence[index])
-            if moved < _WORTH_REFITTING or not cancel:
+            fit = self._fit(given, cancel)
+            if learn_channels(fit, self._smoothers, self._learnt) < _WORTH_REFITTING or not cancel:
                 break
             self._harmonics.unsettle()
         if (
@@ -162,10 +164,14 @@ class TagCanceller:
             self._settle(fit, 0.0)
         return fit
 
+    def _rest(self, fit: Fit) -> Samples:
+        """[symbol, null]"""
+        return from_planes(fit.rest, 1) if self._kept is None else from_planes(fit.rest, 1).take(self._kept, axis=1)
+
     def _cleaned(self, fit: Fit) -> Cleaned:
         taken = EchoLog(self._sources, 1, *fit.amplitudes.shape[1:])
         taken.add(fit, np.zeros(fit.amplitudes.shape, np.float32))
-        return Cleaned(np.ascontiguousarray(fit.rest[1:-1, self._kept]), taken.by_shift(self._shifts))
+        return Cleaned(self._rest(fit), taken.by_shift(self._shifts))
 
     def _frozen(self, given: FrameInput) -> Preview:
         twin = copy(self)

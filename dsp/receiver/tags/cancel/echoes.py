@@ -6,6 +6,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, kernel
+from dsp.compiled.planes import Planes
 from dsp.compiled.trig import power
 from dsp.receiver.tags.cancel.fit import Fit
 from dsp.receiver.tags.floor import Floor
@@ -41,7 +42,7 @@ class EchoLog:
 
 @kernel
 def _note_channels(
-    amplitudes: Samples, channels: Samples, sources: Indices, on_nulls: Samples, dof_correction: Doubles, frame: int
+    amplitudes: Samples, channels: Planes, sources: Indices, on_nulls: Samples, dof_correction: Doubles, frame: int
 ) -> None:
     """Fill in one frame of the last two."""
     (shifts, blocks, length), nulls = amplitudes.shape, sources.shape[1]
@@ -58,8 +59,10 @@ def _note_channels(
         left = 1 - (in_all - fitted[shift]) / (max(trusted_blocks, 1) * length * nulls)
         dof_correction[shift, frame] = 1 / max(left, 1 / _LARGEST_CORRECTION)
         for code in range(length):
-            for k, source in enumerate(sources[shift]):
-                on_nulls[shift, frame, code, k] = channels[shift, code, source] if source >= 0 else 0
+            for k in range(nulls):
+                row, source = shift * length + code, sources[shift, k]
+                channel = complex(channels[0, row, source], channels[1, row, source])
+                on_nulls[shift, frame, code, k] = channel if source >= 0 else 0
 
 
 @kernel

@@ -4,40 +4,50 @@ The codes of one shift are orthogonal, so all of them are fitted at once, listen
 under other data, which makes them nearly orthogonal. Each shift is fitted in turn to what the others have left, which
 is the Gauss-Seidel way to the joint least-squares fit. In that, T tags cost T of a block's M K dimensions.
 
-The axis `shift` counts the shifts in use. Carriers are as in `offsets`.
+The axis `shift` counts the shifts in use. Carriers are as in `offsets`. In `Planes`, shift and code are one axis.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
-from dsp.compiled.simd import WIDTH, Lanes, fill, load_mixed, powers, store_mixed, total
+from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, inlined, kernel
+from dsp.compiled.planes import Planes, get, put, to_planes
+from dsp.compiled.simd import WIDTH, Lanes, add_product, fill, load, total
 from dsp.compiled.trig import power, scaled
-from dsp.receiver.tags.cancel.offsets import carrier_weights, gather, inner, match_filters, put_echo, subtract
+from dsp.receiver.tags.cancel.offsets import (
+    add_chips,
+    carrier_weights,
+    gather,
+    inner,
+    match_filters,
+    negate_heard,
+    put_echoes,
+)
 from dsp.receiver.tags.channels import Smoother, add_evidence, step_channel
+from dsp.receiver.tags.despread import chips_to_codes, codes_to_chips
 from dsp.waveform.codes import Codes
 from dsp.waveform.numerology import Waveform
 
-_LEAST_LEVEL = 1e-14
+_LEAST_LEVEL, _ROUNDING = 1e-14, 1e-5
 _POWER_MEMORY_BLOCKS = 16
 
 
 class Fit(NamedTuple):
     codes: Codes
     shifts: Indices  # [shift]
-    channels: Samples  # [shift, code, carrier], as they were learnt before this fit
+    channels: Planes  # [shift, code, carrier], as they were learnt before this fit
     recent_power: Floats  # [shift, code], `Learnt.power` itself
-    data: Samples  # [symbol, carrier], what falls on the tags
-    reference: Samples  # the same over each carrier's mean power, which is 1 but for an echoed carrier leak
-    rest: Samples  # [1 + symbol + 1, null], less all that has been fitted
+    data: Planes  # [symbol, carrier], what falls on the tags
+    reference: Planes  # the same over each carrier's mean power, which is 1 but for an echoed carrier leak
+    rest: Planes  # [1 + symbol + 1, null], less all that has been fitted
     null_weights: Floats  # [null], in inverse proportion to its noise; 0 if its carrier is not active
     harmless_noise: float  # on a null: cancelling further would help no tag that is listened to
     for_search: bool  # what is left will be searched for other tags
     amplitudes: Samples  # [shift, block, code], of what has been taken from the nulls
     level: Floats  # [shift, block], the noise power in a cell, on a null of weight 1
     matched_energy: Floats  # [shift, code], summed over the blocks, against the filter's noise gain
-    gradients: Samples  # [shift, code, carrier], for `step_channel`, but for a division by the level
+    gradients: Planes  # [shift, code, carrier], for `step_channel`, but for a division by the level
 
 
 class Learnt(NamedTuple):
@@ -59,99 +69,121 @@ class FrameInput(NamedTuple):
 def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameInput) -> Fit:
     """On a frame, or its first blocks, from which nothing has been taken yet."""
     (count, length, carriers), dc = learnt.channels.shape, waveform.fft_size // 4
-    blocks = len(given.nulls) // length
-    rest, reference = np.zeros((len(given.nulls) + 2, carriers), np.complex64), given.data.copy()
-    rest[1:-1] = given.nulls
-    reference[:, dc] /= max(np.vdot(reference[:, dc], reference[:, dc]).real / len(reference), 1)
+    blocks, channels = len(given.nulls) // length, to_planes(learnt.channels.reshape(-1, carriers), 0)
+    expect_shape((blocks * length, carriers), nulls=given.nulls, data=given.data)
+    data = reference = to_planes(given.data, 0)
+    if (dc_power := np.vdot(given.data[:, dc], given.data[:, dc]).real / len(given.data)) > 1 + _ROUNDING:
+        reference = data.copy()
+        reference[..., dc] /= dc_power
     return Fit(
         waveform.codes,
         shifts,
-        learnt.channels.copy(),
+        channels,
         learnt.power,
-        given.data,
+        data,
         reference,
-        rest,
+        to_planes(given.nulls, 1),
         given.null_weights,
         given.harmless_noise,
         given.for_search,
         amplitudes=np.zeros((count, blocks, length), np.complex64),
         level=np.empty((count, blocks), np.float32),
         matched_energy=np.empty((count, length), np.float32),
-        gradients=np.empty_like(learnt.channels),
+        gradients=np.empty_like(channels),
     )
 
 
 @kernel
 def fit_round(fit: Fit) -> float:
     """Fit each shift again, to what the others have left. Return the power of the change over the noise on a null."""
-    (_, blocks, length), change = fit.amplitudes.shape, 0.0
-    cells, filters = np.empty_like(fit.channels[0]), np.empty_like(fit.channels[0])
-    gains, matched = np.empty(length, np.float32), np.empty(length, np.complex64)
-    fit.matched_energy[:], fit.gradients[:] = 0, 0
+    codes, channels, data, rest, gradients = fit.codes, fit.channels, fit.data, fit.rest, fit.gradients
+    (_, blocks, length), carriers, change = fit.amplitudes.shape, len(fit.null_weights), 0.0
+    scratch = np.empty((3, 2, length, carriers), np.float32)
+    cells, filters, negated = scratch[0], scratch[1], scratch[2]
+    flat, gains, more = cells.reshape(-1), np.empty(length, np.float32), np.empty(length, np.complex64)
+    fit.matched_energy[:], gradients[:] = 0, 0
     for index, shift in enumerate(fit.shifts):
-        channels, gradients, dimensions = fit.channels[index], fit.gradients[index], -length
-        weights = carrier_weights(fit.null_weights, shift)
-        match_filters(channels, weights, filters, gains)
+        weights, dimensions = carrier_weights(fit.null_weights, shift), -length
+        match_filters(channels, index, weights, filters, gains)
+        negate_heard(channels, index, weights, negated, 0, length)
         for weight in weights:
             dimensions += length * (weight > 0)
         for block in range(blocks):
-            amplitudes, misfit = fit.amplitudes[index, block], fill(0.0)
-            gather(fit.codes, fit.rest, fit.reference, block, shift, cells)
+            gather(rest, fit.reference, block, shift, cells)
+            chips_to_codes(codes, flat, carriers)
+            misfit = fill(0.0)
             for code in range(length):
-                more = inner(cells, filters, code)
-                matched[code] = amplitudes[code] + more
-                factor = scaled(matched[code].conjugate(), np.float32(1) / gains[code])
-                fit.matched_energy[index, code] += (factor * matched[code]).real
-                misfit += _add_gradient(cells, more, channels, weights, factor, code, gradients)
-            level = fit.level[index, block] = total(misfit) / dimensions + _LEAST_LEVEL
+                more[code] = inner(cells, code, filters, code)
+            for code in range(length):
+                matched = fit.amplitudes[index, block, code] + more[code]
+                factor = scaled(matched.conjugate(), np.float32(1) / gains[code])
+                fit.matched_energy[index, code] += (factor * matched).real
+                misfit += _add_gradient(
+                    cells, code, more[code], channels, weights, factor, index * length + code, gradients
+                )
+            level = fit.level[index, block] = np.float32(total(misfit) / dimensions + _LEAST_LEVEL)
             for code in range(length):  # each is shrunk by its share of noise, so that a silent address takes little
-                noise = np.float32(level * gains[code])
-                amplitude = scaled(matched[code], np.float32(1) - noise / max(power(matched[code]), noise))
-                change += power(amplitude - amplitudes[code]) / noise
-                put_echo(cells, amplitude - amplitudes[code], channels, code, False)
-                amplitudes[code] = amplitude
-            subtract(fit.codes, cells, fit.data, block, shift, fit.rest)
-    return change / fit.data.size
+                before, noise = fit.amplitudes[index, block, code], level * gains[code]
+                matched = before + more[code]
+                amplitude = scaled(matched, np.float32(1) - noise / max(power(matched), noise))
+                fit.amplitudes[index, block, code], more[code] = amplitude, amplitude - before
+                change += power(amplitude - before) / noise
+            put_echoes(cells, more, 0, negated, 0, False)
+            codes_to_chips(codes, flat, carriers)
+            add_chips(cells, data, block, shift, rest)
+    return change / (blocks * length * carriers)
 
 
 def rest_power(fit: Fit) -> float:
     """On a null, with the share that fitting the amplitudes has taken of the noise."""
-    return float(np.vdot(fit.rest, fit.rest).real) / max(fit.data.size - fit.amplitudes.size, 1)
+    return _energy(fit.rest) / max(fit.data.size // 2 - fit.amplitudes.size, 1)
+
+
+@kernel
+def _energy(planes: Planes) -> float:
+    real = imag = fill(0.0)
+    for at in range(0, planes.size >> 1, WIDTH):
+        values = get(planes, at)
+        real, imag = real + values.real * values.real, imag + values.imag * values.imag
+    return float(total(real + imag))
 
 
 @inlined
 def _add_gradient(
-    cells: Samples,
+    cells: Planes,
+    code: int,
     amplitude: complex,
-    channels: Samples,
+    channels: Planes,
     weights: Floats,
     factor: complex,
-    code: int,
-    gradients: Samples,
+    row: int,
+    gradients: Planes,
 ) -> Lanes:
-    """Add what one cell's echo leaves of it, times `factor`. Return the energy of that misfit, lane by lane."""
-    energy = fill(0.0)
-    for k in range(0, len(weights), WIDTH):
-        at, weight = code * len(weights) + k, load_mixed(weights, k)
-        misfit = load_mixed(cells, at) - load_mixed(channels, at) * amplitude
-        store_mixed(gradients, at, load_mixed(gradients, at) + misfit * weight * factor)
-        energy += powers(misfit) * weight
+    """Add what the echo on a `row` of the channels leaves of its cell, times `factor`. Return that misfit's energy."""
+    energy, carriers = fill(0.0), len(weights)
+    for k in range(0, carriers, WIDTH):
+        at = row * carriers + k
+        misfit = add_product(get(cells, code * carriers + k), get(channels, at), -amplitude)
+        weighted = misfit * load(weights, k)
+        put(gradients, at, add_product(get(gradients, at), weighted, factor))
+        energy += weighted.real * misfit.real + weighted.imag * misfit.imag
     return energy
 
 
 @kernel
-def learn_channels(fit: Fit, index: int, smoother: Smoother, channels: Samples, evidence: Floats) -> float:
-    """Learn one shift's channels and powers. Return the power by which its echoes move, over the harmless noise."""
-    (_, blocks, length), moved = fit.amplitudes.shape, 0.0
-    level = fit.level[index].sum() / blocks
-    for code in range(length):
-        evidence[code] = add_evidence(
-            evidence[code], fit.matched_energy[index, code] / (level * blocks), blocks, smoother
-        )
-        step = step_channel(channels[code], fit.gradients[index, code], evidence[code] * level, smoother)
-        now, recent = np.float32(0), fit.recent_power[index, code]
-        for block in range(blocks):
-            now += power(fit.amplitudes[index, block, code]) / blocks
-        fit.recent_power[index, code] = max(now / 2, recent + (now - recent) * min(1, blocks / _POWER_MEMORY_BLOCKS))
-        moved += step * float(now)
+def learn_channels(fit: Fit, smoothers: Smoother, learnt: Learnt) -> float:
+    """Return the power by which the echoes move, over the harmless noise. `smoothers` are stacked by shift."""
+    (shifts, blocks, length), (channels, evidence, recent_power), moved = fit.amplitudes.shape, learnt, 0.0
+    for index in range(shifts):
+        level = fit.level[index].sum() / blocks
+        smoother = Smoother(smoothers.matrix[index], smoothers.heard[index], smoothers.dimensions[index])
+        for code in range(length):
+            snr, row = fit.matched_energy[index, code] / (level * blocks), index * length + code
+            evidence[index, code] = add_evidence(evidence[index, code], snr, blocks, smoother)
+            step = step_channel(channels[index, code], fit.gradients, row, evidence[index, code] * level, smoother)
+            now, recent = np.float32(0), recent_power[index, code]
+            for block in range(blocks):
+                now += power(fit.amplitudes[index, block, code]) / blocks
+            recent_power[index, code] = max(now / 2, recent + (now - recent) * min(1, blocks / _POWER_MEMORY_BLOCKS))
+            moved += step * float(now)
     return moved / fit.harmless_noise

@@ -17,11 +17,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, kernel, subroutine
-from dsp.compiled.simd import WIDTH, fill, load_mixed, powers, total
+from dsp.compiled.simd import WIDTH, fill, load_mixed, powers, store_mixed, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.cancel.co_channel import CO_CHANNEL_FIELDS, OBSERVATION, allow_for_co_channel
 from dsp.receiver.tags.cancel.fit import Fit
-from dsp.receiver.tags.cancel.offsets import carrier_weights, gather, inner, match_filters, put_echo, subtract
+from dsp.receiver.tags.cancel.offsets import (
+    add_chips,
+    carrier_weights,
+    gather,
+    inner,
+    match_filters,
+    negate_heard,
+    put_echoes,
+)
+from dsp.receiver.tags.despread import chips_to_codes, codes_to_chips
 from dsp.receiver.tags.registry import Rows
 from dsp.waveform.numerology import Waveform
 
@@ -41,7 +50,7 @@ _SIGNIFICANT = 16.0  # four standard deviations, squared
 # for as noise. `shift` and `lands_on` count the shifts in use; the latter is -1 for any other offset.
 _TERM = np.dtype(
     [(name, "i8") for name in ("offset", "shift", "order", "lands_on")]
-    + [("in_band", "f8"), ("harm", "f8"), ("matters", "?"), ("cancelling", "?"), ("begun", "?")],
+    + [("in_band", "f8"), ("harm", "f8"), ("matters", "?"), ("begun", "?")],
     align=True,
 )
 # One order of one address. `product` and `information` are the regression's sums.
@@ -68,7 +77,7 @@ class HarmonicCanceller:
         """`on_off` is [shift, code], and `active` 1 for each carrier that holds data."""
         waveform, terms = self._waveform, _list_terms(self._waveform, shifts, active)
         harmonics = self._harmonics.of(tuple((shifts[term["shift"]], int(term["order"])) for term in terms))
-        taken = np.empty((len(terms), waveform.blocks_per_frame, waveform.code_length), np.complex64)
+        taken = np.zeros((len(terms), waveform.blocks_per_frame, waveform.code_length), np.complex64)
         self._state = _Harmonics(terms, harmonics, taken, np.empty(on_off.shape, np.float32), on_off)
         self._shifts = shifts
 
@@ -78,14 +87,14 @@ class HarmonicCanceller:
         terms, harmonics, _, power, _ = self._state
         own = harmonics.view(np.uint8).copy().view(_HARMONIC)  # faster than field by field
         twin._state = self._state._replace(
-            terms=terms.copy(), harmonics=own, taken=np.empty_like(self._state.taken), power=power.copy()
+            terms=terms.copy(), harmonics=own, taken=self._state.taken[:0], power=power.copy()
         )
         return twin
 
     def begin(self, fit: Fit, timing_only: bool) -> None:
         """Choose the terms that may matter in this frame, once each shift has been fitted."""
-        if self._state.taken.shape[1:] != (cells := fit.amplitudes.shape[1:]):
-            self._state = self._state._replace(taken=np.empty((len(self._state.terms), *cells), np.complex64))
+        if self._state.taken.shape != (shape := (len(self._state.terms), *fit.amplitudes.shape[1:])):
+            self._state = self._state._replace(taken=np.zeros(shape, np.complex64))
         _choose(fit, self._state, timing_only)
 
     def cancel(self, fit: Fit, expected_noise: float) -> bool:
@@ -140,11 +149,11 @@ def _list_terms(waveform: Waveform, shifts: tuple[int, ...], active: Floats) -> 
         offset = order * shift
         in_band = carrier_weights(active, offset).sum() / waveform.active_carriers
         if offset not in shifts:
-            rows += [(offset, index, order, -1, in_band, in_band, False, False, False)] if in_band else []
+            rows += [(offset, index, order, -1, in_band, in_band, False, False)] if in_band else []
         # A two-state switch's mirror is as strong as itself, so either could pass for the other's harmonic.
         elif abs(order) > 1:
             gain = waveform.code_length * waveform.active_carriers  # of despreading, as for a tag
-            rows.append((offset, index, order, shifts.index(offset), in_band, gain, False, False, False))
+            rows.append((offset, index, order, shifts.index(offset), in_band, gain, False, False))
     terms = np.array(sorted(rows), _TERM)
     terms["harm"] *= waveform.codes.noise_gain.mean()  # a cell holds so much less than its echo puts on the nulls
     return terms
@@ -153,13 +162,15 @@ def _list_terms(waveform: Waveform, shifts: tuple[int, ...], active: Floats) -> 
 @kernel
 def _choose(fit: Fit, state: _Harmonics, timing_only: bool) -> None:
     shifts, blocks, length = fit.amplitudes.shape
-    totals, state.power[:], state.taken[:] = np.zeros(shifts), 0, 0
+    totals, state.power[:] = np.zeros(shifts), 0
     for shift in range(shifts):
         for code in range(length):
             for block in range(blocks):
                 state.power[shift, code] += power(fit.amplitudes[shift, block, code]) / blocks
             totals[shift] += state.power[shift, code] / fit.harmless_noise
-    for term in state.terms:
+    for index, term in enumerate(state.terms):
+        if term.begun:
+            state.taken[index] = 0
         may_matter = totals[term.shift] * term.in_band > _WORTH_LEARNING * term.order**2 or term.lands_on >= 0
         term.begun = False
         term.matters = term.order == _TIMING_ORDER or (may_matter and not timing_only)
@@ -167,38 +178,44 @@ def _choose(fit: Fit, state: _Harmonics, timing_only: bool) -> None:
 
 @kernel
 def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
-    (_, blocks, length), terms, cancels = fit.amplitudes.shape, state.terms, False
-    ratios = np.empty(max(length, WIDTH), np.complex64)
+    (_, blocks, length), carriers, terms, count = fit.amplitudes.shape, len(fit.null_weights), state.terms, 0
+    ratios, amplitudes, taken = np.empty(max(length, WIDTH), np.complex64), fit.amplitudes, state.taken
+    chosen, changes, size = np.empty(len(terms), np.int64), np.empty(taken.size, np.complex64), blocks * length
     for index, term in enumerate(terms):
-        term.cancelling = False
-        if term.matters:
-            for code in range(len(ratios)):
-                ratios[code] = state.harmonics[index, code & length - 1].ratio
-            stale, amplitudes, taken = fill(0.0), fit.amplitudes[term.shift], state.taken[index]
-            for at in range(0, taken.size, WIDTH):
-                whole = load_mixed(amplitudes, at) * load_mixed(ratios, at & len(ratios) - 1)
-                stale += powers(whole - load_mixed(taken, at))
-            noise = max(min(length * fit.level[term.shift].sum() / blocks, expected_noise), fit.harmless_noise)
-            harm = term.harm
-            if fit.for_search and term.begun:  # what is stale follows no tag's symbols, so it could pass for a tag
-                harm = max(harm, term.in_band * _STALE_HARM * _largest_share(state.power[term.shift]))
-            term.cancelling = harm * total(stale) / blocks > _WORTH_CANCELLING * noise
-            term.begun |= term.cancelling
-            cancels |= term.cancelling
-    cells, started = np.empty_like(fit.channels[0]), False
-    for block in range(blocks if cancels else 0):
-        for index, term in enumerate(terms):  # those of one offset are spread together
-            if term.cancelling:
-                channels = fit.channels[term.shift]
-                for code in range(length):
-                    whole = fit.amplitudes[term.shift, block, code] * state.harmonics[index, code].ratio
-                    put_echo(cells, whole - state.taken[index, block, code], channels, code, started)
-                    state.taken[index, block, code] = whole
-                started = True
-            if started and (index + 1 == len(terms) or terms[index + 1].offset != term.offset):
-                subtract(fit.codes, cells, fit.data, block, term.offset, fit.rest)
-                started = False
-    return cancels
+        if not term.matters:
+            continue
+        for code in range(len(ratios)):
+            ratios[code] = state.harmonics[index, code & length - 1].ratio
+        stale, level = fill(0.0), 0.0
+        for at in range(0, size, WIDTH):
+            whole = load_mixed(amplitudes, term.shift * size + at) * load_mixed(ratios, at & len(ratios) - 1)
+            change = whole - load_mixed(taken, index * size + at)
+            store_mixed(changes, count * size + at, change)
+            stale += powers(change)
+        for block in range(blocks):
+            level += fit.level[term.shift, block] / blocks
+        noise, harm = max(min(length * level, expected_noise), fit.harmless_noise), term.harm
+        if fit.for_search and term.begun:  # what is stale follows no tag's symbols, so it could pass for a tag
+            harm = max(harm, term.in_band * _STALE_HARM * _largest_share(state.power[term.shift]))
+        if harm * total(stale) / blocks > _WORTH_CANCELLING * noise:
+            for at in range(0, size, WIDTH):
+                whole = load_mixed(taken, index * size + at) + load_mixed(changes, count * size + at)
+                store_mixed(taken, index * size + at, whole)
+            chosen[count], count, term.begun = index, count + 1, True
+    cells, negated = np.empty((2, length, carriers), np.float32), np.empty((2, count * length, carriers), np.float32)
+    flat, started = cells.reshape(-1), False
+    for place in range(count):
+        term = terms[chosen[place]]
+        negate_heard(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), negated, place, length)
+    for block in range(blocks):
+        for place in range(count):  # those of one offset are spread together
+            term = terms[chosen[place]]
+            put_echoes(cells, changes, place * size + block * length, negated, place, started)
+            started = place + 1 < count and terms[chosen[place + 1]].offset == term.offset
+            if not started:
+                codes_to_chips(fit.codes, flat, carriers)
+                add_chips(cells, fit.data, block, term.offset, fit.rest)
+    return count > 0
 
 
 @subroutine
@@ -237,27 +254,30 @@ def _residuals(state: _Harmonics, amplitudes: Samples) -> Floats:
 @kernel
 def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int, all_by_turns: bool) -> tuple[float, float]:
     """Learn the terms whose `turn` it is, or all for -1. Return what that moves between addresses, and on them."""
-    (_, blocks, length), carriers, moved, gathered = fit.amplitudes.shape, fit.data.shape[1], np.zeros(2), 0
-    cells, filters = np.empty((blocks, length, carriers), np.complex64), np.empty((length, carriers), np.complex64)
-    gains = np.empty(length, np.float32)
+    (_, blocks, length), carriers, moved = fit.amplitudes.shape, len(fit.null_weights), np.zeros(2)
+    cells, filters = np.empty((2, length, carriers), np.float32), np.empty((2, length, carriers), np.float32)
+    flat, gains, seen = cells.reshape(-1), np.empty(length, np.float32), np.empty((blocks, length), np.complex64)
     observations: Record = np.empty(blocks, OBSERVATION)
     for index, term in enumerate(state.terms):
         urgent = term.lands_on >= 0 or term.order == _TIMING_ORDER
         its_turn = turn < 0 or term.offset // 4 % _SETTLED_TURNS == turn or (urgent and not all_by_turns)
         if not (term.matters and its_turn):
             continue
-        for block in range(blocks if term.offset != gathered else 0):
-            gather(fit.codes, fit.rest, fit.reference, block, term.offset, cells[block])
-        gathered, other = term.offset, term.lands_on
-        match_filters(fit.channels[term.shift], carrier_weights(fit.null_weights, term.offset), filters, gains)
+        other = term.lands_on
+        match_filters(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), filters, gains)
+        for block in range(blocks):
+            gather(fit.rest, fit.reference, block, term.offset, cells)
+            chips_to_codes(fit.codes, flat, carriers)
+            for code in range(length):
+                seen[block, code] = inner(cells, code, filters, code) + state.taken[index, block, code]
         for code in range(length):
             for block, each in enumerate(observations):
-                each.seen = inner(cells[block], filters, code) + state.taken[index, block, code]
+                each.seen = seen[block, code]
                 each.source = each.instrument = fit.amplitudes[term.shift, block, code]
                 each.co_channel = fit.amplitudes[other, block, code]
                 each.noise = fit.level[term.shift, block] * gains[code]
             if other >= 0:
-                overlap = inner(fit.channels[other], filters, code)
+                overlap = inner(fit.channels, other * length + code, filters, code)
                 usual = fit.recent_power[other, code]
                 allow_for_co_channel(
                     state.harmonics[index, code], observations, overlap, usual, state.on_off[other, code]

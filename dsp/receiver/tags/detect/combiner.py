@@ -7,7 +7,9 @@ for that, by the Sherman-Morrison formula. That also keeps the phase noise from 
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, kernel, subroutine
+from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
+from dsp.compiled.planes import Planes, get, put, split_row
+from dsp.compiled.simd import WIDTH, add_product, clip, conj, fill, load, pairs, powers, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.channels import LARGEST_WEIGHT, Smoother, add_evidence, smoother_for, step_channel
 from dsp.receiver.tags.detect.sideband import Sideband
@@ -62,9 +64,11 @@ def _combine(
 
     A frame is combined again for a tag whose channel has proved wrong, as it is after the tag has been silent.
     """
-    (frames, frame_blocks, _, nulls), stop = values.shape, 0
-    weights, direct_norms = np.empty((frame_blocks, nulls), np.float32), np.empty(frame_blocks, np.float32)
-    gradient, dimensions = np.empty(nulls, np.complex64), np.float32(0)
+    (frames, frame_blocks, _, nulls), stop, dimensions = values.shape, 0, np.float32(0)
+    padded = nulls + -nulls % WIDTH
+    cells, direct = np.zeros((2, frame_blocks * len(codes), padded), "f4"), np.zeros((2, frame_blocks, padded), "f4")
+    weights, direct_norms = np.zeros((frame_blocks, padded), np.float32), np.empty(frame_blocks, np.float32)
+    channel, gradient = np.zeros((2, 1, padded), np.float32), np.empty((2, 1, padded), np.float32)
     for k in range(nulls):
         dimensions += heard[k]
     while stop < len(blocks):
@@ -76,54 +80,81 @@ def _combine(
                 weights[block, k] = heard[k] / profiles[frame, block, k]
                 norm += power(directs[frame, block, k]) * weights[block, k]
             direct_norms[block] = norm
+            split_row(directs, frame * frame_blocks + block, direct, block)
+            for tag in range(len(codes)):
+                split_row(values, blocks[stop - 1] * values.shape[2] + codes[tag], cells, tag * frame_blocks + block)
         for tag in range(len(columns)):
             column, code, count = columns[tag], codes[tag], stop - first
-            channel, phase_noise = channels[column], phase_noises[frame % len(phase_noises), code]
+            phase_noise = phase_noises[frame % len(phase_noises), code]
             for attempt in range(2):
-                gradient[:], snr, missed = 0, 0.0, 0.0
+                split_row(channels, column, channel, 0)
                 for row in range(first, stop):
                     block = blocks[row] - frame * frame_blocks
-                    cell, level, weight = values[frame, block, code], levels[frame, block, code], weights[block]
-                    along = phase_noise * direct_norms[block]
-                    value, gain = _mvdr(cell, channel, directs[frame, block], weight, phase_noise / (level + along))
+                    level, along = levels[frame, block, code], phase_noise * direct_norms[block]
+                    rejection = phase_noise / (level + along)
+                    value, gain = _mvdr(cells, tag * frame_blocks + block, channel, direct, weights, block, rejection)
                     matched[row, column], noise[row, column] = value, level * gain
-                    left = _add_gradient(cell, channel, value, level * gain, weight, gradient)
-                    snr += power(value) / (level * gain)
-                    missed += (left - _PHASE_NOISE_MARGIN * along) / level - dimensions
                 if attempt:
                     break
-                evidence[column] = add_evidence(evidence[column], snr / count, count, smoother)
-                step_channel(channel, gradient, evidence[column], smoother)
+                gradient[:], snr, missed = 0, np.float32(0), np.float32(0)
+                for row in range(first, stop):
+                    block, value = blocks[row] - frame * frame_blocks, matched[row, column]
+                    factor = scaled(value.conjugate(), np.float32(1) / noise[row, column])
+                    left = _add_gradient(
+                        cells, tag * frame_blocks + block, channel, value, factor, weights, block, gradient
+                    )
+                    along = np.float32(_PHASE_NOISE_MARGIN) * phase_noise * direct_norms[block]
+                    snr, missed = (
+                        snr + (value * factor).real,
+                        missed + (left - along) / levels[frame, block, code] - dimensions,
+                    )
+                evidence[column] = add_evidence(evidence[column], float(snr) / count, count, smoother)
+                step_channel(channels[column], gradient, 0, evidence[column], smoother)
                 if missed <= max(_SIGNIFICANT * np.sqrt(dimensions * count), _MISSED_SHARE * snr):
                     break
 
 
-@subroutine
+@inlined
 def _add_gradient(
-    cell: Samples, channel: Samples, value: np.complex64, noise: np.float32, weights: Floats, gradient: Samples
+    cells: Planes,
+    row: int,
+    channel: Planes,
+    value: np.complex64,
+    factor: np.complex64,
+    weights: Floats,
+    block: int,
+    gradient: Planes,
 ) -> np.float32:
-    """Add one block's term for `step_channel`. Return the weighted energy that the channel leaves of the cell."""
-    factor, left = scaled(value.conjugate(), np.float32(1) / noise), np.float32(0)
-    for k in range(len(cell)):
-        miss = cell[k] - value * channel[k]
-        gradient[k] += scaled(miss * factor, min(weights[k], np.float32(LARGEST_WEIGHT)))
-        left += power(miss) * weights[k]
-    return left
+    """Add one cell's term for `step_channel`. Return the weighted energy that the channel leaves of the cell."""
+    left, width = fill(0.0), weights.shape[1]
+    for k in range(0, width, WIDTH):
+        miss, weight = (
+            add_product(get(cells, row * width + k), get(channel, k), -value),
+            load(weights, block * width + k),
+        )
+        put(gradient, k, add_product(get(gradient, k), miss * clip(weight, 0.0, LARGEST_WEIGHT), factor))
+        left += powers(miss) * weight
+    return total(left)
 
 
-@subroutine
+@inlined
 def _mvdr(
-    cell: Samples, channel: Samples, direct: Samples, weights: Floats, rejection: float
+    cells: Planes, row: int, channel: Planes, direct: Planes, weights: Floats, block: int, rejection: float
 ) -> tuple[np.complex64, np.float32]:
     """(h' P z / h' P h, 1 / h' P h) for the cell z and the channel h, where P = W - rejection W d d' W."""
-    zero = np.float32(0)
-    hz_real = hz_imag = hd_real = hd_imag = dz_real = dz_imag = hh = zero
-    for k in range(len(cell)):
-        h, d = scaled(channel[k].conjugate(), weights[k]), scaled(direct[k].conjugate(), weights[k])
-        hz, hd, dz = h * cell[k], h * direct[k], d * cell[k]
-        hz_real, hz_imag, hd_real, hd_imag = hz_real + hz.real, hz_imag + hz.imag, hd_real + hd.real, hd_imag + hd.imag
-        dz_real, dz_imag, hh = dz_real + dz.real, dz_imag + dz.imag, hh + power(channel[k]) * weights[k]
-    overlap = complex(hd_real, hd_imag)
-    gain = 1 / max(hh - rejection * power(overlap), 1e-5 * hh)  # no further than rounding allows
-    value = (complex(hz_real, hz_imag) - overlap * complex(dz_real, dz_imag) * rejection) * gain
-    return np.complex64(value), np.float32(gain)
+    hz = hd = dz = pairs(0.0, 0.0)
+    hh, width = fill(0.0), weights.shape[1]
+    for k in range(0, width, WIDTH):
+        z, h, d, weight = (
+            get(cells, row * width + k),
+            get(channel, k),
+            get(direct, block * width + k),
+            load(weights, block * width + k),
+        )
+        weighted = conj(h) * weight
+        hz, hd, dz = add_product(hz, weighted, z), add_product(hd, weighted, d), add_product(dz, conj(d) * weight, z)
+        hh += powers(h) * weight
+    overlap, norm = complex(np.float64(total(hd.real)), np.float64(total(hd.imag))), total(hh)
+    gain = 1 / max(norm - rejection * power(overlap), 1e-5 * norm)  # no further than rounding allows
+    value = complex(total(hz.real), total(hz.imag)) - overlap * complex(total(dz.real), total(dz.imag)) * rejection
+    return np.complex64(value * gain), np.float32(gain)

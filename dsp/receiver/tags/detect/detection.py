@@ -98,7 +98,10 @@ class Detection:
         columns = _columns(own, decisions.roster)
         matched, noise = self._combiner.combine(sidebands, decisions.blocks, own)
         followed = self._phase_loops.follow(first_number, decisions.blocks, matched, noise, own)
-        decisions.soft[:, columns], decisions.symbols[:, columns], decisions.measurements[:, columns] = followed
+        if len(own) == len(decisions.roster):  # records are slow to copy
+            decisions.soft, decisions.symbols, decisions.measurements = followed
+        else:
+            decisions.soft[:, columns], decisions.symbols[:, columns], decisions.measurements[:, columns] = followed
         statistic = (matched.real**2 + matched.imag**2) / noise
         decisions.statistic[:, columns], decisions.threshold[:, columns] = statistic, _KEYED_THRESHOLD
         decisions.bits[:, columns] = statistic > np.float32(_KEYED_THRESHOLD)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from dsp.compiled.kernel import select
+from dsp.compiled.planes import from_planes, to_planes
 from dsp.receiver.tags.cancel.canceller import TagCanceller
 from dsp.receiver.tags.cancel.fit import FrameInput, Learnt, fit_round, start_fit
-from dsp.receiver.tags.cancel.offsets import gather, subtract
-from dsp.receiver.tags.despread import despread
+from dsp.receiver.tags.cancel.offsets import add_chips, carrier_weights, gather
+from dsp.receiver.tags.despread import chips_to_codes, codes_to_chips, despread
 from dsp.receiver.tags.floor import FloorEstimator
 from dsp.receiver.tags.reference import NullGrid
 from dsp.waveform.numerology import Waveform
@@ -66,19 +67,24 @@ class Canceller:
     ("kind", "code_length", "carriers"),
     [(Waveform, 4, 8), (Waveform, 8, 24), (Waveform, 16, 32), (OtherCodes, 16, 32), (ObliqueCodes, 8, 24)],
 )
-def test_gather_and_subtract(offset, kind, code_length, carriers):
+def test_between_nulls_and_cells(offset, kind, code_length, carriers):
     rng, waveform = np.random.default_rng(1), kind(code_length=code_length)
     nulls, data = noise(rng, 2, 3 * code_length, carriers)
-    rest, cells = with_spare_rows(nulls), noise(rng, 3, code_length, carriers)
-    for block in range(3):
-        compiled(gather)(waveform.codes, rest, data, block, offset, cells[block])
-    np.testing.assert_allclose(cells, plain_cells(nulls, data, offset, waveform), atol=1e-5)
+    rest, sent, heard = to_planes(nulls, 1), to_planes(data, 0), carrier_weights(np.ones(carriers, "f4"), offset)
+    assert heard.tolist() == np.eye(carriers, k=(offset - 1) // 2).sum(axis=1).tolist()
+    for block, expected in enumerate(plain_cells(nulls, data, offset, waveform)):
+        cells = np.empty((2, code_length, carriers), np.float32)
+        compiled(gather)(rest, sent, block, offset, cells)
+        compiled(chips_to_codes)(waveform.codes, cells.ravel(), carriers)
+        np.testing.assert_allclose(from_planes(cells, 0) * heard, expected, atol=1e-5)
 
-    cells = noise(rng, *cells.shape)
-    expected = with_spare_rows(nulls - plain_echo(cells, data, offset, waveform))
+    echoes = noise(rng, 3, code_length, carriers)
     for block in range(3):
-        compiled(subtract)(waveform.codes, cells[block], data, block, offset, rest)
-    np.testing.assert_allclose(rest, expected, atol=1e-4)
+        cells = to_planes(echoes[block] * heard, 0)
+        compiled(codes_to_chips)(waveform.codes, cells.ravel(), carriers)
+        compiled(add_chips)(cells, sent, block, offset, rest)
+    expected = with_spare_rows(nulls + plain_echo(echoes, data, offset, waveform))
+    np.testing.assert_allclose(from_planes(rest, 0), expected, atol=1e-4)
 
 
 def test_a_round_of_the_fit():
@@ -103,10 +109,10 @@ def test_a_round_of_the_fit():
         np.testing.assert_allclose(fit.level[index], level, rtol=1e-4)
         np.testing.assert_allclose(fit.matched_energy[index], np.sum(np.abs(matched) ** 2 / gains, axis=0), rtol=1e-3)
         np.testing.assert_allclose(fit.amplitudes[index], amplitudes, atol=1e-5)
-        np.testing.assert_allclose(fit.gradients[index], gradients, atol=1e-2)
+        np.testing.assert_allclose(from_planes(fit.gradients, 0).reshape(2, 16, 32)[index], gradients, atol=1e-2)
         expected_change += np.sum(np.abs(amplitudes) ** 2 / noises)
         nulls = nulls - plain_echo(amplitudes[:, :, None] * own, data, shift)
-    np.testing.assert_allclose(fit.rest, with_spare_rows(nulls), atol=1e-4)
+    np.testing.assert_allclose(from_planes(fit.rest, 0), with_spare_rows(nulls), atol=1e-4)
     assert change == pytest.approx(expected_change / data.size, rel=1e-4)
 
 
