@@ -249,13 +249,14 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def unzip(_: Any, first: Any, second: Any) -> Any:
-    """Sixteen complex values as (the even ones, the odd ones)."""
+    """Sixteen complex values as (the even ones, the odd ones), each in the order MIXED."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         low, high = (_split(context, builder, value, _PAIRS) for value in values)
         halves = [
             _join(
-                builder, *(_shuffle(builder, low[part], high[part], list(range(odd, 2 * WIDTH, 2))) for part in (0, 1))
+                builder,
+                *(_shuffle(builder, low[part], high[part], [2 * lane + odd for lane in MIXED]) for part in (0, 1)),
             )
             for odd in (0, 1)
         ]

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from dsp.compiled.kernel import Record, kernel, subroutine
+from dsp.compiled.pool import ArrayPool
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.primary.fading import Fading, equalise_fading, new_fading, smooth_backward
 from dsp.receiver.primary.still import equalise_still
@@ -31,6 +32,7 @@ class FrameLoop:
 
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, tracker: Tracker) -> None:
         self._waveform, self._buffer, self._tracker, self._fading = waveform, buffer, tracker, new_fading(waveform)
+        self._pool = ArrayPool()
         symbols = waveform.frame_symbols + waveform.preamble_symbols
         self.reach_samples = symbols * waveform.symbol_samples + tracker.margin_samples
 
@@ -59,7 +61,7 @@ class FrameLoop:
         """Room for some frames, with the carriers padded to whole vectors."""
         carriers = self._tracker.reader.demodulator.padded_carriers
         grid, segments = (frames, DATA_SYMBOLS, carriers), DATA_SYMBOLS // self._tracker.reader.sizes.segment_symbols
-        points, decided, nulls = np.empty((3, *grid), np.complex64)
+        points, decided, nulls = self._pool.empty((3, *grid), np.dtype(np.complex64))
         return Equalised(
             points,
             decided,

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, conj, fill, load, pairs, powers, store, total
+from dsp.compiled.simd import WIDTH, add_product, conj, fill, load, pairs, powers, store, total
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.frame import training
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
@@ -160,7 +160,7 @@ def _neighbour_correlation(bins: Samples, references: Samples) -> Floats:
                 k, estimate = vector * WIDTH, pairs(zero, zero)
                 for symbol in range(symbols):
                     seen = load(bins, (2 * (place + symbol) + shift % 2) * bins.shape[2] + shift // 2 + k)
-                    estimate += seen * load(references, (shift * symbols + symbol) * carriers + k)
+                    estimate = add_product(estimate, seen, load(references, (shift * symbols + symbol) * carriers + k))
                     energy += powers(seen)
                 store(channels, shift * width + k, estimate)
             correlation[place, shift] = 1 / (total(energy) + 1e-30)

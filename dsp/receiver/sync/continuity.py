@@ -50,8 +50,11 @@ class Continuity:
         self._latest: FrameInfo | None = None
 
     def may_repeat(self, number: int) -> bool:
-        """Whether this frame or a later one may have come before. It must then be a batch of its own."""
-        return number <= max(self._seen, default=-1)
+        """Whether this frame or a later one may have come before. It must then be a batch of its own.
+
+        Frame 0 never has: it means that the transmitter has started again.
+        """
+        return 0 < number <= max(self._seen, default=-1)
 
     def admit(self, frames: Record, trusted: Flags, good_slots: Flags) -> bool:
         """Note what the input held of each frame, and clear `trusted` where it is in doubt or was decided before.

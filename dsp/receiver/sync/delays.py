@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Floats, Samples
+from dsp.compiled.kernel import Doubles, Floats, Indices, Samples
 from dsp.receiver.sync.kalman import SIGNIFICANT
 from dsp.waveform.numerology import Waveform
 
@@ -47,11 +47,16 @@ def delay_centre(waveform: Waveform, channel: Samples, noise: float) -> float:
         dc = waveform.fft_size // 4
         channel = channel.copy()
         channel[dc] = (channel[dc - 1] + channel[dc + 1]) / 2
-    taper = np.hanning(len(channel) + 2)[1:-1]
-    steps = 4 * waveform.fft_samples  # eight to a sample
-    profile = np.abs(np.fft.fftshift(np.fft.ifft(channel * taper, steps, norm="forward"))) ** 2
-    delays = (np.arange(steps) - steps // 2) / 8
-    near = np.abs(delays) <= waveform.cp_samples + 4 * waveform.oversampling
-    peak = profile[near].max()
-    heard = delays[near & (profile >= min(peak, max(_WEAKEST_PATH * peak, SIGNIFICANT * noise * np.sum(taper**2))))]
+    taper, delays, places = _profile_axes(waveform)
+    profile = np.abs(np.fft.ifft(channel * taper, 4 * waveform.fft_samples, norm="forward")[places]) ** 2
+    peak = profile.max()
+    heard = delays[profile >= min(peak, max(_WEAKEST_PATH * peak, SIGNIFICANT * noise * (taper @ taper)))]
     return float(heard[0] + heard[-1]) / 2
+
+
+@cache
+def _profile_axes(waveform: Waveform) -> tuple[Doubles, Doubles, Indices]:
+    """The window over the carriers; and the delays at which a path can be, eight to a sample, with their places."""
+    places = np.arange(-2 * waveform.fft_samples, 2 * waveform.fft_samples)
+    places = places[np.abs(places) <= 8 * (waveform.cp_samples + 4 * waveform.oversampling)]
+    return np.hanning(len(waveform.carriers) + 2)[1:-1], places / 8, places

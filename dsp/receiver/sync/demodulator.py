@@ -10,12 +10,26 @@ import numpy as np
 
 from dsp.compiled.fft import BandTransform, band_transform, transform_band
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
-from dsp.compiled.simd import WIDTH, Pairs, clip, fetch, keep, load, pairs, phasors, prefetch, store, unzip
+from dsp.compiled.kernel import Floats, Indices, Samples, inlined, subroutine
+from dsp.compiled.simd import (
+    WIDTH,
+    Pairs,
+    clip,
+    fetch,
+    keep,
+    load,
+    load_mixed,
+    pairs,
+    phasors,
+    prefetch,
+    store,
+    store_mixed,
+    unzip,
+)
 from dsp.compiled.trig import phasor
 from dsp.receiver.sync.sizes import Sizes
 from dsp.receiver.sync.state import SyncState
-from dsp.receiver.sync.stretch import Stretch
+from dsp.receiver.sync.stretch import Stretch, length
 from dsp.waveform.numerology import Waveform
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
@@ -29,6 +43,16 @@ class Demodulator(NamedTuple):
     transform: BandTransform
     padded_carriers: int  # whole vectors
     leak_per_sfo: float  # the leak's power at the band's edge is this times the SFO squared
+
+
+class _Windows(NamedTuple):
+    """Each is [symbol]. The angles undo the carrier's phase, and the phase slope of starting early in the CP."""
+
+    firsts: Indices  # samples
+    phases: Floats  # in turns, at the band's lowest bin
+    slopes: Floats  # in turns for each bin
+    to_null: Samples  # the rotation from one bin to the next
+    to_next_vector: Samples
 
 
 def demodulator_for(waveform: Waveform) -> Demodulator:
@@ -57,16 +81,16 @@ def demodulate(
     transform, size, cfo, sfo = demodulator.transform, sizes.fft_samples, sync.cfo, sync.sfo
     guard(data.shape == nulls.shape and data.shape[1] == demodulator.padded_carriers)
     reach = 0 if sfo**2 * demodulator.leak_per_sfo < _HARMLESS_LEAK * noise else _FILTER_REACH
-    (samples, counts), vectors, start = stretch, -(-size // WIDTH), sync.start % 1
+    (samples, counts), vectors = stretch, -(-size // WIDTH)
     mixer, mixed = np.empty(2 * WIDTH * (vectors + 1), np.float32), np.empty((2, WIDTH * (vectors + 1)), np.float32)
     window, spectrum = np.zeros(2 * transform.length, np.float32), np.empty(2 * transform.length, np.float32)
     for vector in range(vectors + 1):
         keep(mixer, vector, phasors(load(_LANES, 0) * -cfo + -cfo * (vector * WIDTH - reach) % 1) * sync.gain)
 
+    windows, dc = _windows(sync, sizes, first_symbol, len(data), transform.lowest_bin), np.complex64(sync.dc)
     for symbol in range(len(data)):
-        body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
-        first, dc = int(body - sizes.cp_samples / 2 + 0.5), np.complex64(sync.dc)
-        if not _FILTER_REACH <= first <= len(samples) + len(counts) - WIDTH * vectors - _FILTER_REACH:
+        first = windows.firsts[symbol]
+        if not _FILTER_REACH <= first <= length(stretch) - WIDTH * vectors - _FILTER_REACH:
             raise IndexError("a symbol lies outside the samples")
         for vector in range(vectors + (reach > 0)):
             at = first - reach + vector * WIDTH
@@ -86,18 +110,32 @@ def demodulate(
             _resample(mixed, size, sfo, window)
         transform_band(transform, window, spectrum)
 
-        # The carrier's phase at the window's start, and the phase slope of starting early in the CP, both in turns.
-        carrier = sync.phase + cfo * (first - start)
-        slope = (body - first + sfo * size / 2) / (size * (1 + sfo))
-        lowest = slope * transform.lowest_bin - carrier
-        turn = phasors(load(_LANES, 0) * (2 * slope) + (lowest - np.floor(lowest)))
-        to_null, to_next_vector = phasor(np.float32(slope)), phasor(np.float32(2 * WIDTH * slope))
+        turn = phasors(load_mixed(_LANES, 0) * (2 * windows.slopes[symbol]) + windows.phases[symbol])
+        to_null, to_next_vector = windows.to_null[symbol], windows.to_next_vector[symbol]
         for vector in range(data.shape[1] // WIDTH):
             slot, last = transform.first_slot + 2 * vector, transform.length // WIDTH - 1
             even, odd = unzip(fetch(spectrum, slot & last), fetch(spectrum, (slot + 1) & last))
-            store(data, symbol * data.shape[1] + vector * WIDTH, _limited(even * turn))
-            store(nulls, symbol * data.shape[1] + vector * WIDTH, _limited(odd * (turn * to_null)))
+            store_mixed(data, symbol * data.shape[1] + vector * WIDTH, _limited(even * turn))
+            store_mixed(nulls, symbol * data.shape[1] + vector * WIDTH, _limited(odd * (turn * to_null)))
             turn *= to_next_vector
+
+
+@subroutine
+def _windows(sync: SyncState, sizes: Sizes, first_symbol: int, count: int, lowest_bin: int) -> _Windows:
+    firsts, angles, steps = np.empty(count, np.int64), np.empty((2, count), "f4"), np.empty((2, count), "c8")
+    size, start, sfo = sizes.fft_samples, sync.start % 1, sync.sfo
+    for symbol in range(count):
+        body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
+        first = firsts[symbol] = int(body - sizes.cp_samples / 2 + 0.5)
+        slope = (body - first + sfo * size / 2) / (size * (1 + sfo))
+        phase = slope * lowest_bin - sync.phase - sync.cfo * (first - start)
+        angles[0, symbol], angles[1, symbol] = phase - np.floor(phase), slope
+    for symbol in range(count):
+        steps[0, symbol], steps[1, symbol] = (
+            phasor(angles[1, symbol]),
+            phasor(angles[1, symbol] * np.float32(2 * WIDTH)),
+        )
+    return _Windows(firsts, angles[0], angles[1], steps[0], steps[1])
 
 
 @inlined

@@ -84,7 +84,9 @@ class SampleBuffer:
 def to_samples(values: Samples | Counts) -> Samples:
     if values.dtype == np.complex64:
         return cast(Samples, values)
-    return np.multiply(values.view(np.int16), np.float32(2**-15), dtype=np.float32).view(np.complex64)
+    floats = values.view(np.int16).astype(np.float32)  # in two steps, which NumPy takes faster than one
+    floats *= np.float32(2**-15)
+    return floats.view(np.complex64)
 
 
 def is_finite(chunk: Samples | Counts) -> bool:

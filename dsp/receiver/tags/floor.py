@@ -195,15 +195,17 @@ def _censored_means(cell_powers: Floats, leaking: float, level: Floats) -> tuple
     for attempt in range(4):
         kept_sum, kept = 0.0, 0
         ceiling = np.inf if attempt == 0 else leaking * summed / count
-        for own in cell_powers:
-            if own <= ceiling:
-                kept_sum, kept = kept_sum + own, kept + 1
+        for code in range(len(level)):
+            own = cell_powers[code]
+            kept_sum, kept = kept_sum + (own if own <= ceiling else 0.0), kept + (own <= ceiling)
         if attempt and (kept == count or kept < 2):
             break
         limit, summed, count = ceiling, kept_sum, kept
-    for code, own in enumerate(cell_powers):
-        level[code] = max((summed - own) / (count - 1) if own <= limit else summed / count, LEAST_FLOOR)
-    return max(summed / count, LEAST_FLOOR), count
+    mean, share = summed / count, 1 / (count - 1)
+    for code in range(len(level)):
+        own = cell_powers[code]
+        level[code] = max((summed - own) * share if own <= limit else mean, LEAST_FLOOR)
+    return max(mean, LEAST_FLOOR), count
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dsp.compiled.kernel import Doubles, Flags, Floats, kernel
 from dsp.receiver.tags.floor import Floor
 from dsp.receiver.tags.noise_profile import gamma_limit
 from dsp.waveform.numerology import Waveform
@@ -20,13 +21,29 @@ class Occupancy:
         self._for_tags = (codes < len(waveform.chips)) & (codes != waveform.codes.direct)  # parted or not
 
     def update(self, floor: Floor) -> None:
-        for frame in np.flatnonzero(floor.updates):
-            snr = floor.snr[frame, floor.usable[frame]]
-            ones = snr > np.maximum(self._sure_snr, 1 + _LEAKAGE * snr.max(axis=1, keepdims=True))
-            kept = 1 - len(snr) / _MEMORY_BLOCKS
-            self._blocks, self._ones = kept * self._blocks + len(snr), kept * self._ones + ones.sum(axis=0)
-            self._busy |= self._ones > max(_FEWEST_ONES, _LEAST_SHARE * self._blocks)
+        self._blocks = _update(
+            floor.snr, floor.usable, floor.updates, self._sure_snr, self._blocks, self._ones, self._busy
+        )
 
     def busy_codes(self) -> list[int]:
         """Those that have surely held a tag. Never the one where the direct signal leaks."""
         return np.flatnonzero(self._busy & self._for_tags).tolist()
+
+
+@kernel
+def _update(
+    snr: Floats, usable: Flags, updates: Flags, sure_snr: float, blocks: float, ones: Doubles, busy: Flags
+) -> float:
+    """Count the recent `blocks`, which it returns, and each code's `ones` in them."""
+    for frame in range(len(snr)):
+        for block in range(snr.shape[1] if updates[frame] else 0):
+            if usable[frame, block]:
+                strongest, blocks = 0.0, blocks * (1 - 1 / _MEMORY_BLOCKS) + 1
+                for code in range(len(ones)):
+                    strongest = max(strongest, snr[frame, block, code])
+                for code in range(len(ones)):
+                    is_one = snr[frame, block, code] > max(sure_snr, 1 + _LEAKAGE * strongest)
+                    ones[code] = ones[code] * (1 - 1 / _MEMORY_BLOCKS) + is_one
+        for code in range(len(ones)):
+            busy[code] |= ones[code] > max(_FEWEST_ONES, _LEAST_SHARE * blocks)
+    return blocks

@@ -40,7 +40,7 @@ class ReferenceSignal:
     def null_grid(self, frames: Record, equalised: Equalised, trusted: Flags) -> NullGrid:
         waveform, nulls, incident, direct = self._waveform, equalised.nulls, equalised.decided, equalised.channels
         if frames["leak"].any() and not waveform.empty_dc:
-            _add_echoed_leak(incident := incident.copy(), nulls, frames, self._echo)
+            incident = _with_echoed_leak(incident, nulls, frames, self._echo)
         nulls, incident = as_restarted(waveform, nulls, incident)
         if direct.shape[1] > waveform.blocks_per_frame:
             direct = direct.reshape(len(frames), waveform.blocks_per_frame, -1, direct.shape[2]).mean(axis=2)
@@ -67,10 +67,10 @@ def _free_shift_turns(waveform: Waveform) -> tuple[Samples, Samples]:
 
 
 @kernel
-def _add_echoed_leak(data: Samples, nulls: Samples, frames: Record, echo: Record) -> None:
-    """Add the leak to subcarrier 0 of `data` while the tags are heard to echo it."""
+def _with_echoed_leak(data: Samples, nulls: Samples, frames: Record, echo: Record) -> Samples:
+    """A copy of `data`, if need be, with the leak added to subcarrier 0 while the tags are heard to echo it."""
     guard(nulls.shape == data.shape and len(frames) == len(data))
-    symbols, dc = data.shape[1], data.shape[2] // 2
+    symbols, dc, incident, copied = data.shape[1], data.shape[2] // 2, data, False
     for frame in range(len(frames)):
         leak = np.complex64(frames[frame].leak)
         if leak == 0:
@@ -85,7 +85,10 @@ def _add_echoed_leak(data: Samples, nulls: Samples, frames: Record, echo: Record
         echo.frames = min(echo.frames + 1, _MEMORY_FRAMES)
         echo.share += (min(max(share, -2.0), 2.0) - echo.share) / echo.frames
         echo.heard = echo.share > (_GONE_SHARE if echo.heard else _HEARD_SHARE)
+        if echo.heard and not copied:
+            incident, copied = data.copy(), True
         for symbol in range(symbols if echo.heard else 0):
             sent = data[frame, symbol, dc] + leak + np.complex64(1e-6)
             least = min(_LEAST_POWER, power(data[frame, symbol, dc]))
-            data[frame, symbol, dc] = scaled(sent, np.float32(np.sqrt(max(1.0, least / power(sent)))))
+            incident[frame, symbol, dc] = scaled(sent, np.float32(np.sqrt(max(1.0, least / power(sent)))))
+    return incident
