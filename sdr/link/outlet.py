@@ -127,7 +127,7 @@ class Outlet(End):
 
     def _send_to(self, peer: bytes, parts: list[Any]) -> bool:
         try:
-            self.socket.send_multipart([peer, *parts], NO_WAIT, copy=False)
+            self.socket.send_multipart([peer, *parts], NO_WAIT)
         except zmq.ZMQError as error:
             if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
                 raise
