@@ -14,17 +14,7 @@ from numpy.typing import NDArray
 
 from dsp.channel.paths import SPARE
 from dsp.compiled.interleaved import tally, times_j, weigh
-from dsp.compiled.kernel import (
-    Doubles,
-    Floats,
-    Indices,
-    Record,
-    Samples,
-    expect_shape,
-    kernel,
-    record,
-    subroutine,
-)
+from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, record, subroutine
 from dsp.compiled.simd import WIDTH, fill, load, store
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
@@ -112,16 +102,12 @@ class Renderer:
             raise ValueError("states must have the shape of times, and gains that of the delays")
         if not len(times):
             return
-        if not 0 <= states.min() <= states.max() < len(reflections):
-            raise ValueError("a switch edge has no state")
         if transition_samples:
             times, reflections = _in_small_steps(times, reflections[states], reflections[-1], transition_samples)
             states = np.arange(len(times))
         self.check_times(times)
-        edges, origin = Edges.room_for(len(times), len(reflections)), math.floor(times[0])
-        places = times - (origin - 0.5)
-        edges.places[:], edges.fractions[:], edges.states[:] = places, places - np.floor(places), states
-        _add_edges(edges, len(times), origin, reflections, gains.lanes, gains.window, self.held[tag], self.ring)
+        edges = Edges.room_for(len(times), len(reflections))
+        _add_times(times, states, edges, reflections, gains.lanes, gains.window, self.held[tag], self.ring)
 
     def render(self, incident: Samples, out: Samples, direct: Samples | None = None) -> None:
         """Fill `out` with the next samples. `incident` holds them too, after `max(delays)` earlier ones.
@@ -132,17 +118,8 @@ class Renderer:
         steady = np.zeros(len(self._sums) // 2, np.complex64)
         if direct is not None:
             steady[: len(self._lags)] = direct
-        pairs, words = np.float32, self.ring.reshape(-1).view(np.int64)
-        _render(
-            incident.view(pairs),
-            self._lags,
-            self.ring,
-            words,
-            self.sample,
-            self._sums,
-            steady.view(pairs),
-            out.view(pairs),
-        )
+        earlier, gains, pairs = (each.view(np.float32) for each in (incident, steady, out))
+        _render(earlier, self._lags, self.ring, self.ring.ravel().view(np.int64), self.sample, self._sums, gains, pairs)
         self.sample += len(out) - len(SPARE)
 
 
@@ -205,19 +182,29 @@ def add_edges(
         store(held, group * WIDTH, before)
 
 
-_add_edges = kernel(add_edges)
+@kernel
+def _add_times(
+    times: Doubles,
+    states: Indices,
+    edges: Edges,
+    reflections: Samples,
+    gains: Floats,
+    window: Record,
+    held: Floats,
+    ring: Tallies,
+) -> None:
+    origin = int(times[0])
+    for edge in range(len(times)):
+        if not 0 <= states[edge] < len(reflections):
+            raise ValueError("a switch edge has no state")
+        place = times[edge] + 0.5 - origin
+        edges.places[edge], edges.fractions[edge], edges.states[edge] = place, place - np.floor(place), states[edge]
+    add_edges(edges, len(times), origin, reflections, gains, window, held, ring)
 
 
 @kernel
 def _render(
-    incident: Floats,
-    lags: Indices,
-    ring: Tallies,
-    words: Indices,
-    now: int,
-    sums: Tallies,
-    steady: Floats,
-    out: Floats,
+    incident: Floats, lags: Indices, ring: Tallies, words: Indices, now: int, sums: Tallies, steady: Floats, out: Floats
 ) -> None:
     """`words` is the ring as 64-bit words, in which to look for the next difference."""
     count, groups, size, u = len(out) // 2 - WIDTH, len(ring), ring.shape[1] - 1, np.uint64

@@ -15,7 +15,7 @@ from dsp.compiled.simd import WIDTH, clip, fill, floor, load, store
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS
 
-_SLOW = -1
+_SLOW = -1  # a kind of tag
 
 
 class _SwitchTable(NamedTuple):
@@ -67,7 +67,7 @@ class Switches:
         """Their starts are by the oscillators' counts, which do not wrap."""
         for row in (bursts.addresses != self._addresses[bursts.tags]).any(axis=1).nonzero()[0].tolist():
             self._tune(bursts.tags.item(row), Address(*bursts.addresses[row].tolist()))
-        kinds = self._kinds[bursts.tags] * bursts.symbols.any(axis=1)
+        kinds = self._kinds[bursts.tags] * bursts.symbols.any(axis=1)  # 0 for a silent one
         for kind in set(kinds.tolist()) - {0}:
             rows = (kinds == kind).nonzero()[0]
             if kind != _SLOW:
@@ -120,7 +120,7 @@ def _send(
     bursts: Bursts, pattern: Pattern, table: _SwitchTable, clocks: Record, edges: Edges, held: Floats, ring: Tallies
 ) -> None:
     """All tags go through a tile before the next, so that its rows of the ring stay in the cache."""
-    ticks, errors, states, units, _ = edges
+    ticks, errors, states, units, _ = edges  # its room serves these first
     for first in range(0, DATA_SYMBOLS, TILE_CHIPS):
         for row in range(len(bursts.tags)):
             tag, unit_fine, fraction_fine = bursts.tags[row], bursts.unit_fine[row], bursts.fraction_fine[row]

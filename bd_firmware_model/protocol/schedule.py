@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bd_firmware_model.protocol.assignment import widest_shift
+from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Floats, Indices, kernel, subroutine
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
@@ -18,6 +19,8 @@ TILE_CHIPS = 32  # the signs of so many fill a word
 
 Words = NDArray[np.int32]
 
+# Of each edge: its place in the tile; how many edges carry their rounding errors to it, and the sum of their places;
+# its chip's bit in the signs; and its state in a chip of +1 and of -1.
 _UNITS, _EARLIER_EDGES, _EARLIER_UNITS, _CHIP_BIT, _PLAIN_STATE, _INVERTED_STATE = range(6)
 
 
@@ -64,13 +67,7 @@ class Schedule:
             unit_fine: the length of a unit, in ticks.
             fraction_fine: how far after tick 0 the first block's CP starts.
         """
-        chips = len(symbols) * self.pattern.code_length
-        room = most_edges(self.pattern, chips)
-        (units, states), errors = np.empty((2, room), np.int32), np.empty(room, np.float32)
-        count = _find_edges(self.pattern, self.code, symbols, unit_fine, fraction_fine, 0, chips, units, errors, states)
-        changes = np.flatnonzero(states[:count] != np.append(self.steps, states[:count])[:-1])
-        ticks = np.rint(units[changes] * (unit_fine / ONE_FINE) + fraction_fine / ONE_FINE + errors[changes])
-        return ticks.astype(np.int64), states[changes].astype(np.int64)
+        return _list_edges(self.pattern, self.code, symbols, unit_fine, fraction_fine)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
@@ -101,6 +98,7 @@ def _pattern(waveform: Waveform, shift: int, steps: int) -> Pattern:
     return Pattern(tables, phases.reshape(starts.shape), signs, waveform.code_length, symbol_units, steps)
 
 
+@subroutine
 def most_edges(pattern: Pattern, chips: int) -> int:
     return chips * (pattern.tables.shape[2] // TILE_CHIPS + 1)
 
@@ -133,19 +131,15 @@ def find_edges(
         block, tile = chip // code_length, chip // TILE_CHIPS
         if symbols[block] == ABSORB:
             continue
-        table, first = tables[phases[symbols[block] - REFLECT, tile]], chip % TILE_CHIPS * per_chip
-        start, unit, sign_bits = (
-            i(fraction_fine + tile * TILE_CHIPS * symbol_units * unit_fine),
-            i(unit_fine),
-            signs[code, tile],
-        )
-        skipped_units = (tile * TILE_CHIPS - first_chip) * symbol_units
+        table, first = tables[phases[symbols[block] - REFLECT & 3, tile]], chip % TILE_CHIPS * per_chip
+        tile_units, sign_bits = tile * TILE_CHIPS * symbol_units, signs[code, tile]
+        # In 32 bits, a time keeps only its fraction of a tick, from -1/2 to 1/2.
+        start, unit = i(fraction_fine + tile_units * unit_fine), i(unit_fine)
         for edge in range(u(run * per_chip)):
             at, to = u(first) + edge, u(count) + edge
-            # The low 32 bits are the fraction, from -1/2 to 1/2.
             rest = i(table[_EARLIER_EDGES, at] * start) + i(table[_EARLIER_UNITS, at] * unit)
             next_rest = i(rest) + i(table[_UNITS, at] * unit) + start
-            units[to] = table[_UNITS, at] + skipped_units
+            units[to] = table[_UNITS, at] + (tile_units - first_chip * symbol_units)
             errors[to] = (np.float32(i(rest)) - np.float32(i(next_rest))) * np.float32(1 / ONE_FINE)
             plain, inverted = table[_PLAIN_STATE, at], table[_INVERTED_STATE, at]
             states[to] = inverted if i(table[_CHIP_BIT, at] & sign_bits) else plain
@@ -157,4 +151,16 @@ def find_edges(
     return count
 
 
-_find_edges = kernel(find_edges)
+@kernel
+def _list_edges(
+    pattern: Pattern, code: int, symbols: Symbols, unit_fine: int, fraction_fine: int
+) -> tuple[Indices, Indices]:
+    chips = len(symbols) * pattern.code_length
+    guard(chips <= DATA_SYMBOLS)
+    room, count, held = most_edges(pattern, chips), 0, pattern.steps
+    units, errors, found = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.int32)
+    ticks, states = np.empty(room, np.int64), np.empty(room, np.int64)
+    for edge in range(find_edges(pattern, code, symbols, unit_fine, fraction_fine, 0, chips, units, errors, found)):
+        ticks[count] = np.rint((fraction_fine + units[edge] * unit_fine) / ONE_FINE + errors[edge])
+        states[count], count, held = found[edge], count + (found[edge] != held), found[edge]
+    return ticks[:count], states[:count]

@@ -9,6 +9,7 @@ from dsp.receiver.rehearsal import rehearse_search
 from dsp.transmitter import TX_RMS, Transmitter
 from sdr.config import Config
 from sdr.outputs.bits import BitsWriter
+from sdr.pipeline.scoring.symbol_errors import SymbolErrors
 from sdr.pipeline.session import Session
 
 _STEADY_FRAMES, _ECHO_FRAMES, _FADING_FRAMES = 12, 4, 6
@@ -38,4 +39,6 @@ def warm_up(config: Config, with_bits: bool) -> None:
     session.flush()
     if config.detector.find_tags or config.has_downlink:
         rehearse_search()
+    if any(tag.keying.phase_keyed for tag in config.every_tag):  # that session had no truth to score
+        SymbolErrors([]).count(*np.empty((2, 0, 0), np.uint8))
     session.close(session.summary())

@@ -25,14 +25,16 @@ SCRIPT = (
     PRELUDE
     + """
 name, *settings = sys.argv[1:]
-config, streams = load_config(name, settings), []
+config, streams, truths = load_config(name, settings), [], []
 waveform = build.waveform(config)
 for faults in ([], ["doppler_hz=30", "leak_dbc=-14"], ["drop_period_s=0.1", "snr_db=3"]):
     scene = Scene(load_config(name, settings + [f"channel.{fault}" for fault in faults]))
     transmitter = Transmitter(waveform, bytes(9000))
     streams += [scene.process(transmitter.read(waveform.frame_samples)) for _ in range(40)]
+    truths = truths or scene.take_truth()
 warm_up(config, with_bits=True)
 before, session = loaded(), Session(config, [BitsWriter(os.devnull)], full_scale=1.0)
+session.add_truth(truths)
 for chunk in streams + [np.zeros_like(streams[0])] * 15:
     session.process(chunk)
 summary = session.summary()
