@@ -185,6 +185,7 @@ def stand_ins(specs: Sequence[TagSpec]) -> list[TagSpec]:
             message=b"warm-up",
             timing=spec.timing,
             circuit=Circuit(transition_us=spec.circuit.transition_us),
+            clock=spec.clock,
             wake_up=WakeUp(incident_dbm=0),
             microcontroller=spec.microcontroller,
         )
