@@ -52,3 +52,18 @@ def test_the_comparator_first_toggles_where_a_mark_is_heard_and_then_follows_the
     up, down = np.concatenate([detector.crossings(0, incident, *cut, np.complex64([1])) for cut in cuts])
     assert [up] == list(rises(WakeUp(), pulse, [1]))
     assert down == pytest.approx(600 + 2 * np.log((1.44 - 0.04) / (0.2 - 0.04)), abs=0.1)
+
+
+def test_tags_that_look_together_each_see_their_own_filtered_field():
+    rng, delays, filters_us = np.random.default_rng(0), np.array([0, 1, 4]), [1, 1, 3, 1]
+    samples, gains = (rng.standard_normal((rows, 6), np.float32).view(np.complex64) for rows in (1000, 4))
+    samples, times = samples.ravel(), 100 * np.arange(1, 29) + rng.uniform(-3, 3, (4, 28))
+    wake_ups = [WakeUp(incident_dbm=-50, threshold_db=None, noise_dbm=-200, filter_us=each) for each in filters_us]
+    tags = EnvelopeDetectors(DEFAULT, [EnvelopeSpec(each, 0, 1) for each in wake_ups], delays, 1.0)
+    seen = tags.look(np.arange(4), Incident(samples, 0), times, gains)
+    for tag, filter_us in enumerate(filters_us):
+        pole = np.exp(-1e6 / (filter_us * DEFAULT.sample_rate_hz))
+        field = sum(gain * np.roll(samples, delay) for gain, delay in zip(gains[tag], delays, strict=True))
+        levels = np.convolve(0.1 * abs(field) ** 2, (1 - pole) * pole ** np.arange(99))
+        assert seen[tag].tolist() == (levels[np.rint(times[tag]).astype(int) - 1] > 1).tolist()
+    assert 0.2 < seen.mean() < 0.8

@@ -31,3 +31,16 @@ def test_the_schedule_equals_its_definition(waveform, steps, code, shift, symbol
     wanted[sent == 0] = steps
     changes = np.flatnonzero(np.diff(wanted, prepend=steps))
     assert (units.tolist(), states.tolist()) == (changes.tolist(), wanted[changes].tolist())
+
+
+@given(waveforms, SHIFTS, st.integers(2**31, 2**35), st.integers(0, 2**32 - 1))
+def test_each_edge_takes_up_the_rounding_error_of_the_one_before(waveform, shift, unit_fine, fraction_fine):
+    schedule, symbols = Schedule(waveform, Address(1, shift), 4), np.uint8([2, 0, 1, 4])[: waveform.blocks_per_frame]
+    wanted, rest_fine, chip = [], 2**31, 0
+    for unit in schedule.edges(symbols)[0].tolist():
+        opens = unit % schedule.symbol_units == 0
+        rest_fine = rest_fine if unit // schedule.symbol_units == chip and not opens else 2**31
+        tick, rest_fine = divmod(fraction_fine + unit * unit_fine + rest_fine, 2**32)
+        wanted.append(tick)
+        chip = -1 if opens else unit // schedule.symbol_units
+    assert schedule.edges(symbols, unit_fine, fraction_fine)[0].tolist() == wanted
