@@ -126,21 +126,16 @@ def test_without_bokeh_the_message_says_how_to_install_it(ofc, monkeypatch):
     assert outcome.status == 2 and "ofc-backscatter[view]" in outcome.err
 
 
-@pytest.mark.parametrize(
-    ("flags", "unwanted"),
-    [
-        ([], ("sdr.views.(?!terminal_text|tag_table|numbers)", "matplotlib", "bokeh")),
-        (["--report", "r.html"], ("bokeh", "torn")),
-    ],
-)
-def test_nothing_is_imported_that_was_not_asked_for(tmp_path, flags, unwanted):
+def test_nothing_is_imported_that_was_not_asked_for(tmp_path):
     np.zeros(1000, np.complex64).tofile(tmp_path / "x.cf32")
-    program = (
-        "import re, sys; from sdr.cli import run_command; import sdr.nodes.rx, sdr.cli.live;"
-        f"run_command(['replay', 'x.cf32', '--rate', '1.92e6', '--json', *{flags}]);"
-        f"print([name for name in sys.modules if re.match('|'.join({unwanted}), name)])"
-    )
+    program = "import re, sys; from sdr.cli import run_command; import sdr.nodes.rx, sdr.cli.live;"
+    for flags, unwanted in (
+        ([], "sdr.views.(?!terminal_text|tag_table|numbers)|matplotlib|bokeh"),
+        (["--report", "r.html"], "bokeh|tornado"),
+    ):
+        program += f"run_command(['replay', 'x.cf32', '--rate', '1.92e6', '--json', *{flags}]);"
+        program += f"print([name for name in sys.modules if re.match({unwanted!r}, name)]);"
     result = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True, timeout=PATIENCE_S
     )
-    assert '"samples": 1000' in result.stdout and result.stdout.endswith("\n[]\n")
+    assert result.stdout.count('"samples": 1000') == result.stdout.count("\n[]\n") == 2
