@@ -45,10 +45,10 @@ class Batch:
         return list(bounds) if len(blocks) == bounds[-1] else blocks.searchsorted(bounds).tolist()
 
     @cached_property
-    def poor_frames(self) -> int:
-        """How many lost a block or a packet."""
+    def poor(self) -> list[bool]:
+        """[frame]: it lost a block or a packet."""
         size, frames = self.waveform.blocks_per_frame, zip(self.frames, pairwise(self.block_bounds), strict=True)
-        return sum([stop - first < size or frame.good_slots < frame.slots for frame, (first, stop) in frames])
+        return [stop - first < size or frame.good_slots < frame.slots for frame, (first, stop) in frames]
 
     def split(self) -> list["Batch"]:
         """A batch for each frame."""

@@ -51,7 +51,7 @@ class LinkRecord:
         first, last = batch.frames[0], batch.frames[-1]
         self.frames += len(batch.frames)
         self.payload_frames += sum([not frame.filler for frame in batch.frames])
-        self._poor_frames += batch.poor_frames
+        self._poor_frames += sum(batch.poor)
         self._recent += batch.frames
         for group in self._groups.push(batch.frames):
             self._measured += _measured(group)

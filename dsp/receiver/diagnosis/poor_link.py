@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     equalised: Equalised  # without its points, if its batch lost nothing
     decided_blocks: int
     broken_samples: int  # lost or inserted, since the stream began
-    symbol_powers: Floats | None  # of the input, in the last frames of a batch that lost something
+    symbol_powers: Floats | None  # of the input, if the frame lost something and is among its batch's last
 
 
 def diagnose_poor_link(waveform: Waveform, frames: Sequence[Evidence]) -> Diagnosis | None:

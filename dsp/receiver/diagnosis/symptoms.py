@@ -31,7 +31,7 @@ class BatchEvidence(NamedTuple):
     equalised: Equalised
     block_bounds: list[int]
     broken_samples: int
-    symbol_powers: tuple[Floats, ...] = ()  # of the last few frames, if it lost something
+    symbol_powers: tuple[Floats | None, ...] = ()  # of the last few frames, for those that lost something
 
     def evidence(self, frame: int) -> Evidence:
         own, decided = select(self.equalised, frame), self.block_bounds[frame : frame + 2]
@@ -73,7 +73,7 @@ class Symptoms:
             self._waveform,
             BatchEvidence(batch.frames, batch.equalised, batch.block_bounds, broken_samples),
         )
-        if not batch.poor_frames:
+        if not any(batch.poor):
             # Only a frame with losses is examined point by point, and the points are most of its memory.
             nothing = np.empty((len(kept.frames), 0, 0), np.complex64)
             small = kept.equalised._replace(
@@ -81,7 +81,8 @@ class Symptoms:
             )
             kept = kept._replace(equalised=small)
         else:
-            powers = (_symbol_powers(waveform, frame, buffer) for frame in kept.frames[-GAIN_FRAMES:])
+            latest = zip(kept.frames[-GAIN_FRAMES:], batch.poor[-GAIN_FRAMES:], strict=True)
+            powers = (_symbol_powers(waveform, frame, buffer) if poor else None for frame, poor in latest)
             kept = kept._replace(symbol_powers=tuple(powers))
         self._recent += [(kept, frame) for frame in range(len(kept.frames))[-_RECENT_FRAMES:]]
         mark = int(kept.frames[-1].start) + GAP_SYMBOLS * waveform.symbol_samples

@@ -100,7 +100,9 @@ def _demap(symbols: Samples, phase: float, bits: int) -> tuple[Floats, Bytes]:
     for symbol in symbols:
         value = symbol * turn
         error += value * complex(_tanh(2 * value.real / bits), -_tanh(value.imag) * (bits - 1))
-    turn *= phasor(np.float32(-np.angle(error) / (2 * np.pi) * len(symbols) / (len(symbols) + SYNC_SYMBOLS)))
+    turn *= phasor(
+        np.float32(-np.arctan2(error.imag, error.real) / (2 * np.pi) * len(symbols) / (len(symbols) + SYNC_SYMBOLS))
+    )
     soft = np.empty(bits * len(symbols), np.float32)
     for index, symbol in enumerate(symbols):
         value = symbol * turn

@@ -38,8 +38,8 @@ class TagFinder:
                 frame = as_restarted(self._waveform, equalised.nulls[stop - 1], equalised.decided[stop - 1])
                 nominator.attentive = trials.under_way
                 if nominator.glance(*frame, self._preview):
-                    self._looks_at_residual = nominator.masked
-                    if not nominator.masked:
+                    self._looks_at_residual = nominator.schedule.masked
+                    if not nominator.schedule.masked:
                         nominator.add_frame(*frame, None)
             if self._looks_at_residual or trials.under_way:
                 yield slice(first, first := stop)

@@ -71,7 +71,7 @@ class Trial:
 
     def is_on_off(self) -> bool:
         """Whether the echo comes and goes from block to block, as no phase-keyed tag's does."""
-        clear = ~np.isnan(np.concatenate([np.empty(0, "c8"), *self._values])[-_CLASH_BLOCKS:])
+        clear = ~np.isnan(self._recent_values())
         switches = int(np.count_nonzero(clear[1:] != clear[:-1]))
         return switches > _ON_OFF_SHARE * _CLASH_BLOCKS and self._faint < self._dark
 
@@ -80,11 +80,15 @@ class Trial:
 
         One tag's echo moves slowly, but for quarter turns. Two add up differently from one block to the next.
         """
-        self._values = [values := np.concatenate([np.empty(0, "c8"), *self._values])[-_CLASH_BLOCKS:]]
+        values = self._recent_values()
         near, far = _steps(values, 1), _steps(values, 4)
         if len(values) < _CLASH_BLOCKS or min(len(near), len(far)) < _CLASH_BLOCKS // 16:
             return False
         return bool(np.mean(near > 1) > _CLASH_SHARE and near.mean() > _FADING_RATIO * far.mean())
+
+    def _recent_values(self) -> Samples:
+        self._values = [np.concatenate([np.empty(0, np.complex64), *self._values])[-_CLASH_BLOCKS:]]
+        return self._values[0]
 
 
 def _steps(values: Samples, lag: int) -> Floats:

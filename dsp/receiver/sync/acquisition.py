@@ -123,8 +123,9 @@ def _prefix_sums(parts: Samples, drifts: Indices, cp: int) -> Samples:
             moved = round(drifts[row] * (part + 0.5) / count) % span
             for n in range(span):
                 folded[n] += parts[part, n + moved if n + moved < span else n + moved - span]
-        mean = folded.sum() * np.float32(1 / span)  # a tone or DC correlates at every timing alike
-        running = folded[:cp].sum() - mean * cp
+        running = np.complex64(0)
+        for n in range(span):  # less the mean, since a tone or DC correlates at every timing alike
+            running += scaled(folded[n], np.float32((n < cp) - cp / span))
         for start in range(span):
             sums[row, start] = running
             running += folded[(start + cp) % span] - folded[start]

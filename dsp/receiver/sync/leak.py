@@ -111,7 +111,7 @@ def take_out_leak(leak: Leak, sync: SyncState, data: Samples, known: Samples, si
     empty = known[0, centre] == 0
     rows = np.empty((5, symbols), np.complex128)
     cfo, span = sync.cfo, (size + cp) * (1 + sync.sfo)
-    spread = np.sinc(cfo * size) / np.sinc(cfo)
+    spread = math.sin(math.pi * cfo * size) / (size * math.sin(math.pi * cfo)) if cfo else 1.0  # Dirichlet's kernel
     for symbol in range(symbols):
         middle = (GAP_SYMBOLS + symbol) * span + (cp + size - 1) / 2
         rows[_CHANNEL, symbol] = known[symbol, centre]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.compiled.kernel import Indices
 from dsp.waveform.tag.codec import ABSORB, Codec, Symbols
-from sdr.base.truth import UNKNOWN, Labels
+from sdr.base.truth import Labels
 from sdr.pipeline.scoring.rates import rate_fields
 from sdr.pipeline.scoring.symbol_errors import SymbolErrors
 
@@ -28,12 +28,14 @@ class ErrorCounter:
     def count(self, decided: Symbols, sent: Labels) -> Indices:
         """[count, tag], in the order of COUNTS, from two arrays of [block, tag]."""
         ones, zeros, heard = sent > ABSORB, sent == ABSORB, decided != ABSORB
-        on_off = np.sum([ones, ones & ~heard, zeros, zeros & heard], axis=1) * self._on_off
-        bits = ones.sum(0) * self._bits_per_symbol
+        # A product sums the columns several times as fast as `sum` does, when the rows are short.
+        cases = np.array([ones, ones & ~heard, zeros, zeros & heard], float)
+        counts = (np.ones(len(sent)) @ cases).astype(np.int64)
+        bits = counts[0] * self._bits_per_symbol
         bit_errors = np.zeros_like(bits)
         if self._errors:
             bit_errors = self._errors.count(decided, np.maximum(sent, ABSORB).astype(np.uint8)).sum(0)
-        return np.vstack([(sent != UNKNOWN).sum(0), on_off, bits, bit_errors])
+        return np.vstack([counts[0] + counts[2], counts * self._on_off, bits, bit_errors])
 
 
 def tag_rates(counts: Sequence[int]) -> dict[str, Any]:

@@ -85,12 +85,13 @@ class TagCanceller:
             self._listen(roster)
         cancelled = self._need.frames(floor, noise, roster, self._cancels_harmonics)
         count, last, cleaned, freeze = int(np.count_nonzero(cancelled)), -1 - self._frames_since_fit, None, None
-        residual = (
-            grid._replace(nulls=np.empty_like(grid.nulls) if cancelled.all() else grid.nulls.copy()) if count else grid
-        )
-        taken = EchoLog(self._sources, count, *floor.level.shape[1:])
-        for frame in np.flatnonzero(cancelled | floor.updates).tolist() if thorough is None else range(len(cancelled)):
-            cancel = cancelled.item(frame) or frame == thorough
+        residual, taken, wanted = grid, EchoLog(self._sources, count, *floor.level.shape[1:]), cancelled.copy()
+        if count:  # the frames that are cancelled need no copy
+            residual = grid._replace(nulls=grid.nulls.copy() if count < len(cancelled) else np.empty_like(grid.nulls))
+        if thorough is not None:
+            wanted[thorough] = True
+        for frame in np.flatnonzero(wanted | floor.updates).tolist():
+            cancel = wanted.item(frame)
             learn = floor.updates[frame] and (self._fits < _FIRST_FITS or frame - last >= _LEARNING_FRAMES)
             if not (roster and (cancel or learn)):
                 continue

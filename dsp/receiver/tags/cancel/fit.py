@@ -175,7 +175,9 @@ def learn_channels(fit: Fit, smoothers: Smoother, learnt: Learnt) -> float:
     """Return the power by which the echoes move, over the harmless noise. `smoothers` are stacked by shift."""
     (shifts, blocks, length), (channels, evidence, recent_power), moved = fit.amplitudes.shape, learnt, 0.0
     for index in range(shifts):
-        level = fit.level[index].sum() / blocks
+        level = 0.0
+        for block in range(blocks):
+            level += fit.level[index, block] / blocks
         smoother = Smoother(smoothers.matrix[index], smoothers.heard[index], smoothers.dimensions[index])
         for code in range(length):
             snr, row = fit.matched_energy[index, code] / (level * blocks), index * length + code
