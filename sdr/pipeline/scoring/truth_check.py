@@ -1,8 +1,7 @@
 """Finds out whether stored truth is that of the samples, from the packets that the tags deliver."""
 
 from collections import Counter
-
-import numpy as np
+from operator import ne
 
 from dsp.receiver.messages.reader import TagMessage
 from dsp.waveform.address import Address
@@ -50,7 +49,7 @@ class TruthCheck:
         self._delivered[address] += 1
         if self._delivered[address] > _FIRST_MESSAGES and self._delivered[address] % _THEN_EVERY:
             return
-        sent = codec.encode(message.sequence, message.data)[-min(_COMPARED_BLOCKS, _COMPARED_FRAMES * size) :]
+        sent = codec.encode(message.sequence, message.data)[-min(_COMPARED_BLOCKS, _COMPARED_FRAMES * size) :].tobytes()
         start, compared, wrong = stop - len(sent), 0, 0
         for number in range(start // size, -(-stop // size)):
             if number not in self._frames or self._frames[number][0].unsent:
@@ -59,10 +58,10 @@ class TruthCheck:
             first, last = max(start, number * size), min(stop, (number + 1) * size)
             own = sent[first - start : last - start]
             if address in columns:
-                told = truth.symbols[first - number * size : last - number * size, columns[address]]
-                wrong += int(np.count_nonzero(own != told))
+                told = truth.symbols[first - number * size : last - number * size, columns[address]].tobytes()
+                wrong += 0 if own == told else sum(map(ne, own, told))
             elif truth.alone and all(tag.code != address.code for tag in truth.addresses):  # else it may be a harmonic
-                wrong += int(np.count_nonzero(own != ABSORB))
+                wrong += len(own) - own.count(ABSORB)
             else:
                 continue
             compared += len(own)
