@@ -122,7 +122,11 @@ def demodulate(
 
 @subroutine
 def _windows(sync: SyncState, sizes: Sizes, first_symbol: int, count: int, lowest_bin: int) -> _Windows:
-    firsts, angles, steps = np.empty(count, np.int64), np.empty((2, count), "f4"), np.empty((2, count), "c8")
+    firsts, angles, steps = (
+        np.empty(count, np.int64),
+        np.empty((2, count), np.float32),
+        np.empty((2, count), np.complex64),
+    )
     size, start, sfo = sizes.fft_samples, sync.start % 1, sync.sfo
     for symbol in range(count):
         body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)

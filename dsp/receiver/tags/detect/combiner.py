@@ -66,7 +66,10 @@ def _combine(
     """
     (frames, frame_blocks, _, nulls), stop, dimensions = values.shape, 0, np.float32(0)
     padded = nulls + -nulls % WIDTH
-    cells, direct = np.zeros((2, frame_blocks * len(codes), padded), "f4"), np.zeros((2, frame_blocks, padded), "f4")
+    cells, direct = (
+        np.zeros((2, frame_blocks * len(codes), padded), np.float32),
+        np.zeros((2, frame_blocks, padded), np.float32),
+    )
     weights, direct_norms = np.zeros((frame_blocks, padded), np.float32), np.empty(frame_blocks, np.float32)
     channel, gradient = np.zeros((2, 1, padded), np.float32), np.empty((2, 1, padded), np.float32)
     for k in range(nulls):
