@@ -14,7 +14,7 @@ from dsp.waveform.packets import PayloadPart
 from ofc_backscatter._link import ConfigSource
 from ofc_backscatter._sources import Source, open_replay, replayed_frames, truth_finder
 from sdr.config import Config, build
-from sdr.pipeline.frames import Frame, TagKey, empty_observation, measurement_names, tag_keys, without_grid
+from sdr.pipeline.frames import Frame, TagKey, empty_observation, measurement_names, tag_keys
 from sdr.pipeline.labels import Labeller
 from sdr.pipeline.records import TimedMessage
 from sdr.pipeline.session import Listener
@@ -80,7 +80,7 @@ def receive(
         source, config, overrides, rate_hz=rate_hz, format=format, channel=channel, variable=variable, **part
     )
     loaded, payload, labeller = replay.config, _Payload(), Labeller()
-    frames = [*map(without_grid, replayed_frames(replay, truth_finder(truth, loaded), [payload, labeller]))]
+    frames = list(replayed_frames(replay, truth_finder(truth, loaded), [payload, labeller], with_grid=False))
     nulls, tags = build.waveform(loaded).active_carriers, len(loaded.addresses)
     observation = _joined_observations(frames, empty_observation(loaded.addresses, nulls))
     sample = _joined(frames, "block_sample", np.empty(0, np.int64))

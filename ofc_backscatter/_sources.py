@@ -51,9 +51,9 @@ def open_replay(
 
 
 def replayed_frames(
-    replay: Replay, find_truth: FindTruth | None, listeners: Iterable[Listener] = ()
+    replay: Replay, find_truth: FindTruth | None, listeners: Iterable[Listener] = (), with_grid: bool = True
 ) -> Generator[Frame, None, None]:
-    collector = FrameCollector()
+    collector = FrameCollector(with_grid)
     with closing(replay.steps([collector, *listeners], find_truth=find_truth)) as steps:
         for _ in steps:
             yield from collector.take()

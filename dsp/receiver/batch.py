@@ -50,6 +50,10 @@ class Batch:
         size, frames = self.waveform.blocks_per_frame, zip(self.frames, pairwise(self.block_bounds), strict=True)
         return [stop - first < size or frame.good_slots < frame.slots for frame, (first, stop) in frames]
 
+    def frame_of(self, message: TagMessage) -> int:
+        """The place of the frame in which it ended; or of the first, if that was lost."""
+        return max(message.end_block // self.waveform.blocks_per_frame - self.frames[0].number, 0)
+
     def split(self) -> list["Batch"]:
         """A batch for each frame."""
         if len(self.frames) == 1:
@@ -61,7 +65,7 @@ class Batch:
             tags = self.tags.of_blocks(rows, place * size)
             parts.append(Batch(self.waveform, [frame], *primary, self.block_starts[rows], tags, []))
         for message in self.messages:
-            parts[max(message.end_block // size - self.frames[0].number, 0)].messages.append(message)
+            parts[self.frame_of(message)].messages.append(message)
         parts[-1].access = self.access
         return parts
 

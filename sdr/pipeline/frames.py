@@ -69,12 +69,13 @@ def empty_observation(addresses: Sequence[Address], nulls: int) -> Despread:
 
 
 class FrameCollector(Listener):
-    """Makes each `Frame`, and holds it until it is taken."""
+    """Makes each `Frame`, and holds it until it is taken. Unless it is `with_grid`, the `symbol` axis is empty."""
 
     keeps_observation = True
 
-    def __init__(self) -> None:
+    def __init__(self, with_grid: bool = True) -> None:
         self._frames: list[Frame] = []
+        self._symbols = slice(None if with_grid else 0)
 
     def start(self, session: Session) -> None:
         self._clock, self._keys = session.clock, tag_keys(session.addresses)
@@ -126,9 +127,9 @@ class FrameCollector(Listener):
             threshold=tags.threshold.copy(),
             bits=tags.bits.copy(),
             symbols=tags.symbols.copy(),
-            nulls=one.equalised.nulls[0].copy(),
-            data=one.equalised.points[0].copy(),
-            decided=one.equalised.decided[0].copy(),
+            nulls=one.equalised.nulls[0, self._symbols].copy(),
+            data=one.equalised.points[0, self._symbols].copy(),
+            decided=one.equalised.decided[0, self._symbols].copy(),
         )
 
 

@@ -1,6 +1,7 @@
 """What each tag sent in each decided block: from the truth, or else from its pattern or its delivered packets."""
 
 from collections import deque
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,19 +42,22 @@ class Labeller(Listener):
                 self._tell(truth, blocks, labels)
 
     def on_batch(self, batch: Batch) -> None:
-        for one in batch.split():
-            number, blocks = one.frames[0].number, one.tags.blocks
-            labels = np.full(one.tags.bits.shape, UNKNOWN, np.int8)
+        size, tags, first_number = self._waveform.blocks_per_frame, batch.tags, batch.frames[0].number
+        all_labels, bounds, places = np.full(tags.bits.shape, UNKNOWN, np.int8), batch.block_bounds, tags.blocks % size
+        for frame, (first, stop) in zip(batch.frames, pairwise(bounds), strict=True):
+            number, blocks, labels = frame.number, places[first:stop], all_labels[first:stop]
             if truth := self._early.pop(number, None):
                 self._tell(truth, blocks, labels)
             if self._latest and number < self._latest[-1][0]:  # the numbers have begun again
                 self._latest.clear()
             self._latest.append((number, blocks, labels))
-            self._told.append(labels)
-            self._places.append(number * self._waveform.blocks_per_frame + blocks)
-            self._decided.append(one.tags.symbols[:, self._with_pattern])
-            self._rows += len(blocks)
-            self._messages += ((self._rows, each) for each in one.messages if each.key in one.tags.roster.column_of)
+        self._told.append(all_labels)
+        self._places.append(first_number * size + tags.blocks)
+        self._decided.append(tags.symbols[:, self._with_pattern])
+        for message in batch.messages:
+            if message.key in tags.roster.column_of:
+                self._messages.append((self._rows + bounds[batch.frame_of(message) + 1], message))
+        self._rows += len(places)
 
     def labels(self) -> Labels:
         """[block, tag]. A tag that has had any truth is labelled by that alone."""

@@ -1,6 +1,6 @@
 """What the tag chain gives for a batch."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,7 +55,7 @@ class Despread:
         return _cut(self, rows, ("codes", "shifts"))
 
     def copy(self) -> "Despread":
-        arrays = (getattr(self, field.name) for field in fields(self))
+        arrays = (getattr(self, name) for name in self.__slots__)
         return Despread(*(None if array is None else array.copy() for array in arrays))  # type: ignore[arg-type]
 
 
@@ -108,6 +108,5 @@ def _cut(whole: _Arrays, index: Any, but: tuple[str, ...], axis: int = 0) -> _Ar
         part[:, index >= 0] = array[:, index[index >= 0]]
         return part
 
-    arrays = {field.name: getattr(whole, field.name) for field in fields(whole) if field.name not in but}
-    parts: dict[str, Any] = {name: cut(array) for name, array in arrays.items() if array is not None}
-    return replace(whole, **parts)
+    fields = ((name, getattr(whole, name)) for name in whole.__slots__)
+    return type(whole)(*[field if field is None or name in but else cut(field) for name, field in fields])  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ and each of the two may be protected by the convolutional code of the frame's he
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -57,11 +57,17 @@ class PhaseCodec:
         return (REFLECT + 2 * first + (first ^ last)).astype(np.uint8)
 
     def encode(self, sequence: int, message: bytes) -> Symbols:
-        bits = packet.to_bits(packet.encode(self.address, sequence, message))
-        parts = [bits[packet.SYNC_BITS : packet.HEAD_BITS], bits[packet.HEAD_BITS :]]
-        if self.coded:
-            parts = [_protect(part) for part in parts]
-        return self.modulate(np.concatenate([self.sync_bits.repeat(self.bits_per_symbol), *parts]))
+        after_sync = packet.encode(self.address, sequence, message)[len(packet.SYNC_WORD) :]
+        if not self.coded:
+            symbols = _byte_symbols(self.modulation).take(np.frombuffer(after_sync, np.uint8), axis=0).ravel()
+        else:
+            parts = np.split(packet.to_bits(after_sync), [packet.HEADER_BITS])
+            symbols = self.modulate(np.concatenate([*map(_protect, parts)]))
+        return np.concatenate([self._sync_symbols, symbols])
+
+    @cached_property
+    def _sync_symbols(self) -> Symbols:
+        return self.modulate(self.sync_bits.repeat(self.bits_per_symbol))
 
     @cached_property
     def _lengths(self) -> tuple[int, int]:
@@ -71,6 +77,12 @@ class PhaseCodec:
 
     def _symbols(self, bits: int) -> int:
         return (2 * (bits + _TAIL_BITS) if self.coded else bits) // self.bits_per_symbol
+
+
+@cache
+def _byte_symbols(modulation: TagModulation) -> Symbols:
+    """[byte, symbol]"""
+    return PhaseCodec(Address(0), modulation, coded=False).modulate(packet.to_bits(bytes(range(256)))).reshape(256, -1)
 
 
 @lru_cache(maxsize=256)
