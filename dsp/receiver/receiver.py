@@ -11,7 +11,7 @@ from dsp.compiled.kernel import Counts, Record, Samples, select
 from dsp.receiver.access.stage import AccessStage
 from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
-from dsp.receiver.diagnosis.symptoms import Symptoms
+from dsp.receiver.diagnosis.symptoms import BatchEvidence, Symptoms
 from dsp.receiver.direct.canceller import DirectLinkCanceller
 from dsp.receiver.loop import FrameLoop
 from dsp.receiver.messages.finder import LONGEST_BATCH_BLOCKS
@@ -260,7 +260,8 @@ class Receiver:
             self._frames_out += len(frames)
             self._continuity.count_decided(len(batch.block_starts))
             broken = self.counters.lost_samples + self.counters.inserted_samples
-            self._symptoms.note_batch(batch, broken, self._buffer)
+            evidence = BatchEvidence(batch.frames, equalised, batch.block_bounds, batch.poor, broken)
+            self._symptoms.note_batch(evidence, self._buffer)
         return batch
 
     def _may_repeat(self) -> bool:

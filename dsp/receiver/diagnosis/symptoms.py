@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Samples, select
-from dsp.receiver.batch import Batch
 from dsp.receiver.diagnosis.cause import Diagnosis
 from dsp.receiver.diagnosis.dead_link import NO_SIGNAL, diagnose_dead_link, find_skew, other_settings, wrong_level
 from dsp.receiver.diagnosis.input_faults import missing_q
@@ -30,6 +29,7 @@ class BatchEvidence(NamedTuple):
     frames: list[FrameInfo]
     equalised: Equalised
     block_bounds: list[int]
+    poor: list[bool]  # each frame lost something
     broken_samples: int
     symbol_powers: tuple[Floats | None, ...] = ()  # of the last few frames, for those that lost something
 
@@ -67,13 +67,10 @@ class Symptoms:
     def note_other_header(self, header: Header) -> None:
         self.other_header, self._searches = header, 0
 
-    def note_batch(self, batch: Batch, broken_samples: int, buffer: SampleBuffer) -> None:
+    def note_batch(self, kept: BatchEvidence, buffer: SampleBuffer) -> None:
         """The `buffer` still holds the batch's samples."""
-        waveform, kept = (
-            self._waveform,
-            BatchEvidence(batch.frames, batch.equalised, batch.block_bounds, broken_samples),
-        )
-        if not any(batch.poor):
+        waveform = self._waveform
+        if not any(kept.poor):
             # Only a frame with losses is examined point by point, and the points are most of its memory.
             nothing = np.empty((len(kept.frames), 0, 0), np.complex64)
             small = kept.equalised._replace(
@@ -81,7 +78,7 @@ class Symptoms:
             )
             kept = kept._replace(equalised=small)
         else:
-            latest = zip(kept.frames[-GAIN_FRAMES:], batch.poor[-GAIN_FRAMES:], strict=True)
+            latest = zip(kept.frames[-GAIN_FRAMES:], kept.poor[-GAIN_FRAMES:], strict=True)
             powers = (_symbol_powers(waveform, frame, buffer) if poor else None for frame, poor in latest)
             kept = kept._replace(symbol_powers=tuple(powers))
         self._recent += [(kept, frame) for frame in range(len(kept.frames))[-_RECENT_FRAMES:]]
