@@ -1,10 +1,11 @@
-"""Runs the stages after the loop on noise, so that their kernels are compiled or loaded."""
+"""Runs the receiver's stages on noise, so that their kernels are compiled or loaded."""
 
 import numpy as np
 
 from dsp.channel.impairments import complex_noise
 from dsp.receiver.receiver import Receiver
 from dsp.receiver.search.nominator import Nominator
+from dsp.receiver.sync.acquisition import FrameCandidate
 from dsp.receiver.sync.link import FRAME_INFO
 from dsp.receiver.tags.detect.matched import MatchedDetector
 from dsp.waveform.address import Address
@@ -13,9 +14,12 @@ from dsp.waveform.tag.formats import codec_for
 
 
 class Rehearsal(Receiver):
-    """It never needs the search or the loop, so another process can compile those meanwhile."""
+    def rehearse_acquisition(self) -> None:
+        self._buffer.append(complex_noise(np.random.default_rng(0), self.waveform.frame_samples))
+        self._tracker.acquire(FrameCandidate(0.0, 0.0))
 
     def rehearse(self) -> None:
+        """The stages after the loop. Another process can compile the loop meanwhile."""
         frames, equalised = np.zeros(1, FRAME_INFO), self._loop.blank(1)
         frames["noise"] = frames["next_noise"] = frames["gain"] = frames["follows_on"] = frames["leak"] = 1
         for array in equalised:

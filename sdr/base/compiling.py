@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-NOTICE = "Compiling the signal processing for this machine. It takes about half a minute, and is kept for later runs."
+NOTICE = "Compiling the signal processing for this machine. It takes up to a minute, and is kept for later runs."
 
 
 def on_first_compile(callback: Callable[[], None]) -> Callable[[], None]:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from dsp.channel.impairments import complex_noise
-from dsp.receiver.rehearsal import rehearse_search
+from dsp.receiver.rehearsal import Rehearsal, rehearse_search
 from dsp.transmitter import TX_RMS, Transmitter
 from sdr.config import Config
 from sdr.outputs.bits import BitsWriter
@@ -23,6 +23,7 @@ def warm_up(config: Config, with_bits: bool) -> None:
     size = waveform.frame_samples
     session.process(complex_noise(rng, size, TX_RMS / 100))
     session.receiver.diagnosis()
+    Rehearsal(waveform).rehearse_acquisition()  # meanwhile tx compiles the transmitter, for both
 
     transmitter, times = Transmitter(waveform), np.arange(size)
     symbol, place = np.divmod(times, waveform.symbol_samples)

@@ -136,11 +136,11 @@ def fit_round(fit: Fit) -> float:
 
 def rest_power(fit: Fit) -> float:
     """On a null, with the share that fitting the amplitudes has taken of the noise."""
-    return _energy(fit.rest) / max(fit.data.size // 2 - fit.amplitudes.size, 1)
+    return _summed_power(fit.rest) / max(fit.data.size // 2 - fit.amplitudes.size, 1)
 
 
 @kernel
-def _energy(planes: Planes) -> float:
+def _summed_power(planes: Planes) -> float:
     real = imag = fill(0.0)
     for at in range(0, planes.size >> 1, WIDTH):
         values = get(planes, at)

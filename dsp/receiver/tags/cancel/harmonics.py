@@ -95,7 +95,7 @@ class HarmonicCanceller:
         """Choose the terms that may matter in this frame, once each shift has been fitted."""
         if self._state.taken.shape != (shape := (len(self._state.terms), *fit.amplitudes.shape[1:])):
             self._state = self._state._replace(taken=np.zeros(shape, np.complex64))
-        _choose(fit, self._state, timing_only)
+        _choose(fit.amplitudes, fit.harmless_noise, self._state, timing_only)
 
     def cancel(self, fit: Fit, expected_noise: float) -> bool:
         """Bring what has been taken from the nulls into line with the amplitudes. Return whether that changed them.
@@ -160,14 +160,14 @@ def _list_terms(waveform: Waveform, shifts: tuple[int, ...], active: Floats) -> 
 
 
 @kernel
-def _choose(fit: Fit, state: _Harmonics, timing_only: bool) -> None:
-    shifts, blocks, length = fit.amplitudes.shape
+def _choose(amplitudes: Samples, harmless_noise: float, state: _Harmonics, timing_only: bool) -> None:
+    shifts, blocks, length = amplitudes.shape
     totals, state.power[:] = np.zeros(shifts), 0
     for shift in range(shifts):
         for code in range(length):
             for block in range(blocks):
-                state.power[shift, code] += power(fit.amplitudes[shift, block, code]) / blocks
-            totals[shift] += state.power[shift, code] / fit.harmless_noise
+                state.power[shift, code] += power(amplitudes[shift, block, code]) / blocks
+            totals[shift] += state.power[shift, code] / harmless_noise
     for index, term in enumerate(state.terms):
         if term.begun:
             state.taken[index] = 0
