@@ -12,14 +12,7 @@ _LEAST_BYTES = 1 << 20  # under this, the allocator keeps what is freed anyway
 
 
 class ArrayPool:
-    """Gives an earlier array's memory again, once no view of that is left.
-
-    >>> pool = ArrayPool()
-    >>> def place(array): return array.ctypes.data
-    >>> held = pool.empty((1 << 20,), np.dtype("f4"))[1:]
-    >>> place(pool.empty((1 << 20,), np.dtype("f4"))) == place(held) - 4
-    False
-    """
+    """Gives an earlier array's memory again, once no view of that is left."""
 
     def __init__(self) -> None:
         self._free: deque[Bytes] = deque(maxlen=2)

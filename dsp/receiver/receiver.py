@@ -94,6 +94,7 @@ class Receiver:
         self.finder = TagFinder(waveform, self.tags, BATCH_FRAMES, enabled=find_tags)
         self.detection = Detection(waveform, detector or EnergyDetector(pfa=1e-3), self.tags.listed)
         self._reader, self._symptoms = MessageReader(waveform), Symptoms(waveform, full_scale)
+        self._reader.listen(self.tags.roster)
         self.sensor, self._access = Sensor(waveform), AccessStage(waveform, self._buffer, self.tags)
         self.inventory, self.held_frames = self._access.inventory, self._access.held_frames
         self.on_search: Callable[[int], None] = lambda _: None

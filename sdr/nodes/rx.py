@@ -64,6 +64,7 @@ class _Feeder:
         node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
         session.figures.expects_payload = node.job.payload is not None and os.path.getsize(node.job.payload) > 0
         source.start(session)
+        self._send_status()  # before the first read starts a loopback's clock: a crowd's summary takes long
         node.cleanup.callback(session.flush)
         if inlet:
             inlet.grant()
@@ -75,10 +76,12 @@ class _Feeder:
             had_frames = session.receiver.counters.frames
             if chunk is not None:
                 self._process(chunk, wanted - self._received)
-            first_lock = session.receiver.counters.frames > 0 and not had_frames
-            if summary := node.status(now=first_lock):
-                for listener in session.listeners:
-                    listener.on_summary(cast(Summary, summary))
+            self._send_status(now=session.receiver.counters.frames > 0 and not had_frames)
+
+    def _send_status(self, now: bool = False) -> None:
+        if summary := self._node.status(now):
+            for listener in self._session.listeners:
+                listener.on_summary(cast(Summary, summary))
 
     def _tail_is_over(self) -> bool:
         inlet = self._node.inlet

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
-GROUP_FRAMES = 192
+_GROUP_FRAMES = 48
 
 
 class Groups(Generic[Item]):
@@ -14,7 +14,7 @@ class Groups(Generic[Item]):
     ([['a', 'b']], ['c'])
     """
 
-    def __init__(self, size: int = GROUP_FRAMES) -> None:
+    def __init__(self, size: int = _GROUP_FRAMES) -> None:
         self._size = size
         self.waiting: list[Item] = []
 

@@ -41,10 +41,15 @@ class Finder(ABC):
         self._rings, self._roster = Rows(np.full(RING_BLOCKS, self.missing)), Roster({})
         self._ring = self._rings.of(())
 
+    def listen(self, all_tags: Roster) -> Roster:
+        """Return those that it reads."""
+        if (roster := self.tags_in(all_tags)) is not self._roster:
+            self._listen(roster)
+        return roster
+
     def push(self, tags: TagDecisions, span: Span) -> list[Candidate]:
         """Store a batch's soft values, and give the headers that end in or after it."""
-        if (roster := self.tags_in(tags.roster)) is not self._roster:
-            self._listen(roster)
+        roster = self.listen(tags.roster)
         return [
             Candidate(start + roster.codecs[column].packet_symbols(length), roster.keys[column], start, sequence, known)
             for column, start, known in (self._search(tags, span) if roster.keys else ())

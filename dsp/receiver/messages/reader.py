@@ -9,6 +9,7 @@ from dsp.receiver.messages.on_off_finder import OnOffFinder
 from dsp.receiver.messages.phase_finder import PhaseFinder
 from dsp.receiver.sync.continuity import REMEMBERED_FRAMES
 from dsp.receiver.tags.decisions import TagDecisions
+from dsp.receiver.tags.registry import Roster
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
 from dsp.waveform.numerology import Waveform
@@ -46,6 +47,11 @@ class MessageReader:
         self._candidates: list[Candidate] = []  # a heap, by their ends
         self._failed: list[Candidate] = []  # in the newest frame, whose missing blocks may yet come
         self._delivered_to: dict[int, int] = {}  # by key, the end of each tag's last packet
+
+    def listen(self, roster: Roster) -> None:
+        """Ahead of the first batch, which would otherwise wait for a crowd's memory."""
+        for finder in self._finders.values():
+            finder.listen(roster)
 
     def read(self, frames: Record, tags: TagDecisions, block_starts: Indices) -> list[TagMessage]:
         """Return the messages that end in the next batch. `block_starts` is [frame, block], decided or not."""

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal, NamedTuple, get_args
 
 from sdr.base.job import Job
-from sdr.base.summary import Outcome, finite
+from sdr.base.summary import Outcome
 from sdr.base.usage import process_usage
 
 FailureKind = Literal["refusal", "relayed", "terminated", "own"]  # bad input, a peer's failure, a signal, or any other
@@ -112,12 +112,16 @@ def decode_order(line: bytes) -> Order:
 
 def encode_event(event: Event) -> str:
     """What the process has cost so far goes along."""
-    return json.dumps([type(event).__name__, finite(vars(event)), process_usage()], default=str)
+    return json.dumps([type(event).__name__, vars(event), process_usage()], default=_plain)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def decode_event(line: bytes) -> tuple[Event, dict[str, Any]]:
     """The event, and its process's usage."""
-    name, fields, usage = json.loads(line)
+    name, fields, usage = json.loads(line, parse_constant=lambda _: None)  # for NaN and infinity
     if name == Done.__name__:
         fields["failures"] = [Failure(*failure) for failure in fields["failures"]]
     return _BY_NAME[name](**fields), usage
