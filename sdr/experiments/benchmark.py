@@ -144,11 +144,13 @@ class Benchmark:
 
     def _time_session(self, name: str, config: Config, samples: Samples) -> None:
         session = Session(config)
-        settled = min(_SETTLING_FRAMES * self.waveform.frame_samples, len(samples) // 3)
-        session.process(samples[:settled])
-        with self._whole.timing(name, len(samples) - settled):
-            for start in range(settled, len(samples), CHUNK_SAMPLES):
-                session.process(samples[start : start + CHUNK_SAMPLES])
+        done = min(_SETTLING_FRAMES * self.waveform.frame_samples, len(samples) // 3)
+        session.process(samples[:done])
+        with self._whole.timing(name, len(samples) - done):
+            while done < len(samples):  # cut as in a replay
+                count = session.receiver.samples_to_batch_end(done, CHUNK_SAMPLES)
+                session.process(samples[done : done + count])
+                done += count
 
     def _latency_ms(self) -> dict[str, float] | None:
         """From a block's last sample to its decision, for samples that come each millisecond: waiting plus work."""

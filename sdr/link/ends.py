@@ -21,7 +21,7 @@ from sdr.link.notices import decode_notice, encode_notice
 from sdr.link.wire import Kind, Malformed, Message
 
 CHUNK_S, MAX_CHUNK_SAMPLES = 0.02, wire.MAX_BODY_BYTES // 8
-_WINDOW_CHUNKS, _ANSWERING_WINDOW_CHUNKS = 8, 3
+_WINDOW_CHUNKS, _ANSWERING_WINDOW_CHUNKS, _LENT_CHUNKS = 8, 3, 2
 KEYS_DIFFER = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 OTHER_KEYS = "has other keys, or only one side has any. Give every process --keys with a copy of the same file."
 _HELD, _HELD_BYTES = 2000, 32 << 20  # of truths and notices that wait to be taken
@@ -46,6 +46,12 @@ def chunk_samples(waveform: Waveform) -> int:
 def window_samples(waveform: Waveform) -> int:
     """How far a sender may run ahead. That delays a downlink's answers to the tags, so there it is less."""
     return (_ANSWERING_WINDOW_CHUNKS if waveform.downlink else _WINDOW_CHUNKS) * chunk_samples(waveform)
+
+
+def loopback_window_samples(waveform: Waveform, sender: str) -> int:
+    """While rx decodes a slot's replies, bd must go on. So it has some of tx's window, and the answers come as soon."""
+    lent = _LENT_CHUNKS * chunk_samples(waveform) * waveform.downlink
+    return window_samples(waveform) + (lent if sender == "bd" else -lent)
 
 
 @dataclass

@@ -31,6 +31,7 @@ from sdr.pipeline.session import Listener, Session
 
 CHUNK_SAMPLES = 1 << 21  # at most; it holds a whole batch by default
 _WATCHED_CHUNK_S = 1 / 32  # so that the page moves smoothly
+_Event = tuple[int, Callable[[], None]]  # the input's sample before which it comes
 
 
 def config_for(
@@ -141,19 +142,14 @@ class Replay:
     def _feed(
         self, session: Session, chunks: Iterator[tuple[Samples, bool]], go_on: Callable[[], bool]
     ) -> Generator[None, None, bool]:
-        """Return whether it got to the end. Chunks are cut, so that each gap and note comes in its place."""
+        """Return whether it got to the end."""
         capture, finished = self.capture, True
         gaps = [(at, partial(session.skip, round(lost / self._input_per_sample))) for at, lost in capture.gaps]
         notes = [(at, partial(session.note, text)) for at, text in capture.notes]
-        events = deque(sorted((each for each in gaps + notes if self._is_ahead(each[0])), key=itemgetter(0)))
+        events = deque[_Event](sorted((each for each in gaps + notes if self._is_ahead(each[0])), key=itemgetter(0)))
         for chunk, finite in chunks:
-            while len(chunk):
-                while events and events[0][0] <= self._first + self.read:
-                    events.popleft()[1]()
-                count = min(len(chunk), events[0][0] - self._first - self.read) if events else len(chunk)
-                part, chunk = chunk[:count], chunk[count:]
-                self.read += count
-                session.process(self._converter.process(part), finite)
+            self._process(session, chunk, finite, events)
+            del chunk  # before the next but one is read
             yield
             if not (finished := go_on()):
                 break
@@ -161,6 +157,16 @@ class Replay:
             session.process(rest)
         session.flush()
         return finished
+
+    def _process(self, session: Session, chunk: Samples, finite: bool, events: deque[_Event]) -> None:
+        """The chunk is cut, so that each gap and note comes in its place."""
+        while len(chunk):
+            while events and events[0][0] <= self._first + self.read:
+                events.popleft()[1]()
+            count = min(len(chunk), events[0][0] - self._first - self.read) if events else len(chunk)
+            part, chunk = chunk[:count], chunk[count:]
+            self.read += count
+            session.process(self._converter.process(part), finite)
 
     def _chunks(self, receiver: Receiver) -> Generator[tuple[Samples, bool], None, None]:
         """Each with whether it is known to be finite. A thread reads a file's next while the receiver is at work."""

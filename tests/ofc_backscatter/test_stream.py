@@ -90,10 +90,10 @@ def test_a_part_of_endless_chunks_is_counted_from_their_start(air):
     assert timed(ofc.stream(chunks, MIXED, **part)) == expected
 
 
-def test_memory_is_the_same_for_a_recording_four_times_as_long(tmp_path, monkeypatch):
+def test_memory_is_the_same_for_a_recording_three_times_as_long(tmp_path, monkeypatch):
     monkeypatch.setattr("sdr.offline.replay.CHUNK_SAMPLES", 1 << 18)  # so that the short one has several chunks too
     config = {"waveform": {"subcarrier_spacing": 7500}, "tags": [{"code": 1, "message": "a", "timing": "ideal"}]}
-    samples, _ = ofc.emulate(ofc.transmit(config, seconds=12), config)
+    samples, _ = ofc.emulate(ofc.transmit(config, seconds=15), config)
     samples.tofile(tmp_path / "long.cf32")
 
     def peak_bytes(seconds):
@@ -108,8 +108,8 @@ def test_memory_is_the_same_for_a_recording_four_times_as_long(tmp_path, monkeyp
             tracemalloc.stop()
 
     peak_bytes(0.8)  # loads the kernels
-    # The short one fills the 25 frames that are kept for a diagnosis.
-    assert peak_bytes(12) < peak_bytes(3) + 500_000  # the further frames alone would take over 2 MB
+    # The short one fills the 25 frames that are kept for a diagnosis, and has the search's costliest kind of look.
+    assert peak_bytes(15) < peak_bytes(5) + 500_000  # the further frames alone would take over 2 MB
 
 
 def test_a_closed_stream_has_the_summary_so_far(air, monkeypatch):

@@ -18,7 +18,7 @@ from sdr.base.durations import to_samples
 from sdr.base.errors import InputError, OfcError
 from sdr.base.summary import Outcome, Summary, combine, finite
 from sdr.config import build, load_config
-from sdr.link.ends import PeerError, Stopped
+from sdr.link.ends import PeerError, Stopped, loopback_window_samples
 from sdr.link.hub import Hub
 from sdr.link.inlet import Inlet
 from sdr.link.keys import read_keys
@@ -91,6 +91,8 @@ class Node:
             time.sleep(0.01)
             self.hub.service()
         self.inlet = inlet = self.hub.connect(address, peer_role)
+        if not self.config.topology.uses_radios:
+            inlet.window_samples = loopback_window_samples(self.waveform, peer_role)
         if needed or not self.parent.orders.standalone:
             self._wait_for(peer_role, address, lambda: inlet.joined)
         else:
