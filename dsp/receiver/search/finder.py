@@ -14,11 +14,11 @@ from dsp.receiver.tags.reference import NullGrid, as_restarted
 from dsp.receiver.tags.registry import TagRegistry
 from dsp.waveform.numerology import Waveform
 
-_TRIAL_REVIEW_FRAMES = 16  # a trial cuts the batches anyway, so reviews can then come sooner
+_URGENT_REVIEW_FRAMES = 16  # while there is a trial, or a known tag may be due for one
 
 
 class TagFinder:
-    """The known tags are reviewed once in `review_frames`, which should be where the batches end anyway."""
+    """The known tags are reviewed at least once in `review_frames`, which should be where the batches end anyway."""
 
     def __init__(self, waveform: Waveform, registry: TagRegistry, review_frames: int, enabled: bool) -> None:
         self._waveform, self._review_frames, self._enabled = waveform, review_frames, enabled
@@ -45,7 +45,8 @@ class TagFinder:
                 yield slice(first, first := stop)
             self._looks_at_residual = False
             looked = not frames_left and nominator.end_look()
-            reviews = self._frames % (_TRIAL_REVIEW_FRAMES if trials.under_way else self._review_frames) == 0
+            urgent = self._frames % _URGENT_REVIEW_FRAMES == 0 and (trials.under_way or trials.overdue().any())
+            reviews = urgent or self._frames % self._review_frames == 0
             if reviews or (looked and (trials.under_way or trials.has_nominees())):
                 if first < stop:
                     yield slice(first, first := stop)

@@ -108,14 +108,16 @@ class Trials:
         for address in nominator.addresses(self._nominees()):
             self._begin(address, now_s)
 
+    def overdue(self) -> np.ndarray:
+        """[code, shift]: the known tags that have long had energy, and no packet up to the last review."""
+        return self._nominator.known & (self._nominator.active_blocks > self._quiet_until + _GRACE_BLOCKS)
+
     def review_known(self, now_s: float) -> None:
         """Try a known tag in the other formats once it has had energy for long, and no packet."""
         nominator, proven, self._proven = self._nominator, self._proven, set()
         for place in (nominator.place(address) for address in proven if nominator.covers(address)):
             self._quiet_until[place] = max(self._quiet_until[place], nominator.active_blocks[place] + _GRACE_BLOCKS)
-        for address in nominator.addresses(
-            nominator.known & (nominator.active_blocks > self._quiet_until + _GRACE_BLOCKS)
-        ):
+        for address in nominator.addresses(self.overdue()):
             self._begin(address, now_s, with_mirror=False)
         for address, trial in self._trials.items():
             if self._waveform.downlink and trial.holder is None:  # replies collide by design

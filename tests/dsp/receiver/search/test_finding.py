@@ -131,7 +131,8 @@ def test_two_tags_on_one_address_are_named(modulation):
     spec = tag(7, 1, -30, modulation)
     samples = air(100, (0, [spec]), (3, [spec]))
     assert hear(samples)[0].finder.trials.warnings() == [f"Address 7: {CLASH}"]
-    assert hear(samples, [codec_of(spec)])[0].records[0].remarks == (CLASH,)
+    soon = samples[: 70 * Waveform().frame_samples]
+    assert hear(soon, [codec_of(spec)])[0].records[0].remarks == (CLASH,)
 
 
 def test_one_tag_without_packets_is_no_clash_in_a_moving_room():
