@@ -1,6 +1,7 @@
 """The live page's sliders. They stand where bd says that its scene is, whatever rx's config has."""
 
 import math
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ _USUAL: dict[str, tuple[str, str, float, float, float]] = {
     "level_db": ("Tag", "dB", -70, -5, 1),
 }
 _NOTABLE_GAP_DB = 3.0
+_MOST_MOVES_UNDER_WAY = 100  # 10 s of dragging
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Slider:
     def __post_init__(self) -> None:
         self._label, self._unit, self.low, self.high, self.step = _USUAL[self.name]
         self._reported: float | None = math.nan
+        self._unreported: deque[float] = deque(maxlen=_MOST_MOVES_UNDER_WAY)
         self.follow(self.position)
 
     @property
@@ -41,10 +44,14 @@ class Slider:
         return f"{10**self.position:.2g}" if self.name == "pfa" else f"{round(self.position, 1):zg} {self._unit}"
 
     def follow(self, reported: float | None) -> None:
-        """Only a new value counts, since a report from before a move may arrive after it."""
+        """Reports lag behind the moves. So only a new value counts, and none that a drag has since left behind."""
         if reported == self._reported:
             return
-        self.position = self._reported = reported
+        self._reported = reported
+        while self._unreported:
+            if self._unreported.popleft() == reported and self._unreported:
+                return
+        self.position = reported
         if reported is not None:  # widen the range to hold it, as far as a change may go
             least, most = map(math.log10, LIMITS["pfa"]) if self.name == "pfa" else LIMITS[self.name]
             self.low = max(min(self.low, math.floor(reported)), least)
@@ -54,6 +61,7 @@ class Slider:
         if isinstance(position, bool) or not isinstance(position, int | float) or not self.low <= position <= self.high:
             raise InputError(f"The position of {self.name} must be a number from {self.low:g} to {self.high:g}.")
         self.position = position
+        self._unreported.append(position)
         if self.name == "pfa":
             return SetPfa(float(f"{10**position:.2g}"))
         if self.tag and self.tag.get("id"):

@@ -1,28 +1,25 @@
 // What the page asks of the link.
 "use strict";
 
-const IN_HAND_MS = 1000; // after a move, an update may still have the position before it
-
 function post(path, fields) {
   const headers = { "Content-Type": "application/json" };
   return fetch(path, { method: "POST", headers, body: JSON.stringify(fields) }).catch(() => null);
 }
 
 // One request at a time for each slider, so that the last position is the one that holds.
+// `sentMs` is when the server had that position, and Infinity until then.
 function newSlider(key) {
-  const slider = element("input", { type: "range", id: key, movedAt: -Infinity });
+  const slider = element("input", { type: "range", id: key, sentMs: -Infinity });
   const output = element("output");
-  let sending = false;
   slider.addEventListener("input", async () => {
-    slider.movedAt = performance.now();
-    if (sending) return;
-    sending = true;
+    if (slider.sentMs === Infinity) return;
+    [slider.sentMs, slider.shown] = [Infinity, null];
     for (let position; position !== slider.valueAsNumber; await sleep(100)) {
       position = slider.valueAsNumber;
       const answer = await post("move", { slider: key, position });
       if (answer?.ok) output.value = await answer.text();
     }
-    sending = false;
+    slider.sentMs = performance.now();
   });
   return element("label", { className: "slider" }, element("span"), slider, output);
 }
@@ -37,7 +34,8 @@ function connectCommands() {
   });
 }
 
-function showSliders(sliders, remark) {
+// An update that was asked for before a move was sent may have the position before it.
+function showSliders(sliders, remark, askedMs) {
   const box = byId("sliders");
   const rows = Object.keys(sliders).map((key) => byId(key)?.parentElement ?? newSlider(key));
   // A slider that stays is not taken out and put back, which would end its drag.
@@ -46,7 +44,7 @@ function showSliders(sliders, remark) {
   for (const [key, { label, text, ...range }] of Object.entries(sliders)) {
     const slider = byId(key);
     setText(slider.previousSibling, label);
-    if (performance.now() < slider.movedAt + IN_HAND_MS || slider.shown === JSON.stringify(range)) continue;
+    if (askedMs < slider.sentMs || slider.shown === JSON.stringify(range)) continue;
     slider.shown = JSON.stringify(range);
     Object.assign(slider, range);
     slider.nextSibling.value = text;

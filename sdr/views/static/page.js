@@ -51,7 +51,7 @@ function show(update, withEveryTag) {
   if (!frozen) showPlots(update, update.ended || withEveryTag);
   if (freezing && withEveryTag && !update.ended) [frozen, freezing] = [true, false];
   showHtml(frozen && !update.ended ? { ...update.status, state: FROZEN } : update.status);
-  showSliders(update.sliders, update.slider_remark);
+  showSliders(update.sliders, update.slider_remark, update.askedMs);
   byId("commands").hidden = !update.takes_commands;
   document.body.dataset.updates = Number(document.body.dataset.updates ?? 0) + 1;
   showConnection(update.cut_off);
@@ -93,12 +93,12 @@ function connectMap() {
 }
 
 async function nextUpdate(atOnce) {
-  const choice = String(tagTable.chosen);
+  const [choice, askedMs] = [String(tagTable.chosen), performance.now()];
   const seen = { after: atOnce ? 0 : latest.version, plots: allPlots?.choice === choice ? allPlots.version : 0 };
   const query = new URLSearchParams({ page: pageName, ...seen, figures: figuresVersion, every_tag: freezing || "" });
   tagTable.chosen.forEach((name) => query.append("tag", name));
   const signal = AbortSignal.any([(request = new AbortController()).signal, AbortSignal.timeout(ANSWER_MS)]);
-  return { ...(await (await fetch(`update?${query}`, { signal })).json()), choice };
+  return { ...(await (await fetch(`update?${query}`, { signal })).json()), choice, askedMs };
 }
 
 async function showAndRest(update, withEveryTag) {

@@ -109,6 +109,18 @@ def test_a_slider_follows_the_scene_but_not_a_report_from_before_its_move():
     assert (slider.text, slider.high) == ("86 dB", 87)
 
 
+@pytest.mark.parametrize("reports", [(8, 0, -10), (8, -10), (0, -10), (-10,)])
+def test_a_slider_does_not_go_back_to_where_a_drag_has_passed(reports):
+    slider = Slider("snr_db", 30)
+    for position in (8, 0, -10):
+        slider.move(position)
+    for reported in reports:
+        slider.follow(reported)
+        assert slider.position == -10
+    slider.follow(8)  # from elsewhere
+    assert slider.position == 8
+
+
 @given(st.one_of(st.floats(), st.integers(), st.booleans(), st.none(), st.text(), st.lists(st.integers())))
 def test_a_slider_takes_only_numbers_in_its_range(position):
     slider = Slider("snr_db", 30)
