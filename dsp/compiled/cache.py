@@ -14,10 +14,17 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from llvmlite import binding
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+_SHORT_LOOPS = (
+    "unroll-runtime=0",
+    "unroll-allow-partial=0",
+    "enable-epilogue-vectorization=0",
+    "force-vector-interleave=1",
+)
 
 
 class SealedCache(FunctionCache):
@@ -34,6 +41,7 @@ class SealedCache(FunctionCache):
                 # Numba's own method would first import all that compiling needs: 0.4 s and 47 MB in every process.
                 rtsys.initialize(target_context)
                 return self._load_overload(sig, target_context)
+        _keep_loops_short()
         try:
             self.flush()
         except OSError:
@@ -49,6 +57,16 @@ class SealedCache(FunctionCache):
     def _checksums(self) -> bytes:
         files = sorted(self._seal.parent.glob(f"{self._stem}-*.nb[ic]"))
         return repr((self._sources, [zlib.crc32(file.read_bytes()) for file in files])).encode()
+
+
+@cache
+def _keep_loops_short() -> None:
+    """Have LLVM take one vector in each pass of a loop, from now on in this process.
+
+    Most loops here run over a few dozen carriers. Unrolled, they are no faster, and take a sixth longer to compile.
+    """
+    for option in _SHORT_LOOPS:
+        binding.set_option("ofc", f"-{option}")
 
 
 @cache

@@ -24,7 +24,8 @@ Arrays = TypeVar("Arrays", bound=tuple[np.ndarray, ...])
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything in fast-math that lets loops vectorise, without the promise that no value is NaN or infinite.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"}, "error_model": "numpy"}
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function, **options: Any) -> Function:
@@ -36,7 +37,7 @@ def kernel(function: Function, **options: Any) -> Function:
 
     from dsp.compiled.cache import SealedCache
 
-    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)
+    compiled = numba.njit(function, nogil=True, **_OPTIONS | options)
     with suppress(RuntimeError):  # there is nowhere to write
         compiled._cache = SealedCache(function)  # as `cache=True` does with Numba's own
     return cast(Function, compiled)
