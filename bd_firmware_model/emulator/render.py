@@ -10,42 +10,35 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dsp.channel.paths import SPARE
-from dsp.compiled.interleaved import tally, times_j, weigh
+from dsp.compiled.interleaved import times_j, weigh
 from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, record, subroutine
 from dsp.compiled.simd import WIDTH, fill, load, store
+from dsp.compiled.words import Words, aligned_zeros, load_words, store_words, to_floats, truncate
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
 WINDOW = np.dtype([("first_sample", "f8"), ("per_sample", "f8"), ("last_knot", "i8")])
-
-Tallies = NDArray[np.int32]
 
 
 class Edges(NamedTuple):
     """Room for a tag's edges. Sample n reaches from n to n + 1 here, counted from an origin."""
 
-    places: Floats  # [edge], in samples
-    fractions: Floats  # [edge], the same less its whole samples, which may be more precise
-    states: Tallies  # [edge]
-    cells: Tallies  # [edge]; this and the next are to work in
-    lines: Floats  # [state, (value, slope), lane]
+    places: Floats  # [edge], in samples; precise enough for the gains
+    cells: Words  # [edge], where in a group of the ring each one's sample starts
+    fractions: Floats  # [edge], of that sample, before the edge
+    states: Words  # [edge]
+    lines: Floats  # [(value, slope), state, lane], to work in
 
     @classmethod
     def room_for(cls, edges: int, states: int) -> "Edges":
-        (places, fractions), (own, cells) = np.empty((2, edges), np.float32), np.empty((2, edges), np.int32)
-        return cls(places, fractions, own, cells, np.empty((states, 2, WIDTH), np.float32))
+        places, cells, fractions, own = aligned_zeros(4, math.ceil(edges / WIDTH) * WIDTH)
+        lines = aligned_zeros(2, states, WIDTH).view(np.float32)
+        return cls(places.view(np.float32), cells, fractions.view(np.float32), own, lines)
 
 
 def _lanes(paths: int) -> int:
     return math.ceil(2 * paths / WIDTH) * WIDTH
-
-
-def _aligned_zeros(*shape: int) -> Tallies:
-    """Aligned so that no vector of lanes straddles two cache lines."""
-    memory = np.zeros(math.prod(shape) + WIDTH, np.int32)
-    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][: math.prod(shape)].reshape(shape)
 
 
 class Knots:
@@ -75,9 +68,9 @@ class Renderer:
         rows, lanes = 1 << (horizon_samples + 8).bit_length(), _lanes(len(delays))
         # [group of four paths, row, lane]: the differences that are still to be rendered. Sample n is in row n modulo
         # a power of 2. One more row takes what spills over into row 0.
-        self.ring = _aligned_zeros(lanes // WIDTH, rows + 1, WIDTH)
+        self.ring = aligned_zeros(lanes // WIDTH, rows + 1, WIDTH)
         self._sums = np.zeros(lanes, np.int32)
-        self.held = np.zeros((tags, lanes), np.float32)  # each tag's part of w_p after its last edge
+        self.held = np.zeros((tags, lanes), np.int32)  # each tag's part of w_p after its last edge
 
     def check_times(self, times: Doubles) -> None:
         if not self.sample <= times.min() + 0.5 <= times.max() + 0.5 < self.sample + self._horizon_samples + 1:
@@ -137,29 +130,28 @@ def _in_small_steps(
 @subroutine
 def add_edges(
     edges: Edges,
+    start: int,
     count: int,
     origin: int,
     reflections: Samples,
     gains: Floats,
     window: Record,
-    held: Floats,
-    ring: Tallies,
+    held: Words,
+    ring: Words,
 ) -> None:
     """The work of `Renderer.add`. `gains` and `window` are a tag's `Knots`, and `held` is its row of that name."""
-    places, fractions, states, cells, lines = edges
-    u, i, wrap = np.uint64, np.int32, ring.shape[1] - 2
-    for edge in range(count):  # a loop of its own, which is vectorised
-        cells[edge] = i(i(i(origin) + i(np.rint(places[edge] - fractions[edge]))) & i(wrap)) * WIDTH
+    places, cells, fractions, states, lines = edges
+    u, slopes = np.uint64, lines.shape[1] * WIDTH
     first_knot_place, moves = window.first_sample + 0.5 - origin, window.last_knot > 0
     for group in range(len(ring)):
-        own, knots, before, first = ring[group], gains[group], load(held, group * WIDTH), 0
+        own, first_knot, before, first = ring[group], group * gains.shape[1], load_words(held, group * WIDTH), start
         while first < count:  # up to the next knot, the gains are on one line
-            gain, slope, stop = load(knots, 0), fill(0.0), count
+            gain, slope, stop = load(gains, first_knot * WIDTH), fill(0.0), count
             if moves:
                 place = (places[first] - first_knot_place) * window.per_sample
                 knot = 0 if place < 0 else int(place) if place < window.last_knot else window.last_knot - 1
-                gain = load(knots, knot * WIDTH)
-                slope = (load(knots, (knot + 1) * WIDTH) - gain) * window.per_sample
+                gain = load(gains, (first_knot + knot) * WIDTH)
+                slope = (load(gains, (first_knot + knot + 1) * WIDTH) - gain) * window.per_sample
                 gain -= slope * (first_knot_place + knot / window.per_sample)
                 end = first_knot_place + (knot + 1) / window.per_sample
                 stop = count if places[count - 1] < end else first + 1
@@ -167,19 +159,19 @@ def add_edges(
                     stop += 1
             for state in range(len(reflections)):
                 real, imag = reflections[state].real, reflections[state].imag
-                store(lines, 2 * state * WIDTH, gain * real + times_j(gain) * imag)
-                store(lines, (2 * state + 1) * WIDTH, slope * real + times_j(slope) * imag)
+                store(lines, state * WIDTH, gain * real + times_j(gain) * imag)
+                store(lines, slopes + state * WIDTH, slope * real + times_j(slope) * imag)
             for edge in range(u(first), u(stop)):
-                line, cell = 2 * WIDTH * states[edge], np.int64(cells[edge])
-                after = load(lines, line)
+                line, cell = WIDTH * states[edge], cells[edge]
+                value = load(lines, line)
                 if moves:
-                    after += load(lines, line + WIDTH) * places[edge]
-                between = after + (before - after) * fractions[edge]
-                tally(own, cell, between, before)
-                tally(own, cell + WIDTH, after, between)
-                before = after
+                    value += load(lines, slopes + line) * places[edge]
+                change, before = truncate(value) - before, truncate(value)
+                late = truncate(to_floats(change) * fractions[edge])
+                store_words(own, cell, load_words(own, cell) + change - late)
+                store_words(own, cell + WIDTH, load_words(own, cell + WIDTH) + late)
             first = stop
-        store(held, group * WIDTH, before)
+        store_words(held, group * WIDTH, before)
 
 
 @kernel
@@ -190,8 +182,8 @@ def _add_times(
     reflections: Samples,
     gains: Floats,
     window: Record,
-    held: Floats,
-    ring: Tallies,
+    held: Words,
+    ring: Words,
 ) -> None:
     origin = int(times[0])
     for edge in range(len(times)):
@@ -199,12 +191,13 @@ def _add_times(
             raise ValueError("a switch edge has no state")
         place = times[edge] + 0.5 - origin
         edges.places[edge], edges.fractions[edge], edges.states[edge] = place, place - np.floor(place), states[edge]
-    add_edges(edges, len(times), origin, reflections, gains, window, held, ring)
+        edges.cells[edge] = (origin + int(np.floor(place)) & ring.shape[1] - 2) * WIDTH
+    add_edges(edges, 0, len(times), origin, reflections, gains, window, held, ring)
 
 
 @kernel
 def _render(
-    incident: Floats, lags: Indices, ring: Tallies, words: Indices, now: int, sums: Tallies, steady: Floats, out: Floats
+    incident: Floats, lags: Indices, ring: Words, words: Indices, now: int, sums: Words, steady: Floats, out: Floats
 ) -> None:
     """`words` is the ring as 64-bit words, in which to look for the next difference."""
     count, groups, size, u = len(out) // 2 - WIDTH, len(ring), ring.shape[1] - 1, np.uint64

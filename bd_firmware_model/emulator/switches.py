@@ -6,28 +6,45 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.emulator.device import ModelledDevice
-from bd_firmware_model.emulator.render import WINDOW, Edges, Renderer, Tallies, add_edges
+from bd_firmware_model.emulator.render import WINDOW, Edges, Renderer, add_edges
 from bd_firmware_model.firmware.program import Bursts
-from bd_firmware_model.hardware.oscillator import Oscillators, clock_line
-from bd_firmware_model.protocol.schedule import FINE_BITS, ONE_FINE, TILE_CHIPS, Pattern, Words, find_edges, most_edges
-from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, kernel, select, subroutine
-from dsp.compiled.simd import WIDTH, clip, fill, floor, load, store
+from bd_firmware_model.hardware.oscillator import OFFSET_KNOTS, Oscillators, clock_offsets
+from bd_firmware_model.protocol.schedule import FINE_BITS, ONE_FINE, TILE_CHIPS, Pattern, find_edges
+from dsp.compiled.kernel import Floats, Record, Samples, kernel, select
+from dsp.compiled.simd import WIDTH, floor, load, store
+from dsp.compiled.words import Words, pick, store_words, truncate
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS
 
 _SLOW = -1  # a kind of tag
+# For the cache's sake, a group of tags is timed through a tile, and then rendered a strip of edges at a time.
+_GROUP_TAGS, _STRIP_EDGES = 8, 112  # empirical
+_TILES = DATA_SYMBOLS // TILE_CHIPS
+_KNOTS = np.arange(WIDTH, dtype=np.float32)
+_SWITCH = np.dtype(
+    [
+        ("index", "i8"),  # in the renderer
+        ("lead_samples", "f8"),
+        ("window", WINDOW),  # of its `Knots`
+        ("state", "i8"),  # after its last edge
+        ("transitions", "i8"),
+        # For each tile of its frame, what `clock_offsets` gives:
+        ("origins", "i8", _TILES),
+        ("first_knots", "f8", _TILES),
+        ("offsets", "f4", (_TILES, OFFSET_KNOTS)),
+        ("per_sample", "f8"),  # knots
+        ("stop_edge", "i8"),  # in the present tile
+    ]
+)
 
 
 class _SwitchTable(NamedTuple):
     """What the kernel needs of each device. Each is [tag, ...]."""
 
-    indices: Indices  # in the renderer
-    lead_samples: Doubles
+    switches: Record
+    clocks: Record
     reflections: Samples
-    gains: Floats  # this and the next are its `Knots`
-    windows: Record
-    states: Words  # after its last edge
-    transitions: Indices
+    gains: Floats  # of its `Knots`
 
 
 class Switches:
@@ -43,19 +60,15 @@ class Switches:
     def __init__(self, devices: Mapping[int, ModelledDevice], oscillators: Oscillators, renderer: Renderer) -> None:
         self._devices, self._oscillators, self._renderer = list(devices.items()), oscillators, renderer
         tags = list(devices.values())
-        self.transitions = np.zeros(len(tags), np.int64)
+        switches = np.zeros(len(tags), _SWITCH)
+        switches["index"], switches["state"] = list(devices), [tag.schedule.steps for tag in tags]
+        switches["lead_samples"], self.transitions = [tag.lead_samples for tag in tags], switches["transitions"]
         self._addresses = np.array([tag.address for tag in tags], np.int64)
         self._kinds = np.array([_kind_of(tag) for tag in tags])
         self._gains_until = np.full(len(tags), -np.inf)  # the last sample that the table's gains reach
-        self._table = _SwitchTable(
-            indices=np.array(list(devices)),
-            lead_samples=np.array([tag.lead_samples for tag in tags]),
-            reflections=np.zeros((len(tags), max(len(tag.reflections) for tag in tags)), np.complex64),
-            gains=np.zeros((len(tags), len(renderer.ring), 1, WIDTH), np.float32),
-            windows=np.zeros(len(tags), WINDOW),
-            states=np.array([tag.schedule.steps for tag in tags], np.int32),
-            transitions=self.transitions,
-        )
+        reflections = np.zeros((len(tags), max(len(tag.reflections) for tag in tags)), np.complex64)
+        gains = np.zeros((len(tags), len(renderer.ring), 1, WIDTH), np.float32)
+        self._table, self._edges = _SwitchTable(switches, oscillators.maps, reflections, gains), Edges.room_for(0, 0)
         self.read_levels()
 
     def read_levels(self) -> None:
@@ -71,7 +84,8 @@ class Switches:
         for kind in set(kinds.tolist()) - {0}:
             rows = (kinds == kind).nonzero()[0]
             if kind != _SLOW:
-                self._send_alike(bursts if len(rows) == len(kinds) else select(bursts, rows))
+                rows = rows[bursts.symbols[rows, 0].argsort()]  # those with one symbol read the same table
+                self._send_alike(bursts if len(rows) == len(kinds) <= _GROUP_TAGS else select(bursts, rows))
             else:
                 for row in rows.tolist():
                     self._send_slowly(select(bursts, row))
@@ -85,20 +99,23 @@ class Switches:
         renderer.check_times(spans)
         for row in (spans[:, 1] > self._gains_until[tags]).nonzero()[0].tolist():
             self._read_gains(tags.item(row), *spans[row].tolist())
-        edges = Edges.room_for(most_edges(pattern, TILE_CHIPS) + WIDTH, self._table.reflections.shape[1])
-        _send(bursts, pattern, self._table, self._oscillators.maps, edges, renderer.held, renderer.ring)
+        if len(self._edges.places) < (room := _GROUP_TAGS * pattern.most_edges):
+            self._edges = Edges.room_for(room, self._table.reflections.shape[1])
+        _send(bursts, pattern, self._table, self._edges, renderer.held, renderer.ring)
 
     def _send_slowly(self, burst: Bursts) -> None:
         index, device = self._devices[burst.tags]
-        ticks, states = device.schedule.edges(burst.symbols, int(burst.unit_fine), int(burst.fraction_fine))
+        # Like `_send`, it brings a moving gain up to date also where a chip opens and the switch stays as it is.
+        timer = int(burst.unit_fine), int(burst.fraction_fine)
+        ticks, states = device.schedule.edges(burst.symbols, *timer, only_changes=False)
         (times,) = self._oscillators.times_of(burst.tags[None], burst.start + ticks[None])
-        self.transitions[burst.tags] += len(ticks)
+        self.transitions[burst.tags] += 1 + np.count_nonzero(states[1:] != states[:-1])
         device.render(self._renderer, index, times, states)
 
     def _tune(self, tag: int, address: Address) -> None:
         table, (_, device) = self._table, self._devices[tag]
         device.tune(address)
-        self._addresses[tag], table.lead_samples[tag] = address, device.lead_samples
+        self._addresses[tag], table.switches["lead_samples"][tag] = address, device.lead_samples
         self._kinds[tag] = _kind_of(device)
 
     def _read_gains(self, tag: int, start: float, stop: float) -> None:
@@ -106,7 +123,7 @@ class Switches:
         count = knots.lanes.shape[1]
         if (missing := count - table.gains.shape[2]) > 0:
             self._table = table = table._replace(gains=np.pad(table.gains, ((0, 0), (0, 0), (0, missing), (0, 0))))
-        table.gains[tag, :, :count], table.windows[tag] = knots.lanes, knots.window
+        table.gains[tag, :, :count], table.switches["window"][tag] = knots.lanes, knots.window
         self._gains_until[tag] = knots.last_sample
 
 
@@ -116,47 +133,45 @@ def _kind_of(device: ModelledDevice) -> int:
 
 
 @kernel
-def _send(
-    bursts: Bursts, pattern: Pattern, table: _SwitchTable, clocks: Record, edges: Edges, held: Floats, ring: Tallies
-) -> None:
-    """All tags go through a tile before the next, so that its rows of the ring stay in the cache."""
-    ticks, errors, states, units, _ = edges  # its room serves these first
-    for first in range(0, DATA_SYMBOLS, TILE_CHIPS):
-        for row in range(len(bursts.tags)):
-            tag, unit_fine, fraction_fine = bursts.tags[row], bursts.unit_fine[row], bursts.fraction_fine[row]
-            code, symbols, stop = bursts.addresses[row, 0], bursts.symbols[row], first + TILE_CHIPS
-            count = find_edges(pattern, code, symbols, unit_fine, fraction_fine, first, stop, units, errors, states)
-            if not count:
+def _send(bursts: Bursts, pattern: Pattern, table: _SwitchTable, edges: Edges, held: Words, ring: Words) -> None:
+    places, cells, fractions, states, _ = edges
+    tags, room, tile_units = bursts.tags, pattern.most_edges, TILE_CHIPS * pattern.symbol_units
+    for row in range(len(tags)):  # a loop of its own, so that each clock is fetched from memory just once
+        switch, clock, unit_fine = table.switches[tags[row]], table.clocks[tags[row]], bursts.unit_fine[row]
+        per_tick = pattern.unit_samples * ONE_FINE / unit_fine
+        switch.per_sample = 1 / (per_tick * clock.knot_ticks)
+        for tile in range(_TILES):
+            tick = bursts.start[row] + (bursts.fraction_fine[row] + tile * tile_units * unit_fine) / ONE_FINE
+            switch.origins[tile], switch.first_knots[tile] = clock_offsets(clock, tick, per_tick, switch.offsets[tile])
+    for tile in range(_TILES):
+        for row in range(len(tags)):
+            switch, first = table.switches[tags[row]], row % _GROUP_TAGS * room
+            code, symbols, unit_fine = bursts.addresses[row, 0], bursts.symbols[row], bursts.unit_fine[row]
+            start_fine = bursts.fraction_fine[row] + tile * tile_units * unit_fine
+            stop = find_edges(pattern, code, symbols, unit_fine, start_fine, tile, first, places, fractions, states)
+            origin, first_knot, per_sample = switch.origins[tile], switch.first_knots[tile], switch.per_sample
+            # Add the clock's offset, which is on a line from each knot to the next.
+            offsets, switch.stop_edge = switch.offsets[tile], stop
+            slopes = load(offsets, 1) - load(offsets, 0)
+            starts = load(offsets, 0) - slopes * load(_KNOTS, 0) + (0.5 - switch.lead_samples)
+            for at in range(first, stop, WIDTH):
+                whole, rest = load(places, at), load(fractions, at)
+                knots = rest * per_sample + (whole * per_sample + first_knot)
+                rest = pick(slopes, truncate(knots)) * knots + (rest + pick(starts, truncate(knots)))
+                store(places, at, whole + rest)
+                store(fractions, at, rest - floor(rest))
+                store_words(cells, at, (truncate(whole + floor(rest)) + origin & ring.shape[1] - 2) * WIDTH)
+            if stop > first:
+                transitions = np.int32(states[first] != switch.state)
+                for edge in range(np.uint64(first), np.uint64(stop - 1)):
+                    transitions = np.int32(transitions + (states[edge] != states[edge + np.uint64(1)]))
+                switch.state, switch.transitions = states[stop - 1], switch.transitions + transitions
+            if (row + 1) % _GROUP_TAGS and row + 1 < len(tags):
                 continue
-            first_fine = fraction_fine + first * pattern.symbol_units * unit_fine
-            unit, fraction = np.float32(unit_fine / ONE_FINE), np.float32((first_fine & ONE_FINE - 1) / ONE_FINE)
-            for edge in range(count):
-                ticks[edge] = np.rint(np.float32(units[edge]) * unit + (fraction + errors[edge]))
-            transitions = np.int32(states[0] != table.states[tag])
-            for edge in range(count - 1):
-                transitions = np.int32(transitions + (states[edge] != states[edge + 1]))
-            table.states[tag] = states[count - 1]
-            table.transitions[tag] += transitions
-            start = bursts.start[row] + (first_fine >> FINE_BITS)
-            origin = _time_edges(clocks[tag], start, table.lead_samples[tag], edges.places, edges.fractions, count)
-            reflections, own = table.reflections[tag], held[table.indices[tag]]
-            add_edges(edges, count, origin, reflections, table.gains[tag], table.windows[tag], own, ring)
-
-
-@subroutine
-def _time_edges(clock: Record, start: int, lead_samples: float, places: Floats, fractions: Floats, count: int) -> int:
-    """Turn `places` from ticks after `start` into samples, and fill `fractions`. Returns their origin."""
-    time, per_tick, last_tick = clock_line(clock, float(start))
-    origin, knot_tick = int(time), last_tick - start
-    zero = time - origin + 0.5 - lead_samples
-    store(places, count, fill(places[count - 1]))
-    for at in range(0, count, WIDTH):
-        ticks = load(places, at)
-        times = ticks * per_tick + zero
-        while places[np.uint64(at + WIDTH - 1)] > knot_tick:  # the line bends there
-            _, rate, last_tick = clock_line(clock, last_tick + 1)
-            times += clip(ticks - knot_tick, 0.0, np.inf) * (rate - per_tick)
-            zero, per_tick, knot_tick = zero - (rate - per_tick) * knot_tick, rate, last_tick - start
-        store(places, at, times)
-        store(fractions, at, times - floor(times))
-    return origin
+            for strip in range(0, room, _STRIP_EDGES):
+                for member in range(row - row % _GROUP_TAGS, row + 1):
+                    tag, switch = tags[member], table.switches[tags[member]]
+                    first, origin = member % _GROUP_TAGS * room + strip, switch.origins[tile]
+                    stop = first + _STRIP_EDGES if first + _STRIP_EDGES < switch.stop_edge else switch.stop_edge
+                    reflections, gains, own = table.reflections[tag], table.gains[tag], held[switch.index]
+                    add_edges(edges, first, stop, origin, reflections, gains, switch.window, own, ring)

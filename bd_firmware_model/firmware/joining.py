@@ -106,6 +106,9 @@ class Joiner:
             self._drop_grant()
         return symbols
 
+    def take_bytes(self, count: int) -> bytes:
+        return self.take(count).tobytes()
+
     def rewind(self) -> None:
         """It has lost the marks, and with them its count of the frames."""
         self._drop_grant()

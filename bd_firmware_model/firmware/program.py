@@ -132,7 +132,7 @@ class Firmwares:
         for tag in tags[states == _SEARCH].tolist():
             sources[tag].rewind()
         sending = tags[states == _SEND]
-        taken = bytearray().join([sources[tag].take(blocks).data for tag in sending.tolist()])  # quicker than stacking
+        taken = bytearray().join([sources[tag].take_bytes(blocks) for tag in sending.tolist()])
         symbols = np.frombuffer(taken, np.uint8).reshape(-1, blocks)
         if self._joiners:
             for tag in sending[symbols.any(axis=1)].tolist():

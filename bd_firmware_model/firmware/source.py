@@ -68,7 +68,7 @@ class SymbolSource:
         self.codec, self._pattern, self._rng = codec, pattern, rng
         self._outbox = Outbox([messages]) if isinstance(messages, bytes) else messages
         self._message: bytes | None = None  # from when it leaves the outbox until its packet has ended
-        self._run: Symbols | None = None
+        self._run = b""  # its symbols
         self._place = 0
 
     @property
@@ -94,17 +94,21 @@ class SymbolSource:
             self._message = self._outbox.take()
         return None if self._message is None else len(self._message)
 
+    def take_bytes(self, count: int) -> bytes:
+        """As `take`, but quick within a packet, where most frames of a long code lie. A crowd calls it for each tag."""
+        start, stop = self._place, self._place + count
+        if start and stop < len(self._run) and self.powered_blocks == count:
+            self._place, self.symbols_sent = stop, self.symbols_sent + count
+            return self._run[start:stop]
+        return self.take(count).tobytes()
+
     def take(self, count: int, room_blocks: float = math.inf) -> Symbols:
         """The next `count` symbols. It begins only a packet that will end within `room_blocks` of the first."""
-        run, start = self._run, self._place
-        if start and run is not None and start + count < len(run) and self.powered_blocks == count:
-            self._place, self.symbols_sent = start + count, self.symbols_sent + count
-            return run[start : start + count]  # as for most frames of a long code
-        symbols = np.zeros(count, np.uint8)  # ABSORB
+        symbols = bytearray(count)  # ABSORB
         done, stop = 0, count if self.powered_blocks is None else min(count, self.powered_blocks)
         while done < stop:
-            self._run = run = self._next_run() if self._run is None else self._run
-            if run is None or (not self._place and done + len(run) > room_blocks):
+            self._run = run = self._run or self._next_run()
+            if not run or (not self._place and done + len(run) > room_blocks):
                 break
             part = run[self._place : self._place + stop - done]
             symbols[done : done + len(part)] = part
@@ -112,7 +116,7 @@ class SymbolSource:
             if self._place == len(run):
                 self._end_run(first_block=done - len(run))
         self.symbols_sent += done
-        return symbols
+        return np.frombuffer(symbols, np.uint8)
 
     def rewind(self) -> None:
         """Start the packet again, after a silence has broken it."""
@@ -122,17 +126,18 @@ class SymbolSource:
     def tune(self, address: Address) -> None:
         """Move to another address. A packet that is under way starts again there."""
         self.codec = codec_for(address, self.codec.modulation, "convolutional" if self.codec.coded else "none")
-        self._run, self._place = None, 0
+        self._run, self._place = b"", 0
 
-    def _next_run(self) -> Symbols | None:
+    def _next_run(self) -> bytes:
         codec = self.codec
         if self._outbox:
             self.waiting_bytes()
-            return None if self._message is None else codec.encode(self.packets_sent % SEQUENCE_NUMBERS, self._message)
+            message = self._message
+            return b"" if message is None else codec.encode(self.packets_sent % SEQUENCE_NUMBERS, message).tobytes()
         if self._pattern is not None:
             bits = np.roll(PATTERNS[self._pattern](), -_PATTERN_STRIDE_BITS * (codec.address.shift - 1))
-            return codec.modulate(np.tile(bits, codec.modulation.bits_per_symbol))
-        return codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5)
+            return codec.modulate(np.tile(bits, codec.modulation.bits_per_symbol)).tobytes()
+        return codec.modulate(self._rng.random(_RANDOM_BITS) < 0.5).tobytes()
 
     def _end_run(self, first_block: int) -> None:
         if self._outbox and self._message is not None:
@@ -140,4 +145,4 @@ class SymbolSource:
                 self.on_packet(EndedPacket(self.packets_sent % SEQUENCE_NUMBERS, self._outbox.due_s, first_block))
             self.packets_sent += 1
             self.message_bytes_sent += len(self._message)
-        self._message, self._run, self._place = None, None, 0
+        self._message, self._run, self._place = None, b"", 0

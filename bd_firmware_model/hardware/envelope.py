@@ -10,7 +10,21 @@ import numpy as np
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.channel.paths import SPARE
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import WIDTH, conj, fill, load, load_mixed, pairs, powers, store_mixed, total
+from dsp.compiled.simd import (
+    MIXED,
+    WIDTH,
+    Lanes,
+    conj,
+    fill,
+    load,
+    load_mixed,
+    pairs,
+    powers,
+    store,
+    store_mixed,
+    total,
+)
+from dsp.compiled.words import load_words, to_floats
 from dsp.waveform.numerology import Waveform
 
 QUIET_SYMBOLS = 1.25  # a mark is a rise of the comparator after it was low for this long,
@@ -23,6 +37,7 @@ _STATE = np.dtype(
         ("share", "f8"),  # the threshold over a link of unit power gain
         ("level", "f8"),  # the filter's output
         ("filter_samples", "f8"),  # its RC time
+        ("pole", "f8"),  # how much of its output is left a sample later
         ("quiet_samples", "f8"),  # QUIET_SYMBOLS and HOLD_SYMBOLS, by the tag's own clock
         ("hold_samples", "f8"),
         ("last_high", "f8"),  # when the comparator was last high
@@ -34,12 +49,12 @@ _STATE = np.dtype(
     ],
     align=True,
 )
-_NO_RISE = -1.0
+_NO_RISE = math.inf
 _LARGEST_NOISE = 2 * math.sqrt(3)  # that `_noise` gives
 _SETTLED_RC = 8  # after so many RC times, the filter keeps 0.03% of what it held
-_EVEN_QUARTERS = np.uint64(0x0000FFFF0000FFFF)
+_LANES = np.array(MIXED, np.int32)
 _SHARED_SAMPLES = 4  # neighbours, for each look
-_STRETCH = 64  # samples whose power is worked out at a time
+_STRETCH = 128  # samples whose drive is worked out at a time
 
 
 class Incident(NamedTuple):
@@ -81,7 +96,7 @@ class EnvelopeDetectors:
             noise = 10 ** ((wake_up.noise_dbm - wake_up.sensitivity_dbm) / 10)
             state["gain"], state["share"] = signal / rms**2, signal * wake_up.threshold_share
             state["noise"], state["seed"] = noise * math.sqrt((1 + pole) / (1 - pole)), seed
-            state["filter_samples"] = filter_samples
+            state["filter_samples"], state["pole"] = filter_samples, pole
             state["quiet_samples"] = QUIET_SYMBOLS * symbol_samples
             state["hold_samples"] = HOLD_SYMBOLS * symbol_samples
 
@@ -99,8 +114,8 @@ class EnvelopeDetectors:
         expect_shape(self.listened_samples[tags].shape, starts=starts, stops=stops)
         expect_shape((len(self._states), len(self._delays)), gains=gains)
         self._check(incident, starts.min(), stops.max())
-        reached, rises = stops.copy(), np.full(len(tags), np.nan)
-        _listen(incident, self._delays, gains, self._overlaps, self._states, tags, starts, reached, rises)
+        reached, rises, drives = stops.copy(), np.full(len(tags), np.nan), np.empty(_STRETCH, np.float32)
+        _listen(incident, self._delays, gains, self._overlaps, self._states, tags, starts, reached, rises, drives)
         return reached, rises
 
     def look(self, tags: Indices, incident: Incident, times: Doubles, gains: Samples) -> Flags:
@@ -130,39 +145,61 @@ class EnvelopeDetectors:
             raise ValueError("incident must hold every sample that a path brings from start to stop, and `SPARE`")
 
 
-# Without the rest of fast-math, which would let the compiler reorder these sums.
-_inner = partial(subroutine, fastmath={"contract"}, forceinline=True)
+@subroutine
+def _noise(seed: int, first: int) -> Lanes:
+    """Of eight samples, in the order MIXED. It is nearly Gaussian, of unit power: the sum of a hash's four bytes."""
+    bits = (load_words(_LANES, 0) + first) * 0x9E3779B9 + seed
+    bits = (bits ^ bits >> 16 & 0xFFFF) * 0x21F0AAAD ^ seed >> 32
+    bits = (bits ^ bits >> 15 & 0x1FFFF) * 0x735A2D97
+    bits = bits ^ bits >> 15 & 0x1FFFF
+    halves = (bits & 0xFF00FF) + (bits >> 8 & 0xFF00FF)
+    return (to_floats(halves + (halves >> 16) & 0xFFFF) - 2 * 255) * (math.sqrt(3) / 256)
 
 
-@_inner
-def _noise(seed: int, sample: int) -> float:
-    """Nearly Gaussian, of unit power: the sum of the four quarters of a SplitMix64 hash."""
-    bits = np.uint64(seed) + np.uint64(sample) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    halves = (bits & _EVEN_QUARTERS) + (bits >> np.uint64(16) & _EVEN_QUARTERS)
-    return (np.int32(halves + (halves >> np.uint64(32))) - 2 * 65535) * (math.sqrt(3) / 65536)
-
-
-@_inner
+@subroutine
 def _threshold(gains: Samples, overlaps: Doubles, share: float) -> float:
     """In units of the sensitivity. `overlaps` is [path, path], the signal's correlation between their delays."""
     power = 0.0
     for one in range(len(gains)):
         for other in range(len(gains)):
             power += overlaps[one, other] * (gains[one].real * gains[other].real + gains[one].imag * gains[other].imag)
-    return max(1.0, share * power)
+    return share * power if share * power > 1 else 1.0
 
 
-@_inner
-def _powers(incident: Incident, first: int, count: int, delays: Indices, gains: Samples, out: Floats) -> None:
-    """Of `count` samples of the field at the tag, from sample `first` on. It reads up to a vector past them."""
-    for at in range(0, count, WIDTH):
+@subroutine
+def _drives(
+    state: Record, incident: Incident, first: int, stop: int, delays: Indices, gains: Samples, out: Floats
+) -> None:
+    """The filter's input from sample `first` to `stop`. It reads and fills up to a vector more."""
+    for sample in range(first, stop, WIDTH):
         field = pairs(0.0, 0.0)
         for path in range(len(delays)):
-            field += load_mixed(incident.samples, first - incident.origin + at - delays[path]) * gains[path]
-        store_mixed(out, at, powers(field))
+            field += load_mixed(incident.samples, sample - incident.origin - delays[path]) * gains[path]
+        store_mixed(out, sample - first, powers(field) * state.gain + _noise(state.seed, sample) * state.noise)
+
+
+@partial(
+    subroutine, fastmath={"contract"}
+)  # The rest of fast-math would reorder its sum, and lengthen the wait for it.
+def _follow(
+    state: Record, drives: Floats, first: int, sample: int, stop: int, threshold: float, high: bool
+) -> tuple[int, float]:
+    """Run the filter from `sample` on, while the comparator stays as `high` says. `drives` starts with sample `first`.
+
+    Returns (the sample that would toggle it, or else `stop`; the time of that toggle).
+    """
+    pole, level, time = state.pole, state.level, 0.0
+    while sample < stop:
+        drive = drives[np.uint64(sample - first)]
+        after = pole * level + np.float32((1 - pole) * drive)
+        if (after > threshold) != high:
+            time = sample
+            if (level > threshold) == high and drive != threshold:  # else it was the threshold that moved
+                time += state.filter_samples * np.log((drive - level) / (drive - threshold))
+            break
+        sample, level = sample + 1, after
+    state.level = level
+    return sample, time
 
 
 @kernel
@@ -176,34 +213,32 @@ def _listen(
     starts: Indices,
     stops: Indices,
     rises: Doubles,
+    drives: Floats,
 ) -> None:
     """Powers are in units of the sensitivity. A tag that hears a mark has its stop set to the sample after it."""
-    heard = np.empty(_STRETCH, np.float32)
     for row in range(len(tags)):
         state, gains = states[tags[row]], all_gains[tags[row]]
-        gain, noise, seed, filter_samples = state.gain, state.noise, state.seed, state.filter_samples
-        threshold = _threshold(gains, overlaps, state.share)
-        quiet_samples, hold_samples = state.quiet_samples, state.hold_samples
-        pole = np.exp(-1 / filter_samples)
-        level, last_high, rise, high_samples = state.level, state.last_high, state.rise, state.high_samples
-        first, stop = starts[row], stops[row]
-        for sample in range(first, stop):
-            place = np.uint64(sample - first) % np.uint64(_STRETCH)
-            if not place:
-                _powers(incident, sample, min(_STRETCH, stop - sample), delays, gains, heard)
-            drive = gain * heard[place] + noise * _noise(seed, sample)
-            before, level = level, pole * level + (1 - pole) * drive
-            high = level > threshold
-            # `&`, not `and`: one branch that is rarely taken is quicker than three.
-            if high & (sample - last_high >= quiet_samples) & (before <= threshold):
-                rise, high_samples = sample + filter_samples * np.log((drive - before) / (drive - threshold)), 0.0
-            last_high, high_samples = sample + 1.0 if high else last_high, high_samples + high
-            if rise != _NO_RISE and sample + 1 >= rise + hold_samples:
-                if 2 * high_samples >= hold_samples:
-                    stops[row], rises[row] = sample + 1, rise
+        threshold, sample, stop = _threshold(gains, overlaps, state.share), starts[row], stops[row]
+        high, first, filled = state.level > threshold, sample, sample
+        while sample < stop:
+            if sample == filled:
+                first, filled = sample, sample + len(drives) if sample + len(drives) < stop else stop
+                _drives(state, incident, first, filled, delays, gains, drives)
+            proved = state.rise + state.hold_samples
+            until = filled if filled < proved else math.ceil(proved) if sample < proved else sample + 1
+            reached, time = _follow(state, drives, first, sample, until, threshold, high)
+            if high and reached > sample:
+                state.last_high, state.high_samples = reached, state.high_samples + reached - sample
+            sample = reached
+            if sample < until:
+                high = not high
+                if high and sample - state.last_high >= state.quiet_samples:
+                    state.rise, state.high_samples = time, 0
+            elif sample >= proved:
+                if 2 * state.high_samples >= state.hold_samples:
+                    stops[row], rises[row] = sample, state.rise
                     break
-                rise = _NO_RISE
-        state.level, state.last_high, state.rise, state.high_samples = level, last_high, rise, high_samples
+                state.rise = _NO_RISE
         state.listened_samples += stops[row] - starts[row]
 
 
@@ -228,12 +263,12 @@ def _look(
     size = (paths * paths + WIDTH - 1) // WIDTH * WIDTH
     form, moments = np.zeros(size, np.float32), np.zeros(looks * _SHARED_SAMPLES * size, np.float32)
     known, weights = np.empty(looks * _SHARED_SAMPLES, np.int64), np.empty(most_samples + WIDTH, np.float32)
-    count, pole = 0, -1.0
+    count, pole, noises = 0, -1.0, np.empty(WIDTH, np.float32)
     for row in range(len(tags)):
         state, gains = states[tags[row]], all_gains[tags[row]]
-        if pole != np.exp(-1 / state.filter_samples):
+        if pole != state.pole:
             count = (int(min(max(_SETTLED_RC * state.filter_samples - 1, 0), most_samples)) // WIDTH + 1) * WIDTH
-            pole = np.exp(-1 / state.filter_samples)
+            pole = state.pole
             for age in range(count):
                 weights[count - 1 - age] = (1 - pole) * np.exp(-age / state.filter_samples)
             for slot in range(len(known)):
@@ -260,7 +295,8 @@ def _look(
                 level += load(form, at) * load(moments, slot * size + at)
             margin = total(level) - threshold
             if abs(margin) < _LARGEST_NOISE * noise:
-                margin += noise * _noise(state.seed, sample)
+                store(noises, 0, _noise(state.seed, sample))
+                margin += noise * noises[0]
             high[row, look] = margin > 0
 
 
@@ -274,17 +310,11 @@ def _crossings(
     overlaps: Doubles,
     state: Record,
 ) -> Doubles:
-    threshold, pole = _threshold(gains, overlaps, state.share), np.exp(-1 / state.filter_samples)
-    times, count, level, high = np.empty(max(stop - start, 0)), 0, state.level, state.high
-    heard = np.empty(len(times) + WIDTH, np.float32)
-    _powers(incident, start, len(times), delays, gains, heard)
-    for sample in range(start, stop):
-        drive = state.gain * heard[sample - start] + state.noise * _noise(state.seed, sample)
-        before, level = level, pole * level + (1 - pole) * drive
-        if (level > threshold) != high:
-            times[count] = sample
-            if (before > threshold) == high and drive != threshold:  # else it was the threshold that moved
-                times[count] += state.filter_samples * np.log((drive - before) / (drive - threshold))
-            count, high = count + 1, not high
-    state.level, state.high = level, high
-    return times[:count]
+    threshold, times = _threshold(gains, overlaps, state.share), np.empty(max(stop - start, 0) + 1)
+    drives, count, sample = np.empty(len(times) + WIDTH, np.float32), 0, start
+    _drives(state, incident, start, stop, delays, gains, drives)
+    while True:
+        sample, times[count] = _follow(state, drives, start, sample, stop, threshold, state.high)
+        if sample >= stop:
+            return times[:count]
+        count, state.high = count + 1, not state.high

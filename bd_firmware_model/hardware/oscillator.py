@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.hardware.parts import TagClock
-from dsp.compiled.kernel import Doubles, Indices, Record, expect_shape, kernel, subroutine
+from dsp.compiled.kernel import Doubles, Floats, Indices, Record, expect_shape, kernel, subroutine
 from dsp.waveform.numerology import Waveform
 
 DRIFT_PERIOD_S = 60.0  # the drift is a sine of this period, so that the error stays bounded in a long run
+OFFSET_KNOTS = 9  # that `clock_offsets` gives: they span 32 symbols, by a clock that is up to 40% off
 
 _KNOT_CYCLES = 8  # the rate is constant for this many cycles of the subcarrier spacing
 _BATCH_KNOTS = 1024  # drawn at a time: longer than the firmware ever looks ahead
@@ -33,7 +34,7 @@ class Oscillators:
     """Times are in samples. Only the recent past is remembered.
 
     Attributes:
-        maps: [tag], each for `clock_line` in a kernel.
+        maps: [tag], each for `clock_offsets` in a kernel.
     """
 
     def __init__(self, waveform: Waveform, specs: Sequence[OscillatorSpec]) -> None:
@@ -50,7 +51,7 @@ class Oscillators:
     def times_of(self, tags: Indices, ticks: Indices) -> Doubles:
         """[tag, tick], as `ticks` is. Each of its rows rises."""
         expect_shape((len(tags), ticks.shape[-1]), ticks=ticks)
-        last_knots = ticks[:, -1] / self._knot_ticks[tags] + 2  # the knot after the last tick, and one to spare
+        last_knots = ticks[:, -1] / self._knot_ticks[tags] + OFFSET_KNOTS
         while len(behind := tags[last_knots >= self._first_knots[tags] + _KEPT_KNOTS]):
             self._extend(behind)
         times = np.empty(ticks.shape)
@@ -99,39 +100,43 @@ def _add_knots(
 
 
 @subroutine
-def clock_line(clock: Record, tick: float) -> tuple[float, float, float]:
-    """(A tick's time, the time from each tick to the next, the tick up to which that holds).
+def clock_offsets(clock: Record, tick: float, per_tick: float, offsets: Floats) -> tuple[int, float]:
+    """Compare a clock from `tick` on with a steady one, which has that tick on a whole sample and `per_tick` for each.
+
+    Returns (that sample, how far `tick` is from the knot before it to the next). Fills `offsets` with how much later
+    than the steady clock this one passes the knots from there on. They are small, and so precise in 32 bits.
 
     `clock` is of `Oscillators.maps`. Unchecked: `times_of` must just have taken an earlier tick and a later one.
     """
-    knots, place = clock.knot_times, tick / clock.knot_ticks - clock.first_knot
-    knot = np.uint64(np.int64(place))
-    span, rest = knots[knot + np.uint64(1)] - knots[knot], place - np.int64(knot)
-    return knots[knot] + rest * span, span / clock.knot_ticks, tick + (1 - rest) * clock.knot_ticks
+    place, apart = tick / clock.knot_ticks - clock.first_knot, per_tick * clock.knot_ticks
+    first = int(place)
+    sample = int(clock.knot_times[np.uint64(first)] + (place - first) * apart)
+    for knot in range(OFFSET_KNOTS):
+        offsets[knot] = clock.knot_times[np.uint64(first + knot)] - sample - (first + knot - place) * apart
+    return sample, place - first
 
 
 @kernel
 def _times_of(maps: Record, tags: Indices, ticks: Indices, times: Doubles) -> None:
     for row in range(len(tags)):
-        clock, first_tick, time, per_tick, last_tick = maps[tags[row]], 0.0, 0.0, 0.0, -np.inf
+        clock = maps[tags[row]]
         for column in range(times.shape[1]):
-            tick = float(ticks[row, column])
-            if tick > last_tick:
-                if not 0 <= tick / clock.knot_ticks - clock.first_knot < _KEPT_KNOTS - 1:
-                    raise ValueError(_FORGOTTEN)
-                first_tick, (time, per_tick, last_tick) = tick, clock_line(clock, tick)
-            times[row, column] = time + (tick - first_tick) * per_tick
+            place = ticks[row, column] / clock.knot_ticks - clock.first_knot
+            if not 0 <= place < _KEPT_KNOTS - 1:
+                raise ValueError(_FORGOTTEN)
+            before, after = clock.knot_times[np.uint64(int(place))], clock.knot_times[np.uint64(int(place) + 1)]
+            times[row, column] = before + (place - int(place)) * (after - before)
 
 
 @kernel
 def _counts_at(maps: Record, tags: Indices, times: Doubles, counts: Indices) -> None:
     for row in range(len(tags)):
         clock, time = maps[tags[row]], times[row]
-        knots, low, high = clock.knot_times, 0, _KEPT_KNOTS - 1
-        if not knots[low] <= time < knots[high]:
+        knots = clock.knot_times
+        if not knots[0] <= time < knots[_KEPT_KNOTS - 1]:
             raise ValueError(_FORGOTTEN)
-        while high - low > 1:  # bisection
-            middle = (low + high) // 2
-            low, high = (middle, high) if knots[middle] <= time else (low, middle)
-        place = clock.first_knot + low + (time - knots[low]) / (knots[high] - knots[low])
+        knot = int((time - knots[0]) / (knots[_KEPT_KNOTS - 1] - knots[0]) * (_KEPT_KNOTS - 2))  # if the rate is steady
+        while not knots[knot] <= time < knots[knot + 1]:
+            knot += 1 if knots[knot] <= time else -1
+        place = clock.first_knot + knot + (time - knots[knot]) / (knots[knot + 1] - knots[knot])
         counts[row] = int(place * clock.knot_ticks)

@@ -4,11 +4,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bd_firmware_model.protocol.assignment import widest_shift
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Floats, Indices, kernel, subroutine
+from dsp.compiled.simd import WIDTH, store
+from dsp.compiled.words import Words, aligned_zeros, load_words, store_words, to_floats
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
@@ -17,11 +18,10 @@ FINE_BITS = 32  # of fraction, in a time that is named `*_fine`
 ONE_FINE = 1 << FINE_BITS
 TILE_CHIPS = 32  # the signs of so many fill a word
 
-Words = NDArray[np.int32]
-
-# Of each edge: its place in the tile; how many edges carry their rounding errors to it, and the sum of their places;
-# its chip's bit in the signs; and its state in a chip of +1 and of -1.
-_UNITS, _EARLIER_EDGES, _EARLIER_UNITS, _CHIP_BIT, _PLAIN_STATE, _INVERTED_STATE = range(6)
+# Of each edge: its place in the tile, in units, and again as whole samples and 2^-31 of one; how many edges carry their
+# rounding errors to it, and the sum of their places; what moves its chip's bit to the top of the signs; its state in a
+# chip of +1, and the bits that a chip of -1 flips in that.
+_UNITS, _SAMPLE, _PAST_SAMPLE, _EARLIER_EDGES, _EARLIER_UNITS, _SIGN_FACTOR, _STATE, _FLIPS = range(8)
 
 
 class Pattern(NamedTuple):
@@ -33,6 +33,8 @@ class Pattern(NamedTuple):
     code_length: int
     symbol_units: int
     steps: int
+    unit_samples: float
+    most_edges: int  # in a tile, with a vector to spare
 
 
 class Schedule:
@@ -60,14 +62,17 @@ class Schedule:
         self.pattern = _pattern(waveform, address.shift, steps)
         self.symbol_units, self._waveform = self.pattern.symbol_units, waveform
 
-    def edges(self, symbols: Symbols, unit_fine: int = ONE_FINE, fraction_fine: int = 0) -> tuple[Indices, Indices]:
+    def edges(
+        self, symbols: Symbols, unit_fine: int = ONE_FINE, fraction_fine: int = 0, *, only_changes: bool = True
+    ) -> tuple[Indices, Indices]:
         """(ticks, states), each [edge], for one symbol in each block. Unless the timer is given, a tick is a unit.
 
         Args:
             unit_fine: the length of a unit, in ticks.
             fraction_fine: how far after tick 0 the first block's CP starts.
+            only_changes: leave out those that keep the state, as where a chip opens in the last one's.
         """
-        return _list_edges(self.pattern, self.code, symbols, unit_fine, fraction_fine)
+        return _list_edges(self.pattern, self.code, symbols, unit_fine, fraction_fine, only_changes)
 
     def to_samples(self, units: Indices) -> Doubles:
         """The times of `units` by a perfect clock."""
@@ -91,16 +96,23 @@ def _pattern(waveform: Waveform, shift: int, steps: int) -> Pattern:
     earlier_edges = np.maximum(edges - 1, 0)
     earlier_units = np.take_along_axis(np.cumsum(units, -1) - units[..., :1], earlier_edges, -1)
     plain = (first_steps + edges if shift > 0 else -1 - first_steps - edges) % steps
-    columns = np.broadcast_arrays(units, earlier_edges, earlier_units, 1 << chips, plain, (plain + steps // 2) % steps)
-    tables = np.stack(columns, 1).astype(np.int32).reshape(len(firsts), len(columns), -1)
+    flips = plain ^ (plain + steps // 2) % steps
+    whole, past = np.divmod(units * waveform.oversampling, steps * abs(shift))
+    samples = whole, past * 2**31 // (steps * abs(shift))
+    columns = np.broadcast_arrays(units, *samples, earlier_edges, earlier_units, 2**31 >> chips, plain, flips)
+    count = TILE_CHIPS * edges.shape[-1]
+    tables = aligned_zeros(len(firsts), len(columns), count + WIDTH)
+    tables[..., :count] = np.stack(columns, 1).reshape(len(firsts), len(columns), count)
     inverted = np.tile(waveform.chips < 0, waveform.blocks_per_frame)
     signs = np.packbits(inverted, axis=1, bitorder="little").copy().view("<i4")
-    return Pattern(tables, phases.reshape(starts.shape), signs, waveform.code_length, symbol_units, steps)
-
-
-@subroutine
-def most_edges(pattern: Pattern, chips: int) -> int:
-    return chips * (pattern.tables.shape[2] // TILE_CHIPS + 1)
+    sizes = (
+        waveform.code_length,
+        symbol_units,
+        steps,
+        waveform.symbol_samples / symbol_units,
+        count + TILE_CHIPS + WIDTH,
+    )
+    return Pattern(tables, phases.reshape(starts.shape), signs, *sizes)
 
 
 @subroutine
@@ -109,58 +121,65 @@ def find_edges(
     code: int,
     symbols: Symbols,
     unit_fine: int,
-    fraction_fine: int,
-    first_chip: int,
-    stop_chip: int,
-    units: Words,
-    errors: Floats,
+    start_fine: int,
+    tile: int,
+    count: int,
+    samples: Floats,
+    rests: Floats,
     states: Words,
 ) -> int:
-    """The edges in these chips of a frame, from a tile's first on. Returns how many. Some leave the state as it is.
+    """The edges in a tile of a frame, which begins at `start_fine`. Returns how many. Some leave the state as it is.
 
-    Fills in each one's `units` from the first chip, how many ticks later than that it falls, and its state.
+    Fills in each one's state, and its time from that beginning if the timer's rate is exactly known: as whole `samples`
+    and a small rest, which 32 bits hold precisely. That includes the rounding to a tick.
 
     Within a chip, an edge takes up the rounding error of the one before. The echo's phase follows the mean of a chip's
     edges, and rounded one by one they can all err the same way, in a pattern that turns one code into another.
     So what is left over before an edge is the fraction of the sum of the earlier ones' exact times.
     """
-    tables, phases, signs, code_length, symbol_units, steps = pattern
-    u, i, per_chip, run = np.uint64, np.int32, tables.shape[2] // TILE_CHIPS, min(code_length, TILE_CHIPS)
-    count = 0
-    for chip in range(first_chip, stop_chip, run):
-        block, tile = chip // code_length, chip // TILE_CHIPS
-        if symbols[block] == ABSORB:
-            continue
-        table, first = tables[phases[symbols[block] - REFLECT & 3, tile]], chip % TILE_CHIPS * per_chip
-        tile_units, sign_bits = tile * TILE_CHIPS * symbol_units, signs[code, tile]
-        # In 32 bits, a time keeps only its fraction of a tick, from -1/2 to 1/2.
-        start, unit = i(fraction_fine + tile_units * unit_fine), i(unit_fine)
-        for edge in range(u(run * per_chip)):
-            at, to = u(first) + edge, u(count) + edge
-            rest = i(table[_EARLIER_EDGES, at] * start) + i(table[_EARLIER_UNITS, at] * unit)
-            next_rest = i(rest) + i(table[_UNITS, at] * unit) + start
-            units[to] = table[_UNITS, at] + (tile_units - first_chip * symbol_units)
-            errors[to] = (np.float32(i(rest)) - np.float32(i(next_rest))) * np.float32(1 / ONE_FINE)
-            plain, inverted = table[_PLAIN_STATE, at], table[_INVERTED_STATE, at]
-            states[to] = inverted if i(table[_CHIP_BIT, at] & sign_bits) else plain
-        count += run * per_chip
-        if (chip + run) % code_length == 0 and (block + 1 == len(symbols) or symbols[block + 1] == ABSORB):
-            units[count], states[count] = (chip + run - first_chip) * symbol_units, steps
-            errors[count] = -i(fraction_fine + (chip + run) * symbol_units * unit_fine) / ONE_FINE
-            count += 1
+    tables, phases, signs, code_length, symbol_units, steps, unit_samples, _ = pattern
+    column, run = tables.shape[2], code_length if code_length < TILE_CHIPS else TILE_CHIPS
+    per_chip, sign_bits, fine_samples = column // TILE_CHIPS, signs[code, tile], unit_samples / unit_fine
+    chip, block = 0, tile * TILE_CHIPS // code_length
+    while chip < TILE_CHIPS and block < len(symbols):
+        if symbols[block] != ABSORB:
+            first = phases[symbols[block] - REFLECT & 3, tile] * tables.shape[1] * column + chip * per_chip
+            for edge in range(0, run * per_chip, WIDTH):
+                at = first + edge
+                # In 32 bits, a time keeps only its fraction of a tick, from -1/2 to 1/2.
+                carried = load_words(tables, at + _EARLIER_EDGES * column) * start_fine
+                carried = carried + load_words(tables, at + _EARLIER_UNITS * column) * unit_fine
+                left = carried + load_words(tables, at + _UNITS * column) * unit_fine + start_fine
+                rest = to_floats(load_words(tables, at + _PAST_SAMPLE * column)) * 2.0**-31
+                store(samples, count + edge, to_floats(load_words(tables, at + _SAMPLE * column)))
+                store(rests, count + edge, rest + (to_floats(carried) - to_floats(left)) * fine_samples)
+                inverted = load_words(tables, at + _SIGN_FACTOR * column) * sign_bits >> 31
+                flips = load_words(tables, at + _FLIPS * column) & inverted
+                store_words(states, count + edge, load_words(tables, at + _STATE * column) ^ flips)
+            count += run * per_chip
+            ends_block = tile * TILE_CHIPS + chip + run == (block + 1) * code_length
+            if ends_block and (block + 1 == len(symbols) or symbols[block + 1] == ABSORB):
+                units = (chip + run) * symbol_units
+                samples[count], states[count] = units * unit_samples, steps
+                rests[count] = -np.int32(start_fine + units * unit_fine) * fine_samples
+                count += 1
+        chip, block = chip + run, block + 1
     return count
 
 
 @kernel
 def _list_edges(
-    pattern: Pattern, code: int, symbols: Symbols, unit_fine: int, fraction_fine: int
+    pattern: Pattern, code: int, symbols: Symbols, unit_fine: int, fraction_fine: int, only_changes: bool
 ) -> tuple[Indices, Indices]:
-    chips = len(symbols) * pattern.code_length
-    guard(chips <= DATA_SYMBOLS)
-    room, count, held = most_edges(pattern, chips), 0, pattern.steps
-    units, errors, found = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.int32)
-    ticks, states = np.empty(room, np.int64), np.empty(room, np.int64)
-    for edge in range(find_edges(pattern, code, symbols, unit_fine, fraction_fine, 0, chips, units, errors, found)):
-        ticks[count] = np.rint((fraction_fine + units[edge] * unit_fine) / ONE_FINE + errors[edge])
-        states[count], count, held = found[edge], count + (found[edge] != held), found[edge]
+    tiles = (len(symbols) * pattern.code_length + TILE_CHIPS - 1) // TILE_CHIPS
+    guard(tiles * TILE_CHIPS <= DATA_SYMBOLS)
+    room, count, held = pattern.most_edges, 0, pattern.steps
+    samples, rests, found = np.empty(room, np.float32), np.empty(room, np.float32), np.empty(room, np.int32)
+    ticks, states = np.empty(tiles * room, np.int64), np.empty(tiles * room, np.int64)
+    for tile in range(tiles):
+        start_fine = fraction_fine + tile * TILE_CHIPS * pattern.symbol_units * unit_fine
+        for edge in range(find_edges(pattern, code, symbols, unit_fine, start_fine, tile, 0, samples, rests, found)):
+            units = (np.float64(samples[edge]) + rests[edge]) / pattern.unit_samples
+            ticks[count] = np.rint((start_fine + units * unit_fine) / ONE_FINE)
+            states[count], count, held = found[edge], count + (found[edge] != held or not only_changes), found[edge]
     return ticks[:count], states[:count]

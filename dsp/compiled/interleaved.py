@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numba.extending import intrinsic
 
 from dsp.compiled.kernel import Floats, Indices, inlined
-from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, Lanes, _address, _shuffle, fill, load
+from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, Lanes, _shuffle, fill, load
 
 
 @intrinsic
@@ -18,21 +16,6 @@ def times_j(_: Any, values: Any) -> Any:
         return builder.fmul(swapped, _VECTOR([-1.0, 1.0] * (WIDTH // 2)))
 
     return _LANES(_LANES), generate
-
-
-@intrinsic
-def tally(_: Any, array: Any, index: Any, plus: Any, minus: Any) -> Any:
-    """Add int(plus) - int(minus) to eight elements of an int32 array. Such sums are exact, in any order."""
-    if array.layout != "C" or array.dtype != types.int32:
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        whole = ir.VectorType(ir.IntType(32), WIDTH)
-        address = _address(context, builder, array, given, whole)
-        change = builder.sub(builder.fptosi(given[2], whole), builder.fptosi(given[3], whole))
-        builder.store(builder.add(builder.load(address, align=4), change), address, align=4)
-
-    return types.void(array, types.intp, _LANES, _LANES), generate
 
 
 @inlined

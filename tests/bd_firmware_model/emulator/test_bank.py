@@ -57,9 +57,8 @@ def test_tags_add_up():
     assert both == pytest.approx(first + second, abs=1e-7)
 
 
-@pytest.mark.parametrize(("doppler_hz", "error_db"), [(0.0, -80), (1.0, -80), (40.0, -55)])
-def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, doppler_hz, error_db):
-    """Together, a moving gain is also brought up to date where a chip opens and the switch stays as it is."""
+@pytest.mark.parametrize("doppler_hz", [0.0, 1.0, 40.0])
+def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, doppler_hz):
     kinds = {}, {"switch": "ideal"}, {"modulation": "qpsk"}, {"circuit": Circuit(transition_us=3)}, {"timing": "ideal"}
     specs = [TagSpec(Address(1 + n, (1, -3)[n % 2]), clock_ppm=900 * n, **kinds[n % 5]) for n in range(15)]
     results = []
@@ -70,7 +69,7 @@ def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, do
         bank.set_level_db(2, -10)
         results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
     assert results[0][0].any() and results[0][1] == results[1][1]
-    assert decibels(results[0][0] - results[1][0]) < decibels(results[0][0]) + error_db
+    assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
 
 
 @settings(max_examples=15)
