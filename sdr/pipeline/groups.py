@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
-_GROUP_FRAMES = 48
+_GROUP_FRAMES = 192
 
 
 class Groups(Generic[Item]):

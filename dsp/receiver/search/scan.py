@@ -9,6 +9,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel, subroutine
+from dsp.compiled.planes import Planes, get, put
 from dsp.compiled.simd import WIDTH, add_product, conj, fill, load, load_mixed, pairs, powers, store, store_mixed, total
 from dsp.compiled.trig import scaled
 from dsp.receiver.tags.cancel.echoes import Echoes
@@ -84,7 +85,7 @@ def _scan(
         len(codes.chips),
         (len(weights.blocks), len(band.active)),
     )
-    guard(nulls.shape == incident.shape == (blocks * length, carriers) and shifts % WIDTH == 0)
+    guard(nulls.shape == incident.shape == (blocks * length, carriers) and shifts % WIDTH == length % 4 == 0)
     block_powers, null_power = _weigh(nulls, band.active, weights)
     inverses, inverse_powers, points = np.empty_like(incident), fill(0.0), fill(0.0)
     for symbol in range(len(nulls)):
@@ -93,39 +94,40 @@ def _scan(
             inverse = active / (powers(sent) + 1e-30)
             store_mixed(inverses, symbol * carriers + k, conj(sent) * inverse)
             inverse_powers, points = inverse_powers + inverse, points + active
-    # I and Q lie apart, so that eight neighbours can be loaded from anywhere without shuffling.
     width, cells = carriers + shifts, np.empty((len(nulls), groups * shifts), np.complex64)
-    heard = np.zeros((length, 2 * width), np.float32)
+    heard = np.zeros((2, length, width), np.float32)
     for block in range(blocks):
         weights.blocks[block] *= np.sqrt(total(points) / total(inverse_powers))
         first, stop = block * length, (block + 1) * length
         for chip in range(length):
             for k in range(0, carriers, WIDTH):
                 null = load(nulls, (first + chip) * carriers + k) * (load(weights.nulls, k) * weights.blocks[block])
-                store(heard, 2 * width * chip + shifts // 2 + k, null.real)
-                store(heard, 2 * width * chip + shifts // 2 + k + width, null.imag)
+                put(heard, width * chip + shifts // 2 + k, null)
         _correlate(band, heard, inverses[first:stop], cells[first:stop])
         chips_to_codes(codes, cells[first:stop].reshape(-1).view(np.float32), 2 * groups * shifts)
     return cells.reshape(blocks, length, groups, shifts), block_powers, null_power
 
 
 @inlined
-def _correlate(band: _Band, heard: Floats, inverses: Samples, cells: Samples) -> None:
+def _correlate(band: _Band, heard: Planes, inverses: Samples, cells: Samples) -> None:
     """Eight shifts at a time: each carrier against the eight nulls on which those would put it."""
-    (groups, shifts), (chips, carriers), width = band.scales.shape, inverses.shape, heard.shape[1] // 2
+    (groups, shifts), (chips, carriers), width = band.scales.shape, inverses.shape, heard.shape[2]
+    flat, step = inverses.flat, np.uint64(carriers)
     for group in range(groups):
         for place in range(0, shifts, WIDTH):
             first = max(band.bounds[group], shifts // 2 - place - WIDTH)
             stop, at = min(band.bounds[group + 1], shifts // 2 + carriers - place), group * shifts + place
-            for chip in range(0, chips, 2):  # two sums at once keep the multipliers busy
-                one = two = pairs(fill(0.0), fill(0.0))
+            scale = load(band.scales, at)
+            for chip in range(0, chips, 4):  # four sums at once keep the multipliers busy
+                a = b = c = d = pairs(fill(0.0), fill(0.0))
                 for k in range(first, stop):
-                    n = 2 * width * chip + k + place
-                    one = add_product(one, pairs(load(heard, n), load(heard, n + width)), inverses[chip, np.uint64(k)])
-                    later = pairs(load(heard, n + 2 * width), load(heard, n + 3 * width))
-                    two = add_product(two, later, inverses[chip + 1, np.uint64(k)])
-                store(cells, chip * groups * shifts + at, one * load(band.scales, at))
-                store(cells, (chip + 1) * groups * shifts + at, two * load(band.scales, at))
+                    n, m = chip * width + k + place, np.uint64(chip * carriers + k)
+                    a = add_product(a, get(heard, n), flat[m])
+                    b = add_product(b, get(heard, n + width), flat[m + step])
+                    c = add_product(c, get(heard, n + 2 * width), flat[m + step + step])
+                    d = add_product(d, get(heard, n + 3 * width), flat[m + step + step + step])
+                for row, summed in enumerate((a, b, c, d)):
+                    store(cells, (chip + row) * groups * shifts + at, summed * scale)
 
 
 @subroutine

@@ -5,6 +5,7 @@ them, and strong tags even turn that repeat's sign. The cyclic prefix has neithe
 and the carrier offset within a subcarrier. The training then gives the frame and the whole number of subcarriers.
 """
 
+import cmath
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,7 +13,8 @@ import numpy as np
 import scipy.fft
 
 from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, add_product, conj, fill, load, pairs, powers, store, total
+from dsp.compiled.planes import Planes, get, to_planes
+from dsp.compiled.simd import WIDTH, conj, fill, pairs, powers, store
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.waveform.frame import training
 from dsp.waveform.numerology import GAP_SYMBOLS, Waveform
@@ -51,9 +53,9 @@ def prefix_correlation(waveform: Waveform, window: Samples) -> tuple[Samples, in
     drifts = cp * np.arange(-reach, reach + 1)
     sums = _prefix_sums(parts, drifts, cp)
     drift, start = divmod(int(np.abs(sums).argmax()), span)
-    best = sums[drift, start]
+    best = sums.item(drift, start)
     score = abs(best) ** 2 / max(variance * cp / span, 1e-30)
-    return normalised, start, float(np.angle(best)) / (2 * np.pi * size), float(score)
+    return normalised, start, cmath.phase(best) / (2 * np.pi * size), float(score)
 
 
 def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) -> FrameCandidate | None:
@@ -65,32 +67,31 @@ def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) 
     size, cp, span = waveform.fft_samples, waveform.cp_samples, waveform.symbol_samples
     known = training(waveform)
     places = hop_symbols(waveform) + 1
-    rows = normalised[start + cp // 2 :][: span * (places + len(known) - 1)].reshape(-1, span)
+    symbols = -(-(places + len(known) - 1) // WIDTH) * WIDTH
+    rows = normalised[start + cp // 2 :][: span * symbols].reshape(-1, span)
     reach = min(int(max_cfo_hz / waveform.subcarrier_spacing_hz) + 1, size // 2)
     shifts, wanted, references = _shifted_training(waveform, reach)
     spectra = scipy.fft.fft(_derotate(rows, cfo, size), overwrite_x=True)
-    bin_power = np.square(spectra.view(np.float32)).sum(0).reshape(-1, 2).sum(1)
+    bin_power = np.square(spectra.view(np.float32)).sum(0)
+    bin_power = bin_power[::2] + bin_power[1::2]
     ceiling = np.sort(bin_power)[-waveform.fft_size // 4]  # a tone must not outweigh the rest
-    around = spectra.take(wanted, 1)  # [symbol, even or odd, bin]
-    around *= (np.maximum(bin_power, ceiling) + 1e-30)[wanted] ** -0.5
+    around = spectra.T[wanted]  # [bin, symbol]
+    around.view(np.float32)[:] /= np.sqrt(np.maximum(bin_power[wanted, None], max(ceiling, 1e-30)))
 
     # Most places and shifts are ruled out at once: a real channel is alike on neighbouring subcarriers.
-    correlation = _neighbour_correlation(around, references)
-    if correlation.max() < _LEAST_CORRELATION * len(known):
+    correlation = _neighbour_correlation(to_planes(around, 1), references)[:, :places]
+    if correlation.max() < (_LEAST_CORRELATION * len(known)) ** 2:
         return None
-    at_place, at_shift = np.unravel_index(
-        np.argpartition(correlation.ravel(), -_FINALISTS)[-_FINALISTS:], correlation.shape
-    )
-    carriers = known.shape[1]
-    symbols, columns = at_place[:, None] + np.arange(len(known)), at_shift[:, None] // 2 + np.arange(carriers)
-    bins = around[symbols[:, :, None], at_shift[:, None, None] % 2, columns[:, None, :]]
+    at_shift, at_place = np.divmod(correlation.ravel().argpartition(-_FINALISTS)[-_FINALISTS:], places)
+    offsets = np.arange(len(known))[:, None] + 2 * symbols * np.arange(known.shape[1])
+    bins = around.take((at_shift * symbols + at_place)[:, None, None] + offsets)  # [finalist, symbol, carrier]
 
     slack = min(cp + int(_CRYSTAL_SFO * places * span), size // 4)
     lags = np.arange(-slack, slack + 1, max(1, waveform.oversampling // 2))
-    profile = scipy.fft.ifft(np.sum(bins * references[at_shift, :, :carriers], axis=1), size // 2, norm="forward")
+    profile = scipy.fft.ifft((bins * references[at_shift]).sum(axis=1), size // 2, norm="forward")
     profile = profile.take(lags + cp - cp // 2, axis=1, mode="wrap")
-    scores = np.abs(profile) ** 2 / (np.sum(np.abs(bins) ** 2, axis=(1, 2))[:, None] + 1e-30)
-    finalist, lag = np.unravel_index(scores.argmax(), scores.shape)
+    scores = np.abs(profile) ** 2 / (np.square(bins.view(np.float32)).sum(axis=(1, 2))[:, None] + 1e-30)
+    finalist, lag = divmod(int(scores.argmax()), len(lags))
     if scores[finalist, lag] < _TRAINING_SCORE:
         return None
     place, shift = at_place[finalist], at_shift[finalist]
@@ -101,13 +102,9 @@ def search(waveform: Waveform, window: Samples, max_cfo_hz: float = MAX_CFO_HZ) 
 
 @cache
 def _shifted_training(waveform: Waveform, reach: int) -> tuple[Indices, Indices, Samples]:
-    """The shifts; the bins that they cover, [even or odd, bin]; and conj(training), [shift, symbol, carrier].
-
-    The last two are padded to whole vectors.
-    """
+    """The shifts; the bins that they cover; and conj(training), [shift, symbol, carrier]."""
     size, known, shifts = waveform.fft_samples, training(waveform), np.arange(-reach, reach + 1)
-    known = np.pad(known, ((0, 0), (0, -known.shape[1] % WIDTH)))
-    wanted = waveform.carriers[0] - reach + np.arange(2)[:, None] + 2 * np.arange(known.shape[1] + reach)
+    wanted = np.arange(waveform.carriers[0] - reach, waveform.carriers[-1] + reach + 1)
     advance = np.exp(2j * np.pi * waveform.symbol_samples / size * np.outer(shifts, np.arange(len(known))))
     return shifts, wanted % size, (advance[..., None] * known).conj().astype(np.complex64)
 
@@ -144,33 +141,24 @@ def _derotate(rows: Samples, cfo: float, size: int) -> Samples:
 
 
 @kernel
-def _neighbour_correlation(bins: Samples, references: Samples) -> Floats:
-    """[place, shift]: |sum_k h[k + 1] conj(h[k])| over the bins' energy, for the channel h that the training implies.
+def _neighbour_correlation(bins: Planes, references: Samples) -> Floats:
+    """[shift, place]: |sum_k h[k + 1] conj(h[k]) / the bins' energy|^2, for the channel h that the training implies.
 
-    Args:
-        bins: [symbol, even or odd, bin], from the lowest shift's lowest subcarrier up.
+    `bins` is [bin, symbol] after a spare row, from the lowest shift's lowest subcarrier up. The last places are void.
     """
-    shifts, symbols, carriers = references.shape
-    correlation = np.empty((len(bins) - symbols + 1, shifts), np.float32)
-    width = carriers + WIDTH
-    channels, zero = np.zeros(shifts * width, np.complex64), fill(0.0)
-    for place in range(len(correlation)):
-        for shift in range(shifts):
-            energy = zero
-            for vector in range(carriers // WIDTH):
-                k, estimate = vector * WIDTH, pairs(zero, zero)
+    (shifts, symbols, carriers), places, zero = references.shape, bins.shape[2], fill(0.0)
+    correlation = np.empty((shifts, places), np.float32)
+    for shift in range(shifts):
+        for place in range(0, places, WIDTH):
+            neighbours, below, energy = pairs(zero, zero), pairs(zero, zero), fill(1e-30)
+            for k in range(carriers):
+                channel = pairs(zero, zero)
                 for symbol in range(symbols):
-                    seen = load(bins, (2 * (place + symbol) + shift % 2) * bins.shape[2] + shift // 2 + k)
-                    estimate = add_product(estimate, seen, load(references, (shift * symbols + symbol) * carriers + k))
+                    seen = get(bins, (1 + shift + 2 * k) * places + place + symbol)
+                    channel += seen * references[shift, symbol, k]
                     energy += powers(seen)
-                store(channels, shift * width + k, estimate)
-            correlation[place, shift] = 1 / (total(energy) + 1e-30)
-        for shift in range(shifts):  # apart, since a load across two fresh stores would wait for both
-            neighbours = pairs(zero, zero)
-            for vector in range(carriers // WIDTH):
-                at = shift * width + vector * WIDTH
-                neighbours += load(channels, at + 1) * conj(load(channels, at))
-            correlation[place, shift] *= np.sqrt(total(neighbours.real) ** 2 + total(neighbours.imag) ** 2)
+                neighbours, below = neighbours + channel * conj(below), channel
+            store(correlation, shift * places + place, powers(neighbours * (1.0 / energy)))
     return correlation
 
 

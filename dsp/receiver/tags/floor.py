@@ -166,6 +166,7 @@ def _estimate(values: Samples, limits: Limits, floor: Floor, frame: int, block: 
     """Fill in the rest of one block's `floor`, from its profile and its subspace power."""
     (_, _, codes, nulls), level = values.shape, floor.level[frame, block]
     weights, cell, shares = scratch[0], scratch[1], scratch[2]
+    count, even_share = np.float32(nulls), np.float32(nulls / codes)
     block_level, kept = _censored_means(floor.subspace_power[frame, block], limits.leaking, level)
     floor.block_level[frame, block], floor.dof[frame, block] = block_level, (kept - 1) * limits.dimensions
     for k in range(nulls):
@@ -175,8 +176,8 @@ def _estimate(values: Samples, limits: Limits, floor: Floor, frame: int, block: 
         for k in range(nulls):
             cell[k] = power(values[frame, block, code, k]) * weights[k]
             energy += cell[k]
-        floor.snr[frame, block, code] = energy / (nulls * level[code])
-        scale = np.float32(nulls / codes) / (energy + np.float32(nulls * LEAST_FLOOR))
+        floor.snr[frame, block, code] = energy / (count * level[code])
+        scale = even_share / (energy + count * np.float32(LEAST_FLOOR))
         for k in range(nulls):
             shares[k] += cell[k] * scale
     stands_out = False
