@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection
+from itertools import chain
 from operator import attrgetter
 from typing import cast
 
@@ -126,7 +127,7 @@ class LinkRecord:
 
 def _measured(frames: Collection[FrameInfo]) -> Doubles:
     """[figure]: the sums of what the frames could measure, and then how many could."""
-    values = np.array([*map(_FIELDS, frames)]).reshape(len(frames), len(_NAMES)).T
+    values = np.fromiter(chain.from_iterable(map(_FIELDS, frames)), float).reshape(-1, len(_NAMES)).T
     values[0], values[2] = -10 * np.log10(values[0]), 1e6 * values[2]  # the SNR is against the mean power in any fade
     return np.array([np.nansum(values, axis=1), np.count_nonzero(~np.isnan(values), axis=1)])
 

@@ -39,8 +39,8 @@ def excess(scan: Scan, groups: Indices, odds: Doubles) -> Excess:
     """`odds`, [code, shift], weighs the energies when the likeliest sources are chosen."""
     energy, noise, spread = energies(scan.cells, scan.block_powers, groups)
     before = (energy - noise) / spread
-    codes, places = np.nonzero(before > _WORTH_EXPLAINING)
-    order, deviations = np.argsort(-(energy * odds)[codes, places], kind="stable"), before.copy()
+    codes, places = (before > _WORTH_EXPLAINING).nonzero()
+    order, deviations = (energy * -odds)[codes, places].argsort(kind="stable"), before.copy()
     _explain(scan.cells, codes[order], places[order], groups, energy, noise, spread, deviations)
     explained = (before > _SOURCE) & (deviations < _WORTH_EXPLAINING)
     return Excess(

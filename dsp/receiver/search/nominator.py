@@ -47,6 +47,7 @@ class Nominator:
             self.period_frames * size,
             waveform.code_length * waveform.active_carriers,
         )
+        self._shift_odds = np.where(self._scanner.shifts > 0, _POSITIVE_ODDS, 1.0)
         self._glance = Glance(self._possible, self._scanner.groups, self._period_blocks)
         self._glance_blocks = self.look_frames * size // _GLANCE_SHARE
         self.schedule, self.attentive, self._ended = LookSchedule(), False, False
@@ -58,14 +59,16 @@ class Nominator:
         return address.code, (address.shift - self._scanner.shifts.item(0)) // 2
 
     def flags(self, addresses: Iterable[Address]) -> Flags:
-        flags = np.zeros_like(self._possible)
+        flags = np.zeros(self._possible.shape, bool)
         for address in filter(self.covers, addresses):
             flags[self.place(address)] = True
         return flags
 
     def addresses(self, chosen: Flags) -> Iterable[Address]:
         """The strongest first."""
-        codes, places = np.nonzero(chosen & self._possible)
+        codes, places = (chosen & self._possible).nonzero()
+        if not len(codes):
+            return ()
         order = np.argsort(-self.energy[codes, places], kind="stable")
         return map(Address, codes[order].tolist(), self._scanner.shifts[places[order]].tolist())
 
@@ -102,12 +105,12 @@ class Nominator:
             self.schedule.after_glance()
             return False
         (scan, left), groups = _joined(taken), self._scanner.groups
-        odds = np.where(self.known, _KNOWN_ODDS, 1.0) * np.where(self._scanner.shifts > 0, _POSITIVE_ODDS, 1.0)
+        odds = np.where(self.known, _KNOWN_ODDS, 1.0) * self._shift_odds
         self.deviations, self.explained, self.energy, _ = found = excess(scan, groups, odds)
         self._glance.get_used_to(found)
         dwarfed = (self.energy < _DWARFED * self.energy.max(axis=1, keepdims=True)) & (self.deviations < _FAINT)
         steps = np.minimum(self.deviations - _DRIFT, np.where(dwarfed, _DWARFED_STEP, np.inf))
-        self._evidence = np.clip(self._evidence + steps, 0, _SURE)
+        self._evidence = np.minimum(np.maximum(self._evidence + steps, 0), _SURE)
         self.sure = (self._evidence == _SURE) & self._possible
         self.active = self.sure | (self.deviations > _ACTIVE)
         news = bool((self._evidence[self._possible & ~self.known] > _SURE / 2).any())

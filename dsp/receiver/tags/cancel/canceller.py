@@ -1,7 +1,7 @@
 """Takes all the tags' echoes out of the nulls, and keeps each wanted sideband to put back after despreading."""
 
 from collections.abc import Callable
-from copy import copy, deepcopy
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -90,7 +90,7 @@ class TagCanceller:
             residual = grid._replace(nulls=grid.nulls.copy() if count < len(cancelled) else np.empty_like(grid.nulls))
         if thorough is not None:
             wanted[thorough] = True
-        for frame in np.flatnonzero(wanted | floor.updates).tolist():
+        for frame in (wanted | floor.updates).nonzero()[0].tolist():
             cancel = wanted.item(frame)
             learn = floor.updates[frame] and (self._fits < _FIRST_FITS or frame - last >= _LEARNING_FRAMES)
             if not (roster and (cancel or learn)):
@@ -176,7 +176,7 @@ class TagCanceller:
 
     def _frozen(self, given: FrameInput) -> Preview:
         twin = copy(self)
-        twin._learnt, twin._harmonics = deepcopy(self._learnt), self._harmonics.copy()
+        twin._learnt, twin._harmonics = Learnt(*(each.copy() for each in self._learnt)), self._harmonics.copy()
 
         def preview(nulls: Samples, data: Samples) -> Cleaned:
             blocks = given._replace(nulls=widen(nulls, self._active), data=widen(data, self._active))

@@ -1,6 +1,7 @@
 """The detection stage: each listened tag's symbols, from the cells of its shift."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Detection:
         self, first_number: int, sidebands: dict[int, Sideband], direct: Samples, roster: Roster
     ) -> TagDecisions:
         """In the blocks that are usable on every shift."""
-        blocks = np.flatnonzero(np.all([sideband.floor.usable for sideband in sidebands.values()], axis=0))
+        blocks = reduce(np.logical_and, [sideband.floor.usable for sideband in sidebands.values()]).ravel().nonzero()[0]
         decisions = _undecided(roster, blocks)
         if roster is not self._roster:
             self._roster, self._parts = roster, self._split(roster)

@@ -3,6 +3,8 @@
 That shrinks the one direction of a cell that lies along the direct channel, until it is no noisier than the others.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from dsp.compiled.guard import guard
@@ -26,8 +28,8 @@ def observe(
         shared = [other.codes for each, other in all_tags.by_shift.items() if each != shift]
         has_mirror = ~own.keyed & ~np.isin(own.codes, np.concatenate(shared)) if shared else ~own.keyed
         _observe(sidebands[shift], blocks, own.columns, own.codes, own.keyed, has_mirror, plain, values, floor, mirror)
-    dof = np.min([sidebands[shift].dof for shift in roster.by_shift or sidebands], axis=0).ravel()[blocks]
-    channel = direct.reshape(-1, shape[2])[blocks]
+    dof = reduce(np.minimum, [sidebands[shift].dof for shift in roster.by_shift or sidebands]).take(blocks)
+    channel = direct.reshape(-1, shape[2]).take(blocks, axis=0)
     return plain, Despread(values, floor, dof, mirror, channel, roster.codes, roster.shifts)
 
 
