@@ -176,7 +176,7 @@ class TagCanceller:
 
     def _frozen(self, given: FrameInput) -> Preview:
         twin = copy(self)
-        twin._learnt, twin._harmonics = Learnt(*(each.copy() for each in self._learnt)), self._harmonics.copy()
+        twin._learnt, twin._harmonics = Learnt._make(map(np.copy, self._learnt)), self._harmonics.copy()
 
         def preview(nulls: Samples, data: Samples) -> Cleaned:
             blocks = given._replace(nulls=widen(nulls, self._active), data=widen(data, self._active))

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dsp.compiled.planes import to_planes
 from dsp.receiver.sync import acquisition, preamble
 from dsp.receiver.sync.demodulator import demodulate, demodulator_for
 from dsp.receiver.sync.kalman import advance, observe, start_track
@@ -101,13 +102,13 @@ def test_dc_is_parted_from_the_leak_and_averaged_over_gaps_until_it_steps(cfo):
 
 def test_search_kernels():
     rng = np.random.default_rng(1)
-    bins, references = noise(rng, 9, 2, 18), noise(rng, 5, 3, 16)
-    correlation = acquisition._neighbour_correlation(bins, references)
-    for symbol, shift in np.ndindex(7, 5):
-        seen = bins[symbol : symbol + 3, shift % 2, shift // 2 :][:, :16]
+    bins, references = noise(rng, 33, 16), noise(rng, 5, 3, 15)
+    correlation = acquisition._neighbour_correlation(to_planes(bins, 1), references)
+    for symbol, shift in np.ndindex(14, 5):
+        seen = bins[shift::2, symbol : symbol + 3][:15].T
         channel = np.sum(seen * references[shift], axis=0)
         expected = abs(np.vdot(channel[:-1], channel[1:])) / np.sum(np.abs(seen) ** 2)
-        assert correlation[symbol, shift] == pytest.approx(expected, rel=1e-4)
+        assert correlation[shift, symbol] == pytest.approx(expected**2, rel=1e-4)
     window = noise(rng, 6, 18) * np.float32(np.arange(1, 7))[:, None] + np.float32(2)
     levelled, (folded,), _ = acquisition._fold_prefixes(window.ravel(), 16, 18, 1)
     parts = noise(rng, 2, 18)
