@@ -3,9 +3,11 @@
 import os
 import time
 from collections import deque
-from typing import cast
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, cast
 
-from sdr.base.summary import Part, Report, Summary, combine
+from sdr.base.summary import Part, Report, Summary, combine, finite
 from sdr.link.notices import Changed, Reported, decode_notice
 from sdr.nodes.backends.wirings import wiring_for
 from sdr.nodes.core.messages import Heard, Printed, Relayed, Took
@@ -24,6 +26,7 @@ from sdr.pipeline.session import Listener, Session
 
 _GOODBYE_S = 0.5  # the longest from the end of a sender's signal to its goodbye
 _POSTS_AT_ONCE = 32  # between two chunks, so that a long file of commands does not hold up the samples
+_TAGS_AT_ONCE = 32  # likewise, of a summary
 
 
 class _Feeder:
@@ -39,8 +42,12 @@ class _Feeder:
         self._tag_reports: Report = {}
         self._changes: deque[Changed] = deque(maxlen=1024)  # made by bd, in samples that are still to come
         self._received = self._lost = 0
+        self._entries_to_come: Iterator[Any] | None = None  # of the next summary's tags
+        self._entries: list[Any] = []
+        self._gathered: list[Any] | None = None
         node.hub.control.on(Changed, self._changes.append)
         node.hub.control.on(Reported, self._keep_report)
+        node.gather = self._gather
         node.summarise, node.conclude = self._summary, lambda last: self._conclude(cast(Summary, last))
 
     def add_listeners(self, publisher: Listener | None) -> None:
@@ -64,7 +71,7 @@ class _Feeder:
         node, session, source, inlet = self._node, self._session, self._source, self._node.inlet
         session.figures.expects_payload = node.job.payload is not None and os.path.getsize(node.job.payload) > 0
         source.start(session)
-        self._send_status()  # before the first read starts a loopback's clock: a crowd's summary takes long
+        self._send_status(now=True)  # before the first read starts a loopback's clock: a crowd's summary takes long
         node.cleanup.callback(session.flush)
         if inlet:
             inlet.grant()
@@ -76,7 +83,9 @@ class _Feeder:
             had_frames = session.receiver.counters.frames
             if chunk is not None:
                 self._process(chunk, wanted - self._received)
-            self._send_status(now=session.receiver.counters.frames > 0 and not had_frames)
+            if session.receiver.counters.frames and not had_frames:
+                node.status_due_s = 0.0
+            self._send_status()
 
     def _send_status(self, now: bool = False) -> None:
         if summary := self._node.status(now):
@@ -127,7 +136,13 @@ class _Feeder:
     def _keep_report(self, message: Reported) -> None:
         self._bd_report = message.report
         if isinstance(tags := message.report.get("tags"), dict):  # a large crowd's come in parts
-            self._tag_reports |= tags
+            self._tag_reports |= finite(tags)
+
+    def _gather(self) -> bool:
+        self._entries_to_come = self._entries_to_come or self._session.figures.tag_entries()
+        self._entries += (some := list(islice(self._entries_to_come, _TAGS_AT_ONCE)))
+        self._gathered = self._entries if len(some) < _TAGS_AT_ONCE else None
+        return self._gathered is not None
 
     def _summary(self) -> Summary:
         inlet = self._node.inlet
@@ -136,7 +151,8 @@ class _Feeder:
                 if isinstance(message, Reported) and isinstance(message.report, dict):
                     self._keep_report(message)
         parts = self._pace.part(), self._answerer.part(), _bd_part(self._bd_report)
-        summary = combine(self._session.summary(), *parts)
+        summary = combine(self._session.figures.summary(self._gathered), *parts)
+        self._entries_to_come, self._entries, self._gathered = None, [], None
         return with_emulated(combine(summary, self._source.part(summary)), self._tag_reports, self._node.config)
 
     def _conclude(self, summary: Summary) -> Summary:

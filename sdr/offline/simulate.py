@@ -7,7 +7,7 @@ from dsp.access.orders import Orders
 from dsp.transmitter import FixedPayload, Transmitter
 from sdr.base.control import Command, ControlMessage, ControlRouter, ReaderOrders
 from sdr.base.durations import to_samples
-from sdr.base.summary import Summary, combine
+from sdr.base.summary import Summary, combine, finite
 from sdr.base.truth import TruthTap
 from sdr.config import Config
 from sdr.link.ends import chunk_samples, window_samples
@@ -64,5 +64,6 @@ def simulate(
             wanted = 0 if until(session) else wanted - len(samples)
         session.flush()
     finally:
-        summary = session.close(with_emulated(combine(session.summary(), answerer.part()), scene.reports(), config))
+        summary = combine(session.summary(), answerer.part())
+        summary = session.close(with_emulated(summary, finite(scene.reports()), config))
     return summary

@@ -12,7 +12,7 @@ from sdr.pipeline.tag_entries import unheard_entry
 def with_emulated(summary: Summary, reports: Mapping[str, Any], config: Config) -> Summary:
     """Each emulated tag with an ID gets an entry, heard or not, and these come last in the emulator's order.
 
-    `reports` go by `tag_name`. They come over a link, perhaps from another version.
+    `reports` go by `tag_name`, and have been through `finite`. They come over a link, perhaps from another version.
     """
     by_id = {truth_name(tag): tag for tag in summary["tags"] if tag["id"]}
     tags = [tag for tag in summary["tags"] if not tag["id"]]
@@ -24,7 +24,7 @@ def with_emulated(summary: Summary, reports: Mapping[str, Any], config: Config) 
 
 
 def _with_report(tag: TagSummary, report: Any) -> TagSummary:
-    tag = tag | {"emulator": finite(report)}
+    tag = tag | {"emulator": report}
     due = report.get("packets_due") if tag["id"] and isinstance(report, dict) else None
     if isinstance(due, int) and due and not (tag["delivered_packets"] or tag["due_packets"]):  # it has no record
         tag |= {"due_packets": due, "delivery_ratio": 0.0}

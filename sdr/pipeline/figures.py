@@ -1,8 +1,9 @@
 """The figures of one reception. They move on with the samples alone, and a summary only reads them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import TagMessage
@@ -19,7 +20,7 @@ from sdr.base.summary import (
     unlisted_warnings,
     unread_codes,
 )
-from sdr.base.tag_summary import tag_remarks, truth_name
+from sdr.base.tag_summary import TagSummary, tag_remarks, truth_name
 from sdr.base.truth import PrimaryBits, Truth, tag_name
 from sdr.config import Config
 from sdr.pipeline.bit_rates import BitRates
@@ -31,7 +32,7 @@ from sdr.pipeline.scoring.delivery import Packet, lost_by_sequence
 from sdr.pipeline.scoring.inventory import score_inventory
 from sdr.pipeline.scoring.scorer import Scorer
 from sdr.pipeline.scoring.tag_scores import unscored
-from sdr.pipeline.scoring.timeliness import UNTIMED
+from sdr.pipeline.scoring.timeliness import UNTIMED, Times
 from sdr.pipeline.scoring.truth_check import FOREIGN_TRUTH, TruthCheck
 from sdr.pipeline.tag_entries import delivery_fields, heard_fields, id_entry
 
@@ -118,10 +119,11 @@ class ReceptionFigures:
         """The last whole frame of an outage that still lasts. Its truth says how many packets were lost in it."""
         return self._link.missed_frame(self._now())
 
-    def summary(self) -> Summary:
+    def summary(self, tags: list[Any] | None = None) -> Summary:
+        """`tags` are those of `tag_entries`, if they have been gathered already."""
         now, listened = self._now(), set(self._config.addresses)
-        times, all_times = ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
-        tags = [tag | times.get(truth_name(tag), UNTIMED) for tag in self._tag_entries(now)]
+        tags = list(self.tag_entries()) if tags is None else tags
+        _, all_times = self._times()
         start_s = self._clock.time_s(0)
         read_s = {tag["id"]: tag["first_heard_s"] - start_s for tag in tags if tag["id"] and tag["first_heard_s"]}
         # With a downlink, any code may hold replies, or have been granted.
@@ -131,7 +133,7 @@ class ReceptionFigures:
             {
                 **self.link_part(),
                 "unlisted_codes": sorted(busy | {tag["code"] for tag in tags if not (tag["listed"] or tag["id"])}),
-                "tags": tags,
+                "tags": [],
                 **self._rates.fields(tags, self._clock.time_s(now) - start_s),
                 **all_times,
                 "inventory": score_inventory(self._listed_ids, read_s) if self._waveform.downlink else None,
@@ -143,7 +145,31 @@ class ReceptionFigures:
                 "error": None,
             }
         )
+        summary["tags"] = tags
         return combine(summary, {"warnings": self._final_warnings(summary, now)}) if self.ended else summary
+
+    def tag_entries(self) -> Iterator[Any]:
+        """The listed tags come first, and those with an ID last. The reception may go on from one to the next."""
+        trusts_truth, records, inventory = not self.truth_is_foreign, self._receiver.records, self._receiver.inventory
+        scores, (times, _) = self._scorer.tags(self._now(), trusts_truth), self._times()
+        lost_by_truth = self._scorer.lost_packets(self.missed_frame()) if trusts_truth else {}
+        keys = [(key, None) for key in records if not inventory.id_of(key)]
+        for key, read in [*keys, *((read.key, read) for read in inventory.records.values())]:
+            record, column, entry = records.get(key), self._listed.column_of.get(key), None
+            if record and (column is not None or record.first_heard is not None):
+                # The scorer counts by the listed modulation, which may have proved wrong.
+                scored = column is not None and record.codec.modulation == self._listed.codecs[column].modulation
+                lost = lost_by_truth.get(tag_name(None if read else record.codec.address, inventory.id_of(key)))
+                if lost is None:
+                    lost = lost_by_sequence(record, self._waveform, self._now())
+                entry = (
+                    {"listed": column is not None, "emulator": None}
+                    | heard_fields(record, self._clock, self.tags_as_of)
+                    | delivery_fields(record, lost)
+                    | {**(scores[column] if column is not None and scored else unscored(record.blocks))}
+                )
+            if whole := id_entry(read, self._clock, entry) if read else entry:
+                yield finite(whole | times.get(truth_name(cast(TagSummary, whole)), UNTIMED))
 
     def link_part(self) -> dict[str, Any]:
         """The summary's keys that cost the same however many tags there are."""
@@ -189,29 +215,8 @@ class ReceptionFigures:
         name = tag_name(None if tag_id else message.address, tag_id)
         return Packet(message.address, message.end_block + 1 - length, message.end_block, name, message.sequence)
 
-    def _tag_entries(self, now: int) -> list[Any]:
-        trusts_truth, as_of, entries = not self.truth_is_foreign, self.tags_as_of, {}
-        scores = self._scorer.tags(now, trusts_truth)
-        lost_by_truth = self._scorer.lost_packets(self.missed_frame()) if trusts_truth else {}
-        for key, record in self._receiver.records.items():  # the listed tags' come first
-            column = self._listed.column_of.get(key)
-            if column is None and record.first_heard is None:
-                continue
-            # The scorer counts by the listed modulation, which may have proved wrong.
-            scored = column is not None and record.codec.modulation == self._listed.codecs[column].modulation
-            tag_id = self._receiver.inventory.id_of(key)
-            lost = lost_by_truth.get(tag_name(None if tag_id else record.codec.address, tag_id))
-            if lost is None:
-                lost = lost_by_sequence(record, self._waveform, now)
-            entries[key] = (
-                {"listed": column is not None, "emulator": None}
-                | heard_fields(record, self._clock, as_of)
-                | delivery_fields(record, lost)
-                | {**(scores[column] if column is not None and scored else unscored(record.blocks))}
-            )
-        ids = self._receiver.inventory.records.values()
-        with_ids = [id_entry(record, self._clock, entries.pop(record.key, None)) for record in ids]
-        return [*entries.values(), *with_ids]
+    def _times(self) -> tuple[dict[str, Times], Times]:
+        return ({}, UNTIMED) if self.truth_is_foreign else self._scorer.times(self.missed_frame())
 
     def _final_warnings(self, summary: Summary, now: int) -> list[str]:
         payload, dropped = summary["payload"], self._receiver.records.dropped

@@ -44,6 +44,8 @@ class Node:
     Attributes:
         cleanup: unwound first on every way out, before the peers are told.
         summarise: gives the node's summary so far.
+        gather: does a little of the work for the next one that is due, and says whether that is ready.
+        status_due_s: when that is, by the monotonic clock.
         conclude: completes the last summary, after the peers have left.
     """
 
@@ -57,9 +59,10 @@ class Node:
         self.outlet: Outlet | None = None
         self.cleanup = ExitStack()
         self.summarise: Callable[[], Outcome] | None = None
+        self.gather: Callable[[], bool] = lambda: True
         self.conclude: Callable[[Outcome], Outcome] = lambda summary: summary
         self._warnings: list[str] = []
-        self._status_due_s = 0.0
+        self.status_due_s = self._status_cost_s = 0.0
         self._status_costs_s = deque([0.0], maxlen=2)
 
     @property
@@ -109,14 +112,17 @@ class Node:
 
     def status(self, now: bool = False) -> Outcome | None:
         """Send the summary so far to the supervisor, and return it, if that is due."""
-        if self.summarise is None or not (now or time.monotonic() >= self._status_due_s):
+        if self.summarise is None or not (now or time.monotonic() >= self.status_due_s):
             return None
-        began_s = time.thread_time()
-        summary = combine(self.summarise(), {"links": {self.role: self.hub.counters()}})
-        self._status_costs_s.append(time.thread_time() - began_s)  # the cheaper of the last two sets the pace
-        pause_s = min(max(_STATUS_S, min(self._status_costs_s) / _STATUS_SHARE), _SLOWEST_STATUS_S)
-        self._status_due_s = time.monotonic() + pause_s
-        self.parent.tell(Status(summary))
+        began_s, summary = time.thread_time(), None
+        if now or self.gather():
+            summary = combine(self.summarise(), {"links": {self.role: self.hub.counters()}})
+        self._status_cost_s += time.thread_time() - began_s
+        if summary:
+            self._status_costs_s.append(self._status_cost_s)  # the cheaper of the last two sets the pace
+            pause_s = min(max(_STATUS_S, min(self._status_costs_s) / _STATUS_SHARE), _SLOWEST_STATUS_S)
+            self.status_due_s, self._status_cost_s = time.monotonic() + pause_s, 0.0
+            self.parent.tell(Status(summary))
         return summary
 
     def _wait_for(self, peer_role: str, address: str, arrived: Callable[[], object]) -> None:
