@@ -61,7 +61,7 @@ class _Feeder:
         if job.feeds:
             from sdr.views.probe import Probe
 
-            session.add_listener(Probe(job.feeds))
+            session.add_listener(Probe(job.feeds, lag_s=lambda: self._pace.lag_s))
         if job.mqtt is not None:
             session.add_listener(Readings(lambda *reading: node.parent.tell(Heard(*reading))))
         if job.relay:

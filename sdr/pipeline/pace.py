@@ -13,14 +13,14 @@ class Pace:
     def __init__(self) -> None:
         self._counts = np.zeros(len(_EDGES_MS), np.int64)
         self._worst_lag_s: float | None = None
-        self._lag_s = 0.0
+        self.lag_s = 0.0
 
     def add_latencies(self, latencies_s: Doubles) -> None:
         np.add.at(self._counts, np.searchsorted(_EDGES_MS[:-1], 1e3 * latencies_s), 1)
 
     def add_lag(self, lag_s: float) -> None:
         """A chunk was dealt with this long after its last sample was due."""
-        self._lag_s, self._worst_lag_s = lag_s, max(lag_s, self._worst_lag_s or 0.0)
+        self.lag_s, self._worst_lag_s = lag_s, max(lag_s, self._worst_lag_s or 0.0)
 
     def part(self) -> Part:
         return {"latency_ms": self.latency_ms(), "real_time": self.real_time()}
@@ -45,5 +45,5 @@ class Pace:
     def real_time(self) -> RealTime | None:
         if self._worst_lag_s is None:
             return None
-        lag_ms, worst_lag_ms = round(1e3 * self._lag_s, 1), round(1e3 * self._worst_lag_s, 1)
+        lag_ms, worst_lag_ms = round(1e3 * self.lag_s, 1), round(1e3 * self._worst_lag_s, 1)
         return RealTime(kept=self._worst_lag_s <= MAX_LAG_S, lag_ms=lag_ms, worst_lag_ms=worst_lag_ms)

@@ -20,7 +20,8 @@ from sdr.pipeline.session import Listener, Session
 from sdr.views.feed import Sender
 from sdr.views.snapshot import ROW_SEGMENTS, SPECTRUM_BINS, TAG_SUMS, LogEntry, LogKind, Snapshot, TagNews, row_samples
 
-_SNAPSHOT_S = 0.15
+_SNAPSHOT_S, _LATE_SNAPSHOT_S = 0.15, 0.6
+_LATE_S = 0.03  # a lag from which the views must leave the processor to the link
 _SUMMARY_S, _SUMMARY_TAGS = 0.5, 200  # more tags get theirs more seldom, in proportion
 _NEWS_S, _NEWS_TAGS = 1.0, 500  # likewise
 _MOST_SAMPLES = 1 << 21  # in one snapshot, to bound the memory at any sample rate
@@ -39,14 +40,20 @@ class Probe(Listener):
         feeds: the addresses of views in other processes. What they ask for is posted to the session's `control`.
         take: is given every snapshot, in this process.
         summarises: ask the session for summaries, where nobody calls `on_summary`.
+        lag_s: how far the link is behind real time.
     """
 
     sees_found_tags = True
 
     def __init__(
-        self, feeds: Sequence[str] = (), take: Callable[[Snapshot], None] | None = None, *, summarises: bool = False
+        self,
+        feeds: Sequence[str] = (),
+        take: Callable[[Snapshot], None] | None = None,
+        *,
+        summarises: bool = False,
+        lag_s: Callable[[], float] = lambda: 0.0,
     ) -> None:
-        self._feeds, self._take, self._summarises = feeds, take, summarises
+        self._feeds, self._take, self._summarises, self._lag_s = feeds, take, summarises, lag_s
         self._frames: list[Batch] = []  # of one frame each
         self._losses_at: list[float] = []
         self._events: list[LogEntry] = []
@@ -59,7 +66,6 @@ class Probe(Listener):
     def start(self, session: Session) -> None:
         self._session, self._waveform = session, session.waveform
         self._row_samples = row_samples(session.waveform)
-        self._period_samples = min(_SNAPSHOT_S * session.waveform.sample_rate_hz, _MOST_SAMPLES)
         self._buffer = SampleBuffer(0)
         self._names = lru_cache(1)(lambda roster: [*map(session.name_of, roster.keys)])
         session.receiver.sensor.start(messages=False)
@@ -67,7 +73,8 @@ class Probe(Listener):
 
     def on_samples(self, samples: Samples) -> None:
         # Before the new samples, since the frames of the last chunk have come out by now.
-        if self._buffer.end - self._start >= max(self._period_samples, self._row_samples):
+        period = (_LATE_SNAPSHOT_S if self._lag_s() > _LATE_S else _SNAPSHOT_S) * self._waveform.sample_rate_hz
+        if self._buffer.end - self._start >= max(min(period, _MOST_SAMPLES), self._row_samples):
             self._hand_over()
         self._buffer.append(np.ascontiguousarray(samples, np.complex64))
 
