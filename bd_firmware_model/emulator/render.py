@@ -14,7 +14,7 @@ import numpy as np
 from dsp.channel.paths import SPARE
 from dsp.compiled.interleaved import times_j, weigh
 from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, record, subroutine
-from dsp.compiled.simd import WIDTH, fill, load, store
+from dsp.compiled.simd import WIDTH, Lanes, fill, load, store
 from dsp.compiled.words import Words, aligned_zeros, load_words, store_words, to_floats, truncate
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
@@ -128,6 +128,16 @@ def _in_small_steps(
 
 
 @subroutine
+def _add_edge(ring: Words, cell: int, fraction: float, before: Lanes, after: Lanes) -> Lanes:
+    """Returns `after` in whole numbers, as `before` is."""
+    change = truncate(after) - before
+    late = truncate(to_floats(change) * fraction)
+    store_words(ring, cell, load_words(ring, cell) + change - late)
+    store_words(ring, cell + WIDTH, load_words(ring, cell + WIDTH) + late)
+    return truncate(after)
+
+
+@subroutine
 def add_edges(
     edges: Edges,
     start: int,
@@ -161,15 +171,17 @@ def add_edges(
                 real, imag = reflections[state].real, reflections[state].imag
                 store(lines, state * WIDTH, gain * real + times_j(gain) * imag)
                 store(lines, slopes + state * WIDTH, slope * real + times_j(slope) * imag)
-            for edge in range(u(first), u(stop)):
-                line, cell = WIDTH * states[edge], cells[edge]
-                value = load(lines, line)
-                if moves:
-                    value += load(lines, slopes + line) * places[edge]
-                change, before = truncate(value) - before, truncate(value)
-                late = truncate(to_floats(change) * fractions[edge])
-                store_words(own, cell, load_words(own, cell) + change - late)
-                store_words(own, cell + WIDTH, load_words(own, cell + WIDTH) + late)
+            # Four at a time is an eighth faster, if their cells are read before any is written to.
+            rest = first if moves else stop - (stop - first & 3)
+            for at in range(u(first), u(rest), u(4)):
+                own_cells = cells[at], cells[at + u(1)], cells[at + u(2)], cells[at + u(3)]
+                own_states = states[at], states[at + u(1)], states[at + u(2)], states[at + u(3)]
+                for edge in range(4):
+                    after = load(lines, WIDTH * own_states[edge])
+                    before = _add_edge(own, own_cells[edge], fractions[at + u(edge)], before, after)
+            for edge in range(u(rest), u(stop)):
+                after = load(lines, WIDTH * states[edge]) + load(lines, slopes + WIDTH * states[edge]) * places[edge]
+                before = _add_edge(own, cells[edge], fractions[edge], before, after)
             first = stop
         store_words(held, group * WIDTH, before)
 

@@ -1,7 +1,6 @@
 """What was really sent in a frame, and its one encoding for links and files. See docs/commands.md."""
 
 import base64
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 
 from dsp.compiled.kernel import Bytes, Flags, Indices
 from dsp.transmitter import FrameSource
@@ -22,7 +21,6 @@ from dsp.waveform.tag.codec import Symbols
 Labels = NDArray[np.int8]  # symbols, or UNKNOWN
 UNKNOWN = -1
 BEGUN, ENDED = 0, 1  # the rows of `TagBits.due`
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _NO_SYMBOL = 255
 _SYMBOL_OF_DIGIT = bytes(b"01234".find(byte) & _NO_SYMBOL for byte in range(256))
 
@@ -121,7 +119,7 @@ def encode_truth(truth: Truth) -> bytes:
     due = None if truth.due is None else truth.due.tolist()
     given = {"unsent": truth.unsent, "due": due, "packets": truth.packets, "ids_due": truth.ids_due}
     rest |= {key: value for key, value in given.items() if value}
-    return b'{"frame":%d,"tags":{%s},%s' % (truth.frame_number, tags, _to_json(rest)[1:].encode())
+    return b'{"frame":%d,"tags":{%s},%s' % (truth.frame_number, tags, to_json(rest)[1:])
 
 
 def decode_truth(line: bytes) -> Truth:
