@@ -112,7 +112,8 @@ class Renderer:
         if direct is not None:
             steady[: len(self._lags)] = direct
         earlier, gains, pairs = (each.view(np.float32) for each in (incident, steady, out))
-        _render(earlier, self._lags, self.ring, self.ring.ravel().view(np.int64), self.sample, self._sums, gains, pairs)
+        words, weights = self.ring.ravel().view(np.int64), np.empty_like(gains)
+        _render(earlier, self._lags, self.ring, words, self.sample, self._sums, gains, weights, pairs)
         self.sample += len(out) - len(SPARE)
 
 
@@ -209,16 +210,24 @@ def _add_times(
 
 @kernel
 def _render(
-    incident: Floats, lags: Indices, ring: Words, words: Indices, now: int, sums: Words, steady: Floats, out: Floats
+    incident: Floats,
+    lags: Indices,
+    ring: Words,
+    words: Indices,
+    now: int,
+    sums: Words,
+    steady: Floats,
+    weights: Floats,
+    out: Floats,
 ) -> None:
-    """`words` is the ring as 64-bit words, in which to look for the next difference."""
+    """`words` is the ring as 64-bit words, in which to look for the next difference. `weights` is to work in."""
     count, groups, size, u = len(out) // 2 - WIDTH, len(ring), ring.shape[1] - 1, np.uint64
     for group in range(groups):
         for lane in range(WIDTH):
             ring[group, 0, lane], ring[group, size, lane] = ring[group, 0, lane] + ring[group, size, lane], 0
-    done, head, weights = 0, now % size, np.empty(len(sums), np.float32)
+    done, head = 0, now & size - 1
     while done < count:  # a run of equal weights. Its last vector may overshoot, which the next run overwrites.
-        run = min(count - done, size - head)
+        run = count - done if count - done < size - head else size - head
         for group in range(groups):
             for lane in range(WIDTH):
                 at = u(group * WIDTH + lane)

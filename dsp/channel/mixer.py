@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp.compiled.kernel import Samples, kernel
+from dsp.compiled.kernel import Floats, Samples, kernel
 from dsp.compiled.simd import WIDTH, fetch, fill, keep, load_mixed, phasors, store_mixed
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
@@ -24,19 +24,19 @@ class Mixer:
             samples = np.pad(samples, (0, WIDTH - count))
         out = np.empty_like(samples)
         step, bend = self.frequency_hz / rate, 0.5 * self.drift_hz_s / rate**2
-        _rotate(samples, self.phase_turns, step, bend, out)
+        _rotate(samples, self.phase_turns, step, bend, np.empty(2 * _ROW, np.float32), out)
         self.phase_turns = (self.phase_turns + count * (step + bend * count)) % 1
         self.frequency_hz += self.drift_hz_s * count / rate
         return out[:count]
 
 
 @kernel
-def _rotate(samples: Samples, start: float, step: float, bend: float, out: Samples) -> None:
+def _rotate(samples: Samples, start: float, step: float, bend: float, table: Floats, out: Samples) -> None:
     """Turn sample n by start + step n + bend n^2, all in turns.
 
-    Each row of samples is multiplied by its first one's phasor, and by a table of the phasors within a row.
+    Each row of samples is multiplied by its first one's phasor, and by a `table` of the phasors within a row.
     """
-    lanes, table, table_slope = load_mixed(_LANES, 0), np.empty(2 * _ROW, np.float32), np.inf
+    lanes, table_slope = load_mixed(_LANES, 0), np.inf
     for row in range(0, len(out) + _ROW, _ROW):
         origin = min(row, len(out) - WIDTH)  # the last row is the last eight, which may overlap those before
         whole, slope = start + origin * (step + bend * origin), step + 2 * bend * origin
