@@ -31,8 +31,12 @@ class Rehearsal(Receiver):
         self._feed_forward(frames, self._loop.active_part(equalised, 1))
 
 
-def rehearse_search() -> None:
-    """The search, and the stages of every kind of tag that it may find. Kernels are the same for all waveforms."""
-    waveform, codecs = Waveform(), (codec_for(Address(1)), codec_for(Address(1, -3), "qpsk", "convolutional"))
-    Rehearsal(waveform, codecs, MatchedDetector(1e-3)).rehearse()
-    Nominator(waveform).rehearse()
+def rehearse_search(backwards: bool = False) -> None:
+    """The search, and the stages of every kind of tag that it may find. Kernels are the same for all waveforms.
+
+    Two processes that begin at opposite ends share the work.
+    """
+    waveform, on_off, keyed = Waveform(), codec_for(Address(1, -3)), codec_for(Address(1), "qpsk", "convolutional")
+    steps = Nominator(waveform), Rehearsal(waveform, [on_off], MatchedDetector(1e-3)), Rehearsal(waveform, [keyed])
+    for step in reversed(steps) if backwards else steps:
+        step.rehearse()

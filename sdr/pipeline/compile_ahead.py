@@ -43,7 +43,7 @@ def compiling_ahead(config: Config) -> Iterator[None]:
 
 
 def _main() -> None:
-    gc.set_threshold(50_000)
+    gc.set_threshold(50_000, 100)  # what survives one collection is mostly compiled code, which stays
     line_in = take_input()
     waveform, codecs, kind = pickle.load(line_in)
     threading.Thread(target=_end_with_parent, args=(line_in,), daemon=True).start()

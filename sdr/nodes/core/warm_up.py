@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from dsp.channel.impairments import complex_noise
+from dsp.receiver.receiver import Receiver
 from dsp.receiver.rehearsal import Rehearsal, rehearse_search
 from dsp.transmitter import TX_RMS, Transmitter
 from sdr.config import Config
@@ -24,6 +25,9 @@ def warm_up(config: Config, with_bits: bool) -> None:
     session.process(complex_noise(rng, size, TX_RMS / 100))
     session.receiver.diagnosis()
     Rehearsal(waveform).rehearse_acquisition()  # meanwhile tx compiles the transmitter, for both
+    Receiver(waveform, find_tags=False).process(Transmitter(waveform).read(2 * size))
+    if config.detector.find_tags or config.has_downlink:
+        rehearse_search(backwards=True)  # `compile_ahead` goes forwards
 
     transmitter, times = Transmitter(waveform), np.arange(size)
     symbol, place = np.divmod(times, waveform.symbol_samples)
@@ -38,8 +42,6 @@ def warm_up(config: Config, with_bits: bool) -> None:
     for gain in gains + [fading] * _FADING_FRAMES + [fading * echo] * _ECHO_FRAMES:
         session.process(gain * transmitter.read(size) + complex_noise(rng, size, TX_RMS / 100))
     session.flush()
-    if config.detector.find_tags or config.has_downlink:
-        rehearse_search()
     if any(tag.keying.phase_keyed for tag in config.every_tag):  # that session had no truth to score
         SymbolErrors([]).count(*np.empty((2, 0, 0), np.uint8))
     session.close(session.summary())
