@@ -15,7 +15,7 @@ from sdr.base.summary import Summary
 from sdr.base.text import printable, spreadsheet_text
 from sdr.outputs.paths import EVENTS_START, TAGS_START
 from sdr.outputs.table_file import TableFile, TableWriter
-from sdr.pipeline.records import MESSAGE_COLUMNS, FrameMeasurements, measure_frame, message_row, tag_columns, wall_time
+from sdr.pipeline.records import MESSAGE_COLUMNS, FrameMeasurements, measure_frames, message_row, tag_columns, wall_time
 from sdr.pipeline.session import Listener, Session
 
 _FRAME_FORMATS = {
@@ -110,8 +110,8 @@ class FramesTable(_TableRows):
         self._sink.begin(",".join(names).encode() + b"\n")
 
     def on_batch(self, batch: Batch) -> None:
-        for one in batch.split():
-            self._write(measure_frame(one, self._clock))
+        for row in measure_frames(batch, self._clock):
+            self._write(row)
 
     def _write(self, row: FrameMeasurements) -> None:
         cells = [_cell(getattr(row, name), form) for name, form in _FRAME_FORMATS.items()]

@@ -13,7 +13,7 @@ from dsp.receiver.tags.decisions import Despread
 from dsp.waveform.address import Address
 from sdr.base.summary import Summary
 from sdr.link import array_json
-from sdr.pipeline.records import FrameMeasurements, TimedMessage, measure_frame, tag_columns, timed_message
+from sdr.pipeline.records import FrameMeasurements, TimedMessage, measure_frames, tag_columns, timed_message
 from sdr.pipeline.session import Listener, Session
 
 TagKey = int | str
@@ -83,7 +83,7 @@ class FrameCollector(Listener):
         session.receiver.sensor.start()
 
     def on_batch(self, batch: Batch) -> None:
-        self._frames += map(self._frame, batch.split())
+        self._frames += map(self._frame, batch.split(), measure_frames(batch, self._clock))
 
     def take(self) -> list[Frame]:
         frames, self._frames = self._frames, []
@@ -96,9 +96,9 @@ class FrameCollector(Listener):
         plain = address.shift == 1 and address.code not in self._keys.values()
         return address.code if plain else f"{address.code}@{address.shift}"
 
-    def _frame(self, one: Batch) -> Frame:
+    def _frame(self, one: Batch, measured: FrameMeasurements) -> Frame:
         """Its arrays are copies, so that it does not keep its whole batch in memory."""
-        measured, tags = measure_frame(one, self._clock), one.tags
+        tags = one.tags
         assert tags.observation is not None and tags.despread is not None  # see `keeps_observation`
         cells = [
             *(getattr(measured, name) for name in _SCALARS),

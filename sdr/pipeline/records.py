@@ -1,8 +1,9 @@
 """A timed message and a frame's measurements, as the CSV files and the Python API give them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from dsp.compiled.kernel import Floats, Samples
 from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import PacketMeasurement, TagMessage
-from dsp.receiver.tags.decisions import TagDecisions
 from dsp.receiver.tags.levels import SURE_ON_OFF
 from dsp.waveform.address import Address
 from sdr.pipeline.clock import Clock
@@ -112,42 +112,51 @@ def tag_columns(addresses: Sequence[Address]) -> list[str]:
     return [f"{figure}_{address.name}" for figure in ("level_db", "phase_deg") for address in addresses]
 
 
-def measure_frame(batch: Batch, clock: Clock) -> FrameMeasurements:
-    """Of a batch of one."""
-    (frame,), (channel,) = batch.frames, batch.channels
-    power = float(np.vdot(channel, channel).real) / len(channel)
-    return FrameMeasurements(
-        frame=frame.number,
-        sample=clock.sample(frame.start),
-        time_s=clock.time_s(frame.start),
-        snr_db=frame.snr_db,
-        cfo_hz=frame.cfo_hz,
-        clock_ppm=frame.clock_ppm,
-        leak_dbc=known(frame.leak_dbc),
-        doppler_spread_hz=known(frame.doppler_spread_hz),
-        channel_db=10 * math.log10(power) if power else -math.inf,
-        packets=frame.slots,
-        good_packets=frame.good_slots,
-        blocks=len(batch.block_starts),
-        level_db=_levels_db(batch.tags),
-        phase_deg=frame_phases_deg(batch)[0],
-        channel=channel,
-    )
+def measure_frames(batch: Batch, clock: Clock) -> Iterator[FrameMeasurements]:
+    channels = batch.channels
+    powers = (channels.real**2 + channels.imag**2).mean(axis=1).tolist()
+    columns = batch.frames, pairwise(batch.block_bounds), powers, _levels_db(batch), frame_phases_deg(batch), channels
+    for frame, (first, stop), power, level_db, phase_deg, channel in zip(*columns, strict=True):
+        yield FrameMeasurements(
+            frame=frame.number,
+            sample=clock.sample(frame.start),
+            time_s=clock.time_s(frame.start),
+            snr_db=frame.snr_db,
+            cfo_hz=frame.cfo_hz,
+            clock_ppm=frame.clock_ppm,
+            leak_dbc=known(frame.leak_dbc),
+            doppler_spread_hz=known(frame.doppler_spread_hz),
+            channel_db=10 * math.log10(power) if power else -math.inf,
+            packets=frame.slots,
+            good_packets=frame.good_slots,
+            blocks=stop - first,
+            level_db=level_db,
+            phase_deg=phase_deg,
+            channel=channel.copy(),
+        )
 
 
 def known(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
-def _levels_db(tags: TagDecisions) -> Floats:
-    """NaN for a tag so weak that it shows only where noise lifts it, and would read too high."""
-    keyed, measured, blocks = tags.roster.keyed, tags.measurements, len(tags.bits)
-    reflecting = tags.bits
-    if keyed.any() and blocks:
+def _levels_db(batch: Batch) -> Floats:
+    """[frame, tag]. NaN for a tag so weak that it shows only where noise lifts it, and would read too high."""
+    tags, frames, size = batch.tags, len(batch.frames), batch.waveform.blocks_per_frame
+    keyed, reflecting, blocks = tags.roster.keyed, tags.bits, np.diff(batch.block_bounds)[:, None]
+
+    def by_frame(values: np.ndarray) -> Floats:
+        """Sums over the decided blocks."""
+        placed = np.zeros((frames * size, len(keyed)), np.float32)
+        placed[tags.blocks] = values
+        return placed.reshape(frames, size, len(keyed)).sum(axis=1)
+
+    if keyed.any():
         # A phase-keyed tag reflects in every block, and the blocks together may measure one that none does alone.
-        snr = tags.statistic.mean(0) - 1
-        reflecting = np.where(keyed, (snr > 0) & (blocks * snr**2 > _SURE_SQUARED * (2 * snr + 1)), reflecting)
-    ones, energy = reflecting.sum(0, np.float32), (measured["power"] * reflecting).sum(0)
-    sure = keyed | (energy > SURE_ON_OFF[0] * (measured["noise"] * reflecting).sum(0))
+        snr = by_frame(tags.statistic) / np.maximum(blocks, 1) - 1
+        shows = (snr > 0) & (blocks * snr**2 > _SURE_SQUARED * (2 * snr + 1))
+        reflecting = np.where(keyed, shows[tags.blocks // size], reflecting)
+    ones, energy = by_frame(reflecting), by_frame(tags.measurements["power"] * reflecting)
+    sure = keyed | (energy > SURE_ON_OFF[0] * by_frame(tags.measurements["noise"] * reflecting))
     heard = (ones >= _ONES_FOR_LEVEL * blocks) & (energy > 0) & sure
     return 10 * np.log10(np.divide(energy, ones, out=np.full_like(ones, np.nan), where=heard))
