@@ -79,9 +79,10 @@ class Spreader:
 
     def despread(self, nulls: Samples) -> Samples:
         """The spectra, which hold until the next call of this or of `spread`."""
-        spectrum = scipy.fft.fft(nulls, self._length) / np.float32(len(self._chips) * self.waveform.active_carriers)
+        spectrum = scipy.fft.fft(nulls, self._length)
+        correlators = self._chips / np.float32(len(self._chips) * self.waveform.active_carriers)
         for some in self._pieces():
-            self._mix(self._chips, self._conjugates[some] * spectrum[some, :, None], self._by_code[some])
+            self._mix(correlators, self._conjugates[some] * spectrum[some, :, None], self._by_code[some])
         return self._by_code
 
     def cells(self, spectra: Samples, places: Indices) -> Samples:
