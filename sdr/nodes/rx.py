@@ -3,9 +3,7 @@
 import os
 import time
 from collections import deque
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any, cast
+from typing import cast
 
 from sdr.base.summary import Part, Report, Summary, combine, finite
 from sdr.link.notices import Changed, Reported, decode_notice
@@ -23,10 +21,10 @@ from sdr.pipeline.emulated import with_emulated
 from sdr.pipeline.frames import FrameRelay
 from sdr.pipeline.pace import Pace
 from sdr.pipeline.session import Listener, Session
+from sdr.pipeline.tag_entries import Gathering
 
 _GOODBYE_S = 0.5  # the longest from the end of a sender's signal to its goodbye
 _POSTS_AT_ONCE = 32  # between two chunks, so that a long file of commands does not hold up the samples
-_TAGS_AT_ONCE = 32  # likewise, of a summary
 
 
 class _Feeder:
@@ -42,12 +40,10 @@ class _Feeder:
         self._tag_reports: Report = {}
         self._changes: deque[Changed] = deque(maxlen=1024)  # made by bd, in samples that are still to come
         self._received = self._lost = 0
-        self._entries_to_come: Iterator[Any] | None = None  # of the next summary's tags
-        self._entries: list[Any] = []
-        self._gathered: list[Any] | None = None
+        self._entries = Gathering(self._session.figures.tag_entries)
         node.hub.control.on(Changed, self._changes.append)
         node.hub.control.on(Reported, self._keep_report)
-        node.gather = self._gather
+        node.gather = self._entries.advance
         node.summarise, node.conclude = self._summary, lambda last: self._conclude(cast(Summary, last))
 
     def add_listeners(self, publisher: Listener | None) -> None:
@@ -138,12 +134,6 @@ class _Feeder:
         if isinstance(tags := message.report.get("tags"), dict):  # a large crowd's come in parts
             self._tag_reports |= finite(tags)
 
-    def _gather(self) -> bool:
-        self._entries_to_come = self._entries_to_come or self._session.figures.tag_entries()
-        self._entries += (some := list(islice(self._entries_to_come, _TAGS_AT_ONCE)))
-        self._gathered = self._entries if len(some) < _TAGS_AT_ONCE else None
-        return self._gathered is not None
-
     def _summary(self) -> Summary:
         inlet = self._node.inlet
         if inlet and inlet.farewell:
@@ -151,8 +141,7 @@ class _Feeder:
                 if isinstance(message, Reported) and isinstance(message.report, dict):
                     self._keep_report(message)
         parts = self._pace.part(), self._answerer.part(), _bd_part(self._bd_report)
-        summary = combine(self._session.figures.summary(self._gathered), *parts)
-        self._entries_to_come, self._entries, self._gathered = None, [], None
+        summary = combine(self._session.figures.summary(self._entries.take()), *parts)
         return with_emulated(combine(summary, self._source.part(summary)), self._tag_reports, self._node.config)
 
     def _conclude(self, summary: Summary) -> Summary:

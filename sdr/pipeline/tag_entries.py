@@ -1,7 +1,9 @@
 """Puts a tag's record into the summary's terms. It only reads."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import islice
 from typing import Any
 
 from dsp.access.reports import IdRecord
@@ -10,6 +12,27 @@ from sdr.pipeline.clock import Clock
 from sdr.pipeline.records import message_text
 from sdr.pipeline.scoring.tag_scores import unscored
 from sdr.pipeline.scoring.timeliness import UNTIMED
+
+_TAGS_AT_ONCE = 32
+
+
+class Gathering:
+    """Collects a summary's entries a few at a time, between chunks. All of a crowd's at once would stall the stream."""
+
+    def __init__(self, entries: Callable[[], Iterator[Any]]) -> None:
+        self._entries, self._to_come, self._so_far, self._whole = entries, entries(), list[Any](), False
+
+    def advance(self) -> bool:
+        """Whether it has them all now."""
+        self._so_far += (some := list(islice(self._to_come, _TAGS_AT_ONCE)))
+        self._whole = len(some) < _TAGS_AT_ONCE
+        return self._whole
+
+    def take(self) -> list[Any] | None:
+        """None unless it has them all. Either way, it begins again."""
+        entries = self._so_far if self._whole else None
+        self._to_come, self._so_far, self._whole = self._entries(), [], False
+        return entries
 
 
 def heard_fields(record: TagRecord, clock: Clock, now: float) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def test_tags_add_up():
         run_tags(SMALL, pair, 4)[2] for pair in (specs, [specs[0], silent[1]], [silent[0], specs[1]])
     )
     assert first.any() and second.any()
-    assert both == pytest.approx(first + second, abs=1e-7)
+    assert abs(both - first - second).max() <= 1e-7
 
 
 @pytest.mark.parametrize("doppler_hz", [0.0, 1.0, 40.0])
@@ -69,7 +69,7 @@ def test_a_crowd_in_one_call_sends_what_its_tags_send_one_by_one(monkeypatch, do
         bank.set_level_db(2, -10)
         results.append((np.r_[echoes, bank.process(incident)], bank.reports()))
     assert results[0][0].any() and results[0][1] == results[1][1]
-    assert results[0][0] == pytest.approx(results[1][0], abs=1e-6)
+    assert abs(results[0][0] - results[1][0]).max() <= 1e-6
 
 
 @settings(max_examples=15)

@@ -11,6 +11,7 @@ from sdr.base.summary import NO_PAYLOAD
 from sdr.config import load_config
 from sdr.offline.simulate import simulate
 from sdr.pipeline.session import Session
+from sdr.pipeline.tag_entries import Gathering
 
 RATE = 1_920_000
 FRAME = 38_736
@@ -40,6 +41,21 @@ def test_a_pattern_is_not_scored_before_its_tag_wakes():
     assert (pattern["truth"], pattern["pmd"], pattern["delivery_ratio"]) == ("prbs9", 0, None)
     assert pattern["ones"] > 350
     assert (message["delivery_ratio"], summary["outages"], summary["warnings"]) == (1, [], [])
+
+
+def test_a_crowd_s_entries_can_be_gathered_while_the_reception_goes_on():
+    config = load_config("crowd-60")
+    (samples, _), session = air(config, 0.3), Session(config)
+    gathering = Gathering(session.figures.tag_entries)
+    session.process(samples[: 8 * FRAME])
+    before = session.summary()["tags"]
+    assert not gathering.advance() and gathering.take() is None and not gathering.advance()
+    session.process(samples[8 * FRAME :])
+    assert gathering.advance()
+    tags, after = session.figures.summary(gathering.take())["tags"], session.summary()["tags"]
+    assert tags[:32] == before[:32] and len(tags) == 60
+    assert [tag["level_db"] for tag in tags[32:]] == [tag["level_db"] for tag in after[32:]] and before != after
+    assert not gathering.advance() and gathering.advance() and gathering.take() == after
 
 
 def test_without_the_truth_patterns_and_packets_give_labels():

@@ -74,6 +74,14 @@ def test_snapshots_that_nobody_takes_are_dropped(snapshot):
     assert 0 < taken < 200
 
 
+def test_snapshots_are_rare_while_the_link_is_late_and_miss_no_frame():
+    prompt, late = [], []
+    probes = [Probe(take=prompt.append), Probe(take=late.append, lag_s=lambda: 0.1)]
+    frames = simulate(load_config(None), 0.8, listeners=probes)["frames"]
+    assert len(late) == 2 and len(prompt) > 4
+    assert sum(len(each.frames_at) for each in late) == sum(len(each.frames_at) for each in prompt) == frames
+
+
 def sliders_of(scene):
     tags = [{"code": int(name), "emulator": report} for name, report in scene.reports().items()]
     (sliders := Sliders(0.9)).follow({"reports": {"bd": {"settings": scene.settings()}}, "tags": [*tags, {"code": 9}]})
