@@ -108,12 +108,11 @@ class Renderer:
         Both end with as many more as `SPARE` has, which count for nothing. `direct` is [path], and adds to w_p.
         """
         expect_shape((self._longest_delay + max(len(out), len(SPARE)),), incident=incident)
-        steady = np.zeros(len(self._sums) // 2, np.complex64)
+        steady = np.zeros((2, len(self._sums) // 2), np.complex64)
         if direct is not None:
-            steady[: len(self._lags)] = direct
+            steady[0, : len(self._lags)] = direct
         earlier, gains, pairs = (each.view(np.float32) for each in (incident, steady, out))
-        words, weights = self.ring.ravel().view(np.int64), np.empty_like(gains)
-        _render(earlier, self._lags, self.ring, words, self.sample, self._sums, gains, weights, pairs)
+        _render(earlier, self._lags, self.ring, self.ring.ravel().view(np.int64), self.sample, self._sums, gains, pairs)
         self.sample += len(out) - len(SPARE)
 
 
@@ -150,7 +149,7 @@ def add_edges(
     held: Words,
     ring: Words,
 ) -> None:
-    """The work of `Renderer.add`. `gains` and `window` are a tag's `Knots`, and `held` is its row of that name."""
+    """`Renderer.add` for `edges[start:count]`. `gains` and `window` are a tag's `Knots`, and `held` is its row."""
     places, cells, fractions, states, lines = edges
     u, slopes = np.uint64, lines.shape[1] * WIDTH
     first_knot_place, moves = window.first_sample + 0.5 - origin, window.last_knot > 0
@@ -210,22 +209,14 @@ def _add_times(
 
 @kernel
 def _render(
-    incident: Floats,
-    lags: Indices,
-    ring: Words,
-    words: Indices,
-    now: int,
-    sums: Words,
-    steady: Floats,
-    weights: Floats,
-    out: Floats,
+    incident: Floats, lags: Indices, ring: Words, words: Indices, now: int, sums: Words, gains: Floats, out: Floats
 ) -> None:
-    """`words` is the ring as 64-bit words, in which to look for the next difference. `weights` is to work in."""
+    """`words` is the ring as 64-bit words, in which to look for the next difference. `gains` is [(steady, w), lane]."""
     count, groups, size, u = len(out) // 2 - WIDTH, len(ring), ring.shape[1] - 1, np.uint64
     for group in range(groups):
         for lane in range(WIDTH):
             ring[group, 0, lane], ring[group, size, lane] = ring[group, 0, lane] + ring[group, size, lane], 0
-    done, head = 0, now & size - 1
+    done, head, steady, weights = 0, now & size - 1, gains[0], gains[1]
     while done < count:  # a run of equal weights. Its last vector may overshoot, which the next run overwrites.
         run = count - done if count - done < size - head else size - head
         for group in range(groups):

@@ -178,9 +178,8 @@ def _drives(
         store_mixed(out, sample - first, powers(field) * state.gain + _noise(state.seed, sample) * state.noise)
 
 
-@partial(
-    subroutine, fastmath={"contract"}
-)  # The rest of fast-math would reorder its sum, and lengthen the wait for it.
+# The rest of fast-math would reorder its sum, and lengthen the wait from one sample to the next.
+@partial(subroutine, fastmath={"contract"})
 def _follow(
     state: Record, drives: Floats, first: int, sample: int, stop: int, threshold: float, high: bool
 ) -> tuple[int, float]:
@@ -302,13 +301,7 @@ def _look(
 
 @kernel
 def _crossings(
-    incident: Incident,
-    start: int,
-    stop: int,
-    delays: Indices,
-    gains: Samples,
-    overlaps: Doubles,
-    state: Record,
+    incident: Incident, start: int, stop: int, delays: Indices, gains: Samples, overlaps: Doubles, state: Record
 ) -> Doubles:
     threshold, times = _threshold(gains, overlaps, state.share), np.empty(max(stop - start, 0) + 1)
     drives, count, sample = np.empty(len(times) + WIDTH, np.float32), 0, start

@@ -105,14 +105,8 @@ def _pattern(waveform: Waveform, shift: int, steps: int) -> Pattern:
     tables[..., :count] = np.stack(columns, 1).reshape(len(firsts), len(columns), count)
     inverted = np.tile(waveform.chips < 0, waveform.blocks_per_frame)
     signs = np.packbits(inverted, axis=1, bitorder="little").copy().view("<i4")
-    sizes = (
-        waveform.code_length,
-        symbol_units,
-        steps,
-        waveform.symbol_samples / symbol_units,
-        count + TILE_CHIPS + WIDTH,
-    )
-    return Pattern(tables, phases.reshape(starts.shape), signs, *sizes)
+    sizes = waveform.code_length, symbol_units, steps, waveform.symbol_samples / symbol_units
+    return Pattern(tables, phases.reshape(starts.shape), signs, *sizes, count + TILE_CHIPS + WIDTH)
 
 
 @subroutine
@@ -128,10 +122,10 @@ def find_edges(
     rests: Floats,
     states: Words,
 ) -> int:
-    """The edges in a tile of a frame, which begins at `start_fine`. Returns how many. Some leave the state as it is.
+    """The edges in a tile of a frame, which begins at `start_fine`. Some leave the state as it is.
 
-    Fills in each one's state, and its time from that beginning if the timer's rate is exactly known: as whole `samples`
-    and a small rest, which 32 bits hold precisely. That includes the rounding to a tick.
+    From place `count` on, it fills in each one's state, and its time from that beginning if the trim is exact: as whole
+    `samples` and a small rest, which 32 bits hold precisely. That includes the rounding to a tick. Returns the count.
 
     Within a chip, an edge takes up the rounding error of the one before. The echo's phase follows the mean of a chip's
     edges, and rounded one by one they can all err the same way, in a pattern that turns one code into another.

@@ -5,7 +5,6 @@ They take + - * & ^ >> with each other, and with an integer on the right. Numba'
 
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ _WORDS = _WordsType()
 register_model(_WordsType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _INTEGERS))
 
 
-def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _define_operator(name: str, instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = values
         if signature.args[1] != _WORDS:
@@ -45,20 +44,14 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
             right = _shuffle(builder, one, one, [0] * WIDTH)
         return getattr(builder, instruction)(left, right)
 
-    type_callable(symbol)(lambda _: lambda left, right: _WORDS if left == _WORDS else None)
+    type_callable(getattr(operator, name))(lambda _: lambda left, right: _WORDS if left == _WORDS else None)
     for kind in (_WordsType, types.Integer):
-        lower_builtin(symbol, _WordsType, kind)(generate)
+        lower_builtin(getattr(operator, name), _WordsType, kind)(generate)
 
 
-for _name, _instruction in (
-    ("add", "add"),
-    ("sub", "sub"),
-    ("mul", "mul"),
-    ("and_", "and_"),
-    ("xor", "xor"),
-    ("rshift", "ashr"),
-):
-    _define_operator(getattr(operator, _name), _instruction)
+for _name in ("add", "sub", "mul", "and_", "xor"):
+    _define_operator(_name, _name)
+_define_operator("rshift", "ashr")
 
 
 @intrinsic
@@ -74,9 +67,8 @@ def store_words(_: Any, array: Any, index: Any, words: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, values, _INTEGERS), align=4)
 
-    return (
-        (types.void(array, types.intp, _WORDS), generate) if (array.layout, array.dtype) == ("C", types.int32) else None
-    )
+    fits = (array.layout, array.dtype) == ("C", types.int32)
+    return (types.void(array, types.intp, _WORDS), generate) if fits else None
 
 
 @intrinsic
