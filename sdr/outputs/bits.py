@@ -10,7 +10,7 @@ from sdr.outputs.table_file import TableFile, TableWriter
 from sdr.pipeline.session import Session
 
 _DECIMALS = 4
-_WAITING_ROWS = 2048  # are written together
+_WAITING_ROWS = 1024  # are written together
 _LARGEST = 1e14  # for the kernel, whose integers hold a value with its decimals
 _ROW_BYTES, _NUMBER_BYTES = 80, 21
 _NO_MORE = np.empty((0, 0), np.int64)

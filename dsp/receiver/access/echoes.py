@@ -12,6 +12,7 @@ import numpy as np
 from dsp.compiled.kernel import Floats, Indices, Samples
 from dsp.receiver.access.cells import Spreader, cell_shifts, overlaps, weights_of
 from dsp.receiver.access.gains import TINY
+from dsp.receiver.access.guesses import SAME_SYMBOLS
 from dsp.waveform.numerology import Waveform
 
 
@@ -42,6 +43,14 @@ class Echoes(NamedTuple):
     def powers(self) -> Floats:
         own = self.weights[np.arange(len(self.codes)), :-1, self.places]
         return np.vecdot(own, own).real + TINY
+
+    def joined_powers(self, count: int) -> Floats:
+        """Of the first tags, each with the others in its cell that have its symbols: the fit shares an echo out."""
+        own = self.weights[np.arange(len(self.codes)), :-1, self.places]
+        shares = self.waves[:count].conj() @ self.waves.T / self.waves.shape[1]
+        same_cell = (self.codes[:count, None] == self.codes) & (self.places[:count, None] == self.places)
+        joined = (shares * (same_cell & (np.abs(shares) ** 2 > SAME_SYMBOLS))) @ own
+        return np.vecdot(joined, joined).real + TINY
 
 
 def fit(spreader: Spreader, spectra: Samples, cancelled: Echoes | None, tags: Tags, noise: float) -> Echoes:

@@ -8,7 +8,7 @@ from dsp.compiled.kernel import Flags, Floats, Indices, Samples, select
 from dsp.receiver.access.gains import QUARTER_TURNS, TINY, GainFollower
 
 _STANDS_OUT = 1.4  # a cell's strongest part, against the most that noise gives there by Marchenko and Pastur's law
-_PIECE_BLOCKS, _SAME_SYMBOLS = 16, 0.4  # the squared correlation in such pieces that shows a copy. Chance gives 1/16.
+_PIECE_BLOCKS, SAME_SYMBOLS = 16, 0.4  # the squared correlation in such pieces that shows a copy. Chance gives 1/16.
 _SECOND_MARGIN = 2.0  # on the noise, for a second part of a cell; empirical
 _MOST_LEAK = 0.05  # of a tag's power, into another code
 _QPSK_MISFIT = 0.45  # a cell that is further from its decisions is cancelled as if it were Gaussian
@@ -72,7 +72,7 @@ def find_copies(
     pieces = [each.reshape(len(each), waves.shape[1] // _PIECE_BLOCKS, _PIECE_BLOCKS) for each in (peaks.series, waves)]
     sizes = [np.vecdot(each, each).real for each in pieces]
     shared = np.sum(np.abs(np.vecdot(pieces[0][one], pieces[1][other])) ** 2 / (sizes[1][other] + TINY), axis=1)
-    alike, (copies, harmonics) = shared > _SAME_SYMBOLS * sizes[0].sum(axis=1)[one], np.zeros((2, len(weaker)), bool)
+    alike, (copies, harmonics) = shared > SAME_SYMBOLS * sizes[0].sum(axis=1)[one], np.zeros((2, len(weaker)), bool)
     copies[one[alike]] = harmonics[one[alike & (peaks.places[one] != places[other])]] = True
     return copies, harmonics
 

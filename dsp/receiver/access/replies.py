@@ -92,9 +92,10 @@ class SlotDecoder:
             if not (rounds_left and gaining and (news or self._unread.any())):
                 break
             self._cancel(echoes)
+        powers = self._echoes.joined_powers(len(self._heard)).tolist() if self._echoes else []
         heard = [
             HeardReply(checked.reply, address, 10 * math.log10(power), 10 * math.log10(power / self._noise))
-            for (checked, address), power in zip(self._heard, self._echoes.powers if self._echoes else (), strict=False)
+            for (checked, address), power in zip(self._heard, powers, strict=True)
         ]
         doubtful = {checked.reply.id for checked, _ in self._heard if not checked.sure}
         return Decoded(heard, doubtful, self._unread_cells())

@@ -6,6 +6,7 @@ import pytest
 from dsp.channel.impairments import complex_noise
 from dsp.receiver.access.cells import cell_shifts
 from dsp.receiver.access.checks import check
+from dsp.receiver.access.echoes import Echoes
 from dsp.receiver.access.fixed_tags import FixedTags
 from dsp.receiver.access.gains import QUARTER_TURNS, gain_follower
 from dsp.receiver.access.guesses import Guesses
@@ -63,3 +64,11 @@ def test_the_search_gets_turns_though_replies_never_pause(read, first_turn):
         fixed.note_slot(read, nothing := np.zeros_like(fixed.passing), nothing)
         rests.append(fixed.rests_search())
     assert rests.index(False) == pytest.approx(first_turn, abs=1) and rests.count(False) >= 8
+
+
+def test_a_reply_s_level_counts_the_share_of_its_echo_that_the_fit_gave_to_a_guess():
+    own, other = 1j ** np.random.default_rng(0).integers(4, size=(2, 128))
+    weights = np.zeros((4, 2, 2), np.complex64)  # one function and the leak, at two places
+    weights[:, 0] = np.array([[0.5, 0], [-0.5j, 0], [3, 0], [0, 2]])
+    echoes = Echoes(np.full(4, 7), np.array([0, 0, 0, 1]), np.array([own, 1j * own, other, own]), weights, weights)
+    assert echoes.joined_powers(1) == pytest.approx([1])  # not another tag in its cell, nor its own harmonic
