@@ -1,5 +1,7 @@
 """The `--bits` file: a CSV row for each listened code in each decided block."""
 
+from operator import attrgetter
+
 import numpy as np
 
 from dsp.compiled.kernel import Bytes, Flags, Floats, Indices, expect_shape, kernel
@@ -10,7 +12,7 @@ from sdr.outputs.table_file import TableFile, TableWriter
 from sdr.pipeline.session import Session
 
 _DECIMALS = 4
-_WAITING_ROWS = 1024  # are written together
+_WAITING_FRAMES = 32  # are written together
 _LARGEST = 1e14  # for the kernel, whose integers hold a value with its decimals
 _ROW_BYTES, _NUMBER_BYTES = 80, 21
 _NO_MORE = np.empty((0, 0), np.int64)
@@ -21,8 +23,7 @@ class BitsWriter(TableWriter):
 
     def __init__(self, path: str, *, force: bool = False) -> None:
         super().__init__(TableFile(path, force=force))
-        self._waiting: list[tuple[np.ndarray, ...]] = []
-        self._waiting_rows = 0
+        self._waiting: list[Batch] = []
 
     def start(self, session: Session) -> None:
         self._clock = session.clock
@@ -31,10 +32,8 @@ class BitsWriter(TableWriter):
         self.file.begin(BITS_COLUMNS + (b"\n" if self._plain else b",subcarrier_shift,symbol\n"))
 
     def on_batch(self, batch: Batch) -> None:
-        tags = batch.tags
-        self._waiting.append((batch.block_starts, tags.bits, tags.statistic, tags.threshold, tags.symbols))
-        self._waiting_rows += max(tags.bits.size, len(tags.bits), 1)
-        if self._waiting_rows >= _WAITING_ROWS:
+        self._waiting.append(batch)
+        if sum(len(each.frames) for each in self._waiting) >= _WAITING_FRAMES:
             self._write_waiting()
 
     def on_summary(self, summary: Summary) -> None:
@@ -50,8 +49,11 @@ class BitsWriter(TableWriter):
     def _write_waiting(self) -> None:
         if not self._waiting:
             return
-        batches, self._waiting, self._waiting_rows = self._waiting, [], 0
-        starts, bits, statistic, threshold, symbols = map(np.concatenate, zip(*batches, strict=True))
+        batches, self._waiting = self._waiting, []
+        starts, bits, statistic, threshold, symbols = (
+            np.concatenate([*map(attrgetter(name), batches)])
+            for name in ("block_starts", "tags.bits", "tags.statistic", "tags.threshold", "tags.symbols")
+        )
         more = None if self._plain else np.stack(np.broadcast_arrays(self._shifts, symbols), axis=2)
         self.file.write(format_rows(self._clock.samples(starts), self._codes, bits, statistic, threshold, more))
 
