@@ -67,7 +67,8 @@ class Site:
             self.opened = True
             _tell("opened")
         self.forget_closed_pages()
-        self.watchers[name] = time.monotonic()
+        if name:  # else it is a script, which will not come back for the last picture
+            self.watchers[name] = time.monotonic()
 
     def forget_closed_pages(self) -> None:
         earliest_s = time.monotonic() - _STALL_S - _LAST_CALL_S

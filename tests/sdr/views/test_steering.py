@@ -93,29 +93,30 @@ def test_the_title_tells_the_run_from_others(live):
     assert live.inner_text("h1") == what
 
 
-def test_a_tag_s_recent_rates_follow_its_level_beside_its_totals(live):
-    for level_db, follows in ((-70, lambda misses: misses > 0.95), (-25, lambda misses: misses == 0)):
-        live.fill("#level_db-2", str(level_db))
+def test_the_tags_recent_figures_follow_their_levels_beside_their_totals(live):
+    """An on/off tag and a phase-keyed one fade together, since "now" takes 2 s to follow."""
+
+    def keyed(title):
+        return tag_cells(live)["12@-1"][title]
+
+    def move(on_off_db, keyed_db, follows):
+        live.fill("[id='level_db-12@-1']", str(keyed_db))
+        live.fill("#level_db-2", str(on_off_db))
         moved_s = signal_s(live)  # a busy browser takes seconds to get to the slider
-        wait_for(live, lambda follows=follows: follows(tag_cells(live)["2"]["Misses now"]))
+        wait_for(live, lambda: follows(tag_cells(live)["2"]["Misses now"]))
         assert signal_s(live) - moved_s < 6
+
+    live.fill("#chosen", "2 12@-1")
+    assert keyed("Misses total") == keyed("Alarms total") == tag_cells(live)["2"]["BER total"] == "-"
+    move(-70, -46, lambda misses: misses > 0.95)  # so faint a keyed tag is present only while some packets pass
+    snr_db = -46 + 30 + 10 * math.log10(16 * 16)  # despreading gains the chips times the subcarriers
+    wait_for(live, lambda: keyed("SNR dB") == pytest.approx(snr_db, abs=2) and keyed("BER now") > 0.005)
+    assert keyed("BER total") < keyed("BER now") < 0.15
+    move(-25, -25, lambda misses: misses == 0)
     tags = tag_cells(live)
     assert 0.02 < tags["2"]["Misses total"] < 0.9 and tags["3"]["Misses total"] < 0.02
     assert tags["2"]["Level dB"] == pytest.approx(-25, abs=1.5)
     assert live.inner_text("#tile-misses").endswith(" now") and live.inner_text("#under-misses").endswith(" total")
-
-
-def test_a_phase_keyed_tag_has_a_slider_an_snr_and_a_bit_error_rate(live):
-    def cell(title):
-        return tag_cells(live)["12@-1"][title]
-
-    live.fill("#chosen", "12@-1")
-    assert cell("Misses total") == cell("Alarms total") == tag_cells(live)["2"]["BER total"] == "-"
-    live.fill("[id='level_db-12@-1']", "-46")  # so faint a tag is present only while some packets pass
-    snr_db = -46 + 30 + 10 * math.log10(16 * 16)  # despreading gains the chips times the subcarriers
-    wait_for(live, lambda: cell("SNR dB") == pytest.approx(snr_db, abs=2) and cell("BER now") > 0.005)
-    assert cell("BER total") < cell("BER now") < 0.15
-    live.fill("[id='level_db-12@-1']", "-25")
     live.locator("#events td", has_text="level_db = -25 for code 12@-1").first.wait_for()
 
 
@@ -141,14 +142,7 @@ def test_a_drag_is_one_line_of_the_events(live):
     assert len(lines()) == 1 and re.match(r"level_db = -25 for code 5(, in \d steps until [\d.]+ s)?$", lines()[0])
 
 
-def test_a_lock_that_loses_its_packets_says_so(live):
-    live.fill("#snr_db", "5")
-    wait_for(live, lambda: re.fullmatch(r"▲ Locked, \d+% of packets lost", live.inner_text("#state")))
-    live.fill("#snr_db", "30")
-    wait_for(live, lambda: live.inner_text("#state") == "✔ Locked")
-
-
-def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_drag(live):
+def test_a_failing_link_says_so_hears_no_tag_and_its_notice_moves_no_slider_in_a_drag(live):
     def places():
         return live.evaluate("[...document.querySelectorAll('.slider input')].map((it) => it.getBoundingClientRect())")
 
@@ -157,6 +151,9 @@ def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_
     box = live.locator("#snr_db").bounding_box()
     live.mouse.move(box["x"] + box["width"] * 4 / 7, box["y"] + box["height"] / 2)
     live.mouse.down()
+    live.mouse.move(box["x"] + 8 + (box["width"] - 16) * 15 / 70, box["y"] + box["height"] / 2)  # the thumb is 16 wide
+    assert live.input_value("#snr_db") == "5"
+    wait_for(live, lambda: re.fullmatch(r"▲ Locked, \d+% of packets lost", live.inner_text("#state")))
     live.mouse.move(box["x"], box["y"] + box["height"] / 2, steps=2)
     wait_for(
         live, lambda: "Searching" in live.inner_text("#state") and live.inner_text("#notices") not in ("", notices)
@@ -170,6 +167,7 @@ def test_with_the_link_down_no_tag_is_heard_and_the_notice_moves_no_slider_in_a_
     wait_for(live, lambda: live.inner_text("#tile-heard") == ALL_HEARD)
     assert re.fullmatch(r"\d outages?", live.inner_text("#under-frames"))
     events = "\n".join(words for _, words in log_rows(live, "events"))  # the newest first
+    wait_for(live, lambda: live.inner_text("#state") == "✔ Locked")
     assert re.search(r"arrived.*outage of [\d.]+ m?s, until .*arrived", events, re.DOTALL) and " left" in events
 
 
