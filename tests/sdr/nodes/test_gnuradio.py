@@ -3,20 +3,14 @@
 import shutil
 import struct
 import subprocess
-from contextlib import closing
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zmq
 
 import ofc_backscatter
-from sdr.base.errors import InputError
-from sdr.base.job import Job
-from sdr.nodes.backends.gnuradio import GnuRadioSource
-from sdr.nodes.core.node import Node
-from tests.sdr.support import PATIENCE_S, deadline
+from tests.sdr.support import PATIENCE_S
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 EXAMPLE = Path(__file__).parents[3] / "examples" / "channel.grc"
@@ -98,17 +92,18 @@ def test_rx_counts_bad_messages_and_gaps_and_ends_with_the_flowgraph(ofc, contex
     assert "second PULL" in errors
 
 
-@pytest.mark.parametrize(("kind", "remedy"), [(zmq.PUSH, "IShort To Complex"), (zmq.PUB, "gnuradio.from_socket")])
-def test_rx_names_a_sink_of_integers_and_one_of_the_wrong_kind(context, addresses, kind, remedy):
-    orders = SimpleNamespace(role="rx", config=None, job=Job(from_gnuradio=addresses[0]))
-    node, is_overdue = Node(SimpleNamespace(orders=orders, tell=print, stopping=False)), deadline()
-    node.hub.service = is_overdue  # which the source calls while it waits
-    with context.socket(kind) as sink, closing(node.hub), pytest.raises(InputError, match=remedy):
-        sink.bind(addresses[0])
-        (source := GnuRadioSource(node)).start(None)
-        sink.send((ofc_backscatter.transmit(seconds=0.02).view(np.float32) * 2048).astype("<i2").tobytes())
-        while not is_overdue():
-            source.read()
+def test_rx_names_a_sink_of_integers(ofc, context, addresses):
+    sink = context.socket(zmq.PUSH)
+    sink.bind(addresses[0])
+    rx = ofc("rx", "--from-gnuradio", addresses[0])
+    sink.send((ofc_backscatter.transmit(seconds=0.02).view(np.float32) * 2048).astype("<i2").tobytes())
+    assert "IShort To Complex" in rx.end(status=2)[1]
+
+
+def test_rx_names_a_sink_of_the_wrong_kind(ofc, context, addresses):
+    sink = context.socket(zmq.PUB)
+    sink.bind(addresses[0])
+    assert "gnuradio.from_socket" in ofc("rx", "--from-gnuradio", addresses[0]).end(status=2)[1]
 
 
 def test_tx_sends_bare_samples_names_a_second_reader_and_ends_with_the_flowgraph(ofc, context, addresses):
