@@ -184,7 +184,8 @@ class Replay:
             while taken := take():
                 fetched += len(taken[0])
                 size = receiver.samples_to_batch_end(fetched, most) if self._untouched else most
-                take = thread.submit(fetch).result if capture.on_disk else fetch
+                # Counts are read so soon that a chunk ahead would only cost its memory.
+                take = thread.submit(fetch).result if capture.on_disk and taken[0].dtype.kind == "c" else fetch
                 yield taken
 
     def _is_ahead(self, sample: int) -> bool:
