@@ -95,7 +95,7 @@ def is_finite(chunk: Samples | Counts) -> bool:
 
 @kernel
 def _all_finite(values: Floats) -> bool:
-    total = np.float32(0)
+    finite = True
     for n in range(len(values)):
-        total += np.float32(0 if abs(values[n]) < _LARGEST else 1)
-    return bool(total == 0)
+        finite &= abs(values[n]) < _LARGEST
+    return finite
