@@ -1,4 +1,4 @@
-# 1,020 QPSK tags on 255 codes and four shifts. It needs most of two cores, and a message takes 1.7 s of signal.
+# 1,020 QPSK tags on 255 codes and four shifts. It needs two cores, and a message takes 1.7 s of signal.
 version: 1
 waveform: {code_length: 256}
 tags: []
