@@ -40,17 +40,19 @@ class Echoes(NamedTuple):
         return self.shapes[np.arange(len(self.codes)), :, self.places]
 
     @property
+    def own_weights(self) -> Samples:
+        """[tag, function], in its own cell and without the leak's."""
+        return self.weights[np.arange(len(self.codes)), :-1, self.places]
+
+    @property
     def powers(self) -> Floats:
-        own = self.weights[np.arange(len(self.codes)), :-1, self.places]
-        return np.vecdot(own, own).real + TINY
+        return _powers(self.own_weights)
 
     def joined_powers(self, count: int) -> Floats:
         """Of the first tags, each with the others in its cell that have its symbols: the fit shares an echo out."""
-        own = self.weights[np.arange(len(self.codes)), :-1, self.places]
         shares = self.waves[:count].conj() @ self.waves.T / self.waves.shape[1]
         same_cell = (self.codes[:count, None] == self.codes) & (self.places[:count, None] == self.places)
-        joined = (shares * (same_cell & (np.abs(shares) ** 2 > SAME_SYMBOLS))) @ own
-        return np.vecdot(joined, joined).real + TINY
+        return _powers((shares * (same_cell & (np.abs(shares) ** 2 > SAME_SYMBOLS))) @ self.own_weights)
 
 
 def fit(spreader: Spreader, spectra: Samples, cancelled: Echoes | None, tags: Tags, noise: float) -> Echoes:
@@ -76,6 +78,10 @@ def spread(spreader: Spreader, echoes: Echoes) -> Samples:
     """[block, chip, carrier]"""
     codes, at = spreader.waveform.code_length, _rows(echoes.codes)
     return spreader.spread(_by_code(codes, at, echoes.waves), _by_code(codes, at, spreader.spectra_of(echoes.weights)))
+
+
+def _powers(weights: Samples) -> Floats:
+    return np.vecdot(weights, weights).real + TINY
 
 
 def _rows(codes: Indices) -> tuple[Indices, Indices]:
