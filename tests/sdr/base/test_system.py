@@ -33,8 +33,9 @@ for module, names in {UNIX_NAMES}.items():
 import subprocess
 
 subprocess.Popen.kill = subprocess.Popen.terminate  # as on Windows
-with open(os.path.join(os.path.dirname(__file__), "pids"), "a") as pids:
-    print(os.getpid(), file=pids)
+if "sdr.pipeline.compile_ahead" not in sys.orig_argv:  # which runs only while the kernels' cache is cold
+    with open(os.path.join(os.path.dirname(__file__), "pids"), "a") as pids:
+        print(os.getpid(), file=pids)
 """
 
 
@@ -59,7 +60,7 @@ def test_only_one_module_names_what_only_unix_has():
 def test_without_unix_or_standard_streams_the_link_runs_and_replays(without_unix, start, start_ofc, tmp_path):
     words = *OFC, "run", "--seconds=0.3", "--record=r", "--bits=live.csv"
     assert start("sh", "-c", '"$@" <&- >&- 2>&-', "sh", *words, cwd=tmp_path).finish() == (0, "", "")
-    assert len(without_unix()) in (4, 5)  # the supervisor, its nodes, and one more if a kernel must be compiled
+    assert len(without_unix()) == 4  # the supervisor and its nodes
     summary, _ = start_ofc("replay", "r", "--bits=replayed.csv", "--json").end()
     assert (summary["samples"], summary["lost_samples"], summary["primary"]["ber"]) == (576_000, 0, 0)
     assert (tmp_path / "replayed.csv").read_bytes() == (tmp_path / "live.csv").read_bytes()

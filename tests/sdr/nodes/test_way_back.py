@@ -92,7 +92,7 @@ def test_a_run_takes_commands_from_a_file_and_a_broker_and_its_bare_samples_give
 
 
 def test_the_api_closes_the_loop_through_virtual_plutos():
-    config = {"mode": "pluto-tag", "tags": TAGS[:2], "waveform": {"fft_size": 32}, "radios": {"virtual_speed": 0.8}}
+    config = {"mode": "pluto-tag", "tags": TAGS[:2], "radios": {"virtual_speed": 0.5}}
     with ofc.stream("live", config, seconds=30, virtual=True) as link:
         link.send("00a1", "on")
         for _ in link:

@@ -99,8 +99,9 @@ def test_a_replay_with_a_page_is_no_faster_than_its_recording():
 
 
 def test_with_radios_the_emulated_tags_have_sliders_and_the_channel_has_none(tmp_path, page):
-    settings = "--set", "tags.1.level_db=-31", "--set", "waveform.fft_size=32"  # half the samples
-    with Viewed(tmp_path, "run", "pluto-mixed", "--virtual", *settings, "--seconds", "inf") as viewed:
+    with Viewed(
+        tmp_path, "run", "pluto-mixed", "--virtual", "--set", "tags.1.level_db=-31", "--seconds", "inf"
+    ) as viewed:
         page.goto(viewed.url)
         wait_for(page, lambda: page.locator("output").all_inner_texts() == ["0.001", "-25 dB", "-31 dB", "-25 dB"])
         page.fill("#level_db-2", "-20")

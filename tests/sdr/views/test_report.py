@@ -74,8 +74,8 @@ def test_the_worst_content_stays_under_5_mb():
             history.log.add(LogEntry(0, time_s, kind, "1", '"' * 255))
     for tag in summary["tags"]:
         tag |= {"last_message": '"' * 255, "messages": {f"{number}" + "&" * 250: 1 for number in range(32)}}
-    summary["warnings"] += ['"' * 100_000] * 60
-    report = report_html(Title("&" * 100_000, "now"), history, summary, config, {"Note": '"' * 6_000_000})
+    summary["warnings"] += ['"' * 100_000] * 100
+    report = report_html(Title("&" * 100_000, "now"), history, summary, config, {"Note": '"' * 10_000_000})
     assert len(report) < 5e6
     assert b"The rest is left out" in report
 
