@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dsp.compiled.fft import BandTransform, band_transform, fft
+from dsp.compiled.fft import ROW, SIDE_BY_SIDE, BandTransform, band_transform, fft
 from dsp.compiled.kernel import Bytes, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, fetch, fill, keep, load, pairs, store
+from dsp.compiled.simd import WIDTH, aligned, fetch, keep, load_eights, pairs, store_eights
 from dsp.waveform import frame
 from dsp.waveform.access import chips, downlink
 from dsp.waveform.access.reply import slot_frames
@@ -36,7 +36,7 @@ def modulate(waveform: Waveform, points: Samples) -> Samples:
         [symbol, sample].
     """
     half = waveform.fft_samples // 2
-    if half < WIDTH * WIDTH or half & (half - 1) or waveform.fft_size % (4 * WIDTH):
+    if half < ROW * ROW or half & (half - 1) or waveform.fft_size % (4 * ROW):
         return modulate_any_size(waveform, points)
     expect_shape((len(points), waveform.fft_size // 2), points=points)
     points = np.require(points, np.complex64, ["C", "W"])
@@ -56,21 +56,23 @@ def modulate_any_size(waveform: Waveform, points: Samples) -> Samples:
 @kernel
 def _modulate(points: Samples, amplitude: float, cp: int, plan: BandTransform) -> Samples:
     """The inverse transform is the forward one with I and Q swapped on both sides."""
-    (symbols, carriers), rows = points.shape, plan.length // WIDTH
-    half, span, zero = rows * WIDTH, cp + 2 * rows * WIDTH, fill(0.0)
+    (symbols, carriers), rows = points.shape, plan.length // ROW
+    half, span = rows * ROW, cp + 2 * rows * ROW
     samples = np.empty((symbols, span), np.complex64)
-    bins, period = np.empty(2 * half, np.float32), np.empty(2 * half, np.float32)
-    for symbol in range(symbols):
+    bins, period = aligned(2 * WIDTH * rows), aligned(2 * WIDTH * rows)
+    for symbol in range(0, symbols, SIDE_BY_SIDE):
+        apart = min(symbols - 1 - symbol, 1)
         for row in range(rows):
-            keep(bins, row, pairs(zero, zero))
-        for group in range(carriers // WIDTH):
-            point = load(points, symbol * carriers + group * WIDTH) * amplitude
-            keep(bins, (group - carriers // (2 * WIDTH)) & (rows - 1), pairs(point.imag, point.real))
+            keep(bins, row, pairs(0.0, 0.0))
+        for group in range(carriers // ROW):
+            point = load_eights(points, symbol * carriers + group * ROW, apart * carriers) * amplitude
+            keep(bins, (group - carriers // (2 * ROW)) & (rows - 1), pairs(point.imag, point.real))
         fft(plan, bins, period)
         for row in range(rows):
-            value, at = fetch(period, row), symbol * span + cp + row * WIDTH
-            store(samples, at, pairs(value.imag, value.real))
-            store(samples, at + half, pairs(value.imag, value.real))
+            value, at = fetch(period, row), symbol * span + cp + row * ROW
+            store_eights(samples, at, apart * span, pairs(value.imag, value.real))
+            store_eights(samples, at + half, apart * span, pairs(value.imag, value.real))
+    for symbol in range(symbols):
         for n in range(cp):
             samples[symbol, n] = samples[symbol, half + n]
     return samples

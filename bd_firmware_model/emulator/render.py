@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.channel.paths import SPARE
+from dsp.compiled.eight import WIDTH, fill, load, store
 from dsp.compiled.interleaved import times_j, weigh
 from dsp.compiled.kernel import Doubles, Floats, Indices, Record, Samples, expect_shape, kernel, record, subroutine
-from dsp.compiled.simd import WIDTH, Lanes, fill, load, store
-from dsp.compiled.words import Words, aligned_zeros, load_words, store_words, to_floats, truncate
+from dsp.compiled.pool import aligned_zeros
+from dsp.compiled.simd import Lanes
+from dsp.compiled.words import Words, load_words, store_words, to_floats, truncate
 
 _ONE = 2.0**22  # so w_p resolves 132 dB under the direct link, and holds 54 dB over it
 WINDOW = np.dtype([("first_sample", "f8"), ("per_sample", "f8"), ("last_knot", "i8")])
@@ -32,8 +34,8 @@ class Edges(NamedTuple):
 
     @classmethod
     def room_for(cls, edges: int, states: int) -> "Edges":
-        places, cells, fractions, own = aligned_zeros(4, math.ceil(edges / WIDTH) * WIDTH)
-        lines = aligned_zeros(2, states, WIDTH).view(np.float32)
+        places, cells, fractions, own = aligned_zeros((4, math.ceil(edges / WIDTH) * WIDTH), np.int32)
+        lines = aligned_zeros((2, states, WIDTH), np.float32)
         return cls(places.view(np.float32), cells, fractions.view(np.float32), own, lines)
 
 
@@ -68,7 +70,7 @@ class Renderer:
         rows, lanes = 1 << (horizon_samples + 8).bit_length(), _lanes(len(delays))
         # [group of four paths, row, lane]: the differences that are still to be rendered. Sample n is in row n modulo
         # a power of 2. One more row takes what spills over into row 0.
-        self.ring = aligned_zeros(lanes // WIDTH, rows + 1, WIDTH)
+        self.ring = aligned_zeros((lanes // WIDTH, rows + 1, WIDTH), np.int32)
         self._sums = np.zeros(lanes, np.int32)
         self.held = np.zeros((tags, lanes), np.int32)  # each tag's part of w_p after its last edge
 

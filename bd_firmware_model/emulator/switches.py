@@ -10,8 +10,9 @@ from bd_firmware_model.emulator.render import WINDOW, Edges, Renderer, add_edges
 from bd_firmware_model.firmware.program import Bursts
 from bd_firmware_model.hardware.oscillator import OFFSET_KNOTS, Oscillators, clock_offsets
 from bd_firmware_model.protocol.schedule import FINE_BITS, ONE_FINE, TILE_CHIPS, Pattern, find_edges
+from dsp.compiled.eight import WIDTH, load, store
 from dsp.compiled.kernel import Floats, Record, Samples, kernel, select
-from dsp.compiled.simd import WIDTH, floor, load, store
+from dsp.compiled.simd import floor
 from dsp.compiled.words import Words, pick, store_words, truncate
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS

@@ -9,21 +9,9 @@ import numpy as np
 
 from bd_firmware_model.hardware.parts import WakeUp
 from dsp.channel.paths import SPARE
+from dsp.compiled.eight import MIXED, WIDTH, fill, load, load_mixed, store, store_mixed
 from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, expect_shape, kernel, subroutine
-from dsp.compiled.simd import (
-    MIXED,
-    WIDTH,
-    Lanes,
-    conj,
-    fill,
-    load,
-    load_mixed,
-    pairs,
-    powers,
-    store,
-    store_mixed,
-    total,
-)
+from dsp.compiled.simd import Lanes, conj, pairs, powers, total
 from dsp.compiled.words import load_words, to_floats
 from dsp.waveform.numerology import Waveform
 
@@ -172,7 +160,7 @@ def _drives(
 ) -> None:
     """The filter's input from sample `first` to `stop`. It reads and fills up to a vector more."""
     for sample in range(first, stop, WIDTH):
-        field = pairs(0.0, 0.0)
+        field = pairs(fill(0.0), 0.0)
         for path in range(len(delays)):
             field += load_mixed(incident.samples, sample - incident.origin - delays[path]) * gains[path]
         store_mixed(out, sample - first, powers(field) * state.gain + _noise(state.seed, sample) * state.noise)

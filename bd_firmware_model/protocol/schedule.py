@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bd_firmware_model.protocol.assignment import widest_shift
+from dsp.compiled.eight import WIDTH, store
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Floats, Indices, kernel, subroutine
-from dsp.compiled.simd import WIDTH, store
-from dsp.compiled.words import Words, aligned_zeros, load_words, store_words, to_floats
+from dsp.compiled.pool import aligned_zeros
+from dsp.compiled.words import Words, load_words, store_words, to_floats
 from dsp.waveform.address import Address
 from dsp.waveform.numerology import DATA_SYMBOLS, Waveform
 from dsp.waveform.tag.codec import ABSORB, REFLECT, Symbols
@@ -101,7 +102,7 @@ def _pattern(waveform: Waveform, shift: int, steps: int) -> Pattern:
     samples = whole, past * 2**31 // (steps * abs(shift))
     columns = np.broadcast_arrays(units, *samples, earlier_edges, earlier_units, 2**31 >> chips, plain, flips)
     count = TILE_CHIPS * edges.shape[-1]
-    tables = aligned_zeros(len(firsts), len(columns), count + WIDTH)
+    tables = aligned_zeros((len(firsts), len(columns), count + WIDTH), np.int32)
     tables[..., :count] = np.stack(columns, 1).reshape(len(firsts), len(columns), count)
     inverted = np.tile(waveform.chips < 0, waveform.blocks_per_frame)
     signs = np.packbits(inverted, axis=1, bitorder="little").copy().view("<i4")

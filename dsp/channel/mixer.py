@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dsp.compiled.eight import WIDTH, fetch, fill, keep, load_mixed, store_mixed
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, fetch, fill, keep, load_mixed, phasors, store_mixed
+from dsp.compiled.simd import phasors
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
 _ROW = 32 * WIDTH  # samples that one table of phasors covers

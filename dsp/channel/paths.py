@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsp.channel.taps import response, tap_weights, taps_for
+from dsp.compiled.eight import WIDTH, load, store
 from dsp.compiled.interleaved import weigh
 from dsp.compiled.kernel import Doubles, Floats, Indices, Samples, expect_shape, kernel
-from dsp.compiled.simd import WIDTH, load, store
 from dsp.compiled.trig import cos_sin
 from dsp.waveform.numerology import Waveform
 

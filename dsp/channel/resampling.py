@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from dsp.compiled.eight import WIDTH, fill, load, store
 from dsp.compiled.kernel import Floats, Samples, kernel
-from dsp.compiled.simd import WIDTH, fill, load, store
 
 _TAPS, _PHASES = 12, 2048  # the phases divide one sample
 _KAISER_BETA = 7.5

@@ -3,6 +3,7 @@
 SciPy's transform alone takes longer than the whole demodulator, which is why the project has one of its own. It sees N
 samples as N/8 rows of eight lanes: a transform down the rows, twiddles, a transpose, and a transform of eight across.
 Other sizes than the powers of two from 64 up go through two of those, by Bluestein's algorithm.
+Where vectors have sixteen lanes, it transforms two signals side by side.
 """
 
 from functools import cache
@@ -10,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel
+from dsp.compiled.kernel import Floats, Indices, Samples, inlined, lean_kernel
+from dsp.compiled.pool import aligned_zeros
 from dsp.compiled.simd import WIDTH, Pairs, conj, fetch, keep, pairs, transpose
 
 Eight = tuple[Pairs, ...]
+ROW = 8  # samples
+SIDE_BY_SIDE = WIDTH // ROW  # signals
 _ROOT_HALF = 0.5**0.5
 
 
@@ -31,32 +35,34 @@ class BandTransform(NamedTuple):
 
 @cache
 def band_transform(size: int, lowest_bin: int, bins: int) -> BandTransform:
-    direct = size >= WIDTH * WIDTH and size.bit_count() == 1 and lowest_bin % WIDTH == 0
-    length = size if direct else max(1 << (size + bins - 2).bit_length(), WIDTH * WIDTH)
-    rows, n = np.arange(length // WIDTH), np.arange(length)
+    direct = size >= ROW * ROW and size.bit_count() == 1 and lowest_bin % ROW == 0
+    length = size if direct else max(1 << (size + bins - 2).bit_length(), ROW * ROW)
+    rows, n = np.arange(length // ROW), np.arange(length)
     chirp = np.exp(-1j * np.pi * n**2 / size)
     before = chirp * np.exp(-2j * np.pi * n * lowest_bin / size) * (n < size)
     between = np.fft.fft(np.exp(1j * np.pi * np.where(n < bins, n, n - length) ** 2 / size)) / length
     return BandTransform(
         length,
         lowest_bin,
-        first_slot=lowest_bin // WIDTH if direct else 0,
+        first_slot=lowest_bin // ROW if direct else 0,
         row_twiddles=np.exp(-2j * np.pi * rows / len(rows)).astype(np.complex64),
-        lane_twiddles=_for_fetch(np.exp(-2j * np.pi * np.outer(rows, np.arange(WIDTH)) / length)),
+        lane_twiddles=_for_fetch(np.exp(-2j * np.pi * np.outer(rows, np.arange(ROW)) / length)),
         bit_reversed=np.array([int(f"{row:0{len(rows).bit_length() - 1}b}"[::-1], 2) for row in rows]),
         chirps=_for_fetch(np.array([before, between, chirp])).reshape(3, -1)[: 0 if direct else 3],
     )
 
 
 def _for_fetch(values: np.ndarray) -> Floats:
-    vectors = values.reshape(-1, WIDTH)
-    return np.stack([vectors.real, vectors.imag], axis=1, dtype=np.float32).ravel()
+    vectors = np.tile(values.reshape(-1, ROW), SIDE_BY_SIDE)
+    parts = aligned_zeros((len(vectors), 2, WIDTH), np.float32)
+    parts[:, 0], parts[:, 1] = vectors.real, vectors.imag
+    return parts.ravel()
 
 
 @inlined
 def transform_band(plan: BandTransform, window: Floats, spectrum: Floats) -> None:
     """Fill `spectrum` from the first samples of `window`, which is spoilt. The rest of it must be 0, and stays so."""
-    slots, bluestein = plan.length // WIDTH, len(plan.chirps) > 0
+    slots, bluestein = plan.length // ROW, len(plan.chirps) > 0
     for slot in range(slots if bluestein else 0):
         keep(window, slot, fetch(window, slot) * fetch(plan.chirps, slot))
     fft(plan, window, spectrum)
@@ -98,7 +104,7 @@ def _eight(x: Eight) -> Eight:
     return low + (even[0] - odd[0], even[1] - one, _plus_j(even[2], odd[2]), even[3] + three)  # noqa: RUF005
 
 
-@kernel
+@lean_kernel
 def fft(plan: BandTransform, window: Floats, spectrum: Floats) -> None:
     """All `plan.length` bins. `window` is spoilt."""
     row_twiddles, lane_twiddles, order = plan.row_twiddles, plan.lane_twiddles, plan.bit_reversed
@@ -128,9 +134,9 @@ def fft(plan: BandTransform, window: Floats, spectrum: Floats) -> None:
             keep(window, 2 * group, a + b)
             keep(window, 2 * group + 1, a - b)
 
-    blocks = rows // WIDTH
+    blocks = rows // ROW
     for block in range(blocks):
-        row = block * WIDTH
+        row = block * ROW
         x = transpose(
             (
                 fetch(window, order[row]) * fetch(lane_twiddles, row),

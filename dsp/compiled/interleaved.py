@@ -1,21 +1,23 @@
-"""More for `dsp.compiled.simd`: `Lanes` as four complex values in memory's order, I then Q, which need no sorting."""
+"""More for `dsp.compiled.eight`: `Lanes` as four complex values in memory's order, I then Q, which need no sorting."""
 
 from typing import Any
 
 import numpy as np
 from numba.extending import intrinsic
 
+from dsp.compiled.eight import WIDTH, fill, load
 from dsp.compiled.kernel import Floats, Indices, inlined
-from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, Lanes, _shuffle, fill, load
+from dsp.compiled.lanes import LanesType, floats, shuffle
+from dsp.compiled.simd import Lanes
 
 
 @intrinsic
 def times_j(_: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        swapped = _shuffle(builder, given[0], given[0], [lane ^ 1 for lane in range(WIDTH)])
-        return builder.fmul(swapped, _VECTOR([-1.0, 1.0] * (WIDTH // 2)))
+        swapped = shuffle(builder, given[0], given[0], [lane ^ 1 for lane in range(WIDTH)])
+        return builder.fmul(swapped, floats(WIDTH)([-1.0, 1.0] * (WIDTH // 2)))
 
-    return _LANES(_LANES), generate
+    return LanesType(WIDTH)(LanesType(WIDTH)), generate
 
 
 @inlined

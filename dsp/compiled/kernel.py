@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything in fast-math that lets loops vectorise, without the promise that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
-_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
 
 
 def kernel(function: Function, **options: Any) -> Function:
@@ -48,10 +48,23 @@ def subroutine(function: Function, **options: Any) -> Function:
 
     So loops around it can be vectorised. And no two copies of it are left to choose from: fast-math may round each
     differently, and a process that has just compiled would choose another than one that loads the cache.
+
+    It may neither make an array, nor return one, nor be returned one. Numba then counts no references in it, which on
+    some processors would take half of a loop's time. `_nrt` is the option that `register_jitable` shows for that.
     """
     from numba.extending import register_jitable
 
-    return cast(Function, register_jitable(**_OPTIONS | {"forceinline": True} | options)(function))
+    return cast(Function, register_jitable(**_OPTIONS | {"forceinline": True, "_nrt": False} | options)(function))
+
+
+def allocating(function: Function) -> Function:
+    """A subroutine that may do all three."""
+    return subroutine(function, _nrt=True)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that, like a subroutine, does none of them."""
+    return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

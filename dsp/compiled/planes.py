@@ -54,7 +54,7 @@ def to_planes(values: Samples, spare_rows: int) -> Planes:
 def from_planes(planes: Planes, spare_rows: int) -> Samples:
     """The inverse of `to_planes`.
 
-    >>> from_planes(to_planes(np.full((1, 8), 1 + 2j, np.complex64), 1), 0)[:, 0].tolist()
+    >>> from_planes(to_planes(np.full((1, WIDTH), 1 + 2j, np.complex64), 1), 0)[:, 0].tolist()
     [0j, (1+2j), 0j]
     """
     _, rows, width = planes.shape

@@ -5,10 +5,19 @@ import weakref
 from collections import deque
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dsp.compiled.kernel import Bytes
 
+_LINE_BYTES = 64
 _LEAST_BYTES = 1 << 20  # under this, the allocator keeps what is freed anyway
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Aligned so that no vector straddles two cache lines."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class ArrayPool:
@@ -22,7 +31,7 @@ class ArrayPool:
             return np.empty(shape, dtype)
         memory = self._free.pop() if self._free else None
         if memory is None or len(memory) < size:
-            memory = np.empty(size, np.uint8)
+            memory = aligned_zeros((size,), np.uint8)
         array = np.frombuffer(memory.data[:size], dtype)  # through a memoryview, so that every view holds this array
         weakref.finalize(array, self._free.append, memory)
         return array.reshape(shape)

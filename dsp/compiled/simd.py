@@ -1,193 +1,69 @@
-"""Eight values at a time, for the kernels that set the receiver's speed.
+"""A vector of values at a time, for the kernels that set the receiver's speed.
 
 Numba vectorises a plain loop by itself, but over 32 subcarriers its checks for overlapping arrays cost as much as the
-work, and it cannot transpose. Here `Lanes` holds eight floats and `Pairs` eight complex values, in registers. They
-take + - * with each other and with scalars; `Lanes` takes / too. LLVM maps them to whatever the processor has.
+work, and it cannot transpose. Here `Lanes` holds `WIDTH` floats and `Pairs` as many complex values, in registers: 16 on
+a processor with AVX-512, and 8 on any other. They take + - * with each other and with scalars; `Lanes` takes / too.
 
 Everything here works only inside a kernel. An index counts elements from the start of a C-contiguous array of any
 shape, and nothing checks it.
 """
 
-import operator
-from collections.abc import Callable
-from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.core.types.containers import UniTuple
-from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
+from numba.extending import intrinsic
 
-from dsp.compiled.kernel import inlined
+from dsp.compiled import lanes
+from dsp.compiled.kernel import Floats, allocating, inlined
+from dsp.compiled.lanes import LanesType, PairsType, Split, join, lanewise, shuffle, width_of
 from dsp.compiled.trig import HALF_TURN_COS, HALF_TURN_SIN
-
-WIDTH = 8
-MIXED = 0, 1, 4, 5, 2, 3, 6, 7  # its own inverse
-_VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-_MATH = ("contract", "arcp", "nsz")
 
 Lanes: TypeAlias = Any
 Pairs: TypeAlias = Any
 
-
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
-
-
-class _PairsType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Pairs")
-
-
-_LANES, _PAIRS = _LanesType(), _PairsType()
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-register_model(_PairsType)(
-    lambda manager, kind: models.StructModel(manager, kind, [("real", _LANES), ("imag", _LANES)])
-)
-make_attribute_wrapper(_PairsType, "real", "real")
-make_attribute_wrapper(_PairsType, "imag", "imag")
-
-
-def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
-
-
-def _split(context: Any, builder: Any, value: Any, kind: Any) -> tuple[Any, Any]:
-    """Any operand as (real lanes, imaginary lanes or None)."""
-    if kind == _LANES:
-        return value, None
-    if kind == _PAIRS:
-        return builder.extract_value(value, 0), builder.extract_value(value, 1)
-
-    def spread(scalar: Any) -> Any:
-        one = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
-        return _shuffle(builder, one, one, [0] * WIDTH)
-
-    if isinstance(kind, types.Complex):
-        value = context.cast(builder, value, kind, types.complex64)
-        return spread(builder.extract_value(value, 0)), spread(builder.extract_value(value, 1))
-    return spread(context.cast(builder, value, kind, types.float32)), None
-
-
-def _join(builder: Any, real: Any, imag: Any) -> Any:
-    return real if imag is None else cgutils.make_anonymous_struct(builder, [real, imag])
-
-
-def _lanewise(result: Any, arguments: tuple[Any, ...], emit: Callable[..., tuple[Any, Any]]) -> tuple[Any, Any]:
-    """An intrinsic whose `emit` takes the builder and each argument split, and returns the result split."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [_split(context, builder, value, kind) for value, kind in zip(values, signature.args, strict=True)]
-        return _join(builder, *emit(builder, *parts))
-
-    return result(*arguments), generate
-
-
-def _emit_arithmetic(name: str, builder: Any, left: tuple[Any, Any], right: tuple[Any, Any]) -> tuple[Any, Any]:
-    def do(operation: str, first: Any, second: Any) -> Any:
-        return getattr(builder, operation)(first, second, flags=_MATH)
-
-    (a, b), (c, d) = left, right
-    if b is None and d is None:
-        return do(name, a, c), None
-    if name in ("fadd", "fsub"):
-        zero = ir.Constant(_VECTOR, None)
-        return do(name, a, c), do(name, zero if b is None else b, zero if d is None else d)
-    if b is None or d is None:
-        return do(name, a, c), do(name, a, d) if b is None else do(name, b, c)
-    return do("fsub", do(name, a, c), do(name, b, d)), do("fadd", do(name, a, d), do(name, b, c))
-
-
-def _define_operator(name: str, *symbols: Callable[..., Any]) -> None:
-    """Typed and emitted in place: an overload would be compiled apart for each pair of types."""
-
-    def result(left: Any, right: Any) -> Any:
-        if not {left, right} & {_LANES, _PAIRS}:
-            return None
-        is_complex = any(kind == _PAIRS or isinstance(kind, types.Complex) for kind in (left, right))
-        return _LANES if not is_complex else None if name == "fdiv" else _PAIRS
-
-    _, generate = _lanewise(_LANES, (), lambda *args: _emit_arithmetic(name, *args))
-    vectors = _LanesType, _PairsType
-    for symbol in symbols:
-        type_callable(symbol)(lambda _: result)
-        for left, right in product((*vectors, types.Number), repeat=2):
-            if left in vectors or right in vectors:
-                lower_builtin(symbol, left, right)(generate)
-
-
-_define_operator("fadd", operator.add, operator.iadd)
-_define_operator("fsub", operator.sub, operator.isub)
-_define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv)
-
-
-def _address(context: Any, builder: Any, kind: Any, values: Any, element: Any) -> Any:
-    array, index = values[:2]
-    return builder.bitcast(
-        builder.gep(context.make_array(kind)(context, builder, array).data, [index]), element.as_pointer()
-    )
-
-
-def _loader(samples: list[int]) -> Any:
-    """`samples` says which of eight complex values goes into each lane."""
-
-    @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        if array.layout != "C" or array.dtype not in (types.float32, types.complex64, types.int32):
-            return None
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            if array.dtype == types.complex64:
-                address = _address(context, builder, array, values, ir.VectorType(ir.FloatType(), 2 * WIDTH))
-                both = builder.load(address, align=4)
-                return _join(builder, *(_shuffle(builder, both, both, [2 * n + q for n in samples]) for q in (0, 1)))
-            kind = _VECTOR if array.dtype == types.float32 else ir.VectorType(ir.IntType(32), WIDTH)
-            words = builder.load(_address(context, builder, array, values, kind), align=1)
-            words = _shuffle(builder, words, words, samples)
-            if array.dtype == types.float32:
-                return words
-            half = kind([16] * WIDTH)
-            parts = (builder.sitofp(builder.ashr(part, half), _VECTOR) for part in (builder.shl(words, half), words))
-            return _join(builder, *(builder.fmul(part, _VECTOR([2.0**-15] * WIDTH)) for part in parts))
-
-        return (_LANES if array.dtype == types.float32 else _PAIRS)(array, types.intp), generate
-
-    return load
-
-
-def _storer(lanes: list[int]) -> Any:
-    """`lanes` says which lane each of eight elements comes from."""
-
-    @intrinsic
-    def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-        fitting = (types.complex64,) if value == _PAIRS else (types.float32, types.uint8)
-        if array.layout != "C" or array.dtype not in fitting:
-            return None
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            vector, imag = _split(context, builder, values[2], value)
-            if imag is None:
-                vector = _shuffle(builder, vector, vector, lanes)
-            else:
-                vector = _shuffle(builder, vector, imag, [lane + part * WIDTH for lane in lanes for part in (0, 1)])
-            if array.dtype == types.uint8:
-                whole = builder.fptosi(vector, ir.VectorType(ir.IntType(32), WIDTH))
-                vector = builder.trunc(whole, ir.VectorType(ir.IntType(8), WIDTH))
-            builder.store(vector, _address(context, builder, array, values, vector.type), align=1)
-
-        return types.void(array, types.intp, value), generate
-
-    return store
-
+# Those that Numba compiles for, and by which it keeps its cache apart.
+_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else 8
+MIXED = lanes.mixed_order(WIDTH)
 
 # `Lanes` go with a float32 array, or into a uint8 one. `Pairs` go with a complex64 one, or come from `Counts`.
-load, store = _loader(list(range(WIDTH))), _storer(list(range(WIDTH)))
-# The same with the lanes in the order MIXED, which halves the work of parting I from Q and of joining them.
-load_mixed, store_mixed = _loader(list(MIXED)), _storer(list(MIXED))
+load, store = lanes.loader(range(WIDTH)), lanes.storer(range(WIDTH))
+# The same with the lanes in the order MIXED, which can halve the work of parting I from Q and of joining them.
+load_mixed, store_mixed = lanes.loader(MIXED), lanes.storer(MIXED)
+fill = lanes.filler(WIDTH)  # a real scalar in every lane
+fetch, keep = lanes.slot_access(WIDTH)
+
+
+@intrinsic
+def load_eights(_: Any, array: Any, index: Any, apart: Any) -> Any:
+    """`load` for work on rows of eight side by side: a second eight lanes come from so far `apart`."""
+    return lanes.typed_load(range(WIDTH), array, index, apart)
+
+
+@intrinsic
+def store_eights(_: Any, array: Any, index: Any, apart: Any, value: Any) -> Any:
+    return lanes.typed_store(range(WIDTH), array, value, index, apart)
+
+
+@intrinsic
+def store_mixed_eights(_: Any, array: Any, index: Any, apart: Any, value: Any) -> Any:
+    return lanes.typed_store(MIXED, array, value, index, apart)
+
+
+@intrinsic
+def fill_eights(_: Any, first: Any, second: Any) -> Any:
+    """A real or complex scalar in each eight lanes."""
+
+    def emit(builder: Any, first: Split, second: Split) -> Split:
+        picks = [lane + WIDTH * (lane // 8) for lane in range(WIDTH)]
+        real, imag = (low and shuffle(builder, low, high, picks) for low, high in zip(first, second, strict=True))
+        return real, imag
+
+    return (PairsType if isinstance(first, types.Complex) else LanesType)(WIDTH)(first, first), lanewise(emit)
 
 
 @intrinsic
@@ -195,7 +71,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for an element's cache line ahead of its use. Any index is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, word = _address(context, builder, array, values, ir.IntType(8)), ir.IntType(32)
+        address, word = lanes.address(context, builder, array, values, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, word(0), word(3), word(1)])  # to read, keep close, as data
@@ -205,64 +81,64 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def pairs(_: Any, real: Any, imag: Any) -> Any:
-    return _lanewise(_PAIRS, (real, imag), lambda builder, real, imag: (real[0], imag[0]))
-
-
-@intrinsic
-def fill(_: Any, value: Any) -> Any:
-    """A real scalar in every lane."""
-    return _lanewise(_LANES, (value,), lambda builder, value: value)
+    result = PairsType(width_of(real, imag) or WIDTH)
+    return result(real, imag), lanewise(lambda builder, real, imag: (real[0], imag[0]))
 
 
 @intrinsic
 def floor(_: Any, value: Any) -> Any:
-    def emit(builder: Any, value: tuple[Any, Any]) -> tuple[Any, Any]:
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), "llvm.floor.v8f32"
-        )
-        return builder.call(function, [value[0]]), None
+    def emit(builder: Any, given: Split) -> Split:
+        kind = ir.FunctionType(given[0].type, [given[0].type])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.floor.v{value.width}f32")
+        return builder.call(function, [given[0]]), None
 
-    return _lanewise(_LANES, (value,), emit)
+    return value(value), lanewise(emit)
 
 
 @intrinsic
 def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
     """NaN becomes `low`."""
 
-    def emit(builder: Any, value: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    def emit(builder: Any, value: Split, low: Split, high: Split) -> Split:
         raised = builder.select(builder.fcmp_ordered(">", value[0], low[0]), value[0], low[0])
         return builder.select(builder.fcmp_ordered("<", raised, high[0]), raised, high[0]), None
 
-    return _lanewise(_LANES, (value, low, high), emit)
+    return value(value, low, high), lanewise(emit)
 
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
-        for distance in (4, 2, 1):
-            vector = builder.fadd(vector, _shuffle(builder, vector, vector, [lane ^ distance for lane in range(WIDTH)]))
+        while half := vector.type.count // 2:
+            vector = builder.fadd(*(shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half)))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float32(_LANES), generate
+    return types.float32(value), generate
 
 
-@intrinsic
-def unzip(_: Any, first: Any, second: Any) -> Any:
-    """Sixteen complex values as (the even ones, the odd ones), each in the order MIXED."""
+def _from_two(builder: Any, both: tuple[Any, ...], eight_picks: list[int]) -> Any:
+    """In each eight lanes, these picks of the sixteen values that the two vectors hold there."""
+    picks = [eight + pick % 8 + WIDTH * (pick // 8) for eight in range(0, WIDTH, 8) for pick in eight_picks]
+    return shuffle(builder, both[0], both[1], picks)
+
+
+def _picker(*eight_picks: list[int]) -> Any:
+    """An intrinsic that makes a tuple of `Pairs` from two, each by `_from_two`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        low, high = (_split(context, builder, value, _PAIRS) for value in values)
-        halves = [
-            _join(
-                builder,
-                *(_shuffle(builder, low[part], high[part], [2 * lane + odd for lane in MIXED]) for part in (0, 1)),
-            )
-            for odd in (0, 1)
-        ]
-        return context.make_tuple(builder, signature.return_type, halves)
+        planes = [*zip(*(cgutils.unpack_tuple(builder, value, 2) for value in values), strict=True)]
+        made = [join(builder, *(_from_two(builder, both, picks) for both in planes)) for picks in eight_picks]
+        return context.make_tuple(builder, signature.return_type, made)
 
-    return UniTuple(_PAIRS, 2)(_PAIRS, _PAIRS), generate
+    kind = PairsType(WIDTH)
+    return intrinsic(lambda _, first, second: (UniTuple(kind, len(eight_picks))(kind, kind), generate))
+
+
+# These three take each eight lanes apart. Of sixteen values: (the even ones, the odd ones), in the order MIXED.
+unzip = _picker(*([2 * lane + odd for lane in MIXED[:8]] for odd in (0, 1)))
+# Of sixteen values: five runs of eight, which start at the third to the seventh. The middle one is in the middle.
+slide = _picker(*([*range(first, first + 8)] for first in range(2, 7)))
 
 
 @intrinsic
@@ -271,31 +147,27 @@ def transpose(_: Any, rows: Any) -> Any:
 
     def swap_blocks(builder: Any, vectors: list[Any]) -> list[Any]:
         for size in (1, 2, 4):
-            low = [lane + (WIDTH - size) * bool(lane & size) for lane in range(WIDTH)]
-            for row in (row for row in range(WIDTH) if not row & size):
+            low = [lane + (8 - size) * bool(lane & size) for lane in range(8)]
+            for row in (row for row in range(8) if not row & size):
                 both = vectors[row], vectors[row + size]
-                vectors[row] = _shuffle(builder, *both, low)
-                vectors[row + size] = _shuffle(builder, *both, [lane + size for lane in low])
+                vectors[row] = _from_two(builder, both, low)
+                vectors[row + size] = _from_two(builder, both, [lane + size for lane in low])
         return vectors
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        split = [_split(context, builder, row, _PAIRS) for row in cgutils.unpack_tuple(builder, values[0])]
+        split = [cgutils.unpack_tuple(builder, row, 2) for row in cgutils.unpack_tuple(builder, values[0])]
         real, imag = (swap_blocks(builder, [row[part] for row in split]) for part in (0, 1))
-        return context.make_tuple(builder, rows, [_join(builder, *row) for row in zip(real, imag, strict=True)])
+        return context.make_tuple(builder, rows, [join(builder, *row) for row in zip(real, imag, strict=True)])
 
-    return UniTuple(_PAIRS, WIDTH)(UniTuple(_PAIRS, WIDTH)), generate
-
-
-@inlined
-def fetch(scratch: np.ndarray, slot: int) -> Pairs:
-    """`Pairs` from a float32 array that holds sixteen floats for each: no shuffling, unlike `load`."""
-    return pairs(load(scratch, 2 * WIDTH * slot), load(scratch, 2 * WIDTH * slot + WIDTH))
+    return UniTuple(PairsType(WIDTH), 8)(UniTuple(PairsType(WIDTH), 8)), generate
 
 
-@inlined
-def keep(scratch: np.ndarray, slot: int, value: Pairs) -> None:
-    store(scratch, 2 * WIDTH * slot, value.real)
-    store(scratch, 2 * WIDTH * slot + WIDTH, value.imag)
+@allocating
+def aligned(count: int) -> Floats:
+    """Zeros that start with a cache line. Numba's own arrays may start half-way, which splits each wide vector."""
+    memory = np.zeros(count + WIDTH, np.float32)
+    first = -(memory.ctypes.data >> 2) & WIDTH - 1
+    return memory[first : first + count]
 
 
 @inlined

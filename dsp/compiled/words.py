@@ -1,9 +1,8 @@
-"""More for `dsp.compiled.simd`: `WordLanes` holds eight 32-bit integers, which wrap.
+"""More for `dsp.compiled.eight`: `WordLanes` holds eight 32-bit integers, which wrap.
 
 They take + - * & ^ >> with each other, and with an integer on the right. Numba's own would be widened to 64 bits.
 """
 
-import math
 import operator
 from typing import Any
 
@@ -13,17 +12,12 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-from dsp.compiled.simd import _LANES, _VECTOR, WIDTH, _address, _shuffle
+from dsp.compiled.eight import WIDTH
+from dsp.compiled.lanes import LanesType, address, floats, integers, spread
 
 Words = NDArray[np.int32]
 
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
-
-
-def aligned_zeros(*shape: int) -> Words:
-    """Aligned so that no vector of lanes straddles two cache lines."""
-    memory = np.zeros(math.prod(shape) + WIDTH, np.int32)
-    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][: math.prod(shape)].reshape(shape)
+_INTEGERS, _VECTOR, _LANES = integers(WIDTH), floats(WIDTH), LanesType(WIDTH)
 
 
 class _WordsType(types.Type):
@@ -39,9 +33,7 @@ def _define_operator(name: str, instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = values
         if signature.args[1] != _WORDS:
-            word = context.cast(builder, right, signature.args[1], types.int32)
-            one = builder.insert_element(_INTEGERS(None), word, ir.IntType(32)(0))
-            right = _shuffle(builder, one, one, [0] * WIDTH)
+            right = spread(builder, context.cast(builder, right, signature.args[1], types.int32), WIDTH)
         return getattr(builder, instruction)(left, right)
 
     type_callable(getattr(operator, name))(lambda _: lambda left, right: _WORDS if left == _WORDS else None)
@@ -57,7 +49,7 @@ _define_operator("rshift", "ashr")
 @intrinsic
 def load_words(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values, _INTEGERS), align=4)
+        return builder.load(address(context, builder, array, values, _INTEGERS), align=4)
 
     return (_WORDS(array, types.intp), generate) if (array.layout, array.dtype) == ("C", types.int32) else None
 
@@ -65,7 +57,7 @@ def load_words(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store_words(_: Any, array: Any, index: Any, words: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, values, _INTEGERS), align=4)
+        builder.store(values[2], address(context, builder, array, values, _INTEGERS), align=4)
 
     fits = (array.layout, array.dtype) == ("C", types.int32)
     return (types.void(array, types.intp, _WORDS), generate) if fits else None

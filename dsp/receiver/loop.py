@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from dsp.compiled.kernel import Record, kernel, subroutine
-from dsp.compiled.pool import ArrayPool
+from dsp.compiled.kernel import Record, Samples, allocating, kernel
+from dsp.compiled.pool import ArrayPool, aligned_zeros
 from dsp.receiver.primary.equalised import Equalised
 from dsp.receiver.primary.fading import Fading, equalise_fading, new_fading, smooth_backward
 from dsp.receiver.primary.still import equalise_still
@@ -33,6 +33,7 @@ class FrameLoop:
     def __init__(self, waveform: Waveform, buffer: SampleBuffer, tracker: Tracker) -> None:
         self._waveform, self._buffer, self._tracker, self._fading = waveform, buffer, tracker, new_fading(waveform)
         self._pool = ArrayPool()
+        self._data = aligned_zeros((DATA_SYMBOLS, tracker.reader.demodulator.padded_carriers), np.complex64)
         symbols = waveform.frame_symbols + waveform.preamble_symbols
         self.reach_samples = symbols * waveform.symbol_samples + tracker.margin_samples
 
@@ -51,9 +52,8 @@ class FrameLoop:
             origin = math.floor(sync["start"])
             samples = self._buffer.stored(origin, origin + reach)
             last = int(min(last_start, origin + len(samples) - reach))
-            count = _run(
-                stretch_of(samples), origin, last, tracker.link, tracker.reader, self._fading, count, frames, out
-            )
+            state = tracker.link, tracker.reader, self._fading
+            count = _run(stretch_of(samples), origin, last, *state, self._data, count, frames, out)
             tracker.recentre_if_due()
         return frames[:count], self.active_part(out, count)
 
@@ -88,12 +88,16 @@ def _run(
     link: DirectLink,
     reader: PreambleReader,
     fading: Fading,
+    data: Samples,
     done: int,
     frames: Record,
     batch: Equalised,
 ) -> int:
-    """Fill `frames` and `batch` from frame `done` on, and return how many they hold. `samples` begin at `origin`."""
-    sizes, data = reader.sizes, np.empty_like(batch.points[0])
+    """Fill `frames` and `batch` from frame `done` on, and return how many they hold. `samples` begin at `origin`.
+
+    `data` is room for a frame's symbols.
+    """
+    sizes = reader.sizes
     first_data_symbol = GAP_SYMBOLS + sizes.known_symbols
     for frame in range(done, len(frames)):
         info, out = frames[frame], _one_of(batch, frame)
@@ -112,7 +116,7 @@ def _run(
     return len(frames)
 
 
-@subroutine
+@allocating
 def _one_of(batch: Equalised, frame: int) -> Equalised:
     return Equalised(
         batch.points[frame],

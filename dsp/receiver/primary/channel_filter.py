@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Record, Samples, inlined, subroutine
-from dsp.compiled.simd import WIDTH, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Record, Samples, allocating, inlined
+from dsp.compiled.simd import WIDTH, aligned, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.primary.equalised import LEAK_GAIN, SILENT_SHARE, slice_points
 from dsp.receiver.sync.kalman import PHASE_WANDER
@@ -57,7 +57,7 @@ class _Symbol(NamedTuple):
     expected: float  # and the channel's
 
 
-@subroutine
+@allocating
 def follow_channel(data: Samples, basis: Floats, wander: Doubles, start: Start, sizes: Sizes, out: Pass) -> Samples:
     """Fill `out`, and return the channel in the middle of the preamble at the frame's other end.
 
@@ -70,7 +70,7 @@ def follow_channel(data: Samples, basis: Floats, wander: Doubles, start: Start, 
     guard(carriers % WIDTH == 0 and carriers == basis.shape[1] == len(start.channel) == len(start.rate))
     guard(count <= len(basis) < active and out.points.shape == out.decided.shape == out.channels.shape == data.shape)
     filters, rest = _start_filters(basis, wander, start, sizes)
-    errors, leaks, dc = np.empty(2 * carriers, np.float32), np.zeros(carriers, np.complex64), sizes.carriers // 2
+    errors, leaks, dc = aligned(2 * carriers), np.zeros(carriers, np.complex64), sizes.carriers // 2
     leaks[dc], to_preamble = start.leak, (sizes.known_symbols + 1) / 2
 
     for done in range(symbols):
@@ -96,7 +96,7 @@ def follow_channel(data: Samples, basis: Floats, wander: Doubles, start: Start, 
     return rest
 
 
-@subroutine
+@allocating
 def _start_filters(basis: Floats, wander: Doubles, start: Start, sizes: Sizes) -> tuple[Record, Samples]:
     """Also returns what the basis leaves of the channel, less its share of noise. That is taken to stand still."""
     filters: Record = np.zeros(len(wander), _FILTER)

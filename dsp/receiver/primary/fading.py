@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import FALSE, TRUE, Doubles, Floats, Record, Samples, record, subroutine
+from dsp.compiled.kernel import FALSE, TRUE, Doubles, Floats, Record, Samples, allocating, record, subroutine
 from dsp.compiled.simd import WIDTH, load, store
 from dsp.compiled.trig import phasor, power, scaled
 from dsp.receiver.primary.channel_filter import Pass, Start, follow_channel
@@ -76,7 +76,7 @@ def new_fading(waveform: Waveform) -> Fading:
     return Fading(basis, np.zeros(len(basis)), start_track(0, 0, 0, 0), record(_STEERING))
 
 
-@subroutine
+@allocating
 def equalise_fading(data: Samples, link: DirectLink, sizes: Sizes, state: Fading, out: Equalised) -> Followed:
     """Decide `data`, [symbol, padded carrier]. What it shows of the CFO and the timing goes into the link's tracks."""
     ones, carriers = np.ones(data.shape[1], np.complex64), sizes.carriers
@@ -96,7 +96,7 @@ def equalise_fading(data: Samples, link: DirectLink, sizes: Sizes, state: Fading
     return Followed(forward, wander, start, end, to_next)
 
 
-@subroutine
+@allocating
 def smooth_backward(
     data: Samples, link: DirectLink, sizes: Sizes, basis: Floats, followed: Followed, gain_step: float, out: Equalised
 ) -> None:
@@ -116,7 +116,7 @@ def smooth_backward(
     grids, errors = np.empty((3, *data.shape), np.complex64), np.empty((2, len(data)), np.float32)
     backward = Pass(grids[0], grids[1], np.empty_like(out.ranks), grids[2], errors[0], errors[1])
     follow_channel(data, basis, followed.wander, start, sizes, backward)
-    joint = _best_joint(forward, backward)
+    joint = _best_joint(forward, backward, sizes.carriers)
     backward.gain[joint] = min(backward.gain[joint], forward.gain[max(joint - 1, 0)])
     for symbol in range(joint, len(data)):
         forward.error[symbol], forward.gain[symbol] = backward.error[symbol], backward.gain[symbol]
@@ -127,20 +127,20 @@ def smooth_backward(
 
 
 @subroutine
-def _best_joint(forward: Pass, backward: Pass) -> int:
+def _best_joint(forward: Pass, backward: Pass, carriers: int) -> int:
     """The symbol at which the two channels meet, which is in the fade, unless one of them fits the data better."""
     joint, least, forward_excess = 0, np.inf, 0.0
     for symbol in range(len(forward.error)):
         forward_excess += min(forward.error[symbol], 1) - min(backward.error[symbol], 1)
         cost = forward_excess
-        for k in range(forward.channels.shape[1]):
-            cost += power(forward.channels[symbol, k] - backward.channels[symbol, k]) / forward.channels.shape[1]
+        for k in range(carriers):
+            cost += power(forward.channels[symbol, k] - backward.channels[symbol, k]) / carriers
         if cost < least:
             joint, least = symbol, cost
     return joint
 
 
-@subroutine
+@allocating
 def _turned(values: Samples, factors: Samples) -> Samples:
     """Their product, padded with zeros to the length of `factors`."""
     product = np.zeros_like(factors)
@@ -149,7 +149,7 @@ def _turned(values: Samples, factors: Samples) -> Samples:
     return product
 
 
-@subroutine
+@allocating
 def _process_noise(state: Fading, start: Start, sizes: Sizes, frames: int) -> Doubles:
     """The variance that a symbol adds to the rate of each function of the basis that is worth following."""
     noise = (

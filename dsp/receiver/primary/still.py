@@ -1,7 +1,7 @@
 """The equaliser for a still channel: one tap for each carrier, and decision-directed tracking of phase and timing.
 
 Two Kalman tracks take a step after each group of four symbols, and the channel an LMS step after each segment.
-Vectors hold their eight carriers in the order `simd.MIXED`, which saves shuffling.
+Vectors hold their carriers in the order `simd.MIXED`, which saves shuffling.
 """
 
 import math
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
+from dsp.compiled.kernel import Floats, Samples, allocating, inlined, subroutine
 from dsp.compiled.simd import (
     MIXED,
     WIDTH,
+    aligned,
     conj,
     fetch,
     fill,
@@ -69,18 +70,18 @@ class _GroupErrors(NamedTuple):
     phase_slope: float
 
 
-@subroutine
+@allocating
 def equalise_still(data: Samples, link: DirectLink, sizes: Sizes, out: Equalised) -> None:
     """Decide `data`, [symbol, padded carrier], and derotate `out.nulls`. The link moves on to the frame's end."""
     guard(data.shape == out.nulls.shape == out.points.shape == out.decided.shape == out.ranks.shape)
     guard(len(data) == len(out.symbol_error) == len(out.segment_noise) * sizes.segment_symbols == DATA_SYMBOLS)
     guard(len(link.channel) == sizes.carriers <= data.shape[1] == out.channels.shape[1])
     phase, slope, noise, dc = link.phase, link.phase_slope, link.status.noise, sizes.carriers // 2
-    channel, scratch = np.zeros(data.shape[1], np.complex64), np.zeros(2 * _SLOTS * data.shape[1], np.float32)
+    channel, scratch = np.zeros(data.shape[1], np.complex64), aligned(2 * _SLOTS * data.shape[1])
     for k in range(sizes.carriers):
         channel[k] = link.channel[k]
     leak, leak_at = leak_point(link.leak), 2 * WIDTH * (dc // WIDTH * _SLOTS + _LEAK) + MIXED[dc % WIDTH]
-    gain, group_powers = _phase_detector_gain(sizes, noise), np.empty(2 * WIDTH * _GROUP, np.float32)
+    gain, group_powers = _phase_detector_gain(sizes, noise), aligned(2 * WIDTH * _GROUP)
     advance(phase, (sizes.known_symbols + 1) / 2)
     advance(slope, (sizes.known_symbols + 1) / 2)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, kernel, subroutine
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Samples, allocating, kernel, subroutine
 from dsp.compiled.simd import WIDTH, clip, fill, load, load_mixed, powers, store, store_mixed
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.search.scan import Scan
@@ -74,7 +74,7 @@ def energies(cells: Samples, block_powers: Floats, groups: Indices) -> Energies:
     return Energies(energy, noise, spread)
 
 
-@subroutine
+@allocating
 def _medians(values: Floats) -> Floats:
     """Down the rows, whose number is a power of two, by Batcher's bitonic sort on eight columns at a time."""
     (rows, columns), size, values = values.shape, 2, values.copy()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, kernel, subroutine
+from dsp.compiled.kernel import Floats, Indices, Samples, allocating, inlined, kernel
 from dsp.compiled.planes import Planes, get, put
 from dsp.compiled.simd import WIDTH, add_product, conj, fill, load, load_mixed, pairs, powers, store, store_mixed, total
 from dsp.compiled.trig import scaled
@@ -45,7 +45,7 @@ class Scanner:
 
     def __init__(self, waveform: Waveform) -> None:
         self._waveform, carriers = waveform, len(waveform.active)
-        margin = min(-(-carriers // WIDTH) * WIDTH, (LARGEST_SHIFT + 1) // 2)
+        margin = min(-(-carriers // _LEAST_GROUP) * _LEAST_GROUP, (LARGEST_SHIFT + 1) // 2)
         self.shifts, self._largest_shift = 2 * np.arange(-margin, margin) + 1, 2 * margin - 1
         count = min(max(carriers // _LEAST_GROUP, 1), _MOST_GROUPS)
         bounds = np.arange(count + 1) * carriers // count
@@ -130,7 +130,7 @@ def _correlate(band: _Band, heard: Planes, inverses: Samples, cells: Samples) ->
                     store(cells, (chip + row) * groups * shifts + at, summed * scale)
 
 
-@subroutine
+@allocating
 def _weigh(nulls: Samples, active: Floats, weights: _Weights) -> tuple[Floats, float]:
     """Fill in the `weights`. Return the blocks' powers after them, and the mean power before."""
     blocks, carriers, length = len(weights.blocks), len(active), len(nulls) // len(weights.blocks)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Samples, kernel, subroutine
+from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Samples, allocating, kernel, subroutine
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sensing.echoes import IMAG, NOISE, POWER, REAL
 from dsp.receiver.sensing.frame_phase import LEAST_SNR, UNDO_QUARTERS, turns_of, wrapped
@@ -88,7 +88,7 @@ def _mean_power(powers: Doubles, noises: Doubles, keyed: bool, nulls: int) -> tu
     return total / weights if total > _WITHIN_1_DB * math.sqrt(variance) else math.nan, total / (noise + 1e-300)
 
 
-@subroutine
+@allocating
 def _fit_phase(values: Samples, times: Doubles, parts: int) -> tuple[float, float]:
     """Unwrap the phases of some equal parts about a coarse rate, and fit lines to them."""
     coarse, lag = 0.0, 1

@@ -8,22 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.fft import BandTransform, band_transform, transform_band
+from dsp.compiled.fft import ROW, SIDE_BY_SIDE, BandTransform, band_transform, transform_band
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, inlined, subroutine
+from dsp.compiled.kernel import Floats, Indices, Samples, allocating, inlined
 from dsp.compiled.simd import (
+    MIXED,
     WIDTH,
+    Lanes,
     Pairs,
+    aligned,
     clip,
     fetch,
+    fill_eights,
     keep,
     load,
-    load_mixed,
+    load_eights,
     pairs,
     phasors,
     prefetch,
-    store,
-    store_mixed,
+    slide,
+    store_mixed_eights,
     unzip,
 )
 from dsp.compiled.trig import phasor
@@ -32,9 +36,10 @@ from dsp.receiver.sync.state import SyncState
 from dsp.receiver.sync.stretch import Stretch, length
 from dsp.waveform.numerology import Waveform
 
-_LANES = np.arange(WIDTH, dtype=np.float32)
+_LANES, _MIXED_LANES = np.arange(WIDTH, dtype=np.float32) % ROW, np.array(MIXED, np.float32) % ROW  # places in a row
 _DERIVATIVE_TAPS = 0.755, -0.135  # of an odd filter that is within 4% up to a quarter of the sample rate
-_FILTER_REACH = WIDTH // 2  # samples that are read on each side of a window for it
+_FILTER_REACH = ROW // 2  # samples that are read on each side of a window for it
+_AHEAD_SAMPLES = 576  # empirical: by which memory is asked early
 _HARMLESS_LEAK = 0.05  # of the noise, which costs 0.2 dB on the worst null
 _CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
 
@@ -63,7 +68,7 @@ def demodulator_for(waveform: Waveform) -> Demodulator:
     return Demodulator(transform, padded, (np.pi * waveform.fft_size / 4) ** 2 * gain)
 
 
-@subroutine
+@allocating
 def demodulate(
     stretch: Stretch,
     sync: SyncState,
@@ -81,46 +86,57 @@ def demodulate(
     transform, size, cfo, sfo = demodulator.transform, sizes.fft_samples, sync.cfo, sync.sfo
     guard(data.shape == nulls.shape and data.shape[1] == demodulator.padded_carriers)
     reach = 0 if sfo**2 * demodulator.leak_per_sfo < _HARMLESS_LEAK * noise else _FILTER_REACH
-    (samples, counts), vectors = stretch, -(-size // WIDTH)
-    mixer, mixed = np.empty(2 * WIDTH * (vectors + 1), np.float32), np.empty((2, WIDTH * (vectors + 1)), np.float32)
-    window, spectrum = np.zeros(2 * transform.length, np.float32), np.empty(2 * transform.length, np.float32)
-    for vector in range(vectors + 1):
-        keep(mixer, vector, phasors(load(_LANES, 0) * -cfo + -cfo * (vector * WIDTH - reach) % 1) * sync.gain)
+    rows, slots, carriers = -(-size // ROW), transform.length // ROW, data.shape[1]
+    mixer, window, spectrum = aligned(2 * WIDTH * (rows + 1)), aligned(2 * WIDTH * slots), aligned(2 * WIDTH * slots)
+    for row in range(rows + 1):
+        keep(mixer, row, phasors(load(_LANES, 0) * -cfo + -cfo * (row * ROW - reach) % 1) * sync.gain)
 
     windows, dc = _windows(sync, sizes, first_symbol, len(data), transform.lowest_bin), np.complex64(sync.dc)
-    for symbol in range(len(data)):
-        first = windows.firsts[symbol]
-        if not _FILTER_REACH <= first <= length(stretch) - WIDTH * vectors - _FILTER_REACH:
+    for symbol in range(0, len(data), SIDE_BY_SIDE):
+        last = min(symbol + SIDE_BY_SIDE, len(data)) - 1
+        first, apart = windows.firsts[symbol], windows.firsts[last] - windows.firsts[symbol]
+        if not _FILTER_REACH <= first <= first + apart <= length(stretch) - ROW * rows - _FILTER_REACH:
             raise IndexError("a symbol lies outside the samples")
-        for vector in range(vectors + (reach > 0)):
-            at = first - reach + vector * WIDTH
-            if len(counts):
-                prefetch(counts, at + 2 * sizes.symbol_samples)
-                value = load(counts, at)
-            else:
-                prefetch(samples, at + 2 * sizes.symbol_samples)
-                value = load(samples, at)
-            value = (value - dc) * fetch(mixer, vector)
+        before, lateness = pairs(0.0, 0.0), (load(_LANES, 0) - (size / 2 + ROW)) * sfo
+        for row in range(rows + (reach > 0)):
+            value = (_read(stretch, first - reach + row * ROW, apart) - dc) * fetch(mixer, row)
             if reach:
-                store(mixed, vector * WIDTH, value.real)
-                store(mixed, mixed.shape[1] + vector * WIDTH, value.imag)
+                keep(window, max(row - 1, 0), _resampled(before, value, lateness))
+                before, lateness = value, lateness + ROW * sfo
             else:
-                keep(window, vector, value)
-        if reach:
-            _resample(mixed, size, sfo, window)
+                keep(window, row, value)
         transform_band(transform, window, spectrum)
 
-        turn = phasors(load_mixed(_LANES, 0) * (2 * windows.slopes[symbol]) + windows.phases[symbol])
-        to_null, to_next_vector = windows.to_null[symbol], windows.to_next_vector[symbol]
-        for vector in range(data.shape[1] // WIDTH):
-            slot, last = transform.first_slot + 2 * vector, transform.length // WIDTH - 1
-            even, odd = unzip(fetch(spectrum, slot & last), fetch(spectrum, (slot + 1) & last))
-            store_mixed(data, symbol * data.shape[1] + vector * WIDTH, _limited(even * turn))
-            store_mixed(nulls, symbol * data.shape[1] + vector * WIDTH, _limited(odd * (turn * to_null)))
+        slopes, phases = _of(windows.slopes, symbol, last), _of(windows.phases, symbol, last)
+        turn = phasors(load(_MIXED_LANES, 0) * 2.0 * slopes + phases)
+        to_null, to_next_vector = _of(windows.to_null, symbol, last), _of(windows.to_next_vector, symbol, last)
+        for row in range(carriers // ROW):
+            slot, at = transform.first_slot + 2 * row, symbol * carriers + row * ROW
+            even, odd = unzip(fetch(spectrum, slot & slots - 1), fetch(spectrum, slot + 1 & slots - 1))
+            store_mixed_eights(data, at, (last - symbol) * carriers, _limited(even * turn))
+            store_mixed_eights(nulls, at, (last - symbol) * carriers, _limited(odd * (turn * to_null)))
             turn *= to_next_vector
 
 
-@subroutine
+@inlined
+def _read(stretch: Stretch, at: int, apart: int) -> Pairs:
+    """A row of each window. It asks for that of some later ones too."""
+    samples, counts = stretch
+    if len(counts):
+        prefetch(counts, at + _AHEAD_SAMPLES)
+        prefetch(counts, at + _AHEAD_SAMPLES + apart)
+        return load_eights(counts, at, apart)
+    prefetch(samples, at + _AHEAD_SAMPLES)
+    prefetch(samples, at + _AHEAD_SAMPLES + apart)
+    return load_eights(samples, at, apart)
+
+
+@inlined
+def _of(values: np.ndarray, symbol: int, last: int) -> Pairs:
+    return fill_eights(values[np.uint64(symbol)], values[np.uint64(last)])
+
+
+@allocating
 def _windows(sync: SyncState, sizes: Sizes, first_symbol: int, count: int, lowest_bin: int) -> _Windows:
     firsts, angles, steps = (
         np.empty(count, np.int64),
@@ -137,22 +153,16 @@ def _windows(sync: SyncState, sizes: Sizes, first_symbol: int, count: int, lowes
     for symbol in range(count):
         steps[0, symbol], steps[1, symbol] = (
             phasor(angles[1, symbol]),
-            phasor(angles[1, symbol] * np.float32(2 * WIDTH)),
+            phasor(angles[1, symbol] * np.float32(2 * ROW)),
         )
     return _Windows(firsts, angles[0], angles[1], steps[0], steps[1])
 
 
 @inlined
-def _resample(mixed: Floats, size: int, sfo: float, window: Floats) -> None:
-    """y[n] = x[n] + (n - size / 2) sfo x'[n]. `mixed` is x, [I or Q, sample], from `_FILTER_REACH` samples earlier."""
-    lateness, q = (load(_LANES, 0) - size / 2) * sfo, mixed.shape[1]
-    for vector in range(-(-size // WIDTH)):
-        i = vector * WIDTH + _FILTER_REACH
-        near = pairs(load(mixed, i + 1) - load(mixed, i - 1), load(mixed, q + i + 1) - load(mixed, q + i - 1))
-        far = pairs(load(mixed, i + 2) - load(mixed, i - 2), load(mixed, q + i + 2) - load(mixed, q + i - 2))
-        derivative = near * _DERIVATIVE_TAPS[0] + far * _DERIVATIVE_TAPS[1]
-        keep(window, vector, pairs(load(mixed, i), load(mixed, q + i)) + derivative * lateness)
-        lateness += WIDTH * sfo
+def _resampled(before: Pairs, after: Pairs, lateness: Lanes) -> Pairs:
+    """y[n] = x[n] + lateness x'[n], for the row in the middle of these two."""
+    far_back, back, own, on, far_on = slide(before, after)
+    return own + ((on - back) * _DERIVATIVE_TAPS[0] + (far_on - far_back) * _DERIVATIVE_TAPS[1]) * lateness
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, kernel, subroutine
+from dsp.compiled.kernel import Floats, Indices, Samples, allocating, kernel, subroutine
 from dsp.compiled.trig import power
 from dsp.receiver.sync.delays import path_basis
 from dsp.receiver.sync.leak import leak_point, take_out_leak
@@ -54,7 +54,7 @@ def read_header(link: DirectLink, sizes: Sizes, tables: HeaderTables, heard: Sam
     return True
 
 
-@subroutine
+@allocating
 def _soft_symbols(heard: Samples, known: Samples, training: int, smoother: Floats, skip_dc: bool) -> Floats:
     """Re(y conj(h)) for each [symbol, carrier] of the header, with h estimated from the training."""
     symbols, carriers = heard.shape
@@ -76,7 +76,7 @@ def _soft_symbols(heard: Samples, known: Samples, training: int, smoother: Float
     return soft
 
 
-@subroutine
+@allocating
 def _tone_weights(heard: Samples) -> Floats:
     """[carrier]: 1, or less for a carrier that is so loud that it would swamp the rest."""
     symbols, carriers = heard.shape

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Record, Samples, record, subroutine
+from dsp.compiled.kernel import Record, Samples, allocating, record, subroutine
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.sync.kalman import SIGNIFICANT
 from dsp.receiver.sync.sizes import Sizes
@@ -100,7 +100,7 @@ def read_gap(leak: Leak, sync: SyncState, samples: Samples, sizes: Sizes) -> Non
     leak.gap_tone, leak.gap_overlap, leak.gap_variance = tone - change * overlap, overlap, noise
 
 
-@subroutine
+@allocating
 def take_out_leak(leak: Leak, sync: SyncState, data: Samples, known: Samples, sizes: Sizes) -> None:
     """Follow both tones by a preamble, and take the leak out of its `data`. That and `known` are [symbol, carrier].
 
@@ -143,7 +143,7 @@ def take_out_leak(leak: Leak, sync: SyncState, data: Samples, known: Samples, si
         data[symbol, centre] -= tone + leak.point * rate * (symbol - (symbols - 1) / 2)
 
 
-@subroutine
+@allocating
 def _orthogonalise(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gram-Schmidt: take the first `count` rows out of those below, in place. Return (how much, each row's energy)."""
     parts, norms = np.zeros((count, len(rows)), np.complex128), np.full(len(rows), 1e-12)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Record, Samples, record, subroutine
+from dsp.compiled.kernel import Floats, Record, Samples, allocating, record, subroutine
 from dsp.compiled.trig import power
 from dsp.waveform.numerology import DATA_SYMBOLS
 
@@ -56,7 +56,7 @@ def doppler_spread(motion: Motion, frame_symbols: int) -> float:
     return math.sqrt(change / level) / (2 * math.pi * symbols)
 
 
-@subroutine
+@allocating
 def update_motion(
     motion: Motion, channel: Samples, rate: Samples, before: Samples, noises: Floats, symbols: int
 ) -> None:

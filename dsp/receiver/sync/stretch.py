@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Counts, Samples, subroutine
+from dsp.compiled.kernel import Counts, Samples, allocating, subroutine
 from dsp.compiled.simd import WIDTH, load, store
 
 _NO_SAMPLES, _NO_COUNTS = np.empty(0, np.complex64), np.empty(0, np.int32)
@@ -29,12 +29,12 @@ def length(stretch: Stretch) -> int:
     return len(stretch.samples) + len(stretch.counts)
 
 
-@subroutine
+@allocating
 def after(stretch: Stretch, skipped: int) -> Stretch:
     return Stretch(stretch.samples[skipped:], stretch.counts[skipped:])
 
 
-@subroutine
+@allocating
 def as_complex(stretch: Stretch, count: int) -> Samples:
     """The first `count` samples, and up to seven more."""
     (samples, counts), out = stretch, np.empty(-(-count // WIDTH) * WIDTH, np.complex64)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import TRUE, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import TRUE, Record, Samples, allocating, kernel
 from dsp.receiver.sync.acquisition import FrameCandidate
 from dsp.receiver.sync.delays import delay_centre
 from dsp.receiver.sync.demodulator import Demodulator, demodulate, demodulator_for
@@ -144,7 +144,7 @@ def _hear_preamble(samples: Stretch, link: DirectLink, reader: PreambleReader) -
     return data[:, : sizes.carriers].copy()
 
 
-@subroutine
+@allocating
 def read_next_preamble(samples: Stretch, link: DirectLink, reader: PreambleReader, info: Record) -> None:
     """Move `link` on from the frame in whose first sample `samples` begin, and complete that frame's `info`."""
     header, status, sizes = link.header, link.status, reader.sizes

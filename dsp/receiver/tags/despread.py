@@ -47,7 +47,7 @@ def divide_and_correlate(codes: Codes, nulls: Samples, data: Samples, lane: int)
     The data are moved up by `lane` nulls, as `under_nulls` would.
 
     >>> from dsp.waveform.codes import walsh_codes
-    >>> nulls = np.complex64([2j, -2j, 2j, -2j]).repeat(2).reshape(1, 4, 2)
+    >>> nulls = np.complex64([2j, -2j, 2j, -2j]).repeat(4).reshape(1, 4, 4)
     >>> divide_and_correlate(walsh_codes(4), nulls, np.full_like(nulls, 1j), 0)[0, :, 0].real.tolist()
     [0.0, 2.0, 0.0, 0.0]
     """

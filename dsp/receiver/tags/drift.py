@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, allocating, kernel, subroutine
 from dsp.compiled.trig import power
 from dsp.receiver.tags.floor import Floor
 from dsp.waveform.numerology import Waveform
@@ -170,7 +170,7 @@ def _measure(
     return moved
 
 
-@subroutine
+@allocating
 def _find_ones(snr: Floats, usable: Flags, leakage: Floats, symbols: Samples) -> None:
     """Mark the cells that stand out from the floor, and from what the block's other cells may have leaked."""
     least = np.empty(snr.shape[1], np.float32)

@@ -151,8 +151,8 @@ def _project(
         sum_a = sum_b = sum_c = sum_d = zero
         for vector in range(len(subspace)):
             a = b = c = d = pairs(zero, zero)
-            for k in range(nulls):
-                row = load(subspace, (vector * nulls + k) * WIDTH)
+            for k in range(np.uint64(vector * WIDTH), np.uint64(nulls)):
+                row = load(subspace, (vector * nulls + np.int64(k)) * WIDTH)
                 a, b = a + row * four[0, k], b + row * four[1, k]
                 c, d = c + row * four[2, k], d + row * four[3, k]
             sum_a, sum_b = sum_a + powers(a), sum_b + powers(b)

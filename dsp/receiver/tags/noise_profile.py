@@ -29,6 +29,7 @@ class NoiseProfile:
     Attributes:
         profile: [null], with a geometric mean of 1.
         subspace: [vector, null, lane]: whitens a cell, and then gives its coordinates in the noise subspace.
+            Coordinate n takes nothing from the nulls before n.
         leverage: [null], each one's share in that subspace.
         dimensions: of the subspace.
         independence: what a cell counts for. Under QAM a few points hold most of a null's noise, on every code alike.
@@ -93,7 +94,7 @@ class NoiseProfile:
         self.profile, self._cells_unused = profile.astype(np.float32), 0.0
         basis, self.leverage = self._noise_subspace(self.profile)
         padded = np.zeros((len(basis), self.dimensions + -self.dimensions % WIDTH), np.float32)
-        padded[:, : self.dimensions] = basis
+        padded[:, : self.dimensions] = np.linalg.qr(basis.T).R.T  # the same lengths, for fewer products
         self.subspace = padded.reshape(len(basis), -1, WIDTH).transpose(1, 0, 2).copy()
 
     def _noise_subspace(self, profile: Floats) -> tuple[Floats, Floats]:

@@ -42,6 +42,7 @@ class Fit(NamedTuple):
     reference: Planes  # the same over each carrier's mean power, which is 1 but for an echoed carrier leak
     rest: Planes  # [1 + symbol + 1, null], less all that has been fitted
     null_weights: Floats  # [null], in inverse proportion to its noise; 0 if its carrier is not active
+    points: int  # on the active nulls
     harmless_noise: float  # on a null: cancelling further would help no tag that is listened to
     for_search: bool  # what is left will be searched for other tags
     amplitudes: Samples  # [shift, block, code], of what has been taken from the nulls
@@ -84,6 +85,7 @@ def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameI
         reference,
         to_planes(given.nulls, 1),
         given.null_weights,
+        len(given.nulls) * waveform.active_carriers,
         given.harmless_noise,
         given.for_search,
         amplitudes=np.zeros((count, blocks, length), np.complex64),
@@ -131,12 +133,12 @@ def fit_round(fit: Fit) -> float:
             put_echoes(cells, more, 0, negated, 0, False)
             codes_to_chips(codes, flat, carriers)
             add_chips(cells, data, block, shift, rest)
-    return change / (blocks * length * carriers)
+    return change / fit.points
 
 
 def rest_power(fit: Fit) -> float:
     """On a null, with the share that fitting the amplitudes has taken of the noise."""
-    return _summed_power(fit.rest) / max(fit.data.size // 2 - fit.amplitudes.size, 1)
+    return _summed_power(fit.rest) / max(fit.points - fit.amplitudes.size, 1)
 
 
 @kernel

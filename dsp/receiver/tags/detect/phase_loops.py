@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dsp.compiled.eight import WIDTH, fetch, fill, keep, load, store
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Doubles, Floats, Indices, Record, Samples, inlined, kernel, subroutine
-from dsp.compiled.simd import WIDTH, Lanes, Pairs, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
+from dsp.compiled.simd import Lanes, Pairs, clip, conj, pairs, powers, total
 from dsp.compiled.trig import phasor, power
 from dsp.receiver.tags.decisions import MEASUREMENT
 from dsp.receiver.tags.registry import Roster, Rows

@@ -5,6 +5,7 @@ import pytest
 
 from dsp.compiled.kernel import select
 from dsp.compiled.planes import from_planes, to_planes
+from dsp.compiled.simd import WIDTH
 from dsp.receiver.tags.cancel.canceller import TagCanceller
 from dsp.receiver.tags.cancel.fit import FrameInput, Learnt, fit_round, start_fit
 from dsp.receiver.tags.cancel.offsets import add_chips, carrier_weights, gather
@@ -65,7 +66,13 @@ class Canceller:
 @pytest.mark.parametrize("offset", [1, -1, 3, -3, 17, -19, 41, -41, 63, -63, 201])
 @pytest.mark.parametrize(
     ("kind", "code_length", "carriers"),
-    [(Waveform, 4, 8), (Waveform, 8, 24), (Waveform, 16, 32), (OtherCodes, 16, 32), (ObliqueCodes, 8, 24)],
+    [
+        (Waveform, 4, WIDTH),
+        (Waveform, 8, 3 * WIDTH),
+        (Waveform, 16, 32),
+        (OtherCodes, 16, 32),
+        (ObliqueCodes, 8, 3 * WIDTH),
+    ],
 )
 def test_between_nulls_and_cells(offset, kind, code_length, carriers):
     rng, waveform = np.random.default_rng(1), kind(code_length=code_length)
