@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, kernel
+from dsp.compiled.kernel import Floats, lean_kernel
 from dsp.compiled.simd import WIDTH, load, store
 
 
-@kernel
+@lean_kernel
 def butterflies(values: Floats, row: int, code_length: int) -> None:
     """In place, across `code_length` rows of `row` floats in the flat `values`: two stages in a pass where it can."""
     span = row

@@ -8,10 +8,15 @@ from typing import TypeAlias
 import numpy as np
 
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Samples, inlined, kernel
-from dsp.compiled.simd import WIDTH, Pairs, load, pairs, store
+from dsp.compiled.kernel import Floats, Samples, allocating, inlined, kernel
+from dsp.compiled.simd import WIDTH, Pairs, aligned, load, pairs, store
 
 Planes: TypeAlias = Floats
+
+
+@allocating
+def blank_planes(rows: int, width: int) -> Planes:
+    return aligned(2 * rows * width).reshape(2, rows, width)
 
 
 @inlined
@@ -41,7 +46,7 @@ def to_planes(values: Samples, spare_rows: int) -> Planes:
     """From [row, value], with so many rows of zeros before and after."""
     rows, width = values.shape
     guard(width % WIDTH == 0)
-    planes, spare = np.empty((2, rows + 2 * spare_rows, width), np.float32), spare_rows * width
+    planes, spare = blank_planes(rows + 2 * spare_rows, width), spare_rows * width
     for at in range(0, spare, WIDTH):
         put(planes, at, pairs(0.0, 0.0))
         put(planes, spare + values.size + at, pairs(0.0, 0.0))

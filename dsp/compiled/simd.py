@@ -164,8 +164,8 @@ def transpose(_: Any, rows: Any) -> Any:
 
 @allocating
 def aligned(count: int) -> Floats:
-    """Zeros that start with a cache line. Numba's own arrays may start half-way, which splits each wide vector."""
-    memory = np.zeros(count + WIDTH, np.float32)
+    """Room that starts with a cache line. Numba's own arrays may start half-way, which splits each wide vector."""
+    memory = np.empty(count + WIDTH, np.float32)
     first = -(memory.ctypes.data >> 2) & WIDTH - 1
     return memory[first : first + count]
 

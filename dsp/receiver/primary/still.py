@@ -128,6 +128,7 @@ def _begin_segment(channel: Samples, dc: int, scratch: Floats) -> _Band:
         keep(scratch, slots + _WEIGHT_AND_BIN, pairs(weight, bins))
         keep(scratch, slots + _SEGMENT_ERROR, pairs(zero, zero))
         keep(scratch, slots + _SENT, pairs(zero, zero))
+        keep(scratch, slots + _LEAK, pairs(zero, zero))
         sums, moments, squares = sums + weight, moments + weight * bins, squares + weight * bins * bins
     power = np.float64(total(sums))
     centre = total(moments) / power

@@ -88,6 +88,8 @@ def demodulate(
     reach = 0 if sfo**2 * demodulator.leak_per_sfo < _HARMLESS_LEAK * noise else _FILTER_REACH
     rows, slots, carriers = -(-size // ROW), transform.length // ROW, data.shape[1]
     mixer, window, spectrum = aligned(2 * WIDTH * (rows + 1)), aligned(2 * WIDTH * slots), aligned(2 * WIDTH * slots)
+    for row in range(rows, slots):
+        keep(window, row, pairs(0.0, 0.0))
     for row in range(rows + 1):
         keep(mixer, row, phasors(load(_LANES, 0) * -cfo + -cfo * (row * ROW - reach) % 1) * sync.gain)
 

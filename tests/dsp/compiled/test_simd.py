@@ -103,9 +103,7 @@ def test_unaligned_bytes_are_stored_and_nan_clips_low():
 
 def test_scratch_is_aligned():
     arrays = [compiled(simd.aligned)(count) for count in range(1, 40)]
-    assert [(len(each), each.ctypes.data % (4 * WIDTH), each.any()) for each in arrays] == [
-        (count, 0, False) for count in range(1, 40)
-    ]
+    assert [(len(each), each.ctypes.data % (4 * WIDTH)) for each in arrays] == [(count, 0) for count in range(1, 40)]
 
 
 def test_a_processor_without_wide_vectors_gets_eight_lanes_and_the_same_answers(tmp_path):

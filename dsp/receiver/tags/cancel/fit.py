@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, inlined, kernel
-from dsp.compiled.planes import Planes, get, put, to_planes
+from dsp.compiled.planes import Planes, blank_planes, get, put, to_planes
 from dsp.compiled.simd import WIDTH, Lanes, add_product, fill, load, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.cancel.offsets import (
@@ -100,8 +100,8 @@ def fit_round(fit: Fit) -> float:
     """Fit each shift again, to what the others have left. Return the power of the change over the noise on a null."""
     codes, channels, data, rest, gradients = fit.codes, fit.channels, fit.data, fit.rest, fit.gradients
     (_, blocks, length), carriers, change = fit.amplitudes.shape, len(fit.null_weights), 0.0
-    scratch = np.empty((3, 2, length, carriers), np.float32)
-    cells, filters, negated = scratch[0], scratch[1], scratch[2]
+    cells, filters = blank_planes(length, carriers), blank_planes(length, carriers)
+    negated = blank_planes(length, carriers)
     flat, gains, more = cells.reshape(-1), np.empty(length, np.float32), np.empty(length, np.complex64)
     fit.matched_energy[:], gradients[:] = 0, 0
     for index, shift in enumerate(fit.shifts):

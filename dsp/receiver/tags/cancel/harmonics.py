@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, kernel, subroutine
+from dsp.compiled.planes import blank_planes
 from dsp.compiled.simd import WIDTH, fill, load_mixed, powers, store_mixed, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.cancel.co_channel import CO_CHANNEL_FIELDS, OBSERVATION, allow_for_co_channel
@@ -202,7 +203,7 @@ def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
                 whole = load_mixed(taken, index * size + at) + load_mixed(changes, count * size + at)
                 store_mixed(taken, index * size + at, whole)
             chosen[count], count, term.begun = index, count + 1, True
-    cells, negated = np.empty((2, length, carriers), np.float32), np.empty((2, count * length, carriers), np.float32)
+    cells, negated = blank_planes(length, carriers), blank_planes(count * length, carriers)
     flat, started = cells.reshape(-1), False
     for place in range(count):
         term = terms[chosen[place]]
@@ -255,7 +256,7 @@ def _residuals(state: _Harmonics, amplitudes: Samples) -> Floats:
 def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int, all_by_turns: bool) -> tuple[float, float]:
     """Learn the terms whose `turn` it is, or all for -1. Return what that moves between addresses, and on them."""
     (_, blocks, length), carriers, moved = fit.amplitudes.shape, len(fit.null_weights), np.zeros(2)
-    cells, filters = np.empty((2, length, carriers), np.float32), np.empty((2, length, carriers), np.float32)
+    cells, filters = blank_planes(length, carriers), blank_planes(length, carriers)
     flat, gains, seen = cells.reshape(-1), np.empty(length, np.float32), np.empty((blocks, length), np.complex64)
     observations: Record = np.empty(blocks, OBSERVATION)
     for index, term in enumerate(state.terms):
