@@ -9,15 +9,15 @@ from numpy.typing import DTypeLike
 
 from dsp.compiled.kernel import Bytes
 
-_LINE_BYTES = 64
+LINE_BYTES = 64  # of the cache
 _LEAST_BYTES = 1 << 20  # under this, the allocator keeps what is freed anyway
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Aligned so that no vector straddles two cache lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _LINE_BYTES, np.uint8)
-    return memory[-memory.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
+    memory = np.zeros(size + LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class ArrayPool:

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 from dsp.compiled import lanes
 from dsp.compiled.kernel import Floats, allocating, inlined
 from dsp.compiled.lanes import LanesType, PairsType, Split, join, lanewise, shuffle, width_of
+from dsp.compiled.pool import LINE_BYTES
 from dsp.compiled.trig import HALF_TURN_COS, HALF_TURN_SIN
 
 Lanes: TypeAlias = Any
@@ -29,6 +30,7 @@ Pairs: TypeAlias = Any
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else 8
 MIXED = lanes.mixed_order(WIDTH)
+_AHEAD = 512  # elements; empirical, for arrays that are gone through in order and outgrow the processor's near caches
 
 # `Lanes` go with a float32 array, or into a uint8 one. `Pairs` go with a complex64 one, or come from `Counts`.
 load, store = lanes.loader(range(WIDTH)), lanes.storer(range(WIDTH))
@@ -68,13 +70,15 @@ def fill_eights(_: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for an element's cache line ahead of its use. Any index is harmless."""
+    """Ask for the cache lines of the vector that lies `_AHEAD` of this index, to read or write it. Any is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, word = lanes.address(context, builder, array, values, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])  # to read, keep close, as data
+        size = array.dtype.bitwidth // 8
+        for byte in range(_AHEAD * size, (_AHEAD + WIDTH) * size, LINE_BYTES):
+            builder.call(function, [builder.gep(address, [word(byte)]), word(0), word(3), word(1)])  # close, as data
 
     return types.void(array, types.intp), generate
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Bytes, Doubles, Floats, Record, Samples, allocating, inlined
-from dsp.compiled.simd import WIDTH, aligned, clip, conj, fetch, fill, keep, load, pairs, powers, store, total
+from dsp.compiled.simd import WIDTH, aligned, clip, conj, fetch, fill, keep, load, pairs, powers, prefetch, store, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.primary.equalised import LEAK_GAIN, SILENT_SHARE, slice_points
 from dsp.receiver.sync.kalman import PHASE_WANDER
@@ -156,6 +156,8 @@ def _decide(
         store(out.decided, at, nearest)
         store(out.ranks, at, rank)
         store(out.channels, at, channel)
+        prefetch(out.points, at)
+        prefetch(out.decided, at)
         margin = clip(strength * (sizes.half_spacing**2 / noise), 0.0, 1e6)
         gain, miss = margin * margin / (margin * margin + _HALF_GAIN_MARGIN), (point - nearest) * channel
         keep(errors, vector, miss * conj(nearest) * gain)

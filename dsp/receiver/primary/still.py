@@ -24,6 +24,7 @@ from dsp.compiled.simd import (
     pairs,
     phasors,
     powers,
+    prefetch,
     store,
     store_mixed,
     total,
@@ -169,6 +170,8 @@ def _decide_group(
             store_mixed(points, at, point)
             store_mixed(decided, at, nearest)
             store_mixed(ranks, at, rank)
+            prefetch(points, at)
+            prefetch(decided, at)
             miss, undo = point - nearest, undo * fetch(scratch, slots + _UNDO_STEP)
             error, sent = error + miss * conj(nearest), sent + powers(nearest)
             keep(group_powers, row, fetch(group_powers, row) + pairs(powers(miss), powers(point)) * weight)

@@ -39,7 +39,6 @@ from dsp.waveform.numerology import Waveform
 _LANES, _MIXED_LANES = np.arange(WIDTH, dtype=np.float32) % ROW, np.array(MIXED, np.float32) % ROW  # places in a row
 _DERIVATIVE_TAPS = 0.755, -0.135  # of an odd filter that is within 4% up to a quarter of the sample rate
 _FILTER_REACH = ROW // 2  # samples that are read on each side of a window for it
-_AHEAD_SAMPLES = 576  # empirical: by which memory is asked early
 _HARMLESS_LEAK = 0.05  # of the noise, which costs 0.2 dB on the worst null
 _CEILING = 1e5  # a wild sample, in units of the signal, must not overflow what follows
 
@@ -101,7 +100,7 @@ def demodulate(
             raise IndexError("a symbol lies outside the samples")
         before, lateness = pairs(0.0, 0.0), (load(_LANES, 0) - (size / 2 + ROW)) * sfo
         for row in range(rows + (reach > 0)):
-            value = (_read(stretch, first - reach + row * ROW, apart) - dc) * fetch(mixer, row)
+            value = (_read(stretch, first - reach, row, apart) - dc) * fetch(mixer, row)
             if reach:
                 keep(window, max(row - 1, 0), _resampled(before, value, lateness))
                 before, lateness = value, lateness + ROW * sfo
@@ -117,20 +116,19 @@ def demodulate(
             even, odd = unzip(fetch(spectrum, slot & slots - 1), fetch(spectrum, slot + 1 & slots - 1))
             store_mixed_eights(data, at, (last - symbol) * carriers, _limited(even * turn))
             store_mixed_eights(nulls, at, (last - symbol) * carriers, _limited(odd * (turn * to_null)))
+            prefetch(nulls, symbol * carriers + row * WIDTH)
             turn *= to_next_vector
 
 
 @inlined
-def _read(stretch: Stretch, at: int, apart: int) -> Pairs:
-    """A row of each window. It asks for that of some later ones too."""
+def _read(stretch: Stretch, first: int, row: int, apart: int) -> Pairs:
+    """A row of each window."""
     samples, counts = stretch
     if len(counts):
-        prefetch(counts, at + _AHEAD_SAMPLES)
-        prefetch(counts, at + _AHEAD_SAMPLES + apart)
-        return load_eights(counts, at, apart)
-    prefetch(samples, at + _AHEAD_SAMPLES)
-    prefetch(samples, at + _AHEAD_SAMPLES + apart)
-    return load_eights(samples, at, apart)
+        prefetch(counts, first + row * WIDTH)
+        return load_eights(counts, first + row * ROW, apart)
+    prefetch(samples, first + row * WIDTH)
+    return load_eights(samples, first + row * ROW, apart)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 from dsp.compiled.guard import guard
 from dsp.compiled.hadamard import butterflies
 from dsp.compiled.kernel import FALSE, TRUE, Floats, Samples, kernel, subroutine
-from dsp.compiled.simd import WIDTH, conj, load_mixed, powers, store_mixed
+from dsp.compiled.simd import WIDTH, aligned, conj, load_mixed, powers, prefetch, store_mixed
 from dsp.receiver.tags.reference import NullGrid
 from dsp.receiver.tags.shifts import under_nulls
 from dsp.waveform.codes import Codes
@@ -51,21 +51,24 @@ def divide_and_correlate(codes: Codes, nulls: Samples, data: Samples, lane: int)
     >>> divide_and_correlate(walsh_codes(4), nulls, np.full_like(nulls, 1j), 0)[0, :, 0].real.tolist()
     [0.0, 2.0, 0.0, 0.0]
     """
-    length, values = len(codes.chips), np.empty_like(nulls)
-    guard(data.shape == nulls.shape and nulls.shape[1] % length == 0 and nulls[0].size % WIDTH == 0)
-    size, edge = nulls[0].size, np.empty(WIDTH, np.complex64)
-    for frame in range(len(nulls)):
-        for at in range(0, size, WIDTH):
-            if 0 <= at - lane <= size - WIDTH:
-                sent = load_mixed(data, frame * size + at - lane)
-            else:
-                for n in range(WIDTH):
-                    edge[n] = data.flat[frame * size + (at + n - lane) % size]
-                sent = load_mixed(edge, 0)
-            heard = load_mixed(nulls, frame * size + at)
-            store_mixed(values, frame * size + at, heard * conj(sent) * ((1 / length) / powers(sent)))
-        chips_to_codes(codes, values[frame].reshape(-1).view(np.float32), 2 * nulls.shape[2])
-    return values
+    length, floats = len(codes.chips), aligned(2 * nulls.size)
+    values, size, edge = floats.view(np.complex64), nulls[0].size, np.empty(WIDTH, np.complex64)
+    piece = min(max(length, WIDTH) * nulls.shape[2], size)  # whole blocks and vectors, which stay in the nearest cache
+    guard(data.shape == nulls.shape and nulls.shape[1] % length == size % piece == piece % WIDTH == 0)
+    for frame in range(0, nulls.size, size):
+        for first in range(0, size, piece):
+            for at in range(first, first + piece, WIDTH):
+                if 0 <= at - lane <= size - WIDTH:
+                    sent = load_mixed(data, frame + at - lane)
+                else:
+                    for n in range(WIDTH):
+                        edge[n] = data.flat[frame + (at + n - lane) % size]
+                    sent = load_mixed(edge, 0)
+                heard = load_mixed(nulls, frame + at)
+                store_mixed(values, frame + at, heard * conj(sent) * ((1 / length) / powers(sent)))
+                prefetch(values, frame + at)
+            chips_to_codes(codes, floats[2 * (frame + first) : 2 * (frame + first + piece)], 2 * nulls.shape[2])
+    return values.reshape(nulls.shape)
 
 
 @subroutine

@@ -15,7 +15,7 @@ import numpy as np
 
 from dsp.compiled.guard import guard
 from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, inlined, kernel, record, subroutine
-from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, total
+from dsp.compiled.simd import WIDTH, fill, load, pairs, powers, prefetch, total
 from dsp.compiled.trig import power
 from dsp.receiver.tags.despread import Cells
 from dsp.receiver.tags.noise_profile import LEAST_FLOOR, NoiseProfile, gamma_limit
@@ -148,6 +148,8 @@ def _project(
         expected += cells.noise_gain[frame, block, k] * leverage[k]
     for code in range(0, codes, 4):  # four cells share each load of the basis
         four = cells.values[frame, block, code:]
+        for at in range(0, 4 * nulls, WIDTH):
+            prefetch(four, at)
         sum_a = sum_b = sum_c = sum_d = zero
         for vector in range(len(subspace)):
             a = b = c = d = pairs(zero, zero)
