@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dsp.receiver.batch import Batch
 from dsp.receiver.messages.reader import PacketMeasurement
-from dsp.receiver.tags.decisions import Despread
+from dsp.receiver.tags.decisions import Despread, TagDecisions
 from dsp.waveform.packets import PayloadPart
 from ofc_backscatter._link import ConfigSource
-from ofc_backscatter._sources import Source, open_replay, replayed_frames, truth_finder
+from ofc_backscatter._sources import Source, open_replay, raise_failure, truth_finder
 from sdr.config import Config, build
-from sdr.pipeline.frames import Frame, TagKey, empty_observation, measurement_names, tag_keys
+from sdr.pipeline.frames import FrameListener, TagKey, empty_observation, first_read_ids, row
 from sdr.pipeline.labels import Labeller
-from sdr.pipeline.records import TimedMessage
-from sdr.pipeline.session import Listener
+from sdr.pipeline.records import TimedMessage, measure_frames
+from sdr.pipeline.session import Session
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -79,42 +80,37 @@ def receive(
     replay = open_replay(
         source, config, overrides, rate_hz=rate_hz, format=format, channel=channel, variable=variable, **part
     )
-    loaded, payload, labeller = replay.config, _Payload(), Labeller()
-    frames = list(replayed_frames(replay, truth_finder(truth, loaded), [payload, labeller], with_grid=False))
-    nulls, tags = build.waveform(loaded).active_carriers, len(loaded.addresses)
-    observation = _joined_observations(frames, empty_observation(loaded.addresses, nulls))
-    sample = _joined(frames, "block_sample", np.empty(0, np.int64))
-    messages: dict[TagKey, list[bytes]] = {key: [] for key in tag_keys(loaded.addresses).values()}
-    for frame in frames:
-        for key, arrived in frame.messages.items():
-            messages.setdefault(key, []).extend(arrived)
+    loaded, gathered, labeller = replay.config, _Gatherer(), Labeller()
+    raise_failure(replay.run([gathered, labeller], find_truth=truth_finder(truth, loaded)))
+    waveform, tags, decisions = build.waveform(loaded), len(loaded.addresses), gathered.decisions
+    empty = empty_observation(loaded.addresses, waveform.active_carriers)
+    observation = _joined_observations([each.observation for each in decisions], empty)
+    sample, numbers, places = np.concatenate([np.empty((3, 0), np.int64), *gathered.blocks], axis=1)
+    columns = zip(*gathered.rows, strict=True) if gathered.rows else [()] * len(gathered.names)
     return Reception(
         config=loaded,
         codes=np.array(loaded.codes, np.int64),
         sample=sample,
-        despread=_joined(frames, "despread", observation.values),
+        despread=_joined(decisions, "despread", observation.values),
         floor=observation.floor,
-        statistic=_joined(frames, "statistic", np.empty((0, tags), np.float32)),
-        threshold=_joined(frames, "threshold", np.empty((0, tags), np.float32)),
-        bits=_joined(frames, "bits", np.empty((0, tags), np.bool_)),
+        statistic=_joined(decisions, "statistic", np.empty((0, tags), np.float32)),
+        threshold=_joined(decisions, "threshold", np.empty((0, tags), np.float32)),
+        bits=_joined(decisions, "bits", np.empty((0, tags), np.bool_)),
         labels=labeller.labels(),
-        messages=messages,
-        payload=payload.written.getvalue(),
+        messages=gathered.by_tag,
+        payload=gathered.payload.getvalue(),
         summary=dict(replay.summary),
         shifts=np.array([address.shift for address in loaded.addresses], np.int64),
-        frame=np.array([frame.number for frame in frames for _ in range(len(frame.block))], np.int64),
-        block=_joined(frames, "block", np.empty(0, np.int64)),
+        frame=numbers,
+        block=places,
         time_s=replay.clock.input_times_s(sample),
-        symbols=_joined(frames, "symbols", np.empty((0, tags), np.uint8)),
+        symbols=_joined(decisions, "symbols", np.empty((0, tags), np.uint8)),
         observation=observation,
-        timed_messages=(timed := [message for frame in frames for message in frame.timed_messages]),
-        message_table=_message_table(timed),
-        ids=[tag_id for frame in frames for tag_id in frame.ids],
-        frames={
-            name: np.array([frame.measurements[name] for frame in frames])
-            for name in measurement_names(loaded.addresses)
-        },
-        channel=np.array([frame.channel for frame in frames], np.complex64).reshape(-1, nulls),
+        timed_messages=gathered.timed,
+        message_table=_message_table(gathered.timed),
+        ids=gathered.ids,
+        frames=dict(zip(gathered.names, map(np.array, columns), strict=True)),
+        channel=np.concatenate([np.empty((0, waveform.active_carriers), np.complex64), *gathered.channels]),
     )
 
 
@@ -130,17 +126,35 @@ def _joined(parts: Sequence[object], name: str, like: np.ndarray) -> np.ndarray:
     return np.concatenate([like[:0], *(getattr(part, name) for part in parts)], dtype=like.dtype)
 
 
-def _joined_observations(frames: Sequence[Frame], empty: Despread) -> Despread:
-    parts, by_block = [frame.observation for frame in frames], ("values", "floor", "floor_dof", "mirror", "channel")
+def _joined_observations(parts: Sequence[object], empty: Despread) -> Despread:
+    by_block = "values", "floor", "floor_dof", "mirror", "channel"
     joined: dict[str, Any] = {name: _joined(parts, name, getattr(empty, name)) for name in by_block}
     return replace(empty, **joined)
 
 
-class _Payload(Listener):
-    def __init__(self) -> None:
-        self.written = io.BytesIO()
+class _Gatherer(FrameListener):
+    """Keeps whole batches' arrays: cutting them into frames and joining those again would take a fifth of the time."""
+
+    def start(self, session: Session) -> None:
+        super().start(session)
+        self.decisions, self.timed, self.ids = list[TagDecisions](), list[TimedMessage](), list[str]()
+        self.blocks: list[np.ndarray] = []  # each [(sample, frame, place), block]
+        self.rows, self.channels, self.payload = list[list[float]](), list[np.ndarray](), io.BytesIO()
+        self.by_tag: dict[TagKey, list[bytes]] = {key: [] for key in self.keys.values()}
+
+    def on_batch(self, batch: Batch) -> None:
+        frames, places = np.divmod(batch.tags.blocks, batch.waveform.blocks_per_frame)
+        numbers = np.array([frame.number for frame in batch.frames])[frames]
+        self.blocks.append(np.array([self.clock.samples(batch.block_starts), numbers, places]))
+        self.decisions.append(batch.tags)
+        self.channels.append(batch.channels)
+        self.rows += map(row, measure_frames(batch, self.clock))
+        self.timed += self.timed_messages(batch)
+        self.ids += first_read_ids(batch)
+        for key, arrived in self.messages(batch).items():
+            self.by_tag.setdefault(key, []).extend(arrived)
 
     def on_payload(self, parts: list[PayloadPart]) -> None:
         for part in parts:
-            self.written.seek(part.offset)
-            self.written.write(part.data)
+            self.payload.seek(part.offset)
+            self.payload.write(part.data)

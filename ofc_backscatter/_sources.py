@@ -20,7 +20,6 @@ from sdr.capture.core.capture import NextSize, cut
 from sdr.config import Config, build, load_config
 from sdr.offline.replay import Replay, config_for
 from sdr.pipeline.frames import Frame, FrameCollector
-from sdr.pipeline.session import Listener
 
 Source = ArrayLike | Iterator[ArrayLike] | str | os.PathLike[str]
 FindTruth = Callable[[int], Iterable[Truth]]
@@ -50,11 +49,9 @@ def open_replay(
     return Replay(capture, loaded, Job(seconds=seconds), start_s=start_s, offset_hz=offset_hz)
 
 
-def replayed_frames(
-    replay: Replay, find_truth: FindTruth | None, listeners: Iterable[Listener] = (), with_grid: bool = True
-) -> Generator[Frame, None, None]:
-    collector = FrameCollector(with_grid)
-    with closing(replay.steps([collector, *listeners], find_truth=find_truth)) as steps:
+def replayed_frames(replay: Replay, find_truth: FindTruth | None) -> Generator[Frame, None, None]:
+    collector = FrameCollector()
+    with closing(replay.steps([collector], find_truth=find_truth)) as steps:
         for _ in steps:
             yield from collector.take()
     yield from collector.take()

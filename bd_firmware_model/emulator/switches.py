@@ -11,7 +11,7 @@ from bd_firmware_model.firmware.program import Bursts
 from bd_firmware_model.hardware.oscillator import OFFSET_KNOTS, Oscillators, clock_offsets
 from bd_firmware_model.protocol.schedule import FINE_BITS, ONE_FINE, TILE_CHIPS, Pattern, find_edges
 from dsp.compiled.eight import WIDTH, load, store
-from dsp.compiled.kernel import Floats, Record, Samples, kernel, select
+from dsp.compiled.kernel import Floats, Indices, Record, Samples, lean_kernel, select, subroutine
 from dsp.compiled.simd import floor
 from dsp.compiled.words import Words, pick, store_words, truncate
 from dsp.waveform.address import Address
@@ -133,9 +133,8 @@ def _kind_of(device: ModelledDevice) -> int:
     return _SLOW if device.transition_samples else id(device.schedule.pattern)
 
 
-@kernel
+@lean_kernel
 def _send(bursts: Bursts, pattern: Pattern, table: _SwitchTable, edges: Edges, held: Words, ring: Words) -> None:
-    places, cells, fractions, states, _ = edges
     tags, room, tile_units = bursts.tags, pattern.most_edges, TILE_CHIPS * pattern.symbol_units
     for row in range(len(tags)):  # a loop of its own, so that each clock is fetched from memory just once
         switch, clock, unit_fine = table.switches[tags[row]], table.clocks[tags[row]], bursts.unit_fine[row]
@@ -145,34 +144,51 @@ def _send(bursts: Bursts, pattern: Pattern, table: _SwitchTable, edges: Edges, h
             tick = bursts.start[row] + (bursts.fraction_fine[row] + tile * tile_units * unit_fine) / ONE_FINE
             switch.origins[tile], switch.first_knots[tile] = clock_offsets(clock, tick, per_tick, switch.offsets[tile])
     for tile in range(_TILES):
-        for row in range(len(tags)):
-            switch, first = table.switches[tags[row]], row % _GROUP_TAGS * room
-            code, symbols, unit_fine = bursts.addresses[row, 0], bursts.symbols[row], bursts.unit_fine[row]
-            start_fine = bursts.fraction_fine[row] + tile * tile_units * unit_fine
-            stop = find_edges(pattern, code, symbols, unit_fine, start_fine, tile, first, places, fractions, states)
-            origin, first_knot, per_sample = switch.origins[tile], switch.first_knots[tile], switch.per_sample
-            # Add the clock's offset, which is on a line from each knot to the next.
-            offsets, switch.stop_edge = switch.offsets[tile], stop
-            slopes = load(offsets, 1) - load(offsets, 0)
-            starts = load(offsets, 0) - slopes * load(_KNOTS, 0) + (0.5 - switch.lead_samples)
-            for at in range(first, stop, WIDTH):
-                whole, rest = load(places, at), load(fractions, at)
-                knots = rest * per_sample + (whole * per_sample + first_knot)
-                rest = pick(slopes, truncate(knots)) * knots + (rest + pick(starts, truncate(knots)))
-                store(places, at, whole + rest)
-                store(fractions, at, rest - floor(rest))
-                store_words(cells, at, (truncate(whole + floor(rest)) + origin & ring.shape[1] - 2) * WIDTH)
-            if stop > first:
-                transitions = np.int32(states[first] != switch.state)
-                for edge in range(np.uint64(first), np.uint64(stop - 1)):
-                    transitions = np.int32(transitions + (states[edge] != states[edge + np.uint64(1)]))
-                switch.state, switch.transitions = states[stop - 1], switch.transitions + transitions
-            if (row + 1) % _GROUP_TAGS and row + 1 < len(tags):
-                continue
-            for strip in range(0, room, _STRIP_EDGES):
-                for member in range(row - row % _GROUP_TAGS, row + 1):
-                    tag, switch = tags[member], table.switches[tags[member]]
-                    first, origin = member % _GROUP_TAGS * room + strip, switch.origins[tile]
-                    stop = first + _STRIP_EDGES if first + _STRIP_EDGES < switch.stop_edge else switch.stop_edge
-                    reflections, gains, own = table.reflections[tag], table.gains[tag], held[switch.index]
-                    add_edges(edges, first, stop, origin, reflections, gains, switch.window, own, ring)
+        for group in range(0, len(tags), _GROUP_TAGS):
+            for row in range(group, min(group + _GROUP_TAGS, len(tags))):
+                switch, first, unit_fine = table.switches[tags[row]], (row - group) * room, bursts.unit_fine[row]
+                start_fine = bursts.fraction_fine[row] + tile * tile_units * unit_fine
+                burst = bursts.addresses[row, 0], bursts.symbols[row], unit_fine, start_fine
+                switch.stop_edge = find_edges(pattern, *burst, tile, first, edges.places, edges.fractions, edges.states)
+                _time_edges(switch, tile, edges, first, ring.shape[1] - 1)
+                _count_transitions(switch, edges.states, first)
+            _render_group(tags[group : group + _GROUP_TAGS], table, tile, edges, room, held, ring)
+
+
+@subroutine
+def _time_edges(switch: Record, tile: int, edges: Edges, first: int, ring_rows: int) -> None:
+    """Add the clock's offset, which is on a line from each knot to the next."""
+    places, cells, fractions, _, _ = edges
+    offsets, origin = switch.offsets[tile], switch.origins[tile]
+    first_knot, per_sample, slopes = switch.first_knots[tile], switch.per_sample, load(offsets, 1) - load(offsets, 0)
+    starts = load(offsets, 0) - slopes * load(_KNOTS, 0) + (0.5 - switch.lead_samples)
+    for at in range(first, switch.stop_edge, WIDTH):
+        whole, rest = load(places, at), load(fractions, at)
+        knots = rest * per_sample + (whole * per_sample + first_knot)
+        rest = pick(slopes, truncate(knots)) * knots + (rest + pick(starts, truncate(knots)))
+        store(places, at, whole + rest)
+        store(fractions, at, rest - floor(rest))
+        store_words(cells, at, (truncate(whole + floor(rest)) + origin & ring_rows - 1) * WIDTH)
+
+
+@subroutine
+def _count_transitions(switch: Record, states: Words, first: int) -> None:
+    stop = switch.stop_edge
+    if stop > first:
+        transitions = np.int32(states[first] != switch.state)
+        for edge in range(np.uint64(first), np.uint64(stop - 1)):
+            transitions = np.int32(transitions + (states[edge] != states[edge + np.uint64(1)]))
+        switch.state, switch.transitions = states[stop - 1], switch.transitions + transitions
+
+
+@subroutine
+def _render_group(
+    tags: Indices, table: _SwitchTable, tile: int, edges: Edges, room: int, held: Words, ring: Words
+) -> None:
+    """Each of the `tags` has so much `room` in the `edges`."""
+    for strip in range(0, room, _STRIP_EDGES):
+        for member in range(len(tags)):
+            tag, switch, first = tags[member], table.switches[tags[member]], member * room + strip
+            stop, origin = min(first + _STRIP_EDGES, switch.stop_edge), switch.origins[tile]
+            reflections, gains, own = table.reflections[tag], table.gains[tag], held[switch.index]
+            add_edges(edges, first, stop, origin, reflections, gains, switch.window, own, ring)

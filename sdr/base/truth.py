@@ -16,7 +16,7 @@ from dsp.transmitter import FrameSource
 from dsp.waveform.address import Address
 from dsp.waveform.frame import FRAME_NUMBERS
 from dsp.waveform.numerology import Waveform
-from dsp.waveform.tag.codec import Symbols
+from dsp.waveform.tag.codec import ABSORB, Symbols
 
 Labels = NDArray[np.int8]  # symbols, or UNKNOWN
 UNKNOWN = -1
@@ -71,13 +71,10 @@ class TagBits:
 
     def labels(self, sent: Symbols, listened: Sequence[Address]) -> tuple[Labels, list[int]]:
         """Arrange `sent`, of this or of like records, as [block, listened tag]. Also list the tags that it tells of."""
-        places = {address: place for place, address in enumerate(self.addresses)}
-        told = [column for column, address in enumerate(listened) if self.alone or address in places]
-        labels = np.full((len(sent), len(listened)), UNKNOWN, np.int8)
-        if not self.unsent:
-            then_silence = np.hstack([sent, np.zeros((len(sent), 1), np.uint8)])
-            labels[:, told] = then_silence[:, [places.get(listened[column], -1) for column in told]]
-        return labels, told
+        columns, told = _columns(self.addresses, tuple(listened), self.alone, self.unsent)
+        with_others = np.empty((len(sent), sent.shape[1] + 2), np.int8)
+        with_others[:, :-2], with_others[:, -2:] = sent, (ABSORB, UNKNOWN)
+        return with_others.take(columns, axis=1), told
 
 
 @dataclass(frozen=True, slots=True)
@@ -147,6 +144,16 @@ def decode_truth(line: bytes) -> Truth:
         return truth
     except (KeyError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"not a record of the truth: {error!r}") from error
+
+
+@lru_cache(maxsize=4)
+def _columns(
+    sent: tuple[Address, ...], listened: tuple[Address, ...], alone: bool, unsent: bool
+) -> tuple[Indices, list[int]]:
+    """Each listened tag's place among those `sent`, or -2 if it is silent and -1 if unknown; and those told of."""
+    places = {address: place for place, address in enumerate(sent)}
+    columns = np.array([places.get(address, -2 if alone else -1) for address in listened], np.int64)
+    return np.full_like(columns, -1) if unsent else columns, np.flatnonzero(columns != -1).tolist()
 
 
 @lru_cache(maxsize=4)

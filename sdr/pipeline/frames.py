@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -56,10 +57,6 @@ def tag_keys(addresses: Sequence[Address]) -> dict[Address, TagKey]:
     return {each: each.code if each.shift == 1 or users[each.code] == 1 else each.name for each in addresses}
 
 
-def measurement_names(addresses: Sequence[Address]) -> list[str]:
-    return [*_SCALARS, *tag_columns(addresses)]
-
-
 def empty_observation(addresses: Sequence[Address], nulls: int) -> Despread:
     values = np.empty((0, len(addresses), nulls), np.complex64)
     codes, shifts = np.array(addresses, np.int64).reshape(-1, 2).T
@@ -68,68 +65,81 @@ def empty_observation(addresses: Sequence[Address], nulls: int) -> Despread:
     )
 
 
-class FrameCollector(Listener):
-    """Makes each `Frame`, and holds it until it is taken. Unless it is `with_grid`, the `symbol` axis is empty."""
+class FrameListener(Listener):
+    """Names a batch's messages and measurements as the API does."""
 
     keeps_observation = True
 
-    def __init__(self, with_grid: bool = True) -> None:
-        self._frames: list[Frame] = []
-        self._symbols = slice(None if with_grid else 0)
-
     def start(self, session: Session) -> None:
-        self._clock, self._keys = session.clock, tag_keys(session.addresses)
-        self._names, self._id_of = measurement_names(session.addresses), session.id_of
+        self.clock, self.keys, self._id_of = session.clock, tag_keys(session.addresses), session.id_of
+        self.names = [*_SCALARS, *tag_columns(session.addresses)]  # of a `row`
         session.receiver.sensor.start()
 
+    def messages(self, batch: Batch) -> dict[TagKey, list[bytes]]:
+        messages: dict[TagKey, list[bytes]] = {key: [] for key in self.keys.values()}
+        for message in batch.messages:
+            messages.setdefault(self._id_of(message.key) or self._key(message.address), []).append(message.data)
+        return messages
+
+    def timed_messages(self, batch: Batch) -> list[TimedMessage]:
+        return [timed_message(each, self.clock, self._id_of(each.key)) for each in batch.messages]
+
+    def _key(self, address: Address) -> TagKey:
+        """A found tag goes by its code only on shift 1, and only if no listed tag does."""
+        if address in self.keys:
+            return self.keys[address]
+        plain = address.shift == 1 and address.code not in self.keys.values()
+        return address.code if plain else f"{address.code}@{address.shift}"
+
+
+def row(measured: FrameMeasurements) -> list[float]:
+    scalars = [math.nan if cell is None else cell for cell in attrgetter(*_SCALARS)(measured)]
+    return scalars + measured.level_db.tolist() + measured.phase_deg.tolist()
+
+
+def first_read_ids(batch: Batch) -> list[str]:
+    slots = batch.access.slots if batch.access else ()
+    return [heard.reply.id for slot in slots for heard in slot.replies if heard.first]
+
+
+class FrameCollector(FrameListener):
+    """Makes each `Frame`, and holds it until it is taken."""
+
+    def __init__(self) -> None:
+        self._frames: list[Frame] = []
+
     def on_batch(self, batch: Batch) -> None:
-        self._frames += map(self._frame, batch.split(), measure_frames(batch, self._clock))
+        self._frames += map(self._frame, batch.split(), measure_frames(batch, self.clock))
 
     def take(self) -> list[Frame]:
         frames, self._frames = self._frames, []
         return frames
 
-    def _key(self, address: Address) -> TagKey:
-        """A found tag goes by its code only on shift 1, and only if no listed tag does."""
-        if address in self._keys:
-            return self._keys[address]
-        plain = address.shift == 1 and address.code not in self._keys.values()
-        return address.code if plain else f"{address.code}@{address.shift}"
-
     def _frame(self, one: Batch, measured: FrameMeasurements) -> Frame:
         """Its arrays are copies, so that it does not keep its whole batch in memory."""
         tags = one.tags
         assert tags.observation is not None and tags.despread is not None  # see `keeps_observation`
-        cells = [
-            *(getattr(measured, name) for name in _SCALARS),
-            *measured.level_db.tolist(),
-            *measured.phase_deg.tolist(),
-        ]
-        messages: dict[TagKey, list[bytes]] = {key: [] for key in self._keys.values()}
-        for message in one.messages:
-            messages.setdefault(self._id_of(message.key) or self._key(message.address), []).append(message.data)
-        slots = one.access.slots if one.access else ()
         return Frame(
             number=measured.frame,
             sample=measured.sample,
             time_s=measured.time_s,
-            wall_time=self._clock.wall_time(measured.time_s),
-            messages=messages,
-            timed_messages=[timed_message(each, self._clock, self._id_of(each.key)) for each in one.messages],
-            ids=[heard.reply.id for slot in slots for heard in slot.replies if heard.first],
-            measurements=dict(zip(self._names, (math.nan if it is None else it for it in cells), strict=True)),
+            wall_time=self.clock.wall_time(measured.time_s),
+            messages=self.messages(one),
+            timed_messages=self.timed_messages(one),
+            ids=first_read_ids(one),
+            measurements=dict(zip(self.names, row(measured), strict=True)),
             channel=measured.channel,
             block=tags.blocks.copy(),
-            block_sample=self._clock.samples(one.block_starts).copy(),
+            block_sample=self.clock.samples(one.block_starts).copy(),
             despread=tags.despread.copy(),
             observation=tags.observation.copy(),
             statistic=tags.statistic.copy(),
             threshold=tags.threshold.copy(),
             bits=tags.bits.copy(),
             symbols=tags.symbols.copy(),
-            nulls=one.equalised.nulls[0, self._symbols].copy(),
-            data=one.equalised.points[0, self._symbols].copy(),
-            decided=one.equalised.decided[0, self._symbols].copy(),
+            nulls=one.equalised.nulls[0].copy(),
+            data=one.equalised.points[0].copy(),
+            decided=one.equalised.decided[0].copy(),
         )
 
 

@@ -16,6 +16,7 @@ _MEMORY_CELLS = 3000  # which leaves each null 2% out; about five seconds by def
 _FEWEST_CELLS = 24  # in a frame that is learnt from, which is then 20% out
 _QUIET_RATE = 1e-5  # at which a cell without a tag is taken for one, and left out
 _CHANGE_LOG, _CHANGE_DEVIATIONS = 0.3, 5.0  # a null that moves by 1.3 dB, and by so much more, starts a new profile
+_SAME_PROFILE = 0.02  # which is the estimate's own error
 _WILD_RATIO = 100.0  # empirical: no profile describes a block whose nulls differ by so much in many places
 
 
@@ -44,7 +45,7 @@ class NoiseProfile:
         self._direct = waveform.codes.direct
         self._quiet_limit = gamma_limit(nulls, _QUIET_RATE)
         self._estimate: Doubles = np.ones(nulls)
-        self._cells = 0.0  # independent ones, behind the estimate
+        self._cells = self._cells_unused = 0.0  # independent ones: behind the estimate, and not yet in the profile
         self._use(self._estimate)
 
     def update(self, values: Samples, profiles: Floats, levels: Floats, wanted: Flags) -> bool:
@@ -88,10 +89,13 @@ class NoiseProfile:
         logs = np.log(self._estimate + LEAST_FLOOR)
         logs -= logs.mean()
         self._estimate = np.exp(logs)
-        self._use(np.exp(logs * max(0.0, 1 - 1 / (self._cells * float(np.mean(logs**2)) + 1e-9))))
+        profile = np.exp(logs * max(0.0, 1 - 1 / (self._cells * float(np.mean(logs**2)) + 1e-9)))
+        self._cells_unused = 0.0
+        if np.abs(profile / self.profile - 1).max() > _SAME_PROFILE:
+            self._use(profile)
 
     def _use(self, profile: Doubles) -> None:
-        self.profile, self._cells_unused = profile.astype(np.float32), 0.0
+        self.profile = profile.astype(np.float32)
         basis, self.leverage = self._noise_subspace(self.profile)
         padded = np.zeros((len(basis), self.dimensions + -self.dimensions % WIDTH), np.float32)
         padded[:, : self.dimensions] = np.linalg.qr(basis.T).R.T  # the same lengths, for fewer products
