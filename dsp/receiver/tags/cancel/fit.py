@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Floats, Indices, Samples, expect_shape, inlined, kernel
+from dsp.compiled.kernel import Floats, Indices, Samples, allocating, expect_shape, inlined, kernel, subroutine
 from dsp.compiled.planes import Planes, blank_planes, get, put, to_planes
 from dsp.compiled.simd import WIDTH, Lanes, add_product, fill, load, total
 from dsp.compiled.trig import power, scaled
@@ -67,6 +67,22 @@ class FrameInput(NamedTuple):
     for_search: bool = False
 
 
+class Room(NamedTuple):
+    """To work on one block at one offset."""
+
+    cells: Planes  # [code, carrier]
+    flat: Floats  # the same memory
+    filters: Planes  # from `match_filters`, like the next
+    gains: Floats
+    matched: Samples  # [code]
+
+
+@allocating
+def room_for(length: int, carriers: int) -> Room:
+    cells, filters = blank_planes(length, carriers), blank_planes(length, carriers)
+    return Room(cells, cells.reshape(-1), filters, np.empty(length, np.float32), np.empty(length, np.complex64))
+
+
 def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameInput) -> Fit:
     """On a frame, or its first blocks, from which nothing has been taken yet."""
     (count, length, carriers), dc = learnt.channels.shape, waveform.fft_size // 4
@@ -98,42 +114,52 @@ def start_fit(waveform: Waveform, shifts: Indices, learnt: Learnt, given: FrameI
 @kernel
 def fit_round(fit: Fit) -> float:
     """Fit each shift again, to what the others have left. Return the power of the change over the noise on a null."""
-    codes, channels, data, rest, gradients = fit.codes, fit.channels, fit.data, fit.rest, fit.gradients
     (_, blocks, length), carriers, change = fit.amplitudes.shape, len(fit.null_weights), 0.0
-    cells, filters = blank_planes(length, carriers), blank_planes(length, carriers)
-    negated = blank_planes(length, carriers)
-    flat, gains, more = cells.reshape(-1), np.empty(length, np.float32), np.empty(length, np.complex64)
-    fit.matched_energy[:], gradients[:] = 0, 0
+    room, negated = room_for(length, carriers), blank_planes(length, carriers)
+    fit.matched_energy[:], fit.gradients[:] = 0, 0
     for index, shift in enumerate(fit.shifts):
         weights, dimensions = carrier_weights(fit.null_weights, shift), -length
-        match_filters(channels, index, weights, filters, gains)
-        negate_heard(channels, index, weights, negated, 0, length)
+        match_filters(fit.channels, index, weights, room.filters, room.gains)
+        negate_heard(fit.channels, index, weights, negated, 0, length)
         for weight in weights:
             dimensions += length * (weight > 0)
         for block in range(blocks):
-            gather(rest, fit.reference, block, shift, cells)
-            chips_to_codes(codes, flat, carriers)
-            misfit = fill(0.0)
-            for code in range(length):
-                more[code] = inner(cells, code, filters, code)
-            for code in range(length):
-                matched = fit.amplitudes[index, block, code] + more[code]
-                factor = scaled(matched.conjugate(), np.float32(1) / gains[code])
-                fit.matched_energy[index, code] += (factor * matched).real
-                misfit += _add_gradient(
-                    cells, code, more[code], channels, weights, factor, index * length + code, gradients
-                )
-            level = fit.level[index, block] = np.float32(total(misfit) / dimensions + _LEAST_LEVEL)
-            for code in range(length):  # each is shrunk by its share of noise, so that a silent address takes little
-                before, noise = fit.amplitudes[index, block, code], level * gains[code]
-                matched = before + more[code]
-                amplitude = scaled(matched, np.float32(1) - noise / max(power(matched), noise))
-                fit.amplitudes[index, block, code], more[code] = amplitude, amplitude - before
-                change += power(amplitude - before) / noise
-            put_echoes(cells, more, 0, negated, 0, False)
-            codes_to_chips(codes, flat, carriers)
-            add_chips(cells, data, block, shift, rest)
+            change += _fit_block(fit, index, block, weights, dimensions, negated, room)
     return change / fit.points
+
+
+@subroutine
+def _fit_block(
+    fit: Fit, index: int, block: int, weights: Floats, dimensions: int, negated: Planes, room: Room
+) -> float:
+    """Of one shift. Return the energy of the change, over the noise."""
+    (cells, flat, _, gains, more), shift, misfit, change = room, fit.shifts[index], fill(0.0), 0.0
+    match_rest(fit, block, shift, room)
+    for code in range(len(gains)):
+        matched, row = fit.amplitudes[index, block, code] + more[code], index * len(gains) + code
+        factor = scaled(matched.conjugate(), np.float32(1) / gains[code])
+        fit.matched_energy[index, code] += (factor * matched).real
+        misfit += _add_gradient(cells, code, more[code], fit.channels, weights, factor, row, fit.gradients)
+    level = fit.level[index, block] = np.float32(total(misfit) / dimensions + _LEAST_LEVEL)
+    for code in range(len(gains)):  # each is shrunk by its share of noise, so that a silent address takes little
+        before, noise = fit.amplitudes[index, block, code], level * gains[code]
+        matched = before + more[code]
+        amplitude = scaled(matched, np.float32(1) - noise / max(power(matched), noise))
+        fit.amplitudes[index, block, code], more[code] = amplitude, amplitude - before
+        change += power(amplitude - before) / noise
+    put_echoes(cells, more, 0, negated, 0, False)
+    codes_to_chips(fit.codes, flat, len(weights))
+    add_chips(cells, fit.data, block, shift, fit.rest)
+    return change
+
+
+@subroutine
+def match_rest(fit: Fit, block: int, offset: int, room: Room) -> None:
+    """Despread what is left of a block at this offset into the `room`, and pass each cell through its filter."""
+    gather(fit.rest, fit.reference, block, offset, room.cells)
+    chips_to_codes(fit.codes, room.flat, len(fit.null_weights))
+    for code in range(len(room.matched)):
+        room.matched[code] = inner(room.cells, code, room.filters, code)
 
 
 def rest_power(fit: Fit) -> float:

@@ -16,22 +16,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.compiled.kernel import Doubles, Flags, Floats, Record, Samples, kernel, subroutine
-from dsp.compiled.planes import blank_planes
+from dsp.compiled.kernel import Doubles, Flags, Floats, Indices, Record, Samples, kernel, subroutine
+from dsp.compiled.planes import Planes, blank_planes
 from dsp.compiled.simd import WIDTH, fill, load_mixed, powers, store_mixed, total
 from dsp.compiled.trig import power, scaled
 from dsp.receiver.tags.cancel.co_channel import CO_CHANNEL_FIELDS, OBSERVATION, allow_for_co_channel
-from dsp.receiver.tags.cancel.fit import Fit
+from dsp.receiver.tags.cancel.fit import Fit, Room, match_rest, room_for
 from dsp.receiver.tags.cancel.offsets import (
     add_chips,
     carrier_weights,
-    gather,
     inner,
     match_filters,
     negate_heard,
     put_echoes,
 )
-from dsp.receiver.tags.despread import chips_to_codes, codes_to_chips
+from dsp.receiver.tags.despread import codes_to_chips
 from dsp.receiver.tags.registry import Rows
 from dsp.waveform.numerology import Waveform
 
@@ -179,10 +178,25 @@ def _choose(amplitudes: Samples, harmless_noise: float, state: _Harmonics, timin
 
 @kernel
 def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
-    (_, blocks, length), carriers, terms, count = fit.amplitudes.shape, len(fit.null_weights), state.terms, 0
-    ratios, amplitudes, taken = np.empty(max(length, WIDTH), np.complex64), fit.amplitudes, state.taken
-    chosen, changes, size = np.empty(len(terms), np.int64), np.empty(taken.size, np.complex64), blocks * length
-    for index, term in enumerate(terms):
+    (_, _, length), carriers, terms = fit.amplitudes.shape, len(fit.null_weights), state.terms
+    chosen, changes = np.empty(len(terms), np.int64), np.empty(state.taken.size, np.complex64)
+    count = _take_stale(fit, state, expected_noise, np.empty(max(length, WIDTH), np.complex64), chosen, changes)
+    negated = blank_planes(count * length, carriers)
+    for place in range(count):
+        term = terms[chosen[place]]
+        negate_heard(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), negated, place, length)
+    _subtract(fit, terms, chosen[:count], changes, negated, room_for(length, carriers))
+    return count > 0
+
+
+@subroutine
+def _take_stale(
+    fit: Fit, state: _Harmonics, expected_noise: float, ratios: Samples, chosen: Indices, changes: Samples
+) -> int:
+    """List the terms that are worth cancelling, with their `changes`, [place, block, code]. Return how many."""
+    (_, blocks, length), amplitudes, taken, count = fit.amplitudes.shape, fit.amplitudes, state.taken, 0
+    size = blocks * length
+    for index, term in enumerate(state.terms):
         if not term.matters:
             continue
         for code in range(len(ratios)):
@@ -203,20 +217,20 @@ def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
                 whole = load_mixed(taken, index * size + at) + load_mixed(changes, count * size + at)
                 store_mixed(taken, index * size + at, whole)
             chosen[count], count, term.begun = index, count + 1, True
-    cells, negated = blank_planes(length, carriers), blank_planes(count * length, carriers)
-    flat, started = cells.reshape(-1), False
-    for place in range(count):
-        term = terms[chosen[place]]
-        negate_heard(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), negated, place, length)
+    return count
+
+
+@subroutine
+def _subtract(fit: Fit, terms: Record, chosen: Indices, changes: Samples, negated: Planes, room: Room) -> None:
+    (_, blocks, length), started = fit.amplitudes.shape, False
     for block in range(blocks):
-        for place in range(count):  # those of one offset are spread together
-            term = terms[chosen[place]]
-            put_echoes(cells, changes, place * size + block * length, negated, place, started)
-            started = place + 1 < count and terms[chosen[place + 1]].offset == term.offset
+        for place in range(len(chosen)):  # those of one offset are spread together
+            offset = terms[chosen[place]].offset
+            put_echoes(room.cells, changes, (place * blocks + block) * length, negated, place, started)
+            started = place + 1 < len(chosen) and terms[chosen[place + 1]].offset == offset
             if not started:
-                codes_to_chips(fit.codes, flat, carriers)
-                add_chips(cells, fit.data, block, term.offset, fit.rest)
-    return count > 0
+                codes_to_chips(fit.codes, room.flat, len(fit.null_weights))
+                add_chips(room.cells, fit.data, block, offset, fit.rest)
 
 
 @subroutine
@@ -256,40 +270,42 @@ def _residuals(state: _Harmonics, amplitudes: Samples) -> Floats:
 def _learn(fit: Fit, state: _Harmonics, kept: float, turn: int, all_by_turns: bool) -> tuple[float, float]:
     """Learn the terms whose `turn` it is, or all for -1. Return what that moves between addresses, and on them."""
     (_, blocks, length), carriers, moved = fit.amplitudes.shape, len(fit.null_weights), np.zeros(2)
-    cells, filters = blank_planes(length, carriers), blank_planes(length, carriers)
-    flat, gains, seen = cells.reshape(-1), np.empty(length, np.float32), np.empty((blocks, length), np.complex64)
+    room, seen = room_for(length, carriers), np.empty((blocks, length), np.complex64)
     observations: Record = np.empty(blocks, OBSERVATION)
     for index, term in enumerate(state.terms):
         urgent = term.lands_on >= 0 or term.order == _TIMING_ORDER
         its_turn = turn < 0 or term.offset // 4 % _SETTLED_TURNS == turn or (urgent and not all_by_turns)
-        if not (term.matters and its_turn):
-            continue
-        other = term.lands_on
-        match_filters(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), filters, gains)
-        for block in range(blocks):
-            gather(fit.rest, fit.reference, block, term.offset, cells)
-            chips_to_codes(fit.codes, flat, carriers)
-            for code in range(length):
-                seen[block, code] = inner(cells, code, filters, code) + state.taken[index, block, code]
-        for code in range(length):
-            for block, each in enumerate(observations):
-                each.seen = seen[block, code]
-                each.source = each.instrument = fit.amplitudes[term.shift, block, code]
-                each.co_channel = fit.amplitudes[other, block, code]
-                each.noise = fit.level[term.shift, block] * gains[code]
-            if other >= 0:
-                overlap = inner(fit.channels, other * length + code, filters, code)
-                usual = fit.recent_power[other, code]
-                allow_for_co_channel(
-                    state.harmonics[index, code], observations, overlap, usual, state.on_off[other, code]
-                )
-            _regress(
-                state.harmonics[index, code],
-                observations,
-                kept ** (_SETTLED_TURNS if urgent and all_by_turns and turn >= 0 else 1),
-            )
-        moved[int(other >= 0)] += _update_ratios(term, state.harmonics[index], state.power[term.shift])
+        if term.matters and its_turn:
+            weights = carrier_weights(fit.null_weights, term.offset)
+            match_filters(fit.channels, term.shift, weights, room.filters, room.gains)
+            own_kept = kept ** (_SETTLED_TURNS if urgent and all_by_turns and turn >= 0 else 1)
+            moved[int(term.lands_on >= 0)] += _learn_term(fit, state, index, own_kept, room, seen, observations)
     return moved[0] / fit.harmless_noise, moved[1] / fit.harmless_noise
+
+
+@subroutine
+def _learn_term(
+    fit: Fit, state: _Harmonics, index: int, kept: float, room: Room, seen: Samples, observations: Record
+) -> float:
+    """The `room` holds its filters. Return the power by which that moves the harmonics."""
+    (blocks, length), term, harmonics = seen.shape, state.terms[index], state.harmonics[index]
+    other = term.lands_on
+    for block in range(blocks):
+        match_rest(fit, block, term.offset, room)
+        for code in range(length):
+            seen[block, code] = room.matched[code] + state.taken[index, block, code]
+    for code in range(length):
+        for block, each in enumerate(observations):
+            each.seen = seen[block, code]
+            each.source = each.instrument = fit.amplitudes[term.shift, block, code]
+            each.co_channel = fit.amplitudes[other, block, code]
+            each.noise = fit.level[term.shift, block] * room.gains[code]
+        if other >= 0:
+            overlap = inner(fit.channels, other * length + code, room.filters, code)
+            usual = fit.recent_power[other, code]
+            allow_for_co_channel(harmonics[code], observations, overlap, usual, state.on_off[other, code])
+        _regress(harmonics[code], observations, kept)
+    return _update_ratios(term, harmonics, state.power[term.shift])
 
 
 @subroutine

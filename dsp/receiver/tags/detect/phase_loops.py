@@ -33,7 +33,7 @@ _LONGEST_STEP = 4.0  # blocks, for which a rate is believed
 _RAMP_RAD = 0.15  # what a tag's clock is expected to add over a frame
 _RAMP_MEMORY_S = 1.0
 _SLIPPING_RAD = 0.5  # a jump between two frames at which QPSK begins to slip
-_QUARTERS = (1 + 0j, 1j, -1 + 0j, -1j)
+_QUARTERS = np.array([1, 1j, -1, -1j])  # a tuple would be indexed by a jump, which random symbols mispredict
 
 _LANES = np.arange(WIDTH, dtype=np.float32)
 _STEPS = np.array(_GAINS + (0,) * (WIDTH - _LOOPS), np.float32)
@@ -53,6 +53,12 @@ _TAG = np.dtype(
         ("ramp_information", "f8"),
         ("total", "c16"),  # of this frame's values without their symbols, and their moment about its middle
         ("moment", "c16"),
+        # Of the present block: its value without the ramp, its soft value, its symbol's mean, its noise and its SNR.
+        ("value", "c8"),
+        ("soft", "c16"),
+        ("symbol", "c16"),
+        ("noise", "f8"),
+        ("snr", "f8"),
     ]
 )
 
@@ -113,12 +119,22 @@ def _follow(
             time, place = block + (first_number + frame) * frame_length, block - (size - 1) / 2
             step, last_time[0] = min(abs(time - last_time[0]), _LONGEST_STEP), time
             spread += (block - middle) ** 2
+            # Each part of a step waits on the one before. So all tags take it in turn, which lets their work overlap.
             for column in range(len(tags)):
-                tag, heard, measured = tags[column], matched[row, column], measurements[row, column]
                 # A tag takes its time afresh from each frame's mark, so its clock's error is a ramp within the frame.
-                value = heard * phasor(np.float32(-tag.ramp * place / (2 * np.pi)))
-                own, symbol, snr = _step(tag, bits[column], value, noise[row, column], step, measured)
-                soft[row, column], symbols[row, column] = own, 1 + _nearest(own, bits[column])
+                tag = tags[column]
+                tag.value = matched[row, column] * phasor(np.float32(-tag.ramp * place / (2 * np.pi)))
+                _predict(tag, step)
+            for column in range(len(tags)):
+                soft[row, column] = _derotate(tags[column], bits[column], noise[row, column])
+                symbols[row, column] = 1 + _nearest(tags[column].soft, bits[column])
+            for column in range(len(tags)):
+                tags[column].symbol = _correct(tags[column], tags[column].value, tags[column].noise, bits[column])
+            for column in range(len(tags)):
+                tag = tags[column]
+                heard, own, symbol, snr = matched[row, column], tag.soft, tag.symbol, tag.snr
+                _choose(tag, bits[column])
+                _measure(tag, bits[column], noise[row, column], measurements[row, column])
                 tag.ramp_information = ramp_memory * tag.ramp_information + 2 * snr * place**2
                 pull = 2 * (own * symbol.conjugate()).imag * place - (1 - ramp_memory) * ramp_prior * tag.ramp
                 tag.ramp += pull / (tag.ramp_information + ramp_prior)
@@ -142,24 +158,23 @@ def _free_false_ramp(tag: Record, rotation: complex, blocks: int) -> None:
 
 
 @inlined
-def _step(
-    tag: Record, bits: int, value: complex, floor: float, step: float, measured: Record
-) -> tuple[complex, complex, float]:
-    """Take in one block, `step` after the last. Return its soft value, its symbol's mean, and its SNR."""
-    noise = max(np.float64(floor), tag.error)
-    _predict(tag, step)
+def _derotate(tag: Record, bits: int, floor: float) -> complex:
+    """Return the block's soft value, by the loop in use."""
+    value, noise = tag.value, max(np.float64(floor), tag.error)
     if power(value) > _WAKING_RATIO * (power(_gain(tag, tag.best)) + noise):
         _restart(tag, value, bits)
     gain = _gain(tag, tag.best)
-    soft = value * gain.conjugate() * (1 / noise)
-    miss = min(power(value - gain * _QUARTERS[_nearest(soft, bits)]), _LARGEST_ERROR * noise)
+    tag.soft, tag.noise, tag.snr = value * gain.conjugate() * (1 / noise), noise, power(gain) / noise
+    miss = min(power(value - gain * _QUARTERS[_nearest(tag.soft, bits)]), _LARGEST_ERROR * noise)
     tag.error = _ERROR_MEMORY * tag.error + (1 - _ERROR_MEMORY) * miss
-    symbol = _correct(tag, value, noise, bits)
-    _choose(tag, bits)
-    axes = symbol * (1 + 1j) if bits == 2 else symbol
-    measured.power, measured.noise = power(value) - floor, floor
+    return tag.soft
+
+
+@inlined
+def _measure(tag: Record, bits: int, floor: float, measured: Record) -> None:
+    axes = tag.symbol * (1 + 1j) if bits == 2 else tag.symbol
+    measured.power, measured.noise = power(tag.value) - floor, floor
     measured.wrong_bits = max(0.0, bits - abs(axes.real) - abs(axes.imag)) / 2
-    return soft, symbol, power(gain) / noise
 
 
 @inlined
