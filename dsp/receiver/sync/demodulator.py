@@ -10,13 +10,13 @@ import numpy as np
 
 from dsp.compiled.fft import ROW, SIDE_BY_SIDE, BandTransform, band_transform, transform_band
 from dsp.compiled.guard import guard
-from dsp.compiled.kernel import Floats, Indices, Samples, allocating, inlined
+from dsp.compiled.kernel import Floats, Samples, inlined, subroutine
+from dsp.compiled.pool import aligned_zeros
 from dsp.compiled.simd import (
     MIXED,
     WIDTH,
     Lanes,
     Pairs,
-    aligned,
     clip,
     fetch,
     fill_eights,
@@ -30,7 +30,6 @@ from dsp.compiled.simd import (
     store_mixed_eights,
     unzip,
 )
-from dsp.compiled.trig import phasor
 from dsp.receiver.sync.sizes import Sizes
 from dsp.receiver.sync.state import SyncState
 from dsp.receiver.sync.stretch import Stretch, length
@@ -47,16 +46,7 @@ class Demodulator(NamedTuple):
     transform: BandTransform
     padded_carriers: int  # whole vectors
     leak_per_sfo: float  # the leak's power at the band's edge is this times the SFO squared
-
-
-class _Windows(NamedTuple):
-    """Each is [symbol]. The angles undo the carrier's phase, and the phase slope of starting early in the CP."""
-
-    firsts: Indices  # samples
-    phases: Floats  # in turns, at the band's lowest bin
-    slopes: Floats  # in turns for each bin
-    to_null: Samples  # the rotation from one bin to the next
-    to_next_vector: Samples
+    room: Floats  # [the mixer's table, a window, its spectrum], each laid out for `fetch`
 
 
 def demodulator_for(waveform: Waveform) -> Demodulator:
@@ -64,10 +54,11 @@ def demodulator_for(waveform: Waveform) -> Demodulator:
     transform = band_transform(waveform.fft_samples, int(waveform.carriers[0]), 2 * padded)
     # Part of the leak adds up over a block: on code 0, or on others where a free shift is undone.
     gain = waveform.code_length if waveform.shift == "free" else 1
-    return Demodulator(transform, padded, (np.pi * waveform.fft_size / 4) ** 2 * gain)
+    room = aligned_zeros((3, 2 * WIDTH * (transform.length // ROW + 1)), np.float32)
+    return Demodulator(transform, padded, (np.pi * waveform.fft_size / 4) ** 2 * gain, room)
 
 
-@allocating
+@subroutine
 def demodulate(
     stretch: Stretch,
     sync: SyncState,
@@ -86,16 +77,18 @@ def demodulate(
     guard(data.shape == nulls.shape and data.shape[1] == demodulator.padded_carriers)
     reach = 0 if sfo**2 * demodulator.leak_per_sfo < _HARMLESS_LEAK * noise else _FILTER_REACH
     rows, slots, carriers = -(-size // ROW), transform.length // ROW, data.shape[1]
-    mixer, window, spectrum = aligned(2 * WIDTH * (rows + 1)), aligned(2 * WIDTH * slots), aligned(2 * WIDTH * slots)
-    for row in range(rows, slots):
-        keep(window, row, pairs(0.0, 0.0))
+    mixer, window, spectrum = demodulator.room[0], demodulator.room[1], demodulator.room[2]
     for row in range(rows + 1):
         keep(mixer, row, phasors(load(_LANES, 0) * -cfo + -cfo * (row * ROW - reach) % 1) * sync.gain)
 
-    windows, dc = _windows(sync, sizes, first_symbol, len(data), transform.lowest_bin), np.complex64(sync.dc)
+    dc = np.complex64(sync.dc)
     for symbol in range(0, len(data), SIDE_BY_SIDE):
         last = min(symbol + SIDE_BY_SIDE, len(data)) - 1
-        first, apart = windows.firsts[symbol], windows.firsts[last] - windows.firsts[symbol]
+        first, phase, slope = _place_window(sync, sizes, first_symbol + symbol, transform.lowest_bin)
+        last_first, last_phase, last_slope = _place_window(sync, sizes, first_symbol + last, transform.lowest_bin)
+        apart, phases, slopes = last_first - first, fill_eights(phase, last_phase), fill_eights(slope, last_slope)
+        turn = phasors(load(_MIXED_LANES, 0) * 2.0 * slopes + phases)
+        to_null, to_next_row = phasors(slopes), phasors(slopes * (2 * ROW))
         if not _FILTER_REACH <= first <= first + apart <= length(stretch) - ROW * rows - _FILTER_REACH:
             raise IndexError("a symbol lies outside the samples")
         before, lateness = pairs(0.0, 0.0), (load(_LANES, 0) - (size / 2 + ROW)) * sfo
@@ -108,16 +101,13 @@ def demodulate(
                 keep(window, row, value)
         transform_band(transform, window, spectrum)
 
-        slopes, phases = _of(windows.slopes, symbol, last), _of(windows.phases, symbol, last)
-        turn = phasors(load(_MIXED_LANES, 0) * 2.0 * slopes + phases)
-        to_null, to_next_vector = _of(windows.to_null, symbol, last), _of(windows.to_next_vector, symbol, last)
         for row in range(carriers // ROW):
             slot, at = transform.first_slot + 2 * row, symbol * carriers + row * ROW
             even, odd = unzip(fetch(spectrum, slot & slots - 1), fetch(spectrum, slot + 1 & slots - 1))
             store_mixed_eights(data, at, (last - symbol) * carriers, _limited(even * turn))
             store_mixed_eights(nulls, at, (last - symbol) * carriers, _limited(odd * (turn * to_null)))
             prefetch(nulls, symbol * carriers + row * WIDTH)
-            turn *= to_next_vector
+            turn *= to_next_row
 
 
 @inlined
@@ -131,31 +121,15 @@ def _read(stretch: Stretch, first: int, row: int, apart: int) -> Pairs:
     return load_eights(samples, first + row * ROW, apart)
 
 
-@inlined
-def _of(values: np.ndarray, symbol: int, last: int) -> Pairs:
-    return fill_eights(values[np.uint64(symbol)], values[np.uint64(last)])
-
-
-@allocating
-def _windows(sync: SyncState, sizes: Sizes, first_symbol: int, count: int, lowest_bin: int) -> _Windows:
-    firsts, angles, steps = (
-        np.empty(count, np.int64),
-        np.empty((2, count), np.float32),
-        np.empty((2, count), np.complex64),
-    )
-    size, start, sfo = sizes.fft_samples, sync.start % 1, sync.sfo
-    for symbol in range(count):
-        body = start + ((first_symbol + symbol) * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
-        first = firsts[symbol] = int(body - sizes.cp_samples / 2 + 0.5)
-        slope = (body - first + sfo * size / 2) / (size * (1 + sfo))
-        phase = slope * lowest_bin - sync.phase - sync.cfo * (first - start)
-        angles[0, symbol], angles[1, symbol] = phase - np.floor(phase), slope
-    for symbol in range(count):
-        steps[0, symbol], steps[1, symbol] = (
-            phasor(angles[1, symbol]),
-            phasor(angles[1, symbol] * np.float32(2 * ROW)),
-        )
-    return _Windows(firsts, angles[0], angles[1], steps[0], steps[1])
+@subroutine
+def _place_window(sync: SyncState, sizes: Sizes, symbol: int, lowest_bin: int) -> tuple[int, float, float]:
+    """Its first sample, and the turns that undo the carrier's phase and its early start: at this bin, and for each."""
+    size, start, sfo = sizes.fft_samples, sync.start - np.floor(sync.start), sync.sfo
+    body = start + (symbol * sizes.symbol_samples + sizes.cp_samples) * (1 + sfo)
+    first = int(body - sizes.cp_samples / 2 + 0.5)
+    slope = (body - first + sfo * size / 2) / (size * (1 + sfo))
+    phase = slope * lowest_bin - sync.phase - sync.cfo * (first - start)
+    return first, phase - np.floor(phase), slope
 
 
 @inlined
