@@ -11,9 +11,10 @@ shape, and nothing checks it.
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic
 
@@ -27,7 +28,7 @@ Lanes: TypeAlias = Any
 Pairs: TypeAlias = Any
 
 # Those that Numba compiles for, and by which it keeps its cache apart.
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else 8
 MIXED = lanes.mixed_order(WIDTH)
 _AHEAD = 512  # elements; empirical, for arrays that are gone through in order and outgrow the processor's near caches
