@@ -16,6 +16,7 @@ from dsp.waveform.numerology import Waveform
 _HEAD = struct.Struct(">IHI")  # the packet's number, and the payload's length in 48 bits
 _CRC_BYTES = 4
 _SLOT_BYTES = 256
+_BIT_SIGNS = 1 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32)  # [byte, bit]
 _CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 
@@ -106,14 +107,14 @@ class PacketFormat:
         if llrs is None:
             plain = (air_bytes ^ scramblers)[:, : self.per_frame * self.slot_bytes].tobytes()
         else:
-            plain = b"".join(map(self._decode, np.where(np.unpackbits(scramblers, axis=1), -llrs, llrs)))
+            plain = b"".join(map(self._decode, llrs * _BIT_SIGNS.take(scramblers, axis=0).reshape(llrs.shape)))
         packets, shape = np.frombuffer(plain, f"V{self._packet_bytes}"), (len(numbers), self.per_frame)
         crcs = np.fromiter(map(zlib.crc32, packets.tolist()), np.uint32, len(packets))
         return Slots(np.frombuffer(plain, self._fields).reshape(shape), (crcs == _CRC_RESIDUE).reshape(shape))
 
     def _decode(self, llrs: Floats) -> bytes:
         coded = llrs[: self.per_frame * self.slot_bytes * 8].reshape(self.per_frame, -1)
-        return b"".join(np.packbits(fec.decode(slot[self._places])).tobytes() for slot in coded)
+        return np.packbits([*map(fec.decode, coded.take(self._places, axis=1))]).tobytes()
 
     def _slot(self, body: bytes) -> bytes:
         packet = body + zlib.crc32(body).to_bytes(_CRC_BYTES, "little")

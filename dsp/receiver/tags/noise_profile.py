@@ -98,13 +98,15 @@ class NoiseProfile:
         self.profile = profile.astype(np.float32)
         basis, self.leverage = self._noise_subspace(self.profile)
         padded = np.zeros((len(basis), self.dimensions + -self.dimensions % WIDTH), np.float32)
-        padded[:, : self.dimensions] = np.linalg.qr(basis.T).R.T  # the same lengths, for fewer products
+        padded[:, : self.dimensions] = basis
         self.subspace = padded.reshape(len(basis), -1, WIDTH).transpose(1, 0, 2).copy()
 
     def _noise_subspace(self, profile: Floats) -> tuple[Floats, Floats]:
         """Its basis with the whitening built in, [null, dimension]; and each null's leverage."""
         whitening = 1 / np.sqrt(profile[:, None])
-        basis = np.linalg.qr(self._paths * whitening, mode="complete").Q[:, -self.dimensions :]
+        # After the paths come single nulls, in order. Each later vector is orthogonal to those, and so is 0 there.
+        spanning = np.hstack([self._paths * whitening, np.eye(len(profile), self.dimensions)])
+        basis = np.linalg.qr(spanning).Q[:, -self.dimensions :]
         return (basis * whitening).astype(np.float32), np.sum(basis**2, axis=1).astype(np.float32)
 
 

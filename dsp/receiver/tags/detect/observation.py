@@ -25,8 +25,9 @@ def observe(
     floor, mirror = np.empty(shape, np.float32), np.zeros(shape[:2], np.complex64)
     for shift, own in roster.by_shift.items():
         # Another tag on the same code may lie on the opposite shift, or have a harmonic there.
-        shared = [other.codes for each, other in all_tags.by_shift.items() if each != shift]
-        has_mirror = ~own.keyed & ~np.isin(own.codes, np.concatenate(shared)) if shared else ~own.keyed
+        elsewhere = np.zeros(sidebands[shift].values.shape[2], bool)
+        elsewhere[all_tags.codes[all_tags.shifts != shift]] = True
+        has_mirror = ~(own.keyed | elsewhere[own.codes])
         _observe(sidebands[shift], blocks, own.columns, own.codes, own.keyed, has_mirror, plain, values, floor, mirror)
     dof = reduce(np.minimum, [sidebands[shift].dof for shift in roster.by_shift or sidebands]).take(blocks)
     channel = direct.reshape(-1, shape[2]).take(blocks, axis=0)
