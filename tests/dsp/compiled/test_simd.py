@@ -108,7 +108,8 @@ def test_scratch_is_aligned():
 
 def test_a_processor_without_wide_vectors_gets_eight_lanes_and_the_same_answers(tmp_path):
     """The other tests see only this processor's width."""
-    here, plain = Path(__file__), {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    here = Path(__file__)
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     tests = [str(here), f"{here.parents[1]}/receiver/sync/test_kernels.py::test_demodulator"]
     script = "import sys, pytest, dsp.compiled.simd as s; sys.exit(s.WIDTH != 8 or pytest.main(sys.argv[1:]))"
     command = [sys.executable, "-c", script, "-q", "-k", "not without_wide_vectors", *tests]
