@@ -15,7 +15,7 @@ from dsp.waveform.packets import PayloadPart
 from ofc_backscatter._link import ConfigSource
 from ofc_backscatter._sources import Source, open_replay, raise_failure, truth_finder
 from sdr.config import Config, build
-from sdr.pipeline.frames import FrameListener, TagKey, empty_observation, first_read_ids, row
+from sdr.pipeline.frames import FrameListener, TagKey, empty_observation, row
 from sdr.pipeline.labels import Labeller
 from sdr.pipeline.records import TimedMessage, measure_frames
 from sdr.pipeline.session import Session
@@ -110,7 +110,7 @@ def receive(
         message_table=_message_table(gathered.timed),
         ids=gathered.ids,
         frames=dict(zip(gathered.names, map(np.array, columns), strict=True)),
-        channel=np.concatenate([np.empty((0, waveform.active_carriers), np.complex64), *gathered.channels]),
+        channel=np.array(gathered.channels, np.complex64).reshape(-1, waveform.active_carriers),
     )
 
 
@@ -147,10 +147,11 @@ class _Gatherer(FrameListener):
         numbers = np.array([frame.number for frame in batch.frames])[frames]
         self.blocks.append(np.array([self.clock.samples(batch.block_starts), numbers, places]))
         self.decisions.append(batch.tags)
-        self.channels.append(batch.channels)
-        self.rows += map(row, measure_frames(batch, self.clock))
+        for measured in measure_frames(batch, self.clock):
+            self.rows.append(row(measured))
+            self.channels.append(measured.channel)
         self.timed += self.timed_messages(batch)
-        self.ids += first_read_ids(batch)
+        self.ids += batch.first_read_ids
         for key, arrived in self.messages(batch).items():
             self.by_tag.setdefault(key, []).extend(arrived)
 

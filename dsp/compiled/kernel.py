@@ -58,12 +58,12 @@ def subroutine(function: Function, **options: Any) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """A subroutine that may do all three."""
+    """A subroutine that may make arrays and return them, at the cost of counting references."""
     return subroutine(function, _nrt=True)
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that, like a subroutine, does none of them."""
+    """A kernel that, like a subroutine, makes and returns no array, and so counts no references."""
     return kernel(function, _nrt=False)
 
 

@@ -1,4 +1,4 @@
-"""Large arrays that are made again and again. The system clears each fresh page, which costs as much as a stage."""
+"""Aligned arrays, and a pool for large ones: the system clears each fresh page, which costs as much as a stage."""
 
 import math
 import weakref

@@ -50,6 +50,12 @@ class Batch:
         size, frames = self.waveform.blocks_per_frame, zip(self.frames, pairwise(self.block_bounds), strict=True)
         return [stop - first < size or frame.good_slots < frame.slots for frame, (first, stop) in frames]
 
+    @property
+    def first_read_ids(self) -> list[str]:
+        """Of the tags that were read for the first time in these frames."""
+        slots = self.access.slots if self.access else ()
+        return [heard.reply.id for slot in slots for heard in slot.replies if heard.first]
+
     def frame_of(self, message: TagMessage) -> int:
         """The place of the frame in which it ended; or of the first, if that was lost."""
         return max(message.end_block // self.waveform.blocks_per_frame - self.frames[0].number, 0)

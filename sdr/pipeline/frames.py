@@ -97,11 +97,6 @@ def row(measured: FrameMeasurements) -> list[float]:
     return scalars + measured.level_db.tolist() + measured.phase_deg.tolist()
 
 
-def first_read_ids(batch: Batch) -> list[str]:
-    slots = batch.access.slots if batch.access else ()
-    return [heard.reply.id for slot in slots for heard in slot.replies if heard.first]
-
-
 class FrameCollector(FrameListener):
     """Makes each `Frame`, and holds it until it is taken."""
 
@@ -126,7 +121,7 @@ class FrameCollector(FrameListener):
             wall_time=self.clock.wall_time(measured.time_s),
             messages=self.messages(one),
             timed_messages=self.timed_messages(one),
-            ids=first_read_ids(one),
+            ids=one.first_read_ids,
             measurements=dict(zip(self.names, row(measured), strict=True)),
             channel=measured.channel,
             block=tags.blocks.copy(),

@@ -238,8 +238,7 @@ class Session:
         self._block_starts.append(batch.block_starts)
 
     def _new_ids(self, batch: Batch) -> list[IdRecord]:
-        slots, records = batch.access.slots if batch.access else (), self.receiver.inventory.records
-        new = [records[heard.reply.id] for slot in slots for heard in slot.replies if heard.first]
+        new = [self.receiver.inventory.records[tag_id] for tag_id in batch.first_read_ids]
         self._announced.update(record.key for record in new)
         return new
 

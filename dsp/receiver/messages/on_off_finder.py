@@ -123,7 +123,7 @@ def _limited(value: float, lowest: float, highest: float) -> np.float32:
 
 @inlined
 def _correlate(values: Floats, known: Floats, place: int) -> tuple[Lanes, Lanes]:
-    """For eight places: what is positive where a sync word starts, and the level between its ones and its zeros."""
+    """For a vector of places: what is positive where a sync word starts, and the level between its ones and zeros."""
     present = ones = total = total_of_ones = squares = fill(0.0)
     for bit in range(SYNC_BITS):
         value, is_known = load(values, place + bit), load(known, place + bit)

@@ -76,7 +76,7 @@ def energies(cells: Samples, block_powers: Floats, groups: Indices) -> Energies:
 
 @allocating
 def _medians(values: Floats) -> Floats:
-    """Down the rows, whose number is a power of two, by Batcher's bitonic sort on eight columns at a time."""
+    """Down the rows, whose number is a power of two, by Batcher's bitonic sort on a vector of columns at a time."""
     (rows, columns), size, values = values.shape, 2, values.copy()
     while size <= rows:
         distance = size // 2

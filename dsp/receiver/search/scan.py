@@ -110,7 +110,7 @@ def _scan(
 
 @inlined
 def _correlate(band: _Band, heard: Planes, inverses: Samples, cells: Samples) -> None:
-    """Eight shifts at a time: each carrier against the eight nulls on which those would put it."""
+    """A vector of shifts at a time: each carrier against the nulls on which those would put it."""
     (groups, shifts), (chips, carriers), width = band.scales.shape, inverses.shape, heard.shape[2]
     flat, step = inverses.flat, np.uint64(carriers)
     for group in range(groups):

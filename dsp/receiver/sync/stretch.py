@@ -36,7 +36,7 @@ def after(stretch: Stretch, skipped: int) -> Stretch:
 
 @allocating
 def as_complex(stretch: Stretch, count: int) -> Samples:
-    """The first `count` samples, and up to seven more."""
+    """The first `count` samples, and enough more to fill a vector."""
     (samples, counts), out = stretch, np.empty(-(-count // WIDTH) * WIDTH, np.complex64)
     guard(len(out) <= length(stretch))
     for n in range(0, len(out), WIDTH):

@@ -181,11 +181,11 @@ def _cancel(fit: Fit, state: _Harmonics, expected_noise: float) -> bool:
     (_, _, length), carriers, terms = fit.amplitudes.shape, len(fit.null_weights), state.terms
     chosen, changes = np.empty(len(terms), np.int64), np.empty(state.taken.size, np.complex64)
     count = _take_stale(fit, state, expected_noise, np.empty(max(length, WIDTH), np.complex64), chosen, changes)
-    negated = blank_planes(count * length, carriers)
+    cells, negated = blank_planes(length, carriers), blank_planes(count * length, carriers)
     for place in range(count):
         term = terms[chosen[place]]
         negate_heard(fit.channels, term.shift, carrier_weights(fit.null_weights, term.offset), negated, place, length)
-    _subtract(fit, terms, chosen[:count], changes, negated, room_for(length, carriers))
+    _subtract(fit, terms, chosen[:count], changes, negated, cells, cells.reshape(-1))
     return count > 0
 
 
@@ -221,16 +221,19 @@ def _take_stale(
 
 
 @subroutine
-def _subtract(fit: Fit, terms: Record, chosen: Indices, changes: Samples, negated: Planes, room: Room) -> None:
+def _subtract(
+    fit: Fit, terms: Record, chosen: Indices, changes: Samples, negated: Planes, cells: Planes, flat: Floats
+) -> None:
+    """`cells` is room for one block, and `flat` the same memory."""
     (_, blocks, length), started = fit.amplitudes.shape, False
     for block in range(blocks):
         for place in range(len(chosen)):  # those of one offset are spread together
             offset = terms[chosen[place]].offset
-            put_echoes(room.cells, changes, (place * blocks + block) * length, negated, place, started)
+            put_echoes(cells, changes, (place * blocks + block) * length, negated, place, started)
             started = place + 1 < len(chosen) and terms[chosen[place + 1]].offset == offset
             if not started:
-                codes_to_chips(fit.codes, room.flat, len(fit.null_weights))
-                add_chips(room.cells, fit.data, block, offset, fit.rest)
+                codes_to_chips(fit.codes, flat, len(fit.null_weights))
+                add_chips(cells, fit.data, block, offset, fit.rest)
 
 
 @subroutine
